@@ -1,0 +1,1 @@
+"""The edge agent: its cache, request log, forecaster and decentralized policies."""

@@ -1,0 +1,29 @@
+"""A site's cache: the one place where capacity is enforced."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from edgeflock.model.arrays import SLACK, Floats, Ints, ints
+
+
+class Cache:
+    def __init__(self, name: str, capacity: float, size: Floats) -> None:
+        self._name = name
+        self._capacity = capacity
+        self._size = size
+        self.items = ints()
+
+    def hold(self, items: Iterable[int] | Ints) -> None:
+        """Replaces the contents. Raises `ValueError`, and changes nothing, if they do not fit."""
+        wanted = np.unique(ints(items if isinstance(items, np.ndarray) else list(items)))
+        if len(wanted) and (wanted[0] < 0 or wanted[-1] >= len(self._size)):
+            raise ValueError(f"items are numbered from 0 to {len(self._size) - 1}")
+        used = self._size[wanted].sum()
+        # Sums of fractions taken in another order differ in their last bits.
+        if used > self._capacity * (1 + 1e-14) + 2 * SLACK:
+            raise ValueError(
+                f"it overfills site {self._name!r}: {used:.15g} in a capacity of "
+                f"{self._capacity:.15g}"
+            )
+        self.items = wanted

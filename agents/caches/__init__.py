@@ -1,0 +1,1 @@
+"""Per-request caches, such as LRU."""

@@ -1,0 +1,59 @@
+"""The part of the world that one agent knows."""
+
+from functools import cached_property
+
+import numpy as np
+
+from edgeflock.model.arrays import Floats, Ints, Rows, ints
+from edgeflock.model.world import World
+
+
+class Neighbourhood:
+    """A site's surroundings as they were built. It learns of faults only from silence."""
+
+    def __init__(self, world: World, site: int) -> None:
+        self._world = world
+        self.site = site
+        self.capacity = float(world.network.capacity[site])
+        self.items = world.items
+        self.objective = world.objective
+        self.origin_price = world.origin_price
+
+    @property
+    def zones(self) -> Ints:
+        """The zones that have this site within the latency limit, in order."""
+        return self._world.audience.columns(self.site)
+
+    @property
+    def distances(self) -> Floats:
+        """How far each of `zones` is from this site."""
+        return self._world.audience.values(self.site)
+
+    def reach(self, zones: Ints) -> Rows:
+        """For each of `zones`, the sites in its reach and how far, nearest first."""
+        return self._world.reach.take(zones)
+
+    @cached_property
+    def peers(self) -> Ints:
+        """The other sites that can serve a user whom this one can serve, in order."""
+        return self._others(self.reach(self.zones).column)
+
+    @property
+    def suppliers(self) -> Ints:
+        """The sites that can send an item more cheaply than the origin, cheapest first."""
+        return self._world.suppliers.columns(self.site)
+
+    @property
+    def prices(self) -> Floats:
+        """What a unit of size costs from each of `suppliers`."""
+        return self._world.suppliers.values(self.site)
+
+    def linked(self, hops: int = 1) -> Ints:
+        """The other sites that are at most `hops` links away, in order."""
+        found = ints([self.site])
+        for _ in range(hops):
+            found = np.union1d(found, self._world.network.adjacent.take(found).column)
+        return self._others(found)
+
+    def _others(self, sites: Ints) -> Ints:
+        return np.unique(sites[sites != self.site])

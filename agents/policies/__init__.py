@@ -1,0 +1,1 @@
+"""Decentralized policies: one file for each algorithm."""

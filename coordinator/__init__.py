@@ -1,0 +1,1 @@
+"""The slot loop, the centralized policies, and the engines that carry messages."""

@@ -1,0 +1,1 @@
+"""Engines carry encoded messages between agents and the coordinator."""

@@ -1,0 +1,1 @@
+"""Centralized policies: one file for each algorithm."""

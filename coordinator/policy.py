@@ -1,0 +1,43 @@
+"""What a centralized policy is, and what it may see."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import ClassVar
+
+import numpy as np
+
+from edgeflock.model.demand import Demand
+from edgeflock.model.placement import Placement
+from edgeflock.model.service import Outcome
+from edgeflock.model.world import World
+
+
+@dataclass(frozen=True)
+class View:
+    """The network in one slot, as the sites reported it to the coordinator."""
+
+    world: World
+    """As it was built, except that a site which has fallen silent has no capacity."""
+    demand: Demand
+    """This slot's requests: seen if `observed`, and else forecast."""
+    held: Placement
+    """What the sites hold from the slot before."""
+    slot: int = 0
+    observed: bool = True
+    earned: Outcome = field(default_factory=Outcome)
+    """How the requests of the slot before really fared."""
+    random: np.random.Generator = field(default_factory=lambda: np.random.default_rng(0))
+    """A seeded stream of this slot's own."""
+    notes: dict[str, float] = field(default_factory=dict)
+    """Figures to put beside the slot's scores, such as `gap`. A run shows the largest of each."""
+
+
+class CentralPolicy:
+    """A centralized policy. It runs in the coordinator, and its attributes last between slots."""
+
+    source: ClassVar[str] = ""
+    """Where the algorithm comes from."""
+
+    def place(self, view: View) -> Placement | Mapping[int, Iterable[int]]:
+        """What each site is to hold in this slot."""
+        raise NotImplementedError

@@ -1,0 +1,1 @@
+"""Keys, credentials and the signed-contract handshake."""

@@ -1,0 +1,1 @@
+"""Edge caching by a network of agents, centralized or decentralized."""

@@ -1,0 +1,3 @@
+from edgeflock.cli import main
+
+main()

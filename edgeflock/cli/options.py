@@ -1,0 +1,29 @@
+"""Arguments and options that several commands share."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+Scenario = Annotated[
+    str, Argument(metavar="SCENARIO", help="A TOML file, or a built-in name such as city.")
+]
+Policies = Annotated[
+    list[str] | None,
+    Option("--policy", metavar="P", help="name, name:key=value,... or file.py:Class. Repeatable."),
+]
+Overrides = Annotated[
+    list[str] | None,
+    Option("--set", metavar="TABLE.KEY=VALUE", help="Change a scenario key. Repeatable."),
+]
+Seed = Annotated[int | None, Option(min=0, help="Replaces run.seed.")]
+Data = Annotated[
+    Path | None, Option(metavar="DIR", help="Where to look for files not beside the scenario.")
+]
+Out = Annotated[
+    Path | None, Option(metavar="DIR", help="The folder to write. By default a new one in runs/.")
+]
+Address = Annotated[
+    str | None, Option(metavar="HOST:PORT", help="Use this Ray cluster, not a local one.")
+]
+Json = Annotated[bool, Option("--json", help="Print JSON, not a table.")]

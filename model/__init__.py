@@ -1,0 +1,1 @@
+"""Networks, demand, placements and scoring: arrays in, arrays out."""

@@ -1,0 +1,83 @@
+"""The array types that every layer shares."""
+
+from typing import NamedTuple, Self
+from zlib import crc32
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+Ints = NDArray[np.int64]
+Floats = NDArray[np.float64]
+Bools = NDArray[np.bool_]
+
+# Sizes may be fractions, and 0.1 + 0.2 must fit in 0.3.
+SLACK = 1e-9
+
+
+def ints(values: ArrayLike = ()) -> Ints:
+    """`values` in the one integer layout that the kernels are compiled for."""
+    return np.require(values, np.int64, "CW")
+
+
+def floats(values: ArrayLike = ()) -> Floats:
+    """`values` in the one real layout that the kernels are compiled for."""
+    return np.require(values, np.float64, "CW")
+
+
+def starts(row: Ints, rows: int) -> Ints:
+    """Where each row begins, and the last one ends, once entries are sorted by `row`."""
+    start = np.zeros(rows + 1, np.int64)
+    np.cumsum(np.bincount(row, minlength=rows), out=start[1:])
+    return start
+
+
+def random_stream(seed: int, *purpose: str | int) -> np.random.Generator:
+    """A stream of its own for each purpose, so that no draw shifts any other."""
+    words = [crc32(part.encode()) if isinstance(part, str) else part for part in purpose]
+    return np.random.default_rng([seed, len(words), *words])
+
+
+class Rows(NamedTuple):
+    """Lists of sites, zones or items, with a number for each entry. Kernels take it as it is.
+
+    Row `r` is `column[start[r]:start[r + 1]]`, beside the same slice of `value`.
+    """
+
+    start: Ints
+    column: Ints
+    value: Floats
+
+    @classmethod
+    def of(cls, rows: int, row: Ints, column: Ints, value: Floats | None = None) -> Self:
+        """Groups entries by `row`, keeping their order within each."""
+        order = np.argsort(row, kind="stable")
+        kept = np.zeros(len(row)) if value is None else floats(value[order])
+        return cls(starts(row, rows), ints(column[order]), kept)
+
+    @property
+    def height(self) -> int:
+        return len(self.start) - 1
+
+    def columns(self, row: int) -> Ints:
+        return self.column[self.start[row] : self.start[row + 1]]
+
+    def values(self, row: int) -> Floats:
+        return self.value[self.start[row] : self.start[row + 1]]
+
+    def row_of_entries(self) -> Ints:
+        return np.repeat(np.arange(self.height), np.diff(self.start))
+
+    def take(self, rows: Ints) -> "Rows":
+        """The given rows, renumbered from 0."""
+        length = self.start[rows + 1] - self.start[rows]
+        start = np.concatenate(([0], np.cumsum(length)))
+        entry = np.repeat(self.start[rows] - start[:-1], length) + np.arange(start[-1])
+        return Rows(start, self.column[entry], self.value[entry])
+
+    def where(self, keep: Bools) -> "Rows":
+        """The same rows with only the entries marked in `keep`."""
+        kept_before = np.concatenate(([0], np.cumsum(keep)))
+        return Rows(kept_before[self.start], self.column[keep], self.value[keep])
+
+    def transposed(self, width: int) -> "Rows":
+        return Rows.of(width, self.column, self.row_of_entries(), self.value)

@@ -1,0 +1,69 @@
+"""Requests as they arrive, and demand: their counts by zone and item."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Protocol, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from edgeflock.model.arrays import Bools, Floats, Ints, floats, ints
+
+
+@dataclass(frozen=True, eq=False)
+class Requests:
+    """One slot's requests in order of arrival. A row stands for `count` requests running."""
+
+    user: Ints
+    zone: Ints
+    item: Ints
+    count: Ints
+
+    def __len__(self) -> int:
+        return len(self.item)
+
+    def take(self, rows: Ints | Bools | slice) -> "Requests":
+        return Requests(self.user[rows], self.zone[rows], self.item[rows], self.count[rows])
+
+
+class Workload(Protocol):
+    """The requests of a whole run. Any slot can be asked for at any time, with the same answer."""
+
+    @property
+    def slots(self) -> int: ...
+
+    def requests(self, slot: int) -> Requests: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Demand:
+    """Requests, seen or expected, counted by zone and item. Sorted by item, then zone."""
+
+    zone: Ints
+    item: Ints
+    count: Floats
+
+    @classmethod
+    def of(cls, zone: ArrayLike = (), item: ArrayLike = (), count: ArrayLike = ()) -> Self:
+        """Sorts the entries, adds up repeats and drops zeros."""
+        key = ints(item) << 32 | ints(zone)
+        distinct, entry = np.unique(key, return_inverse=True)
+        total = floats(np.bincount(entry, floats(count), len(distinct)))
+        distinct = distinct[total > 0]
+        return cls(distinct & 0xFFFFFFFF, distinct >> 32, total[total > 0])
+
+    @classmethod
+    def total(cls, parts: Iterable["Demand"]) -> Self:
+        columns = zip(*((part.zone, part.item, part.count) for part in parts), strict=True)
+        return cls.of(*map(np.concatenate, columns))
+
+    def __len__(self) -> int:
+        return len(self.item)
+
+    def where(self, keep: Bools) -> "Demand":
+        return Demand(self.zone[keep], self.item[keep], self.count[keep])
+
+    def by_item(self) -> tuple[Ints, Floats]:
+        """The items in demand, in order, and each one's count over all zones."""
+        items, entry = np.unique(self.item, return_inverse=True)
+        return items, floats(np.bincount(entry, self.count, len(items)))

@@ -1,0 +1,76 @@
+"""Faults that a scenario injects, and the damage that they do in a slot."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from edgeflock.model.arrays import Bools
+from edgeflock.model.world import World
+
+Kind = Literal[
+    "site-down", "link-down", "partition", "coordinator-down", "message-loss", "message-delay"
+]
+
+
+@dataclass(frozen=True)
+class Fault:
+    """Lasts from slot `start` up to, and not including, slot `end`."""
+
+    kind: Kind
+    start: int
+    end: int
+    sites: tuple[int, ...] = ()
+    """The sites that go down, or that a partition parts from the others and the coordinator."""
+    links: tuple[int, ...] = ()
+    """The links that go down."""
+    keep_cache: bool = False
+    """Whether a site that was down comes back with its cache."""
+    rate: float = 1.0
+    """The share of messages that are lost, or delayed."""
+    rounds: int = 1
+    """How late a delayed message is."""
+
+
+@dataclass(frozen=True, eq=False)
+class Damage:
+    """The state of the network while some faults are in force."""
+
+    faults: tuple[Fault, ...]
+    world: World
+    """Without the links that are down or cut, and with no zone covered by a site that is down."""
+    down: Bools
+    emptied: Bools
+    """Sites that are down and lose their cache."""
+    coordinated: Bools
+    """Sites that the coordinator can exchange messages with."""
+    coordinator_down: bool
+
+    def at(self, slot: int, faults: Sequence[Fault], whole: World) -> "Damage":
+        """The damage in `slot`: this same object while no fault begins or ends."""
+        active = tuple(fault for fault in faults if fault.start <= slot < fault.end)
+        return self if active == self.faults else damage(whole, active)
+
+
+def damage(world: World, faults: tuple[Fault, ...] = ()) -> Damage:
+    network = world.network
+    down, emptied, parted = np.zeros((3, world.sites), bool)
+    working = np.ones(len(network.source), bool)
+    for fault in faults:
+        named = np.isin(np.arange(world.sites), fault.sites)
+        if fault.kind == "site-down":
+            down |= named
+            emptied |= named & (not fault.keep_cache)
+        elif fault.kind == "partition":
+            parted |= named
+            working &= named[network.source] == named[network.target]
+        elif fault.kind == "link-down":
+            working[list(fault.links)] = False
+    working &= ~down[network.source] & ~down[network.target]
+    if down.any() or not working.all():
+        cover = world.cover.where(~down[world.cover.column])
+        world = World.of(network.with_links(working), cover, world.items, world.objective)
+    coordinator_down = any(fault.kind == "coordinator-down" for fault in faults)
+    coordinated = ~down & ~parted & (not coordinator_down)
+    return Damage(faults, world, down, emptied, coordinated, coordinator_down)

@@ -1,0 +1,63 @@
+"""Which site holds which item."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from edgeflock.model.arrays import Bools, Floats, Ints, Rows, floats, ints
+
+
+@dataclass(frozen=True, eq=False)
+class Placement:
+    """Pairs of a site and an item that it holds. Sorted by site, then item."""
+
+    site: Ints
+    item: Ints
+
+    @classmethod
+    def of(cls, site: ArrayLike = (), item: ArrayLike = ()) -> Self:
+        """Sorts the pairs and drops repeats."""
+        key = np.sort(ints(site) << 32 | ints(item))
+        key = key[np.diff(key, prepend=key[:1] - 1) != 0]
+        return cls(key >> 32, key & 0xFFFFFFFF)
+
+    @classmethod
+    def from_sites(cls, holdings: Mapping[int, Iterable[int] | Ints]) -> Self:
+        """From each site's items. A site that is not named holds nothing."""
+        items = [ints(h if isinstance(h, np.ndarray) else list(h)) for h in holdings.values()]
+        site = np.repeat(ints(list(holdings)), ints([len(held) for held in items]))
+        return cls.of(site, np.concatenate([ints(), *items]))
+
+    def __len__(self) -> int:
+        return len(self.item)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Placement) and np.array_equal(self._keys(), other._keys())
+
+    def __sub__(self, other: "Placement") -> "Placement":
+        return self.where(~np.isin(self._keys(), other._keys(), assume_unique=True))
+
+    def __or__(self, other: "Placement") -> "Placement":
+        return Placement.of(np.append(self.site, other.site), np.append(self.item, other.item))
+
+    def at(self, site: int) -> Ints:
+        """The items that `site` holds, in order."""
+        first, end = np.searchsorted(self.site, (site, site + 1))
+        return self.item[first:end]
+
+    def where(self, keep: Bools) -> "Placement":
+        return Placement(self.site[keep], self.item[keep])
+
+    def holders(self, items: int) -> Rows:
+        """For each item, the sites that hold it, in order."""
+        return Rows.of(items, self.item, self.site)
+
+    def used(self, size: Floats, sites: int) -> Floats:
+        """The space taken at each site."""
+        return floats(np.bincount(self.site, size[self.item], sites))
+
+    def _keys(self) -> Ints:
+        return self.site << 32 | self.item

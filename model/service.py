@@ -1,0 +1,117 @@
+"""How requests are served by a placement, and what filling the caches costs."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from edgeflock.model.arrays import Bools, Floats, Ints, Rows
+from edgeflock.model.demand import Demand
+from edgeflock.model.kernel import kernel
+from edgeflock.model.placement import Placement
+from edgeflock.model.world import World
+
+
+@dataclass(frozen=True, eq=False)
+class Service:
+    """Groups of requests, each with the distance that it was served from: infinite for a miss."""
+
+    zone: Ints
+    item: Ints
+    count: Floats
+    distance: Floats
+
+    @property
+    def hit(self) -> Bools:
+        return np.isfinite(self.distance)
+
+    def benefits(self, world: World) -> Floats:
+        return self.count * np.maximum(world.items.latency_limit[self.item] - self.distance, 0)
+
+
+@dataclass(frozen=True, eq=False)
+class Fills:
+    """Transfers of an item into a cache, with the cost of each."""
+
+    site: Ints
+    item: Ints
+    cost: Floats
+    from_origin: Bools
+
+
+class Outcome(NamedTuple):
+    """How the requests of one slot fared, as the sites that they arrived at saw it."""
+
+    requests: float = 0.0
+    hits: float = 0.0
+    benefit: float = 0.0
+    distance: float = 0.0
+    """Summed over the hits."""
+
+
+class Replay(NamedTuple):
+    """What a per-request cache did with each row of its site's requests."""
+
+    local: Ints
+    """How many of the row's requests it served from its own store."""
+    peer: Ints
+    """The site that served the others; -1 for the origin."""
+    fills: Ints
+    """How many times it took the item in."""
+
+
+def nearest(candidates: Rows, row: Ints, item: Ints, held: Placement, items: int) -> Ints:
+    """For each `row` and `item`, the first entry of `candidates` that holds it; -1 for none."""
+    return _first_holder(candidates, row, item, held.holders(items))
+
+
+def serve(world: World, demand: Demand, held: Placement) -> Service:
+    """Serves each request from the nearest holder within the item's latency limit."""
+    entry = nearest(world.reach, demand.zone, demand.item, held, len(world.items))
+    distance = np.append(world.reach.value, np.inf)[entry]
+    distance[distance > world.items.latency_limit[demand.item]] = np.inf
+    return Service(demand.zone, demand.item, demand.count, distance)
+
+
+def fill(world: World, site: Ints, item: Ints, before: Placement) -> Fills:
+    """Prices transfers, each from the cheapest other site that held it `before`, or the origin."""
+    entry = nearest(world.suppliers, site, item, before, len(world.items))
+    price = np.append(world.suppliers.value, world.origin_price)[entry]
+    return Fills(site, item, price * world.items.size[item], entry < 0)
+
+
+def benefit(world: World, demand: Demand, held: Placement) -> float:
+    """The latency that `held` saves `demand`, against each item's limit."""
+    return float(serve(world, demand, held).benefits(world).sum())
+
+
+def transfer_cost(world: World, before: Placement, after: Placement) -> float:
+    added = after - before
+    return float(fill(world, added.site, added.item, before).cost.sum())
+
+
+def revenue(world: World, demand: Demand, before: Placement, after: Placement) -> float:
+    earned = world.objective.gamma * benefit(world, demand, after)
+    return earned - transfer_cost(world, before, after)
+
+
+@kernel
+def _first_holder(candidates: Rows, row: Ints, item: Ints, holders: Rows) -> Ints:
+    found = np.full(len(row), -1)
+    for k in range(len(row)):
+        first, end = holders.start[item[k]], holders.start[item[k] + 1]
+        if first == end:
+            continue
+        for entry in range(candidates.start[row[k]], candidates.start[row[k] + 1]):
+            site = candidates.column[entry]
+            low, high = first, end - 1
+            while low < high:
+                middle = (low + high) >> 1
+                if holders.column[middle] < site:
+                    low = middle + 1
+                else:
+                    high = middle
+            if holders.column[low] == site:
+                found[k] = entry
+                break
+    return found

@@ -1,0 +1,74 @@
+"""Everything about a scenario that stays the same from slot to slot."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from edgeflock.model.arrays import Floats, Ints, Rows
+from edgeflock.model.network import Catalogue, Network
+from edgeflock.model.objective import Objective
+from edgeflock.model.paths import each_alone, within
+
+
+@dataclass(frozen=True, eq=False)
+class World:
+    """A network, its zones, the items and the prices, with the distances that follow from them.
+
+    A zone is the users who are covered by the same sites and have the same nearest one.
+    """
+
+    network: Network
+    cover: Rows
+    """For each zone, the sites that cover it, the nearest first. It may have none."""
+    items: Catalogue
+    objective: Objective
+    reach: Rows
+    """For each zone, the sites within the largest latency limit and how far, nearest first."""
+    audience: Rows
+    """For each site, the zones that have it in reach and how far, in zone order."""
+    suppliers: Rows
+    """For each site, the others that undercut the origin and their unit price, cheapest first."""
+
+    @classmethod
+    def of(cls, network: Network, cover: Rows, items: Catalogue, objective: Objective) -> Self:
+        limit = items.latency_limit.max(initial=objective.latency_limit)
+        reach = within(network.adjacent, cover, limit)
+        return cls(
+            network,
+            cover,
+            items,
+            objective,
+            reach,
+            reach.transposed(network.sites),
+            _suppliers(network, objective),
+        )
+
+    @property
+    def sites(self) -> int:
+        return self.network.sites
+
+    @property
+    def zones(self) -> int:
+        return self.cover.height
+
+    @property
+    def origin_price(self) -> float:
+        """What fetching one unit of size from the origin costs."""
+        return self.objective.cloud_cost / self.objective.size_unit
+
+    def homes(self) -> Ints:
+        """For each zone, the site at which its requests arrive; -1 where none covers it."""
+        first = np.append(self.cover.column, -1)[self.cover.start[:-1]]
+        return np.where(np.diff(self.cover.start) > 0, first, -1)
+
+    def with_capacity(self, capacity: Floats) -> "World":
+        return replace(self, network=replace(self.network, capacity=capacity))
+
+
+def _suppliers(network: Network, objective: Objective) -> Rows:
+    cutoff = objective.cloud_cost / objective.link_cost if objective.link_cost else np.inf
+    near = within(network.graph(network.cost), each_alone(network.sites), cutoff)
+    price = near.value * objective.link_cost
+    cheaper = (price < objective.cloud_cost) & (near.column != near.row_of_entries())
+    return near._replace(value=price / objective.size_unit).where(cheaper)

@@ -1,0 +1,1 @@
+"""Typed messages, checkpoint state, and their msgpack encodings."""

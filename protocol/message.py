@@ -1,0 +1,148 @@
+"""Typed messages and their encoding: `[version, kind, field, ...]` in msgpack."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from functools import cache
+from typing import Annotated, Any, NamedTuple, dataclass_transform, get_type_hints
+from zlib import crc32
+
+import msgpack
+import numpy as np
+
+from edgeflock.model.arrays import Floats, Ints
+from edgeflock.protocol.packing import pack_floats, pack_ints, unpack_floats, unpack_ints
+
+VERSION = 1
+MAX_BYTES = 64 << 20
+
+# Kernels do not check their indices, so these are checked on arrival.
+Sites = Annotated[Ints, "sites"]
+Zones = Annotated[Ints, "zones"]
+Items = Annotated[Ints, "items"]
+
+
+class Refused(ValueError):
+    """A message that is malformed, too large, or of another version."""
+
+
+class Bounds(NamedTuple):
+    """How many of each there are."""
+
+    sites: int
+    zones: int
+    items: int
+
+
+@dataclass_transform(frozen_default=True, eq_default=False)
+class Message:
+    """Subclass it and annotate the fields, as for a dataclass.
+
+    A field is an `int`, `float`, `bool`, `str` or `bytes`, or a flat array: `Ints`, `Floats`,
+    `Sites`, `Zones` or `Items`. Raise `ValueError` in `__post_init__` to refuse a message whose
+    fields disagree. Receivers share one copy, so they must not change its arrays.
+    """
+
+    def __init_subclass__(cls) -> None:
+        dataclass(frozen=True, eq=False)(cls)
+
+
+def encode(message: Message) -> bytes:
+    kind, layout = _layout(type(message))
+    _kinds[kind] = type(message)
+    values = [field.pack(getattr(message, name)) for name, field in layout.items()]
+    data: bytes = msgpack.packb([VERSION, kind, *values])
+    _check_size(data)
+    return data
+
+
+def decode(data: bytes, bounds: Bounds) -> Message:
+    """The message in `data`. Raises `Refused` for anything else."""
+    _check_size(data)
+    try:
+        version, kind, *values = msgpack.unpackb(data, max_array_len=256, max_map_len=0)
+        if version != VERSION:
+            raise ValueError(f"it is of version {version!r}, not {VERSION}")
+        cls = _kinds.get(kind) or _find(kind)
+        layout = _layout(cls)[1].values()
+        return cls(*(f.unpack(value, bounds) for f, value in zip(layout, values, strict=True)))
+    except (ValueError, TypeError, msgpack.UnpackException) as error:
+        raise Refused(f"malformed message: {error}") from None
+
+
+class _Field(NamedTuple):
+    label: str
+    pack: Callable[[Any], object]
+    unpack: Callable[[Any, Bounds], object]
+
+
+def _scalar(kind: type) -> _Field:
+    def unpack(value: Any, _: Bounds) -> object:
+        if type(value) is not kind or (kind is float and not math.isfinite(value)):
+            raise ValueError(f"a field is not a valid {kind.__name__}")
+        return value
+
+    return _Field(kind.__name__, kind, unpack)
+
+
+def _numbered(what: str) -> _Field:
+    def unpack(value: Any, bounds: Bounds) -> Ints:
+        numbers = unpack_ints(value)
+        if len(numbers) and (numbers.min() < 0 or numbers.max() >= getattr(bounds, what)):
+            raise ValueError(f"it names {what} that do not exist")
+        return numbers
+
+    return _Field(what, pack_ints, unpack)
+
+
+def _finite(value: Any, _: Bounds) -> Floats:
+    numbers = unpack_floats(value)
+    if not np.isfinite(numbers).all():
+        raise ValueError("a number is not finite")
+    return numbers
+
+
+_FIELDS: dict[object, _Field] = {
+    **{kind: _scalar(kind) for kind in (int, float, bool, str, bytes)},
+    Ints: _Field("ints", pack_ints, lambda value, _: unpack_ints(value)),
+    Floats: _Field("floats", pack_floats, _finite),
+    Sites: _numbered("sites"),
+    Zones: _numbered("zones"),
+    Items: _numbered("items"),
+}
+_NAMES = {"Ints": Ints, "Floats": Floats, "Sites": Sites, "Zones": Zones, "Items": Items}
+_kinds: dict[int, type[Message]] = {}
+
+
+@cache
+def _layout(cls: Any) -> tuple[int, dict[str, _Field]]:
+    """A class's kind is a checksum of its name and fields, so a changed class is a new kind."""
+    hints = get_type_hints(cls, localns=_NAMES, include_extras=True)
+    try:
+        layout = {field.name: _FIELDS[hints[field.name]] for field in fields(cls)}
+    except KeyError as error:
+        raise TypeError(
+            f"{cls.__name__} cannot carry a {error}. Use int, float, bool, str, bytes, "
+            f"{', '.join(_NAMES)}."
+        ) from None
+    shape = [cls.__module__, cls.__name__, *(f"{name}:{f.label}" for name, f in layout.items())]
+    # With the top bit set, every kind takes the same five bytes.
+    return crc32(" ".join(shape).encode()) | 1 << 31, layout
+
+
+def _find(kind: int) -> type[Message]:
+    classes = Message.__subclasses__()
+    while classes:
+        cls = classes.pop()
+        classes += cls.__subclasses__()
+        try:
+            if _layout(cls)[0] == kind:
+                return _kinds.setdefault(kind, cls)
+        except (TypeError, NameError):
+            continue  # A class that cannot be encoded was never sent.
+    raise ValueError(f"its kind, {kind!r}, is unknown")
+
+
+def _check_size(data: bytes) -> None:
+    if len(data) > MAX_BYTES:
+        raise Refused(f"a message of {len(data):,} bytes is over the limit of {MAX_BYTES:,}")
