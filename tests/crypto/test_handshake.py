@@ -1,3 +1,4 @@
+import gc
 import pickle
 import tracemalloc
 from dataclasses import replace
@@ -176,9 +177,10 @@ def test_unfinished_handshakes_take_no_memory():
     tracemalloc.start()
     for _ in range(1000):
         gate.offer(hello, 0)
+    gc.collect()
     kept, _ = tracemalloc.get_traced_memory()
     tracemalloc.stop()
-    assert kept < 30_000
+    assert kept < 10_000
 
 
 values = st.recursive(
