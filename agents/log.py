@@ -1,14 +1,125 @@
 """A site's request log, keyed by public key."""
 
+import math
 from collections.abc import Sequence
+from typing import Any, NamedTuple
 
+import numpy as np
+from numpy.typing import NDArray
+
+from edgeflock.model.arrays import Bools, Floats, Ints, ints
 from edgeflock.model.demand import Demand, Requests
+
+FADED = 0.01
+"""A slot that weighs less than this, beside the latest, is left out of a decayed mean."""
+
+
+class History(NamedTuple):
+    """Logged requests, oldest first. `count` is weighted so that sums are means per slot."""
+
+    user: Ints
+    zone: Ints
+    item: Ints
+    count: Floats
 
 
 class RequestLog:
-    def __init__(self) -> None:
+    """Who asked for what, slot by slot.
+
+    A user or item without a request in the last `idle_slots` slots leaves the log, and nothing
+    stays longer than `keep_slots`. `None` sets no limit.
+    """
+
+    def __init__(self, idle_slots: int | None = None, keep_slots: int | None = None) -> None:
+        if any(limit is not None and limit < 1 for limit in (idle_slots, keep_slots)):
+            raise ValueError("the log must keep requests for at least 1 slot")
+        self.idle_slots = idle_slots
+        self.keep_slots = keep_slots
+        self.users: dict[bytes, int] = {}
+        """Each public key's number. Numbers go by first request, and are never used again."""
+        self.slots = ints()
+        """The slots in the log, in order. Those in which the site was down are missing."""
         self.last = Demand.of()
+        """The requests of the latest slot."""
+        self._numbered = 0
+        self._start = ints([0])
+        # User, zone, item and count, each in its narrowest type: a city has thousands of logs.
+        self._columns: list[NDArray[Any]] = [np.zeros(0, np.uint8) for _ in History._fields]
 
     def record(self, slot: int, keys: Sequence[bytes], requests: Requests) -> None:
         """Logs a whole slot, once, as it ends. `requests.user` indexes `keys`."""
+        if len(self.slots) and slot != self.slots[-1] + 1:
+            if slot <= self.slots[-1]:
+                raise ValueError(f"slot {slot} cannot be logged after slot {self.slots[-1]}")
+            self._expire(slot - 1)
+        added = self._number(keys, requests.user), requests.zone, requests.item, requests.count
+        self._columns = [
+            np.concatenate((old, _narrow(new)))
+            for old, new in zip(self._columns, added, strict=True)
+        ]
+        self.slots = np.append(self.slots, slot)
+        self._start = np.append(self._start, self._start[-1] + len(requests))
         self.last = Demand.of(requests.zone, requests.item, requests.count)
+        self._expire(slot)
+
+    def history(self, decay: float = 1.0) -> History:
+        """The requests, each slot weighing `decay` times the next. At 0, the latest slot alone."""
+        age = self.slots[-1:] - self.slots
+        if decay < 1:
+            age = age[age <= (math.log(FADED, decay) if decay else 0)]
+        weight = float(decay) ** age
+        start = self._start[len(self.slots) - len(age) :]
+        user, zone, item, count = (column[start[0] :].astype(np.int64) for column in self._columns)
+        return History(user, zone, item, count * np.repeat(weight / weight.sum(), np.diff(start)))
+
+    def demand(self, decay: float = 1.0) -> Demand:
+        """Mean requests a slot by zone and item, weighted as in `history`."""
+        _, zone, item, count = self.history(decay)
+        return Demand.of(zone, item, count)
+
+    def counts(self, key: bytes) -> dict[int, int]:
+        """How often the holder of the public key `key` asked for each item."""
+        user, _, item, count = self._columns
+        theirs = user == self.users.get(key, -1)
+        items, entry = np.unique(item[theirs], return_inverse=True)
+        totals = ints(np.bincount(entry, count[theirs]))
+        return dict(zip(items.tolist(), totals.tolist(), strict=True))
+
+    def _number(self, keys: Sequence[bytes], user: Ints) -> Ints:
+        first_row = np.full(len(keys), len(user))
+        np.minimum.at(first_row, user, np.arange(len(user)))
+        asking = np.argsort(first_row)[: np.count_nonzero(first_row < len(user))]
+        asking_keys = [keys[index] for index in asking.tolist()]
+        for key in asking_keys:
+            if key not in self.users:
+                self.users[key] = self._numbered
+                self._numbered += 1
+        number = np.zeros(len(keys), np.int64)
+        number[asking] = [self.users[key] for key in asking_keys]
+        return number[user]
+
+    def _expire(self, now: int) -> None:
+        def slots_before(limit: int | None) -> int:
+            return int(np.searchsorted(self.slots, now - limit, "right")) if limit else 0
+
+        too_old, idle = slots_before(self.keep_slots), slots_before(self.idle_slots)
+        if not (too_old or idle):
+            return
+        user, _, item, _ = self._columns
+        active = self._start[idle]
+        keep = np.isin(user, user[active:]) & np.isin(item, item[active:])
+        keep[: self._start[too_old]] = False
+        if not keep.all():
+            self._keep(keep)
+        self.slots, self._start = self.slots[too_old:], self._start[too_old:]
+
+    def _keep(self, keep: Bools) -> None:
+        self._columns = [column[keep] for column in self._columns]
+        self._start = np.concatenate(([0], np.cumsum(keep)))[self._start]
+        present = set(np.unique(self._columns[0]).tolist())
+        self.users = {key: user for key, user in self.users.items() if user in present}
+
+
+def _narrow(values: Ints) -> NDArray[Any]:
+    largest = values.max(initial=0)
+    return values.astype(np.min_scalar_type(largest)) if largest < 1 << 32 else values

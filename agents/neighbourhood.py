@@ -38,6 +38,13 @@ class Neighbourhood:
         """The other sites that can serve a user whom this one can serve, in order."""
         return self._others(self.reach(self.zones).column)
 
+    @cached_property
+    def room(self) -> float:
+        """The most capacity that any user whom this site covers has within reach."""
+        reach = self.reach(self.zones[self.distances == 0])
+        capacity = self._world.network.capacity[reach.column]
+        return float(np.bincount(reach.row_of_entries(), capacity).max(initial=self.capacity))
+
     @property
     def suppliers(self) -> Ints:
         """The sites that can send an item more cheaply than the origin, cheapest first."""

@@ -27,3 +27,8 @@ class Forecaster:
     ) -> Demand:
         """The requests expected in the slot that opens. `pooled` is what came, by sender."""
         raise NotImplementedError
+
+
+def check_share(name: str, value: float) -> None:
+    if not 0 <= value <= 1:
+        raise ValueError(f"{name} must be from 0 to 1, not {value:g}")

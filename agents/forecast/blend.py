@@ -1,0 +1,142 @@
+"""Several guesses at what each zone will ask for, and the weights that have blended them best."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from edgeflock.agents.forecast.factors import descend
+from edgeflock.agents.forecast.sparse import places, rounded
+from edgeflock.model.arrays import Floats, Ints, Rows, floats
+from edgeflock.model.demand import Demand
+from edgeflock.model.kernel import kernel
+
+GUESSES = {
+    "zone": 0.1,
+    "factors": 0.2,
+    "site": 0.3,
+    "site, lately": 0.1,
+    "site, last slot": 0.05,
+    "pool": 0.2,
+    "pool, last slot": 0.05,
+}
+"""Each guess, and its weight before there is any evidence."""
+_PRIOR = floats(list(GUESSES.values()))
+# How many requests' worth of evidence that is.
+_PRIOR_REQUESTS = 10.0
+# What a slot's errors weigh beside the next one's.
+_MEMORY = 0.95
+_POWER = 1.0
+
+
+class Guesses(NamedTuple):
+    """For each zone and item, guesses at the item's share of the zone's requests."""
+
+    zones: Ints
+    items: Ints
+    own: Rows
+    """For each item, the zones that have asked for it, and its share there."""
+    zone_tastes: Floats
+    item_tastes: Floats
+    """The product of these two is the second guess."""
+    common: Floats
+    """For each item, the other guesses, which are the same for all zones."""
+
+
+@dataclass
+class Blend:
+    """Non-negative least squares on past forecasts, each error relative to its Poisson variance."""
+
+    weights: Floats = field(default_factory=_PRIOR.copy)
+    gram: Floats = field(default_factory=lambda: np.zeros((len(_PRIOR), len(_PRIOR))))
+    target: Floats = field(default_factory=lambda: np.zeros(len(_PRIOR)))
+
+    def learn(self, guesses: Guesses, came: Demand) -> None:
+        """Refits the weights, now that the slot which `guesses` were for has passed."""
+        zone, item = places(guesses.zones, came.zone), places(guesses.items, came.item)
+        volume = floats(np.bincount(zone + 1, came.count, len(guesses.zones) + 1)[1:])
+        known = (zone >= 0) & (item >= 0)
+        counts = Rows.of(len(guesses.items), item[known], zone[known], came.count[known])
+        self.gram *= _MEMORY
+        self.target *= _MEMORY
+        _add_errors(guesses, volume, counts, _PRIOR, self.gram, self.target)
+        gram = self.gram + _PRIOR_REQUESTS * np.eye(len(_PRIOR))
+        descend(gram, self.target + _PRIOR_REQUESTS * _PRIOR, self.weights, 200)
+
+
+def expected(guesses: Guesses, weights: Floats, volume: Floats, cells: int) -> Demand:
+    """The blend, for zones that make `volume` requests, in about `cells` cells and one an item."""
+    zone, item, count = _spread(guesses, weights, volume, cells)
+    count = rounded(count)
+    return Demand(guesses.zones[zone], guesses.items[item], count).where(count > 0)
+
+
+@kernel
+def _guess(guesses: Guesses, item: int, shares: Floats) -> None:
+    """Writes each zone's guesses for `item` into its row of `shares`."""
+    for zone in range(len(shares)):
+        fitted = 0.0
+        for k in range(guesses.item_tastes.shape[1]):
+            fitted += guesses.zone_tastes[zone, k] * guesses.item_tastes[item, k]
+        shares[zone, 0], shares[zone, 1] = 0.0, fitted
+        for guess in range(guesses.common.shape[1]):
+            shares[zone, 2 + guess] = guesses.common[item, guess]
+    for entry in range(guesses.own.start[item], guesses.own.start[item + 1]):
+        shares[guesses.own.column[entry], 0] = guesses.own.value[entry]
+
+
+@kernel
+def _add_errors(
+    guesses: Guesses, volume: Floats, came: Rows, prior: Floats, gram: Floats, target: Floats
+) -> None:
+    shares, count = np.zeros((len(volume), len(prior))), np.zeros(len(volume))
+    for item in range(len(guesses.items)):
+        _guess(guesses, item, shares)
+        for entry in range(came.start[item], came.start[item + 1]):
+            count[came.column[entry]] = came.value[entry]
+        for zone in range(len(volume)):
+            variance = 1e-12
+            for a in range(len(prior)):
+                variance += prior[a] * shares[zone, a]
+            for a in range(len(prior)):
+                weighted = shares[zone, a] / variance
+                target[a] += weighted * count[zone]
+                for b in range(len(prior)):
+                    gram[a, b] += weighted * volume[zone] * shares[zone, b]
+            count[zone] = 0.0
+
+
+@kernel
+def _spread(
+    guesses: Guesses, weights: Floats, volume: Floats, cells: int
+) -> tuple[Ints, Ints, Floats]:
+    """Where there are too many cells, an item's small ones are merged into a few of its zones.
+
+    The zones are a systematic sample, so an item keeps its total, and a zone its own on average.
+    """
+    zones, items = len(volume), len(guesses.items)
+    shares, count = np.zeros((zones, len(weights))), np.zeros(zones)
+    small = volume.sum() / cells if zones * items > cells else 0.0
+    zone_of, item_of, count_of = [0][:0], [0][:0], [0.0][:0]
+    for item in range(items):
+        _guess(guesses, item, shares)
+        merged = 0.0
+        for zone in range(zones):
+            count[zone] = 0.0
+            for guess in range(len(weights)):
+                count[zone] += volume[zone] * weights[guess] * shares[zone, guess]
+            if count[zone] < small:
+                merged += count[zone]
+        lump = merged / np.ceil(merged / small) if merged else 1.0
+        # The sample starts at the same point in every slot, so that demand does not hop about.
+        carried = guesses.items[item] * 0.6180339887 % 1 * 0.998 + 0.001
+        for zone in range(zones):
+            if count[zone] < small:
+                carried += count[zone] / lump
+                count[zone] = np.floor(carried) * lump
+                carried -= np.floor(carried)
+            if count[zone]:
+                zone_of.append(zone)
+                item_of.append(item)
+                count_of.append(count[zone])
+    return np.array(zone_of), np.array(item_of), np.array(count_of)

@@ -1,0 +1,83 @@
+"""Non-negative matrix factorization of sparse counts, by coordinate descent."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from edgeflock.model.arrays import Floats, Ints, random_stream
+from edgeflock.model.kernel import kernel
+
+# Reading the counts is what costs, so each reading is used for several passes.
+_PASSES = 3
+
+
+class Counts(NamedTuple):
+    """The cells of a users × items matrix that are not empty, each once."""
+
+    user: Ints
+    item: Ints
+    count: Floats
+
+
+def factorize(counts: Counts, users: Floats, items: Floats, empty: float, sweeps: int) -> None:
+    """Improves `users` (W) and `items` (Hᵀ) in place, from wherever they stand. Zeros will do.
+
+    It lowers Σ (count − WH)² over the cells of `counts`, plus `empty` × Σ (WH)² over all others.
+    """
+    length = np.sqrt(np.einsum("ik,ik->k", items, items))
+    if not length.all():
+        # A taste that nobody has is a fixed point, so it starts afresh.
+        unused = length == 0
+        items[:, unused] = random_stream(0, "tastes").random((len(items), unused.sum())) ** 4
+        users[:, unused] = 0
+        length = np.sqrt(np.einsum("ik,ik->k", items, items))
+    # Only the product is fitted: left alone, one factor could drift to 0 and the other overflow.
+    items /= length
+    users *= length
+    for _ in range(sweeps):
+        _fit(counts.user, counts.item, counts.count, users, items, items.T @ items, empty)
+        _fit(counts.item, counts.user, counts.count, items, users, users.T @ users, empty)
+
+
+@kernel
+def descend(gram: Floats, target: Floats, x: Floats, passes: int) -> None:
+    """Moves `x` towards the least of xᵀ·gram·x / 2 − targetᵀ·x over x ≥ 0. Uses up `target`."""
+    for k in range(len(x)):
+        if x[k]:
+            for j in range(len(x)):
+                target[j] -= x[k] * gram[k, j]
+    for _ in range(passes):
+        for k in range(len(x)):
+            step = max(target[k] / gram[k, k], -x[k]) if gram[k, k] > 1e-30 else -x[k]
+            if step:
+                x[k] += step
+                for j in range(len(x)):
+                    target[j] -= step * gram[k, j]
+
+
+@kernel
+def _fit(
+    row: Ints, column: Ints, count: Floats, free: Floats, fixed: Floats, gram: Floats, empty: float
+) -> None:
+    """Refits each row of `free`. `gram` stands for all of its empty cells, which are never read."""
+    rows, rank = free.shape
+    target = np.zeros((rows, rank))
+    for cell in range(len(count)):
+        r, c, value = row[cell], column[cell], count[cell]
+        for k in range(rank):
+            target[r, k] += value * fixed[c, k]
+    if empty == 1:
+        for r in range(rows):
+            descend(gram, target[r], free[r], _PASSES)
+        return
+    grams = np.zeros((rows, rank, rank))
+    for cell in range(len(count)):
+        r, c = row[cell], column[cell]
+        for k in range(rank):
+            for j in range(rank):
+                grams[r, k, j] += fixed[c, k] * fixed[c, j]
+    for r in range(rows):
+        for k in range(rank):
+            for j in range(rank):
+                grams[r, k, j] += empty * (gram[k, j] - grams[r, k, j])
+        descend(grams[r], target[r], free[r], _PASSES)

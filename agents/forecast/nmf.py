@@ -1,0 +1,182 @@
+"""The forecaster `nmf`."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from edgeflock.agents.forecast.base import Forecaster, check_share
+from edgeflock.agents.forecast.blend import GUESSES, Blend, Guesses, expected
+from edgeflock.agents.forecast.factors import Counts, factorize
+from edgeflock.agents.forecast.pool import Pool, partners_of
+from edgeflock.agents.forecast.sparse import Tally, places, renumber, shortlist, values_at
+from edgeflock.agents.log import History, RequestLog
+from edgeflock.agents.neighbourhood import Neighbourhood
+from edgeflock.model.arrays import Floats, Ints, Rows, floats, ints, starts
+from edgeflock.model.demand import Demand
+from edgeflock.protocol.slot import Totals
+
+_MOST_RANK = 256
+_COLD_SWEEPS, _WARM_SWEEPS = 10, 2
+# The forecast may have this many cells, or twice the last slot's if that is more.
+_CELLS = 1024
+# The pool remembers this many times the items that are forecast, for those on their way up.
+_POOL_DEPTH = 4
+
+
+@dataclass
+class Nmf(Forecaster):
+    """Factorizes the site's users × items counts, and blends in plain and neighbours' counts.
+
+    After Hoang et al. (2018), whose own method is `nmf:empty=0,decay=1,blend=false`.
+    """
+
+    rank: int = 8
+    """How many tastes users are made of."""
+    decay: float = 0.85
+    """What a slot weighs beside the next."""
+    empty: float = 1.0
+    """What an empty cell weighs in the fit: at 1 it is a count of zero, and at 0 unknown."""
+    pool: bool = True
+    """Whether neighbours exchange item totals."""
+    blend: bool = True
+    """If false, the factors alone make the forecast, and nothing is pooled."""
+
+    _partners: Ints | None = field(default=None, init=False, repr=False)
+    _pool: Pool = field(default_factory=Pool, init=False, repr=False)
+    _blend: Blend = field(default_factory=Blend, init=False, repr=False)
+    _volume: "_Volume" = field(default_factory=lambda: _Volume(), init=False, repr=False)
+    _guesses: Guesses | None = field(default=None, init=False, repr=False)
+    _guessed_after: int = field(default=-1, init=False, repr=False)
+    _users: Ints = field(default_factory=ints, init=False, repr=False)
+    _user_tastes: Floats = field(default_factory=floats, init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        if not 1 <= self.rank <= _MOST_RANK:
+            raise ValueError(f"rank must be from 1 to {_MOST_RANK}, not {self.rank}")
+        check_share("decay", self.decay)
+        check_share("empty", self.empty)
+
+    @property
+    def weights(self) -> dict[str, float]:
+        """What the site has learnt to give each of its guesses."""
+        return dict(zip(GUESSES, self._blend.weights.tolist(), strict=True))
+
+    def partners(self, neighbourhood: Neighbourhood) -> Ints:
+        if self._partners is None:
+            self._partners = partners_of(neighbourhood)
+        return self._partners
+
+    def share(self, log: RequestLog) -> Totals | None:
+        if not (self.pool and self.blend and len(log.last)):
+            return None
+        return Totals(*log.last.by_item())
+
+    def predict(
+        self, log: RequestLog, pooled: dict[int, Totals], neighbourhood: Neighbourhood
+    ) -> Demand:
+        history = log.history(self.decay)
+        if not len(history.item):
+            self._guesses = None
+            return Demand.of()
+        mean, last = float(history.count.sum()), float(log.last.count.sum())
+        if self._guesses and log.slots[-1] > self._guessed_after:
+            self._blend.learn(self._guesses, log.last)
+            self._volume.learn(last)
+        self._guessed_after = int(log.slots[-1])
+
+        seen, item = renumber(history.item)
+        site = Tally(seen, np.bincount(item, history.count) / mean)
+        items, common = self._common_guesses(log, site, pooled, neighbourhood)
+        zones, zone = renumber(history.zone)
+        volume = floats(np.bincount(zone, history.count))
+        listed = history._replace(zone=zone, item=places(items, seen)[item])
+        self._guesses = Guesses(
+            zones,
+            items,
+            _own_shares(listed, volume, len(items)),
+            *self._tastes(listed, volume, items),
+            common,
+        )
+
+        weights = self._blend.weights
+        if self.blend:
+            volume *= self._volume.predict(mean, last) / mean
+        else:
+            weights = floats([guess == "factors" for guess in GUESSES])
+        return expected(self._guesses, weights, volume, max(_CELLS, 2 * len(log.last)))
+
+    def _common_guesses(
+        self, log: RequestLog, site: Tally, pooled: dict[int, Totals], neighbourhood: Neighbourhood
+    ) -> tuple[Ints, Floats]:
+        """The items worth forecasting, and the guesses for them that hold for all zones."""
+        lately = log.history(self.decay**4)
+        tallies = Tally.of(lately.item, lately.count), Tally.of(log.last.item, log.last.count)
+        shares = [site, *(tally.over(tally.count.sum()) for tally in tallies)]
+        shares += self._pool.add(pooled, site, self.decay)
+        # Where there is nothing to guess from, as when no totals came, the site's mean stands in.
+        shares = [share if len(share.item) else site for share in shares]
+
+        items, entry = renumber(np.concatenate([share.item for share in shares]))
+        common = np.zeros((len(items), len(shares)))
+        guess = np.repeat(np.arange(len(shares)), [len(share.item) for share in shares])
+        common[entry, guess] = np.concatenate([share.count for share in shares])
+        weights = self._blend.weights
+        likely = common @ weights[2:] + common[:, 0] * weights[:2].sum()
+        listed = shortlist(items, likely, neighbourhood)
+        self._pool.trim(_POOL_DEPTH * int(listed.sum()))
+        return items[listed], common[listed]
+
+    def _tastes(self, listed: History, volume: Floats, items: Ints) -> tuple[Floats, Floats]:
+        """Updates the last slot's factors. Gives those of the zones, per request, and the items."""
+        users, user = renumber(listed.user)
+        if self._guesses:
+            user_tastes = values_at(self._users, self._user_tastes, users)
+            item_tastes = values_at(self._guesses.items, self._guesses.item_tastes, items)
+        else:
+            user_tastes, item_tastes = (np.zeros((len(of), self.rank)) for of in (users, items))
+        known = listed.item >= 0
+        counts = Counts(*_cells(user[known], listed.item[known], listed.count[known], len(items)))
+        sweeps = _WARM_SWEEPS if self._guesses else _COLD_SWEEPS
+        factorize(counts, user_tastes, item_tastes, float(self.empty), sweeps)
+        self._users, self._user_tastes = users, user_tastes
+
+        # A user who moves lends each zone their tastes in proportion to their requests there.
+        zone, visitor, count = _cells(listed.zone, user, listed.count, len(users))
+        part = count / np.bincount(visitor, count)[visitor] / volume[zone]
+        first = starts(zone, len(volume))[:-1]
+        return np.add.reduceat(user_tastes[visitor] * part[:, None], first), item_tastes
+
+
+@dataclass
+class _Volume:
+    """Learns how far the next slot's number of requests follows the last slot, not the mean."""
+
+    mean: float = 0.0
+    swing: float = 0.0
+    followed: float = 0.0
+    swung: float = 0.0
+
+    def learn(self, requests: float) -> None:
+        self.followed = 0.95 * self.followed + self.swing * (requests - self.mean)
+        self.swung = 0.95 * self.swung + self.swing**2
+
+    def predict(self, mean: float, last: float) -> float:
+        self.mean, self.swing = mean, last - mean
+        # Chance alone makes swings whose square is about the mean. They should teach nothing.
+        following = self.followed / (self.swung + 4 * mean)
+        return mean + min(max(following, 0), 0.95) * self.swing
+
+
+def _own_shares(listed: History, volume: Floats, items: int) -> Rows:
+    known = listed.item >= 0
+    item, zone, count = _cells(
+        listed.item[known], listed.zone[known], listed.count[known], len(volume)
+    )
+    return Rows(starts(item, items), zone, count / volume[zone])
+
+
+def _cells(row: Ints, column: Ints, count: Floats, width: int) -> tuple[Ints, Ints, Floats]:
+    """Adds up repeats, and sorts by row and then column."""
+    cell, total = Tally.of(row * width + column, count)
+    row = cell // width
+    return row, cell - row * width, total

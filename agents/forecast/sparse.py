@@ -1,0 +1,98 @@
+"""What keeps a forecast, and the work of making it, in proportion to a site's own traffic."""
+
+from collections.abc import Iterable
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from edgeflock.agents.neighbourhood import Neighbourhood
+from edgeflock.model.arrays import Bools, Floats, Ints, floats, ints
+
+# A shorter list would save nothing.
+_FEWEST_ITEMS = 128
+# A held item that slips a few places must keep its forecast, or it is evicted and fetched again.
+_OWN_CAPACITIES = 4
+
+
+class Tally(NamedTuple):
+    """A number for each of some items, in order."""
+
+    item: Ints
+    count: Floats
+
+    @classmethod
+    def of(cls, item: Ints, count: Floats) -> Self:
+        """Adds up repeats."""
+        items, entry = renumber(item)
+        return cls(items, floats(np.bincount(entry, count, len(items))))
+
+    @classmethod
+    def blend(cls, parts: Iterable[tuple[float, "Tally"]]) -> Self:
+        """The weighted sum of `parts`."""
+        items, counts = [ints()], [floats()]
+        for weight, part in parts:
+            items.append(part.item)
+            counts.append(weight * part.count)
+        return cls.of(np.concatenate(items), np.concatenate(counts))
+
+    def at(self, items: Ints) -> Floats:
+        return values_at(self.item, self.count, items)
+
+    def where(self, keep: Bools) -> "Tally":
+        return Tally(self.item[keep], self.count[keep])
+
+    def over(self, total: float) -> "Tally":
+        return Tally(self.item, self.count / (total or 1))
+
+
+def renumber(values: Ints) -> tuple[Ints, Ints]:
+    """The distinct `values` in order, and each value's place among them."""
+    # Marking a table is several times faster than sorting, unless the table is mostly empty.
+    if not len(values) or (span := values.max() + 1) > 32 * len(values):
+        return np.unique(values, return_inverse=True)
+    seen = np.zeros(span, np.bool_)
+    seen[values] = True
+    distinct = seen.nonzero()[0]
+    place = np.empty(span, np.int64)
+    place[distinct] = np.arange(len(distinct))
+    return distinct, place[values]
+
+
+def places(known: Ints, wanted: Ints) -> Ints:
+    """Where each of `wanted` is in the sorted `known`; -1 where it is not."""
+    if not len(known):
+        return np.full(len(wanted), -1)
+    place = known.searchsorted(wanted)
+    place[known.take(place, mode="clip") != wanted] = -1
+    return place
+
+
+def values_at(known: Ints, values: Floats, wanted: Ints) -> Floats:
+    """The row of `values` for each of `wanted`; zeros for those not in the sorted `known`."""
+    return np.concatenate((values, np.zeros((1, *values.shape[1:]))))[places(known, wanted)]
+
+
+def shortlist(items: Ints, count: Floats, neighbourhood: Neighbourhood) -> Bools:
+    """Marks the items that stand a chance of being cached within reach of the site's users.
+
+    They are those that would fill all that room, taken by count or by count for their size.
+    """
+    size = neighbourhood.items.size[items]
+    room = max(neighbourhood.room, _OWN_CAPACITIES * neighbourhood.capacity)
+    if len(items) <= _FEWEST_ITEMS or size.sum() <= room:
+        return np.ones(len(items), np.bool_)
+    listed = np.zeros(len(items), np.bool_)
+    # An item that fits nowhere takes no room.
+    taken = np.where(size <= neighbourhood.room, size, 0)
+    for worth in (count, count / np.maximum(size, 1e-100)):
+        # The sort is unstable, so the place in the list, below the worth's bits, settles ties.
+        bits = worth.astype(np.float32).view(np.int32).astype(np.int64)
+        order = np.sort(-bits << 32 | np.arange(len(items))) & 0xFFFFFFFF
+        fitting = int(taken[order].cumsum().searchsorted(room, "right"))
+        listed[order[: max(fitting, _FEWEST_ITEMS)]] = True
+    return listed
+
+
+def rounded(count: Floats) -> Floats:
+    """At single precision, messages halve, and one machine's last bits do not sway a policy."""
+    return floats(count.astype(np.float32))
