@@ -1,0 +1,1 @@
+"""The integer program that every exact policy builds on, and its solver."""

@@ -1,0 +1,187 @@
+"""Finds a program's best placement with HiGHS, or the best that the time allows."""
+
+import time
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import highspy
+import numpy as np
+
+from edgeflock.coordinator.exact.program import Program
+from edgeflock.model.arrays import SLACK, Bools, Floats, Ints, Rows, floats, ints
+from edgeflock.model.errors import RunError
+
+_SETTINGS: dict[str, bool | int | float | str] = {
+    "output_flag": False,
+    "threads": 1,
+    "mip_rel_gap": 0.0,
+    "mip_abs_gap": 0.0,
+    "mip_feasibility_tolerance": 1e-8,
+    "mip_heuristic_run_feasibility_jump": False,
+}
+_Status = highspy.HighsModelStatus
+
+# The solver's tolerances are absolute, so every aim is scaled to this largest coefficient.
+_SCALE = 1e6
+# What a change of holdings costs on that scale: enough to settle a tie, and nothing else.
+_CHANGE = 1e-3
+
+
+class AtMost(NamedTuple):
+    """A constraint on a linear form."""
+
+    form: Floats
+    most: float
+
+    def allows(self, point: Floats) -> bool:
+        return bool(self.form @ point <= self.most + 1e-12 * np.abs(self.form).sum())
+
+
+class Found(NamedTuple):
+    point: Floats | None
+    """The best columns found that meet the constraints."""
+    bound: float
+    """No placement that meets them has a lower aim."""
+    proven: bool
+
+
+def relative_gap(value: float, bound: float) -> float:
+    """How far `value` may be above the least possible, as a share of the larger of the two."""
+    return (value - bound) / max(abs(value), abs(bound)) if value > bound else 0.0
+
+
+def minimise(
+    program: Program,
+    aim: Floats,
+    constraints: Sequence[AtMost],
+    known: Sequence[Floats],
+    deadline: float,
+    settle_ties: bool = True,
+) -> Found:
+    """The least `aim`, and with `settle_ties` then the fewest changes to what is held.
+
+    The answer is no worse than any of the `known` points that meets the constraints.
+    `deadline` is on the clock of `time.monotonic`.
+    """
+    scale = _SCALE / (np.abs(aim).max(initial=0) or 1)
+    cost = aim * scale + (_changes(program) if settle_ties else 0)
+    tie_costs = np.abs(cost - aim * scale).sum()
+    bound, proven = float(np.minimum(cost, 0).sum()), program.width == 0
+    points = [program.point(np.zeros(len(program.pairs), bool)), *known]
+
+    def meets(point: Floats) -> bool:
+        return all(constraint.allows(point) for constraint in constraints)
+
+    highs = _load(program, cost, constraints)
+    # Most small slots have a whole-numbered relaxation, which takes a tenth of the time.
+    relaxed = True
+    while not proven and (seconds := deadline - time.monotonic()) > 0:
+        status = _run(highs, relaxed, seconds)
+        if status == _Status.kInfeasible:
+            bound, proven = np.inf, True
+            break
+        info, optimal = highs.getInfo(), status == _Status.kOptimal
+        if optimal or not relaxed:
+            bound = max(bound, info.objective_function_value if relaxed else info.mip_dual_bound)
+        if info.primal_solution_status != highspy.kSolutionStatusFeasible:
+            break
+        share = floats(highs.getSolution().col_value)[: len(program.pairs)]
+        chosen = share > (1 - 1e-9 if relaxed else 0.5)
+        point = program.point(chosen)
+        # Within its tolerance the solver can overfill a site by a byte, or just miss a constraint.
+        if len(overfull := _overfull(program, chosen)):
+            _forbid(highs, np.flatnonzero(chosen & (program.pairs.site == overfull[0])), ints())
+        elif meets(point):
+            points.append(point)
+            proven = optimal and (not relaxed or share[~chosen].max(initial=0) < 1e-9)
+        elif not relaxed:
+            _forbid(highs, np.flatnonzero(chosen), np.flatnonzero(~chosen))
+        relaxed = False
+    best = min(filter(meets, points), key=lambda point: float(cost @ point), default=None)
+    if proven and best is not None:
+        return Found(best, float(aim @ best), True)
+    return Found(best, (bound - tie_costs) / scale, proven)
+
+
+def _changes(program: Program) -> Floats:
+    """Keeping gains a little and adding loses a little, the later pairs a little more so."""
+    pairs = len(program.pairs)
+    later = np.arange(pairs) / max(pairs, 1) ** 2
+    return program.over_pairs(_CHANGE * (np.where(program.held, -1, 1) + later))
+
+
+def _overfull(program: Program, chosen: Bools) -> Ints:
+    used = np.bincount(program.pairs.site, program.size * chosen, len(program.capacity))
+    return np.flatnonzero(used > program.capacity + SLACK)
+
+
+def _load(program: Program, cost: Floats, constraints: Sequence[AtMost]) -> highspy.Highs:
+    highs = highspy.Highs()
+    for name, setting in _SETTINGS.items():
+        highs.setOptionValue(name, setting)
+    pairs, groups = len(program.pairs), program.groups
+    every = np.arange(program.width, dtype=np.int32)
+    highs.addVars(program.width, np.zeros(program.width), np.ones(program.width))
+    highs.changeColsCost(program.width, every, cost)
+    highs.changeColsIntegrality(pairs, every[:pairs], np.ones(pairs, np.uint8))
+
+    tight = _overfull(program, np.ones(pairs, bool))
+    space = Rows.of(len(program.capacity), program.pairs.site, np.arange(pairs), program.size)
+    _add(highs, space.take(tight), program.capacity[tight] + SLACK)
+
+    # A group's column is tied to its sites only in a direction that something pulls it.
+    pulls = np.array([cost, *(constraint.form for constraint in constraints)])[:, pairs:]
+    raised = np.flatnonzero((pulls < 0).any(axis=0))
+    sites = groups.take(raised)
+    row = np.concatenate((np.arange(len(raised)), sites.row_of_entries()))
+    column = np.concatenate((pairs + raised, sites.column))
+    _add(highs, Rows.of(len(raised), row, column, np.where(column < pairs, -1.0, 1.0)), 0)
+    lowered = np.flatnonzero((pulls > 0).any(axis=0))
+    sites = groups.take(lowered)
+    column = np.column_stack((sites.column, pairs + lowered[sites.row_of_entries()])).ravel()
+    start = np.arange(0, len(column) + 1, 2)
+    _add(highs, Rows(start, column, np.where(column < pairs, 1.0, -1.0)), 0)
+
+    for form, most in constraints:
+        column = np.flatnonzero(form)
+        _add(highs, Rows(ints([0, len(column)]), column, form[column]), most)
+    return highs
+
+
+def _add(highs: highspy.Highs, rows: Rows, most: Floats | float) -> None:
+    """Adds constraints, scaled so that bytes and tiny forecasts are alike to the solver."""
+    row = rows.row_of_entries()
+    largest = np.zeros(rows.height)
+    np.maximum.at(largest, row, np.abs(rows.value))
+    # A power of two scales without rounding, so whole-numbered rows are still seen as such.
+    scale = np.ldexp(1.0, 4 - np.frexp(largest)[1])
+    highs.addRows(
+        rows.height,
+        np.full(rows.height, -np.inf),
+        most * scale,
+        len(row),
+        rows.start[:-1].astype(np.int32),
+        rows.column.astype(np.int32),
+        rows.value * scale[row],
+    )
+
+
+def _forbid(highs: highspy.Highs, held: Ints, absent: Ints) -> None:
+    """Rules out holding all of `held` and none of `absent`."""
+    column = np.concatenate((held, absent))
+    sign = np.where(np.arange(len(column)) < len(held), 1.0, -1.0)
+    _add(highs, Rows(ints([0, len(column)]), column, sign), len(held) - 1)
+
+
+def _run(highs: highspy.Highs, relaxed: bool, seconds: float) -> highspy.HighsModelStatus:
+    highs.clearSolver()
+    highs.setOptionValue("solve_relaxation", relaxed)
+    highs.setOptionValue("time_limit", seconds)
+    if highs.run() == highspy.HighsStatus.kError:
+        # HiGHS refuses to run if other code in this process has used another number of threads.
+        highspy.Highs.resetGlobalScheduler(True)
+        highs.run()
+    status = highs.getModelStatus()
+    if status not in (_Status.kOptimal, _Status.kInfeasible, _Status.kTimeLimit):
+        raise RunError(f"the solver failed: {highs.modelStatusToString(status)}")
+    return status
