@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from edgeflock.agents.forecast.factors import descend
-from edgeflock.agents.forecast.sparse import places, rounded
+from edgeflock.agents.forecast.sparse import rounded
+from edgeflock.agents.numbering import places
 from edgeflock.model.arrays import Floats, Ints, Rows, floats
 from edgeflock.model.demand import Demand
 from edgeflock.model.kernel import kernel

@@ -8,9 +8,10 @@ from edgeflock.agents.forecast.base import Forecaster, check_share
 from edgeflock.agents.forecast.blend import GUESSES, Blend, Guesses, expected
 from edgeflock.agents.forecast.factors import Counts, factorize
 from edgeflock.agents.forecast.pool import Pool, partners_of
-from edgeflock.agents.forecast.sparse import Tally, places, renumber, shortlist, values_at
+from edgeflock.agents.forecast.sparse import Tally, shortlist
 from edgeflock.agents.log import History, RequestLog
 from edgeflock.agents.neighbourhood import Neighbourhood
+from edgeflock.agents.numbering import places, renumber, values_at
 from edgeflock.model.arrays import Floats, Ints, Rows, floats, ints, starts
 from edgeflock.model.demand import Demand
 from edgeflock.protocol.slot import Totals

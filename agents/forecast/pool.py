@@ -4,8 +4,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from edgeflock.agents.forecast.sparse import Tally, renumber
+from edgeflock.agents.forecast.sparse import Tally
 from edgeflock.agents.neighbourhood import Neighbourhood
+from edgeflock.agents.numbering import renumber
 from edgeflock.model.arrays import Ints, floats, ints
 from edgeflock.protocol.slot import Totals
 
