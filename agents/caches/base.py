@@ -106,6 +106,6 @@ class EvictingCache(RequestPolicy):
 
 def _whole(size: Floats, capacity: float) -> tuple[Ints, int]:
     """Sizes in a unit so fine that they are whole, and millions of evictions add up exactly."""
-    room = min(capacity + SLACK, float(size.sum()) * 2 + 1)
+    room = min(capacity + SLACK, 1e100)
     shift = 60 - math.frexp(room)[1]
     return ints(np.ceil(np.ldexp(np.minimum(size, 2 * room), shift))), int(math.ldexp(room, shift))

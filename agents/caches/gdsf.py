@@ -24,7 +24,7 @@ class Gdsf(EvictingCache):
     _floor: float = field(default=0.0, init=False, repr=False)
 
     def replay(self, trace: Trace, notes: Floats) -> tuple[Ints, Ints]:
-        worth = trace.capacity / np.maximum(trace.size, 1)
+        worth = 1 / np.maximum(trace.size, 1)
         held, self._floor = evict_least(trace, notes, worth, self._floor, True)
         return held, held
 

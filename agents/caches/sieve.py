@@ -13,7 +13,7 @@ _HELD, _VISITED = range(2)
 
 @dataclass
 class Sieve(EvictingCache):
-    """Caches what it misses. A hand sweeps from old to new, evicting items not hit since it passed."""
+    """Caches what it misses, and evicts the next item that a sweeping hand finds unvisited."""
 
     source = "Zhang et al. 2024"
 

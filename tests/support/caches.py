@@ -1,0 +1,147 @@
+"""Slow, obvious twins of the per-request caches, and a way to run a real one alone."""
+
+from fractions import Fraction
+
+import numpy as np
+
+from edgeflock.agents.cache import Cache
+from edgeflock.agents.neighbourhood import Neighbourhood
+from edgeflock.agents.policy import Site
+from edgeflock.model.arrays import ints
+from edgeflock.model.demand import Demand
+from edgeflock.model.service import Outcome
+from support.worlds import make_world
+
+
+def alone(policy, capacity, size, slots):
+    """Yields the replay and the holdings after each of `slots`, a pair of items and counts."""
+    world = make_world([capacity], [], [[0]], size)
+    cache = Cache("s0", capacity, world.items.size)
+    for slot, (item, count) in enumerate(slots):
+        site = Site(Neighbourhood(world, 0), cache, slot, Demand.of(), Outcome(), False, 0)
+        yield policy.serve(site, np.zeros(len(item), np.int64), ints(item), ints(count)), site.held
+
+
+class SlowFifo:
+    def __init__(self, capacity, size):
+        self.capacity, self.size = capacity, size
+        self.held, self.used = {}, 0
+
+    def get(self, item):
+        """Whether one request hits."""
+        if item in self.held:
+            self.hit(item)
+            return True
+        if self.admits(item):
+            self.miss(item)
+            while self.used + self.size[item] > self.capacity:
+                victim = self.victim()
+                del self.held[victim]
+                self.used -= self.size[victim]
+            self.held[item] = 0
+            self.used += self.size[item]
+            self.enter(item)
+        return False
+
+    def admits(self, item):
+        return self.size[item] <= self.capacity
+
+    def hit(self, item):
+        self.held[item] += 1
+
+    def miss(self, item):
+        pass
+
+    def enter(self, item):
+        pass
+
+    def victim(self):
+        return next(iter(self.held))
+
+
+class SlowLru(SlowFifo):
+    def hit(self, item):
+        self.held[item] = self.held.pop(item) + 1
+
+
+class SlowLfu(SlowLru):
+    def victim(self):
+        return min(self.held, key=self.held.get)
+
+
+class SlowGdsf(SlowLru):
+    def __init__(self, capacity, size):
+        super().__init__(capacity, size)
+        self.floor, self.priority = 0, {}
+
+    def hit(self, item):
+        super().hit(item)
+        self.enter(item)
+
+    def enter(self, item):
+        self.priority[item] = self.floor + Fraction(self.held[item] + 1) / self.size[item]
+
+    def victim(self):
+        victim = min(self.held, key=self.priority.get)
+        self.floor = self.priority[victim]
+        return victim
+
+
+class SlowSieve(SlowFifo):
+    hand = 0
+
+    def victim(self):
+        order = list(self.held)
+        while self.held[order[self.hand]]:
+            self.held[order[self.hand]] = 0
+            self.hand = (self.hand + 1) % len(order)
+        victim = order[self.hand]
+        self.hand %= max(len(order) - 1, 1)
+        return victim
+
+
+class SlowS3Fifo(SlowFifo):
+    """With `as_libcachesim`, it has the two rules that libcachesim adds to the published one."""
+
+    def __init__(self, capacity, size, as_libcachesim=False):
+        super().__init__(capacity, size)
+        self.small, self.main, self.ghost = (SlowFifo(0, size) for _ in range(3))
+        self.ghost.capacity = Fraction(9, 10) * capacity
+        self.as_libcachesim, self.warming = as_libcachesim, as_libcachesim
+
+    def admits(self, item):
+        return self.size[item] <= (self.capacity // 10 if self.as_libcachesim else self.capacity)
+
+    def miss(self, item):
+        self.returns = item in self.ghost.held
+        if self.returns:
+            self.move(item, self.ghost, None)
+
+    def enter(self, item):
+        spills = self.warming and self.small.used >= self.capacity // 10
+        self.move(item, None, self.main if self.returns or spills else self.small)
+
+    def victim(self):
+        self.warming = False
+        if self.main.used <= self.ghost.capacity:
+            while self.small.held:
+                item = self.small.victim()
+                if self.held[item] < 2:
+                    self.move(item, self.small, None)
+                    self.ghost.get(item)
+                    return item
+                self.held[item] = 0
+                self.move(item, self.small, self.main)
+        while self.held[item := self.main.victim()]:
+            self.held[item] = min(self.held[item], 3) - 1
+            self.move(item, self.main, self.main)
+        self.move(item, self.main, None)
+        return item
+
+    def move(self, item, source, target):
+        if source:
+            del source.held[item]
+            source.used -= self.size[item]
+        if target:
+            target.held[item] = 0
+            target.used += self.size[item]
