@@ -1,0 +1,91 @@
+"""How long demand lasts, and so how much of it a one-time transfer should be weighed against."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from edgeflock.model.arrays import Floats, floats
+from edgeflock.model.demand import Demand
+
+# What a slot later leaves of the older shares, and of the evidence on drift.
+_AGEING = 0.7
+_MEMORY = 0.95
+# A smoothed demand keeps twice as many entries as the slot's own, and at least this many.
+_ENTRIES = 512
+
+
+@dataclass
+class Horizon:
+    """Learns from successive slots how fast demand drifts. Call `weigh` once a slot.
+
+    Items' shares of demand are taken to be a rate, of which a fraction ρ persists from slot to
+    slot, plus noise that does not persist. Noise makes a slot unlike every earlier slot equally,
+    while drift makes it less like the older ones: that gives ρ. What is left of a slot's likeness
+    to itself is the noise, which sets how far the rate is smoothed.
+    """
+
+    longest: float = 8.0
+    """The horizon of demand that never drifts."""
+    slots: float = field(init=False, default=1.0)
+    """The horizon: how many slots of demand a transfer is weighed against, this one included."""
+    rate: Demand = field(init=False, default_factory=Demand.of)
+    """The demand expected in a later slot."""
+    _last: Demand = field(init=False, default_factory=Demand.of)
+    _older: Demand = field(init=False, default_factory=Demand.of)
+    _likeness: Floats = field(init=False, default_factory=lambda: np.zeros(3))
+    _gain: float = field(init=False, default=0.0)
+
+    def weigh(self, demand: Demand) -> Demand:
+        """Learns from this slot's `demand`, and adds to it what is expected over the horizon."""
+        if len(demand):
+            self._compare(demand)
+        persistence, drift_to_noise = self._estimate()
+        self.slots = 1 / (1 - persistence * (1 - 1 / self.longest))
+        # A Kalman filter's gain: a running mean without drift, and the last slot without noise.
+        doubt = self._gain + drift_to_noise
+        self._gain = doubt / (doubt + 1) if self._gain else float(len(demand) > 0)
+        self.rate = _smooth(self.rate, demand, self._gain)
+        return _mix(demand, 1, self.rate, self.slots - 1)
+
+    def _compare(self, demand: Demand) -> None:
+        item, count = demand.by_item()
+        total = count.sum()
+        shares = Demand(np.zeros_like(item), item, count / total)
+        if len(self._older):
+            likeness = [_overlap(shares, other) for other in (shares, self._last, self._older)]
+            self._likeness = _MEMORY * self._likeness + total * floats(likeness)
+        self._older = _smooth(self._older, self._last, 1 - _AGEING if len(self._older) else 1)
+        self._last = shares
+
+    def _estimate(self) -> tuple[float, float]:
+        """ρ, and the variance that drift adds in a slot over the variance of the noise."""
+        itself, last, older = self._likeness.tolist()
+        if not itself:
+            return 1.0, 0.0
+        if not last or not older:
+            return 0.0, 1.0
+        kept = min(older / last, 1.0)
+        persistence = kept / (1 - _AGEING + _AGEING * kept)
+        signal = min(last / persistence, itself)
+        return persistence, signal * (1 - persistence**2) / max(itself - signal, 1e-6 * itself)
+
+
+def _overlap(a: Demand, b: Demand) -> float:
+    at = np.minimum(np.searchsorted(b.item, a.item), len(b) - 1)
+    return float((a.count * b.count[at])[b.item[at] == a.item].sum())
+
+
+def _mix(a: Demand, of_a: float, b: Demand, of_b: float) -> Demand:
+    return Demand.total(
+        (Demand(a.zone, a.item, a.count * of_a), Demand(b.zone, b.item, b.count * of_b))
+    )
+
+
+def _smooth(old: Demand, new: Demand, gain: float) -> Demand:
+    mixed = _mix(old, 1 - gain, new, gain)
+    most = max(2 * len(new), _ENTRIES)
+    if len(mixed) <= most:
+        return mixed
+    keep = np.zeros(len(mixed), bool)
+    keep[np.argsort(-mixed.count, kind="stable")[:most]] = True
+    return mixed.where(keep)
