@@ -20,3 +20,29 @@ class Objective:
     """The latency of a miss, and the distance to the coordinator."""
     size_unit: float = 1.0
     """The size that prices are per."""
+
+    # system-cost
+    storage_cost: float = 0.04
+    """The price of holding `size_unit` at a site for one slot."""
+    miss_cost: float = 0.01
+    """The penalty for a request that is not served at the edge."""
+    latency_bound: float = 0.8
+    """What the mean distance of a slot's hits may be, on average over the slots."""
+
+    # delay
+    user_bandwidth: float = 5.0
+    """Megabits a second from a site to a user. Plain sizes count as megabytes."""
+    cloud_bandwidth: float = 500.0
+    """Megabits a second from the origin to a site."""
+
+    # edgeflock rent
+    base_price: float = 0.01
+    """What users pay for a megabyte when nothing is cached."""
+    delay_price: float = 0.05
+    """What they pay on top of that for each second by which the mean delay falls."""
+    package_size: float = 50.0
+    """The megabytes of the smallest storage package, and the step from each to the next."""
+    first_rent: float = 30.0
+    """What the smallest package costs a site for one slot."""
+    further_rent: float = 7.5
+    """What each further step costs."""
