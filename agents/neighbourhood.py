@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from edgeflock.model.arrays import Floats, Ints, Rows, ints
+from edgeflock.model.demand import Demand
 from edgeflock.model.world import World
 
 
@@ -14,6 +15,7 @@ class Neighbourhood:
     def __init__(self, world: World, site: int) -> None:
         self._world = world
         self.site = site
+        self.name = world.network.names[site]
         self.capacity = float(world.network.capacity[site])
         self.items = world.items
         self.objective = world.objective
@@ -61,6 +63,17 @@ class Neighbourhood:
         for _ in range(hops):
             found = np.union1d(found, self._world.network.adjacent.take(found).column)
         return self._others(found)
+
+    def check(self, demand: Demand) -> None:
+        """Refuses a forecast that the kernels, which trust their indices, could not use."""
+        if not isinstance(demand, Demand):
+            raise TypeError("a forecast must be a Demand; make one with Demand.of")
+        if len(demand) and not (
+            0 <= demand.zone.min() <= demand.zone.max() < self._world.zones
+            and 0 <= demand.item.min() <= demand.item.max() < len(self.items)
+            and 0 <= demand.count.min() <= demand.count.max() < np.inf
+        ):
+            raise ValueError("the forecast has a zone, an item or a count that cannot be")
 
     def _others(self, sites: Ints) -> Ints:
         return np.unique(sites[sites != self.site])

@@ -16,12 +16,14 @@ SLACK = 1e-9
 
 def ints(values: ArrayLike = ()) -> Ints:
     """`values` in the one integer layout that the kernels are compiled for."""
-    return np.require(values, np.int64, "CW")
+    array = np.ascontiguousarray(values, np.int64)
+    return array if array.flags.writeable else array.copy()
 
 
 def floats(values: ArrayLike = ()) -> Floats:
     """`values` in the one real layout that the kernels are compiled for."""
-    return np.require(values, np.float64, "CW")
+    array = np.ascontiguousarray(values, np.float64)
+    return array if array.flags.writeable else array.copy()
 
 
 def starts(row: Ints, rows: int) -> Ints:

@@ -38,7 +38,7 @@ class Placement:
         return isinstance(other, Placement) and np.array_equal(self._keys(), other._keys())
 
     def __sub__(self, other: "Placement") -> "Placement":
-        return self.where(~np.isin(self._keys(), other._keys(), assume_unique=True))
+        return self.where(~other.has(self.site, self.item))
 
     def __or__(self, other: "Placement") -> "Placement":
         return Placement.of(np.append(self.site, other.site), np.append(self.item, other.item))
@@ -47,6 +47,12 @@ class Placement:
         """The items that `site` holds, in order."""
         first, end = np.searchsorted(self.site, (site, site + 1))
         return self.item[first:end]
+
+    def has(self, site: Ints, item: Ints) -> Bools:
+        """Whether each `site` holds the `item` beside it."""
+        keys, wanted = self._keys(), site << 32 | item
+        found: Bools = np.append(keys, -1)[np.searchsorted(keys, wanted)] == wanted
+        return found
 
     def where(self, keep: Bools) -> "Placement":
         return Placement(self.site[keep], self.item[keep])

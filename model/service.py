@@ -73,6 +73,14 @@ def serve(world: World, demand: Demand, held: Placement) -> Service:
     return Service(demand.zone, demand.item, demand.count, distance)
 
 
+def distance_to(world: World, zone: Ints, item: Ints, site: Ints, held: Placement) -> Floats:
+    """How far each `site` is from its `zone`; infinite if it lacks the `item` or is too far."""
+    entry = _entry_of(world.reach, zone, site)
+    distance = np.append(world.reach.value, np.inf)[entry]
+    distance[(distance > world.items.latency_limit[item]) | ~held.has(site, item)] = np.inf
+    return distance
+
+
 def fill(world: World, site: Ints, item: Ints, before: Placement) -> Fills:
     """Prices transfers, each from the cheapest other site that held it `before`, or the origin."""
     entry = nearest(world.suppliers, site, item, before, len(world.items))
@@ -112,6 +120,17 @@ def _first_holder(candidates: Rows, row: Ints, item: Ints, holders: Rows) -> Int
                 else:
                     high = middle
             if holders.column[low] == site:
+                found[k] = entry
+                break
+    return found
+
+
+@kernel
+def _entry_of(rows: Rows, row: Ints, column: Ints) -> Ints:
+    found = np.full(len(row), -1)
+    for k in range(len(row)):
+        for entry in range(rows.start[row[k]], rows.start[row[k] + 1]):
+            if rows.column[entry] == column[k]:
                 found[k] = entry
                 break
     return found

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, fields
-from functools import cache
 from typing import Annotated, Any, NamedTuple, dataclass_transform, get_type_hints
 from zlib import crc32
 
@@ -78,7 +77,7 @@ class _Field(NamedTuple):
 
 def _scalar(kind: type) -> _Field:
     def unpack(value: Any, _: Bounds) -> object:
-        if type(value) is not kind or (kind is float and not math.isfinite(value)):
+        if type(value) is not kind or (isinstance(value, float) and not math.isfinite(value)):
             raise ValueError(f"a field is not a valid {kind.__name__}")
         return value
 
@@ -112,10 +111,16 @@ _FIELDS: dict[object, _Field] = {
 }
 _NAMES = {"Ints": Ints, "Floats": Floats, "Sites": Sites, "Zones": Zones, "Items": Items}
 _kinds: dict[int, type[Message]] = {}
+_layouts: dict[type[Message], tuple[int, dict[str, _Field]]] = {}
 
 
-@cache
-def _layout(cls: Any) -> tuple[int, dict[str, _Field]]:
+def _layout(cls: type[Message]) -> tuple[int, dict[str, _Field]]:
+    if cls not in _layouts:
+        _layouts[cls] = _lay_out(cls)
+    return _layouts[cls]
+
+
+def _lay_out(cls: Any) -> tuple[int, dict[str, _Field]]:
     """A class's kind is a checksum of its name and fields, so a changed class is a new kind."""
     hints = get_type_hints(cls, localns=_NAMES, include_extras=True)
     try:

@@ -1,0 +1,114 @@
+"""The coordinator: a state machine that runs the centralized policies."""
+
+from collections.abc import Iterable, Mapping
+from copy import deepcopy
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from edgeflock.agents.agent import Account
+from edgeflock.agents.lane import Lane
+from edgeflock.agents.policy import Exchange
+from edgeflock.coordinator.policy import CentralPolicy, View
+from edgeflock.model.arrays import ints, random_stream
+from edgeflock.model.demand import Demand
+from edgeflock.model.placement import Placement
+from edgeflock.model.service import Outcome
+from edgeflock.model.world import World
+from edgeflock.protocol.post import Inbox, Outgoing
+from edgeflock.protocol.slot import Open, Place, Report
+
+# Rounds to wait after each call for reports. Sites that stay silent are called again.
+PATIENCE = (2, 4, 8)
+
+
+class Coordinator:
+    """Driven as an `Agent` is. Decentralized policies have no lane here, so it sees none of them."""
+
+    def __init__(
+        self, world: World, policies: Mapping[int, CentralPolicy], observed: bool, seed: int = 0
+    ) -> None:
+        self.world = world
+        self.policies = {number: deepcopy(policy) for number, policy in policies.items()}
+        self._observed = observed
+        self._seed = seed
+        self.open(0, ())
+
+    def open(self, slot: int, lanes: Iterable[int]) -> None:
+        self._slot = slot
+        self._outgoing: list[Outgoing] = []
+        self._notes: dict[int, dict[str, float]] = {n: {} for n in lanes if n in self.policies}
+        self._lanes = {number: Lane(partial(self._exchange, number)) for number in self._notes}
+
+    @property
+    def awake(self) -> bool:
+        return any(lane.awake for lane in self._lanes.values())
+
+    def tick(self, round: int, inbox: Inbox) -> list[Outgoing]:
+        if round > 0:
+            for number, lane in self._lanes.items():
+                lane.step(inbox.get(number, []))
+        outgoing, self._outgoing = self._outgoing, []
+        return outgoing
+
+    def close(self) -> dict[int, Account]:
+        return {
+            number: Account(lane.seconds, lane.failure, notes=self._notes[number])
+            for number, lane in self._lanes.items()
+        }
+
+    def state(self) -> dict[int, Any]:
+        return {number: vars(policy) for number, policy in self.policies.items()}
+
+    def restore(self, state: dict[int, Any]) -> None:
+        for number, policy in self.policies.items():
+            vars(policy).update(state[number])
+
+    def _exchange(self, lane: int) -> Exchange:
+        reports: dict[int, Report] = {}
+        for rounds in PATIENCE:
+            silent = ints([site for site in range(self.world.sites) if site not in reports])
+            if len(silent):
+                self._outgoing.append(Outgoing(lane, silent, Open(self._slot)))
+                for _ in range(rounds):
+                    letters = yield None
+                    reports |= {site: m for site, m in letters if isinstance(m, Report)}
+                    if len(reports) == self.world.sites:
+                        break
+        if not reports:
+            return
+        sites = sorted(reports)
+        # Popping frees each report's copy of the demand before the policy needs the memory.
+        del letters
+        view = self._view({site: reports.pop(site) for site in sites}, self._notes[lane])
+        placement = self._checked(self.policies[lane].place(view))
+        for site in sites:
+            if not np.array_equal(placement.at(site), view.held.at(site)):
+                self._outgoing.append(Outgoing(lane, ints([site]), Place(placement.at(site))))
+
+    def _view(self, reports: dict[int, Report], notes: dict[str, float]) -> View:
+        heard = np.isin(np.arange(self.world.sites), list(reports))
+        return View(
+            self.world.with_capacity(self.world.network.capacity * heard),
+            Demand.total(report.demand for report in reports.values()),
+            Placement.from_sites({site: report.held for site, report in reports.items()}),
+            self._slot,
+            self._observed,
+            Outcome(*np.sum([report.earned for report in reports.values()], axis=0).tolist()),
+            random_stream(self._seed, "coordinator", self._slot),
+            notes,
+        )
+
+    def _checked(self, chosen: Placement | Mapping[int, Iterable[int]]) -> Placement:
+        if isinstance(chosen, Mapping):
+            chosen = Placement.from_sites(chosen)
+        if not isinstance(chosen, Placement):
+            raise TypeError("place() must return a Placement, or a dict from sites to their items")
+        for what, used, count in (
+            ("sites", chosen.site, self.world.sites),
+            ("items", chosen.item, len(self.world.items)),
+        ):
+            if ((used < 0) | (used >= count)).any():
+                raise ValueError(f"{what} are numbered from 0 to {count - 1}")
+        return chosen

@@ -1,0 +1,153 @@
+"""A host runs some agents, or the coordinator, or both. On Ray it is one actor."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from edgeflock.agents.agent import Account, Agent
+from edgeflock.agents.follower import Follower
+from edgeflock.agents.lane import describe
+from edgeflock.agents.neighbourhood import Neighbourhood
+from edgeflock.agents.policy import SitePolicy
+from edgeflock.coordinator.coordinator import Coordinator
+from edgeflock.coordinator.engine.crowd import Crowd
+from edgeflock.coordinator.engine.mail import Mail, Traffic
+from edgeflock.coordinator.plan import Plan
+from edgeflock.coordinator.policy import CentralPolicy
+from edgeflock.model.arrays import Floats, Ints, ints
+from edgeflock.model.demand import Requests
+from edgeflock.model.faults import damage
+from edgeflock.model.placement import Placement
+from edgeflock.model.service import Outcome, Replay
+from edgeflock.protocol.post import COORDINATOR, POOL
+from edgeflock.protocol.state import pack_state, unpack_state
+
+
+class Arrivals(NamedTuple):
+    """The requests for a host's sites, site after site, with the row where each one's begin."""
+
+    start: Ints
+    requests: Requests
+
+
+class Opening(NamedTuple):
+    slot: int
+    earned: dict[int, Floats]
+    """For each lane still running, an `Outcome` of the last slot in a row for each site here."""
+    arrivals: Arrivals | None
+    """Only under observed demand. Otherwise no host has them until it has decided."""
+
+
+@dataclass
+class Tally:
+    """What one policy did on one host in one slot."""
+
+    stored: Placement
+    traffic: list[Traffic]
+    slowest_agent: float = 0.0
+    coordinator: float = 0.0
+    replay: Replay | None = None
+    notes: dict[str, float] = field(default_factory=dict)
+    failures: dict[int, str] = field(default_factory=dict)
+    """By address."""
+
+
+class Host:
+    """`owner` gives the host of each site, and last the coordinator's. This one is `number`."""
+
+    def __init__(self, plan: Plan, owner: Ints, number: int) -> None:
+        self._plan = plan
+        self._owner = ints(owner)
+        self._damage = damage(plan.world)
+        self._crowd = Crowd(plan.seed, plan.authenticate)
+        policies = list(plan.policies.values())
+        self._policies = [p if isinstance(p, SitePolicy) else Follower() for p in policies]
+        sites = np.flatnonzero(owner[:-1] == number).tolist()
+        self.agents = {site: self._new_agent(site) for site in sites}
+        self.coordinator = None
+        if owner[COORDINATOR] == number:
+            central = {n: p for n, p in enumerate(policies) if isinstance(p, CentralPolicy)}
+            self.coordinator = Coordinator(plan.world, central, plan.forecaster is None, plan.seed)
+
+    def open(self, opening: Opening) -> None:
+        slot, earned, arrivals = opening
+        self._slot, self._lanes = slot, list(earned)
+        self._damage = self._damage.at(slot, self._plan.faults, self._plan.world)
+        self.mail = Mail(self._owner, self._damage, slot, self._plan.seed)
+        self._failures: dict[int, dict[int, str]] = {lane: {} for lane in [POOL, *earned]}
+        self._up: dict[int, Agent | Coordinator] = {}
+        for row, (site, agent) in enumerate(self.agents.items()):
+            if self._damage.emptied[site]:
+                self.agents[site] = self._new_agent(site)
+            elif not self._damage.down[site]:
+                agent.open(slot, {lane: Outcome(*earned[lane][row].tolist()) for lane in earned})
+                self._up[site] = agent
+        if self.coordinator and not self._damage.coordinator_down:
+            self.coordinator.open(slot, earned)
+            self._up[COORDINATOR] = self.coordinator
+        self._awake = set(self._up)
+        self._receive(arrivals)
+
+    def step(self, round: int) -> tuple[dict[int, bytes], int | None]:
+        """Runs a round. Returns the batches to carry, and the next round that it has work in."""
+        inboxes = self.mail.inboxes(round)
+        active, self._awake = self._awake | (inboxes.keys() & self._up.keys()), set()
+        for address in sorted(active):
+            node = self._up[address]
+            for outgoing in node.tick(round, inboxes.pop(address, {})):
+                try:
+                    self.mail.send(address, outgoing, round)
+                except (TypeError, ValueError, OverflowError) as error:
+                    failure = f"it cannot send a message: {describe(error)}"
+                    self._failures[outgoing.lane].setdefault(address, failure)
+            if node.awake:
+                self._awake.add(address)
+        return self.mail.batches(), round + 1 if self._awake else self.mail.next_due
+
+    def close(self, arrivals: Arrivals | None) -> dict[int, Tally]:
+        self._receive(arrivals)
+        accounts = {address: node.close() for address, node in self._up.items()}
+        return {
+            lane: self._tally(lane, {a: its[lane] for a, its in accounts.items() if lane in its})
+            for lane in self._lanes
+        }
+
+    def save(self, addresses: Iterable[int]) -> dict[int, bytes]:
+        return {address: pack_state(self._node(address).state()) for address in addresses}
+
+    def restore(self, states: dict[int, bytes]) -> None:
+        for address, state in states.items():
+            self._node(address).restore(unpack_state(state))
+
+    def _node(self, address: int) -> Agent | Coordinator:
+        return self.coordinator if self.coordinator and address < 0 else self.agents[address]
+
+    def _new_agent(self, site: int) -> Agent:
+        plan, gate = self._plan, self._crowd.gate(site)
+        neighbourhood = Neighbourhood(plan.world, site)
+        return Agent(neighbourhood, self._policies, plan.forecaster, plan.log, plan.seed, gate)
+
+    def _receive(self, arrivals: Arrivals | None) -> None:
+        if arrivals is None:
+            return
+        start, requests = arrivals
+        for row, (site, agent) in enumerate(self.agents.items()):
+            if site in self._up:
+                its = requests.take(np.arange(start[row], start[row + 1]))
+                self._crowd.visit(agent, its, self._slot)
+
+    def _tally(self, lane: int, accounts: dict[int, Account]) -> Tally:
+        stored = Placement.from_sites({site: a.held(lane) for site, a in self.agents.items()})
+        charged = [lane, POOL] if self._policies[lane].uses_demand else [lane]
+        tally = Tally(stored, [self.mail.traffic[number] for number in charged])
+        for number in charged:
+            tally.failures |= self._failures[number]
+        tally.failures |= {address: a.failure for address, a in accounts.items() if a.failure}
+        if central := accounts.pop(COORDINATOR, None):
+            tally.coordinator, tally.notes = central.seconds, central.notes
+        tally.slowest_agent = max((account.seconds for account in accounts.values()), default=0.0)
+        if replays := [account.replay for account in accounts.values() if account.replay]:
+            tally.replay = Replay(*map(np.concatenate, zip(*replays, strict=True)))
+        return tally

@@ -1,0 +1,29 @@
+"""The engine that carries the encoded messages within one process."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from edgeflock.coordinator.engine.base import Engine, Stepped
+from edgeflock.coordinator.engine.host import Host, Opening
+from edgeflock.coordinator.plan import Plan
+
+
+class InlineEngine(Engine):
+    def load(self, plan: Plan) -> None:
+        self.owner = np.zeros(plan.world.sites + 1, np.int64)
+        self.host = Host(plan, self.owner, 0)
+
+    def step(
+        self, round: int, senders: Mapping[int, list[int]], openings: Mapping[int, Opening]
+    ) -> dict[int, Stepped]:
+        if openings:
+            self.host.open(openings[0])
+        batches, wake = self.host.step(round)
+        for batch in batches.values():
+            self.host.mail.deliver(batch)
+        return {0: Stepped(list(batches), wake)}
+
+    def call(self, method: str, arguments: Mapping[int, object]) -> dict[int, Any]:
+        return {0: getattr(self.host, method)(arguments[0])}

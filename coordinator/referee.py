@@ -1,0 +1,107 @@
+"""Scores a policy from the requests and what the sites really held. No policy scores itself."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from edgeflock.model.arrays import Floats, floats
+from edgeflock.model.demand import Requests
+from edgeflock.model.placement import Placement
+from edgeflock.model.scores import SCORINGS, Facts
+from edgeflock.model.service import Replay, Service, distance_to, fill
+from edgeflock.model.world import World
+
+COSTS_OF_DECIDING = ("messages", "message_bytes", "message_hops", "decide_seconds")
+_COMMON = ("revenue", "benefit", "cost", "requests", "hits", "bytes", "hit_bytes", "origin_bytes")
+
+
+@dataclass(frozen=True)
+class Verdict:
+    sums: dict[str, float]
+    """Measures that add up over slots. `measures` makes ratios and the score from them."""
+    earned: Floats
+    """An `Outcome` in a row for each site."""
+
+
+def judge_placement(world: World, service: Service, before: Placement, held: Placement) -> Verdict:
+    added = held - before
+    fills = fill(world, added.site, added.item, before)
+    fetched = world.items.size[fills.item[fills.from_origin]].sum()
+    return _verdict(Facts(world, held, service, fills), fetched)
+
+
+def judge_replay(
+    world: World, requests: Requests, replay: Replay, before: Placement, held: Placement
+) -> Verdict:
+    """Scores a per-request cache from its events. `replay` has a row for each of `requests`."""
+    zone, item = requests.zone, requests.item
+    local = np.clip(replay.local, 0, requests.count)
+    here, away = np.flatnonzero(local), np.flatnonzero(local < requests.count)
+    distance = np.full(len(requests), np.inf)
+    asked = away[replay.peer[away] >= 0]
+    distance[asked] = distance_to(world, zone[asked], item[asked], replay.peer[asked], before)
+    rows = np.concatenate((here, away))
+    others = requests.count - local
+    service = Service(
+        zone[rows],
+        item[rows],
+        floats(np.concatenate((local[here], others[away]))),
+        np.concatenate((np.zeros(len(here)), distance[away])),
+    )
+
+    filled = np.repeat(np.arange(len(requests)), replay.fills)
+    fills = fill(world, world.homes()[zone[filled]], item[filled], before)
+    # The origin sends a miss once, whether or not the site keeps it.
+    from_origin = np.bincount(filled, fills.from_origin, len(requests))
+    beyond_misses = np.maximum(from_origin - others * np.isinf(distance), 0)
+    fetched = (beyond_misses * world.items.size[item]).sum()
+    return _verdict(Facts(world, held, service, fills), fetched)
+
+
+def measures(world: World, sums: Mapping[str, float]) -> dict[str, float]:
+    """What users see of a slot or a run, from its sums."""
+    requests = sums["requests"]
+    shown = {
+        "score": SCORINGS[world.objective.name].score(sums),
+        "revenue": sums["revenue"],
+        "benefit": sums["benefit"],
+        "cost": sums["cost"],
+        "requests": round(requests),
+        "hits": round(sums["hits"]),
+        "hit_ratio": sums["hits"] / (requests or 1),
+        "byte_hit_ratio": sums["hit_bytes"] / (sums["bytes"] or 1),
+        "origin_bytes": sums["origin_bytes"],
+        "mean_latency": sums["latency"] / (requests or 1),
+    }
+    return shown | {name: value for name, value in sums.items() if name not in _WORKINGS}
+
+
+_WORKINGS = {*_COMMON, "latency"}
+
+
+def _verdict(facts: Facts, fetched: float) -> Verdict:
+    world, service, fills = facts.world, facts.service, facts.fills
+    hit = service.hit
+    hits = service.count * hit
+    travelled = hits * np.where(hit, service.distance, 0)
+    columns = (service.count, hits, service.benefits(world), travelled)
+    requests, hit_count, benefit, distance = (float(column.sum()) for column in columns)
+    size = world.items.size[service.item]
+    all_bytes, hit_bytes = float((service.count * size).sum()), float((hits * size).sum())
+    cost = float(fills.cost.sum())
+    sums = {
+        "revenue": world.objective.gamma * benefit - cost,
+        "benefit": benefit,
+        "cost": cost,
+        "requests": requests,
+        "hits": hit_count,
+        "bytes": all_bytes,
+        "hit_bytes": hit_bytes,
+        "origin_bytes": all_bytes - hit_bytes + float(fetched),
+        "latency": distance + (requests - hit_count) * world.objective.cloud_latency,
+    }
+    # Row 0 takes the requests that arrive at no site.
+    row = world.homes()[service.zone] + 1
+    earned = np.stack([np.bincount(row, column, world.sites + 1)[1:] for column in columns], axis=1)
+    return Verdict(sums | SCORINGS[world.objective.name].parts(facts), floats(earned))

@@ -1,0 +1,202 @@
+"""The slot loop: it hands out requests and time, and passes what happened to the referee."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from itertools import groupby, islice
+
+import numpy as np
+
+from edgeflock.agents.policy import RequestPolicy
+from edgeflock.coordinator import referee
+from edgeflock.coordinator.engine.base import Engine
+from edgeflock.coordinator.engine.host import Arrivals, Opening, Tally
+from edgeflock.coordinator.plan import Plan
+from edgeflock.model.arrays import Floats, starts
+from edgeflock.model.demand import Demand, Requests, Workload
+from edgeflock.model.faults import damage
+from edgeflock.model.placement import Placement
+from edgeflock.model.service import Outcome, Replay, serve
+from edgeflock.protocol.post import COORDINATOR
+
+MAX_ROUNDS = 256
+# States travel this many nodes at a time, so that a checkpoint is never whole in memory.
+_CHUNK = 64
+
+
+@dataclass
+class Standing:
+    """Where one policy stands between two slots."""
+
+    earned: Floats
+    stored: Placement = field(default_factory=Placement.of)
+    """What the caches hold, also at sites that are down."""
+    held: Placement = field(default_factory=Placement.of)
+    """What served the last slot."""
+    sums: dict[str, float] = field(default_factory=dict)
+    notes: dict[str, float] = field(default_factory=dict)
+    failure: tuple[int, str] | None = None
+    """The slot in which the policy dropped out of the run, and why."""
+
+
+@dataclass(frozen=True)
+class Turn:
+    """One policy's slot."""
+
+    slot: int
+    before: Placement
+    held: Placement
+    measures: dict[str, float]
+    notes: dict[str, float]
+
+
+class SlotLoop:
+    """Plays every policy of a plan against the same requests, one slot at a time."""
+
+    def __init__(self, plan: Plan, workload: Workload, engine: Engine) -> None:
+        self.plan = plan
+        self.workload = workload
+        self.engine = engine
+        self._damage = damage(plan.world)
+        self.slot = 0
+        self.standings = [self._fresh() for _ in plan.policies]
+        self.load = np.zeros(plan.world.sites)
+        """The requests that arrived at each site in the last slot."""
+
+    def start(
+        self,
+        slot: int = 0,
+        standings: list[Standing] | None = None,
+        states: Iterable[tuple[int, bytes]] = (),
+    ) -> None:
+        """Goes to the beginning of the run, or to a checkpoint."""
+        self.engine.load(self.plan)
+        self.slot = slot
+        self.standings = standings or [self._fresh() for _ in self.plan.policies]
+        owner = self.engine.owner
+        self._sites = [np.flatnonzero(owner[:-1] == host) for host in range(owner.max() + 1)]
+        for host, its in groupby(states, lambda state: int(owner[state[0]])):
+            while chunk := dict(islice(its, _CHUNK)):
+                self.engine.call("restore", {host: chunk})
+
+    def states(self) -> Iterator[tuple[int, bytes]]:
+        """Each node's address and encoded state."""
+        addresses = [sites.tolist() for sites in self._sites]
+        addresses[self.engine.owner[COORDINATOR]].append(COORDINATOR)
+        for first in range(0, max(map(len, addresses)), _CHUNK):
+            asked = {host: its[first : first + _CHUNK] for host, its in enumerate(addresses)}
+            for states in self.engine.call("save", asked).values():
+                yield from states.items()
+
+    def play(self) -> dict[str, Turn]:
+        """Plays the next slot. A policy that fails has no turn in it, or in any later one."""
+        self._damage = self._damage.at(self.slot, self.plan.faults, self.plan.world)
+        requests, arrivals = self._arrivals()
+        observed = self.plan.forecaster is None
+        lanes = [lane for lane, standing in enumerate(self.standings) if not standing.failure]
+        self._decide(
+            {
+                host: Opening(
+                    self.slot,
+                    {lane: self.standings[lane].earned[sites] for lane in lanes},
+                    arrivals[host] if observed else None,
+                )
+                for host, sites in enumerate(self._sites)
+            }
+        )
+        tallies = self.engine.call("close", dict.fromkeys(arrivals) if observed else arrivals)
+        labels, policies = list(self.plan.policies), list(self.plan.policies.values())
+        replayed = {lane for lane in lanes if isinstance(policies[lane], RequestPolicy)}
+        demand = None
+        if len(replayed) < len(lanes):
+            demand = Demand.of(requests.zone, requests.item, requests.count)
+        turns = {}
+        for lane in lanes:
+            its = [tallies[host][lane] for host in arrivals]
+            if not self._dropped(lane, its):
+                asked = requests if lane in replayed or demand is None else demand
+                turns[labels[lane]] = self._score(self.standings[lane], its, asked)
+        self.slot += 1
+        return turns
+
+    def _fresh(self) -> Standing:
+        return Standing(np.zeros((self.plan.world.sites, len(Outcome._fields))))
+
+    def _arrivals(self) -> tuple[Requests, dict[int, Arrivals]]:
+        """The slot's requests site after site, in the hosts' order, and each host's share."""
+        requests = self.workload.requests(self.slot)
+        count = self.plan.world.sites
+        # Requests that no site covers have home -1, and so go last.
+        rank = np.full(count + 1, count)
+        rank[np.concatenate(self._sites)] = np.arange(count)
+        place = rank[self._damage.world.homes()][requests.zone]
+        self.load = np.bincount(place, requests.count, count + 1)[rank[:-1]]
+        # NumPy sorts 16-bit keys by radix, in linear time.
+        requests = requests.take(np.argsort(place.astype(np.min_scalar_type(count)), kind="stable"))
+        start, first = starts(place, count + 1), 0
+        arrivals = {}
+        for host, sites in enumerate(self._sites):
+            its = start[first : first + len(sites) + 1]
+            arrivals[host] = Arrivals(its - its[0], requests.take(slice(its[0], its[-1])))
+            first += len(sites)
+        return requests, arrivals
+
+    def _decide(self, openings: dict[int, Opening]) -> None:
+        """Runs rounds until no host has letters or work, skipping the hosts that have none."""
+        wake = dict.fromkeys(openings, 0)
+        senders: dict[int, list[int]] = {}
+        while wake and (round := min(wake.values())) < MAX_ROUNDS:
+            due = {host: senders.pop(host, []) for host in wake if wake[host] == round}
+            wake = {host: later for host, later in wake.items() if host not in due}
+            stepped = self.engine.step(round, due, openings if round == 0 else {})
+            wake |= {host: step.wake for host, step in stepped.items() if step.wake is not None}
+            for host, step in stepped.items():
+                for receiver in step.sent_to:
+                    senders.setdefault(receiver, []).append(host)
+                    wake[receiver] = round + 1
+
+    def _dropped(self, lane: int, tallies: list[Tally]) -> bool:
+        failures = {address: why for tally in tallies for address, why in tally.failures.items()}
+        if failures:
+            self.standings[lane].failure = self.slot, failures[min(failures)]
+        return bool(failures)
+
+    def _score(self, standing: Standing, tallies: list[Tally], asked: Requests | Demand) -> Turn:
+        world = self._damage.world
+        stored = Placement.of(
+            np.concatenate([tally.stored.site for tally in tallies]),
+            np.concatenate([tally.stored.item for tally in tallies]),
+        )
+        held = stored.where(~self._damage.down[stored.site])
+        if isinstance(asked, Demand):
+            service = serve(world, asked, held)
+            verdict = referee.judge_placement(world, service, standing.stored, held)
+        else:
+            replay = _joined([tally.replay for tally in tallies if tally.replay], len(asked))
+            # In the order of the sites, sums do not depend on how the sites were packed.
+            order = np.argsort(world.homes()[asked.zone], kind="stable")
+            replay = Replay(*(column[order] for column in replay))
+            verdict = referee.judge_replay(world, asked.take(order), replay, standing.stored, held)
+
+        traffic = [counted for tally in tallies for counted in tally.traffic]
+        sums = verdict.sums | {
+            "messages": sum(counted.messages for counted in traffic),
+            "message_bytes": sum(counted.message_bytes for counted in traffic),
+            "message_hops": round(sum(counted.message_hops for counted in traffic), 6),
+            "decide_seconds": sum(tally.coordinator for tally in tallies)
+            + max(tally.slowest_agent for tally in tallies),
+        }
+        notes = {str(k): float(v) for tally in tallies for k, v in tally.notes.items()}
+        if refused := sum(counted.refused for counted in traffic):
+            notes["refused_messages"] = refused
+        turn = Turn(self.slot, standing.held, held, referee.measures(world, sums), notes)
+        standing.earned, standing.stored, standing.held = verdict.earned, stored, held
+        standing.sums = {name: standing.sums.get(name, 0) + sums[name] for name in sums}
+        standing.notes |= {k: max(v, standing.notes.get(k, v)) for k, v in notes.items()}
+        return turn
+
+
+def _joined(replays: list[Replay], rows: int) -> Replay:
+    """The hosts' events in one, followed by a miss for each row that arrived at no site."""
+    missing = rows - sum(len(replay.local) for replay in replays)
+    nowhere = Replay(*(np.full(missing, value) for value in (0, -1, 0)))
+    return Replay(*map(np.concatenate, zip(*replays, nowhere, strict=True)))

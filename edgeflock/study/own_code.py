@@ -1,0 +1,54 @@
+"""Loads users' own policies and forecasters, and sends them to machines that lack their files."""
+
+import sys
+from hashlib import sha256
+from pathlib import Path
+from types import ModuleType
+
+import cloudpickle
+
+from edgeflock.agents.lane import describe
+from edgeflock.model.errors import InputError, suggest
+
+
+def class_in_file(file: str, name: str, folder: Path | None) -> object:
+    places = [Path(file), *([folder / file] if folder else [])]
+    path = next((place for place in places if place.is_file()), None)
+    if path is None:
+        raise InputError(f"{file}: there is no such file. Check the path before the colon.")
+    module = _module(path)
+    classes = [
+        key
+        for key, value in vars(module).items()
+        if isinstance(value, type) and value.__module__ == module.__name__
+    ]
+    if not hasattr(module, name):
+        cure = suggest(name, classes) if classes else "Define one there."
+        raise InputError(f"{path}: there is no class {name!r}; write {file}:CLASS. {cure}")
+    return getattr(module, name)
+
+
+def travel_by_value(instance: object) -> None:
+    """Has the module that defines `instance` sent whole to Ray's workers, unless it is ours."""
+    for cls in type(instance).__mro__:
+        package = cls.__module__.partition(".")[0]
+        module = sys.modules.get(cls.__module__)
+        installed = "site-packages" in Path(getattr(module, "__file__", None) or "").parts
+        ours = package == "edgeflock" or package in sys.stdlib_module_names
+        if module and not ours and (not installed or cls is type(instance)):
+            cloudpickle.register_pickle_by_value(module)
+
+
+def _module(path: Path) -> ModuleType:
+    source = path.read_bytes()
+    # Named by content, so that a changed file is another policy, also to --resume.
+    name = f"edgeflock_own_{sha256(source).hexdigest()[:16]}"
+    if name not in sys.modules:
+        module = sys.modules[name] = ModuleType(name)
+        module.__file__ = str(path)
+        try:
+            exec(compile(source, path, "exec", dont_inherit=True), vars(module))
+        except Exception as error:
+            del sys.modules[name]
+            raise InputError(f"{path} cannot be loaded: {describe(error)}. Mend it.") from None
+    return sys.modules[name]

@@ -1,0 +1,144 @@
+"""Turns `name`, `name:key=value,...` and `file.py:Class` into policies and forecasters."""
+
+import inspect
+import re
+from collections.abc import Mapping
+from importlib import import_module
+from importlib.metadata import entry_points
+from pathlib import Path
+from typing import Annotated, Any, cast
+
+from pydantic import Field, TypeAdapter, ValidationError
+
+from edgeflock.agents.forecast.base import Forecaster
+from edgeflock.agents.lane import describe
+from edgeflock.agents.policy import RequestPolicy, SitePolicy
+from edgeflock.coordinator.plan import Policy
+from edgeflock.coordinator.policy import CentralPolicy
+from edgeflock.model.errors import InputError, suggest
+from edgeflock.study.own_code import class_in_file
+
+POLICIES = {
+    "flock": "agents.policies.flock:Flock",
+    "planner": "coordinator.policies.planner:Planner",
+    "none": "agents.policies.none:NoCache",
+    "st-medc": "coordinator.policies.st_medc:StMedc",
+    "ol-medc": "coordinator.policies.ol_medc:OlMedc",
+    "ip-medc": "coordinator.policies.ip_medc:IpMedc",
+    "dca": "agents.policies.dca:Dca",
+    "lru": "agents.caches.lru:Lru",
+    "lfu": "agents.caches.lfu:Lfu",
+    "fifo": "agents.caches.fifo:Fifo",
+    "sieve": "agents.caches.sieve:Sieve",
+    "s3-fifo": "agents.caches.s3_fifo:S3Fifo",
+    "gdsf": "agents.caches.gdsf:Gdsf",
+}
+FORECASTERS = {
+    "nmf": "agents.forecast.nmf:Nmf",
+    "ewma": "agents.forecast.ewma:Ewma",
+    "last": "agents.forecast.last:Last",
+}
+
+_IN_FILE = re.compile(r"(?P<file>.+\.py)(?::(?P<name>\w*)(?::(?P<settings>.*))?)?", re.DOTALL)
+
+
+def policy_from(text: str, folder: Path | None = None) -> Policy:
+    """A new policy. A file is looked for in the working folder, and then in `folder`."""
+    known = _with_installed(POLICIES, "edgeflock.policies")
+    return cast(Policy, _build("policy", text, known, (CentralPolicy, SitePolicy), folder))
+
+
+def forecaster_from(text: str, folder: Path | None = None) -> Forecaster:
+    known = _with_installed(FORECASTERS, "edgeflock.forecasters")
+    return cast(Forecaster, _build("forecaster", text, known, (Forecaster,), folder))
+
+
+def policy_classes() -> dict[str, Any]:
+    """Every policy that has a name: edgeflock's own, then those of installed packages."""
+    known = _with_installed(POLICIES, "edgeflock.policies")
+    return {name: _import(name, target) for name, target in known.items()}
+
+
+def kind_of(policy: type) -> str:
+    if issubclass(policy, RequestPolicy):
+        return "per-request"
+    return "centralized" if issubclass(policy, CentralPolicy) else "decentralized"
+
+
+def parameters(cls: type) -> dict[str, inspect.Parameter]:
+    try:
+        signature = inspect.signature(cls, eval_str=True)
+    except NameError:
+        signature = inspect.signature(cls)
+    named = (inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.KEYWORD_ONLY)
+    return {name: p for name, p in signature.parameters.items() if p.kind in named}
+
+
+def _with_installed(own: Mapping[str, str], group: str) -> dict[str, str]:
+    known = {name: f"edgeflock.{target}" for name, target in own.items()}
+    for point in entry_points(group=group):
+        known.setdefault(point.name, point.value)
+    return known
+
+
+def _import(name: str, target: str) -> Any:
+    module, _, attribute = target.partition(":")
+    try:
+        return getattr(import_module(module), attribute)
+    except (ImportError, AttributeError) as error:
+        raise InputError(f"{name!r} cannot be loaded: {error}. Reinstall its package.") from None
+
+
+def _build(
+    what: str, text: str, known: Mapping[str, str], bases: tuple[type, ...], folder: Path | None
+) -> object:
+    place = f"{what} {text!r}"
+    if in_file := _IN_FILE.fullmatch(text):
+        cls = class_in_file(in_file["file"], in_file["name"] or "", folder)
+        settings = in_file["settings"] or ""
+    else:
+        name, _, settings = text.partition(":")
+        if name not in known:
+            raise InputError(f"{place} is unknown. {suggest(name, known)}")
+        cls = _import(name, known[name])
+    if not (isinstance(cls, type) and issubclass(cls, bases)):
+        names = " or ".join(f"edgeflock.{base.__name__}" for base in bases)
+        raise InputError(f"{place}: the class must derive from {names}.")
+    arguments = _arguments(place, settings, parameters(cls))
+    try:
+        return cls(**arguments)
+    except Exception as error:
+        why = error if isinstance(error, ValueError) else describe(error)
+        raise InputError(f"{place}: {why}") from None
+
+
+def _arguments(place: str, settings: str, known: Mapping[str, inspect.Parameter]) -> dict[str, Any]:
+    arguments: dict[str, Any] = {}
+    for setting in filter(None, settings.split(",")):
+        key, equals, value = (part.strip() for part in setting.partition("="))
+        if key not in known:
+            cure = suggest(key, known) if known else "It takes none."
+            raise InputError(f"{place}: there is no parameter {key!r}. {cure}")
+        if not equals or key in arguments:
+            raise InputError(f"{place}: give {key} once, as {key}=VALUE.")
+        arguments[key] = _value(place, known[key], value)
+    return arguments
+
+
+def _value(place: str, parameter: inspect.Parameter, text: str) -> object:
+    kind = parameter.annotation
+    if kind is parameter.empty or isinstance(kind, str):
+        simple = isinstance(parameter.default, bool | str)
+        kind = (
+            type(parameter.default)
+            if simple
+            else Annotated[int | float | str, Field(union_mode="left_to_right")]
+        )
+    try:
+        value = TypeAdapter(kind).validate_strings(text)
+    except ValidationError as error:
+        why = error.errors()[0]["msg"]
+        raise InputError(f"{place}: {parameter.name} cannot be {text!r}. {why}.") from None
+    if value != value:
+        raise InputError(f"{place}: {parameter.name} cannot be {text!r}. Give a number.")
+    return value

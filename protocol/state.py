@@ -1,0 +1,79 @@
+"""Encodes what a node keeps between slots, for checkpoints. Decoding runs no code."""
+
+import sys
+from collections import Counter, OrderedDict, deque
+from typing import Any
+
+import msgpack
+import numpy as np
+
+_ARRAY, _SCALAR, _COLLECTION, _OBJECT = range(4)
+_COLLECTIONS: dict[str, type] = {
+    kind.__name__: kind for kind in (tuple, set, frozenset, Counter, OrderedDict)
+}
+_PACKAGES = tuple(f"edgeflock.{name}." for name in ("agents", "coordinator", "model", "protocol"))
+
+
+class Unsaveable(TypeError):
+    """The state holds something that has no encoding here."""
+
+
+def pack_state(state: object) -> bytes:
+    """Takes plain values, collections, numeric arrays, and edgeflock's own objects of those."""
+    try:
+        data: bytes = msgpack.packb(state, default=_pack, strict_types=True)
+    except (OverflowError, RecursionError, ValueError) as error:
+        raise Unsaveable(str(error)) from None
+    return data
+
+
+def unpack_state(data: bytes) -> Any:
+    return msgpack.unpackb(data, ext_hook=_unpack, strict_map_key=False)
+
+
+def _pack(value: Any) -> msgpack.ExtType:
+    kind = type(value)
+    if (kind is np.ndarray or isinstance(value, np.generic)) and value.dtype.kind in "biufS":
+        code = _ARRAY if kind is np.ndarray else _SCALAR
+        parts = [value.dtype.str, list(value.shape), value.tobytes()]
+    elif kind is deque:
+        code, parts = _COLLECTION, ["deque", list(value), value.maxlen]
+    elif _COLLECTIONS.get(kind.__name__) is kind:
+        contents = dict(value) if isinstance(value, dict) else list(value)
+        code, parts = _COLLECTION, [kind.__name__, contents]
+    elif _class(kind.__module__, kind.__name__) is kind:
+        contents = list(value) if isinstance(value, tuple) else _attributes(value)
+        code, parts = _OBJECT, [kind.__module__, kind.__name__, contents]
+    else:
+        raise Unsaveable(f"a {kind.__name__} cannot be saved")
+    return msgpack.ExtType(code, pack_state(parts))
+
+
+def _unpack(code: int, data: bytes) -> object:
+    parts = unpack_state(data)
+    if code in (_ARRAY, _SCALAR):
+        array = np.frombuffer(parts[2], parts[0]).reshape(parts[1]).copy()
+        return array if code == _ARRAY else array[()]
+    if code == _COLLECTION:
+        return deque(*parts[1:]) if parts[0] == "deque" else _COLLECTIONS[parts[0]](parts[1])
+    kind = _class(parts[0], parts[1])
+    if kind is None:
+        raise ValueError(f"{parts[1]} is not one of edgeflock's classes")
+    if issubclass(kind, tuple):
+        return tuple.__new__(kind, parts[2])
+    value: object = object.__new__(kind)
+    for name, attribute in parts[2].items():
+        object.__setattr__(value, name, attribute)
+    return value
+
+
+def _attributes(value: object) -> dict[str, object]:
+    if not hasattr(value, "__dict__"):
+        raise Unsaveable(f"a {type(value).__name__} cannot be saved")
+    return vars(value)
+
+
+def _class(module: str, name: str) -> type | None:
+    """One of edgeflock's own classes, from a module that is already loaded."""
+    kind = getattr(sys.modules.get(module), name, None)
+    return kind if isinstance(kind, type) and kind.__module__.startswith(_PACKAGES) else None
