@@ -1,6 +1,5 @@
 """A site's request log, keyed by public key."""
 
-import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -62,19 +61,25 @@ class RequestLog:
         self.last = Demand.of(requests.zone, requests.item, requests.count)
         self._expire(slot)
 
-    def history(self, decay: float = 1.0) -> History:
-        """The requests, each slot weighing `decay` times the next. At 0, the latest slot alone."""
-        age = self.slots[-1:] - self.slots
-        if decay < 1:
-            age = age[age <= (math.log(FADED, decay) if decay else 0)]
+    def weights(self, decay: float = 1.0, slots: int | None = None) -> Floats:
+        """What the latest slots weigh, oldest first: each `decay` times the next, and the last 1.
+
+        They go back at most `slots`, and no further than they take to fade.
+        """
+        age = self.slots[-1:] - self.slots[max(len(self.slots) - slots, 0) if slots else 0 :]
         weight = float(decay) ** age
-        start = self._start[len(self.slots) - len(age) :]
+        return weight[weight >= FADED]
+
+    def history(self, decay: float = 1.0, slots: int | None = None) -> History:
+        """The requests of the slots that `weights` covers. With a `decay` of 0, the last one's."""
+        weight = self.weights(decay, slots)
+        start = self._start[len(self.slots) - len(weight) :]
         user, zone, item, count = (column[start[0] :].astype(np.int64) for column in self._columns)
         return History(user, zone, item, count * np.repeat(weight / weight.sum(), np.diff(start)))
 
-    def demand(self, decay: float = 1.0) -> Demand:
+    def demand(self, decay: float = 1.0, slots: int | None = None) -> Demand:
         """Mean requests a slot by zone and item, weighted as in `history`."""
-        _, zone, item, count = self.history(decay)
+        _, zone, item, count = self.history(decay, slots)
         return Demand.of(zone, item, count)
 
     def counts(self, key: bytes) -> dict[int, int]:

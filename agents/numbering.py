@@ -2,20 +2,15 @@
 
 import numpy as np
 
-from edgeflock.model.arrays import Floats, Ints
+from edgeflock.model.arrays import Floats, Ints, ints
+from edgeflock.model.kernel import kernel
 
 
 def renumber(values: Ints) -> tuple[Ints, Ints]:
-    """The distinct `values` in order, and each value's place among them."""
+    """The distinct `values`, none negative, in order, and each value's place among them."""
     # Marking a table is several times faster than sorting, unless the table is mostly empty.
-    if not len(values) or (span := values.max() + 1) > 32 * len(values):
-        return np.unique(values, return_inverse=True)
-    seen = np.zeros(span, np.bool_)
-    seen[values] = True
-    distinct = seen.nonzero()[0]
-    place = np.empty(span, np.int64)
-    place[distinct] = np.arange(len(distinct))
-    return distinct, place[values]
+    distinct, place = _by_table(ints(values), 64 * len(values))
+    return (distinct, place) if len(distinct) else np.unique(values, return_inverse=True)
 
 
 def places(known: Ints, wanted: Ints) -> Ints:
@@ -30,3 +25,23 @@ def places(known: Ints, wanted: Ints) -> Ints:
 def values_at(known: Ints, values: Floats, wanted: Ints) -> Floats:
     """The row of `values` for each of `wanted`; zeros for those not in the sorted `known`."""
     return np.concatenate((values, np.zeros((1, *values.shape[1:]))))[places(known, wanted)]
+
+
+@kernel
+def _by_table(values: Ints, longest: int) -> tuple[Ints, Ints]:
+    """Gives nothing if the table would be longer than `longest`."""
+    span = 0
+    for value in values:
+        span = max(span, value + 1)
+    distinct, place = np.empty(len(values) + 1, np.int64), np.empty(len(values), np.int64)
+    if span > longest:
+        return distinct[:0], place
+    table = np.zeros(span, np.int32)
+    for value in values:
+        table[value] = 1
+    found = 0
+    for value in range(span):
+        distinct[found], table[value], found = value, found, found + table[value]
+    for entry, value in enumerate(values):
+        place[entry] = table[value]
+    return distinct[:found].copy(), place

@@ -16,10 +16,12 @@ GUESSES = {
     "zone": 0.1,
     "factors": 0.2,
     "site": 0.3,
-    "site, lately": 0.1,
+    "site, long run": 0.1,
+    "site, lately": 0.15,
     "site, last slot": 0.05,
-    "pool": 0.2,
-    "pool, last slot": 0.05,
+    "pool": 0.04,
+    "pool, last slot": 0.01,
+    "any item": 0.05,
 }
 """Each guess, and its weight before there is any evidence."""
 _PRIOR = floats(list(GUESSES.values()))
@@ -27,7 +29,8 @@ _PRIOR = floats(list(GUESSES.values()))
 _PRIOR_REQUESTS = 10.0
 # What a slot's errors weigh beside the next one's.
 _MEMORY = 0.95
-_POWER = 1.0
+# An item that the site has been asked for this often is half way from rare to popular.
+_HALF_POPULAR = 4.0
 
 
 class Guesses(NamedTuple):
@@ -42,15 +45,25 @@ class Guesses(NamedTuple):
     """The product of these two is the second guess."""
     common: Floats
     """For each item, the other guesses, which are the same for all zones."""
+    popular: Floats
+    """For each item, from 0 to 1."""
+
+
+def popularity(requests: Floats) -> Floats:
+    return requests / (requests + _HALF_POPULAR)
 
 
 @dataclass
 class Blend:
-    """Non-negative least squares on past forecasts, each error relative to its Poisson variance."""
+    """Non-negative least squares on past forecasts, each error relative to its Poisson variance.
 
-    weights: Floats = field(default_factory=_PRIOR.copy)
-    gram: Floats = field(default_factory=lambda: np.zeros((len(_PRIOR), len(_PRIOR))))
-    target: Floats = field(default_factory=lambda: np.zeros(len(_PRIOR)))
+    One request for an item says little and a hundred say much, so there are two rows of weights:
+    for rare items and for popular ones. Each item's own lie between them.
+    """
+
+    weights: Floats = field(default_factory=lambda: np.array([_PRIOR, _PRIOR]))
+    gram: Floats = field(default_factory=lambda: np.zeros((2 * len(_PRIOR), 2 * len(_PRIOR))))
+    target: Floats = field(default_factory=lambda: np.zeros(2 * len(_PRIOR)))
 
     def learn(self, guesses: Guesses, came: Demand) -> None:
         """Refits the weights, now that the slot which `guesses` were for has passed."""
@@ -61,8 +74,9 @@ class Blend:
         self.gram *= _MEMORY
         self.target *= _MEMORY
         _add_errors(guesses, volume, counts, _PRIOR, self.gram, self.target)
-        gram = self.gram + _PRIOR_REQUESTS * np.eye(len(_PRIOR))
-        descend(gram, self.target + _PRIOR_REQUESTS * _PRIOR, self.weights, 200)
+        gram = self.gram + _PRIOR_REQUESTS * np.eye(len(self.gram))
+        target = self.target + _PRIOR_REQUESTS * np.tile(_PRIOR, 2)
+        descend(gram, target, self.weights.reshape(-1), 100)
 
 
 def expected(guesses: Guesses, weights: Floats, volume: Floats, cells: int) -> Demand:
@@ -90,21 +104,33 @@ def _guess(guesses: Guesses, item: int, shares: Floats) -> None:
 def _add_errors(
     guesses: Guesses, volume: Floats, came: Rows, prior: Floats, gram: Floats, target: Floats
 ) -> None:
-    shares, count = np.zeros((len(volume), len(prior))), np.zeros(len(volume))
+    width = len(prior)
+    shares, count = np.zeros((len(volume), width)), np.zeros(len(volume))
+    products = np.zeros((width, width))
     for item in range(len(guesses.items)):
         _guess(guesses, item, shares)
         for entry in range(came.start[item], came.start[item + 1]):
             count[came.column[entry]] = came.value[entry]
+        popular, rare = guesses.popular[item], 1 - guesses.popular[item]
         for zone in range(len(volume)):
             variance = 1e-12
-            for a in range(len(prior)):
+            for a in range(width):
                 variance += prior[a] * shares[zone, a]
-            for a in range(len(prior)):
+            for a in range(width):
                 weighted = shares[zone, a] / variance
-                target[a] += weighted * count[zone]
-                for b in range(len(prior)):
-                    gram[a, b] += weighted * volume[zone] * shares[zone, b]
+                target[a] += rare * weighted * count[zone]
+                target[width + a] += popular * weighted * count[zone]
+                weighted *= volume[zone]
+                for b in range(width):
+                    products[a, b] += weighted * shares[zone, b]
             count[zone] = 0.0
+        for a in range(width):
+            for b in range(width):
+                gram[a, b] += rare * rare * products[a, b]
+                gram[a, width + b] += rare * popular * products[a, b]
+                gram[width + a, b] += rare * popular * products[a, b]
+                gram[width + a, width + b] += popular * popular * products[a, b]
+                products[a, b] = 0.0
 
 
 @kernel
@@ -116,16 +142,17 @@ def _spread(
     The zones are a systematic sample, so an item keeps its total, and a zone its own on average.
     """
     zones, items = len(volume), len(guesses.items)
-    shares, count = np.zeros((zones, len(weights))), np.zeros(zones)
+    shares, count = np.zeros((zones, weights.shape[1])), np.zeros(zones)
     small = volume.sum() / cells if zones * items > cells else 0.0
     zone_of, item_of, count_of = [0][:0], [0][:0], [0.0][:0]
     for item in range(items):
         _guess(guesses, item, shares)
-        merged = 0.0
+        merged, popular = 0.0, guesses.popular[item]
         for zone in range(zones):
             count[zone] = 0.0
-            for guess in range(len(weights)):
-                count[zone] += volume[zone] * weights[guess] * shares[zone, guess]
+            for guess in range(weights.shape[1]):
+                weight = (1 - popular) * weights[0, guess] + popular * weights[1, guess]
+                count[zone] += volume[zone] * weight * shares[zone, guess]
             if count[zone] < small:
                 merged += count[zone]
         lump = merged / np.ceil(merged / small) if merged else 1.0

@@ -9,6 +9,9 @@ from edgeflock.model.kernel import kernel
 
 # Reading the counts is what costs, so each reading is used for several passes.
 _PASSES = 3
+# With empty cells unknown, a row of few counts can put anything in them. This holds it back, by
+# as much as a tenth of one more cell that is known to be zero.
+_RIDGE = 0.1
 
 
 class Counts(NamedTuple):
@@ -80,4 +83,5 @@ def _fit(
         for k in range(rank):
             for j in range(rank):
                 grams[r, k, j] += empty * (gram[k, j] - grams[r, k, j])
+            grams[r, k, k] += (1 - empty) * _RIDGE * gram[k, k] / len(fixed)
         descend(grams[r], target[r], free[r], _PASSES)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from edgeflock.agents.forecast.base import Forecaster, check_share
-from edgeflock.agents.forecast.blend import GUESSES, Blend, Guesses, expected
+from edgeflock.agents.forecast.blend import GUESSES, Blend, Guesses, expected, popularity
 from edgeflock.agents.forecast.factors import Counts, factorize
 from edgeflock.agents.forecast.pool import Pool, partners_of
 from edgeflock.agents.forecast.sparse import Tally, shortlist
@@ -17,6 +17,7 @@ from edgeflock.model.demand import Demand
 from edgeflock.protocol.slot import Totals
 
 _MOST_RANK = 256
+_LONG_RUN = 32
 _COLD_SWEEPS, _WARM_SWEEPS = 10, 2
 # The forecast may have this many cells, or twice the last slot's if that is more.
 _CELLS = 1024
@@ -59,8 +60,8 @@ class Nmf(Forecaster):
 
     @property
     def weights(self) -> dict[str, float]:
-        """What the site has learnt to give each of its guesses."""
-        return dict(zip(GUESSES, self._blend.weights.tolist(), strict=True))
+        """What the site has learnt to give each of its guesses, for its popular items."""
+        return dict(zip(GUESSES, self._blend.weights[1].tolist(), strict=True))
 
     def partners(self, neighbourhood: Neighbourhood) -> Ints:
         if self._partners is None:
@@ -97,34 +98,37 @@ class Nmf(Forecaster):
             _own_shares(listed, volume, len(items)),
             *self._tastes(listed, volume, items),
             common,
+            popularity(common[:, 0] * mean * log.weights(self.decay).sum()),
         )
 
         weights = self._blend.weights
         if self.blend:
             volume *= self._volume.predict(mean, last) / mean
         else:
-            weights = floats([guess == "factors" for guess in GUESSES])
+            weights = floats([[guess == "factors" for guess in GUESSES]] * 2)
         return expected(self._guesses, weights, volume, max(_CELLS, 2 * len(log.last)))
 
     def _common_guesses(
         self, log: RequestLog, site: Tally, pooled: dict[int, Totals], neighbourhood: Neighbourhood
     ) -> tuple[Ints, Floats]:
         """The items worth forecasting, and the guesses for them that hold for all zones."""
-        lately = log.history(self.decay**4)
-        tallies = Tally.of(lately.item, lately.count), Tally.of(log.last.item, log.last.count)
+        spans = log.history(1, _LONG_RUN), log.history(self.decay**4), log.last
+        tallies = [Tally.of(span.item, span.count) for span in spans]
         shares = [site, *(tally.over(tally.count.sum()) for tally in tallies)]
         shares += self._pool.add(pooled, site, self.decay)
         # Where there is nothing to guess from, as when no totals came, the site's mean stands in.
         shares = [share if len(share.item) else site for share in shares]
 
         items, entry = renumber(np.concatenate([share.item for share in shares]))
-        common = np.zeros((len(items), len(shares)))
+        common = np.zeros((len(items), len(shares) + 1))
         guess = np.repeat(np.arange(len(shares)), [len(share.item) for share in shares])
         common[entry, guess] = np.concatenate([share.count for share in shares])
-        weights = self._blend.weights
+        weights = self._blend.weights.mean(axis=0)
         likely = common @ weights[2:] + common[:, 0] * weights[:2].sum()
         listed = shortlist(items, likely, neighbourhood)
         self._pool.trim(_POOL_DEPTH * int(listed.sum()))
+        # Without this guess, strangers' totals would earn weight just for naming unseen items.
+        common[:, -1] = 1 / listed.sum()
         return items[listed], common[listed]
 
     def _tastes(self, listed: History, volume: Floats, items: Ints) -> tuple[Floats, Floats]:

@@ -1,0 +1,159 @@
+"""Compares forecasters on a workload, apart from any policy."""
+
+from collections import defaultdict
+from collections.abc import Callable, Collection, Mapping
+from copy import deepcopy
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from edgeflock.agents.forecast.base import Forecaster
+from edgeflock.agents.forecast.sparse import Tally
+from edgeflock.agents.log import RequestLog
+from edgeflock.agents.neighbourhood import Neighbourhood
+from edgeflock.model.arrays import Ints, Rows
+from edgeflock.model.demand import Demand, Requests, Workload
+from edgeflock.model.errors import InputError, RunError
+from edgeflock.model.kernel import work_clock
+from edgeflock.model.world import World
+from edgeflock.protocol.message import encode
+from edgeflock.protocol.slot import Totals
+
+TOP = 0.05
+"""The part of the catalogue that a forecast is asked to pick."""
+WARM_UP = 50
+"""A site is scored once it has seen this many requests."""
+PERFECT = "perfect knowledge"
+
+
+class Accuracy(NamedTuple):
+    top_share: float
+    """The share of requests that fell on their site's forecast of the top items."""
+    error: float
+    """√(Σ (forecast − count)² / Σ count²) over slots, zones and items. No forecast scores 1."""
+    scale: float
+    """Requests forecast for each that came, over the items that were forecast. 1 is unbiased."""
+    message_bytes: int
+    seconds: float
+
+
+@dataclass
+class _Sums:
+    requests: float = 0.0
+    on_top: float = 0.0
+    forecast: float = 0.0
+    on_forecast: float = 0.0
+    squared_error: float = 0.0
+    squared_count: float = 0.0
+    message_bytes: int = 0
+    seconds: float = 0.0
+
+    def add(self, forecast: Demand, came: Demand, top: int) -> None:
+        self.requests += came.count.sum()
+        expected, asked = Tally.of(forecast.item, forecast.count), Tally.of(came.item, came.count)
+        self.on_top += asked.at(_top_items(expected, top)).sum()
+        self.forecast += expected.count.sum()
+        self.on_forecast += asked.at(expected.item).sum()
+        # (f − c)² = 2f² + 2c² − (f + c)², and demands can be added.
+        apart = np.square(forecast.count).sum() + np.square(came.count).sum()
+        self.squared_error += 2 * apart - np.square(Demand.total((forecast, came)).count).sum()
+        self.squared_count += np.square(came.count).sum()
+
+    def accuracy(self) -> Accuracy:
+        return Accuracy(
+            float(self.on_top / self.requests),
+            float(np.sqrt(max(self.squared_error, 0) / self.squared_count)),
+            float(self.forecast / max(self.on_forecast, 1)),
+            self.message_bytes,
+            self.seconds,
+        )
+
+
+def compare(
+    world: World,
+    workload: Workload,
+    forecasters: Mapping[str, Forecaster],
+    log: RequestLog | None = None,
+    scored: Collection[int] | None = None,
+    on_slot: Callable[[], object] = lambda: None,
+) -> dict[str, Accuracy]:
+    """Runs a copy of each forecaster at every site, with no faults, and scores the `scored` sites.
+
+    The last entry, `PERFECT`, is for a forecast that knows the slot's requests.
+    """
+    top = max(int(TOP * len(world.items)), 1)
+    # A forecast leaves out what no cache has room for, which must not cut into the top items.
+    room = top * float(np.mean(world.items.size))
+    world = world.with_capacity(np.maximum(world.network.capacity, room))
+    sites = [Neighbourhood(world, site) for site in range(world.sites)]
+    logs = [deepcopy(log or RequestLog()) for _ in sites]
+    copies = {label: [deepcopy(pattern) for _ in sites] for label, pattern in forecasters.items()}
+    sums = {label: _Sums() for label in (*forecasters, PERFECT)}
+    seen = np.zeros(world.sites)
+
+    for slot in range(workload.slots):
+        arrivals = _by_home(world, workload.requests(slot))
+        came = {
+            site: Demand.of(requests.zone, requests.item, requests.count)
+            for site, requests in enumerate(arrivals)
+            if seen[site] >= WARM_UP and (scored is None or site in scored)
+        }
+        for label, own in copies.items():
+            try:
+                forecasts = _forecast(own, logs, sites, sums[label])
+            except Exception as error:
+                raise RunError(f"forecaster {label} failed in slot {slot}: {error!r}") from error
+            for site, demand in came.items():
+                sums[label].add(forecasts[site], demand, top)
+        for demand in came.values():
+            sums[PERFECT].add(demand, demand, top)
+        for site, requests in enumerate(arrivals):
+            users, user = np.unique(requests.user, return_inverse=True)
+            keys = [b"%d" % number for number in users.tolist()]
+            logs[site].record(
+                slot, keys, Requests(user, requests.zone, requests.item, requests.count)
+            )
+            seen[site] += requests.count.sum()
+        on_slot()
+
+    if not sums[PERFECT].requests:
+        raise InputError(
+            f"there is nothing to score: no site has requests in a slot after its first {WARM_UP}. "
+            "Give the scenario more slots or requests, or fewer sites."
+        )
+    return {label: total.accuracy() for label, total in sums.items()}
+
+
+def _forecast(
+    forecasters: list[Forecaster], logs: list[RequestLog], sites: list[Neighbourhood], sums: _Sums
+) -> list[Demand]:
+    began = work_clock()
+    pooled: defaultdict[int, dict[int, Totals]] = defaultdict(dict)
+    for forecaster, log, site in zip(forecasters, logs, sites, strict=True):
+        if (totals := forecaster.share(log)) is not None:
+            partners = forecaster.partners(site)
+            sums.message_bytes += len(encode(totals)) * len(partners)
+            for partner in partners:
+                pooled[int(partner)][site.site] = totals
+    forecasts = [
+        forecaster.predict(log, pooled[site.site], site)
+        for forecaster, log, site in zip(forecasters, logs, sites, strict=True)
+    ]
+    sums.seconds += work_clock() - began
+    if not all(isinstance(forecast, Demand) for forecast in forecasts):
+        raise TypeError("predict must return a Demand")
+    return forecasts
+
+
+def _by_home(world: World, requests: Requests) -> list[Requests]:
+    """The requests that arrive at each site. Those that no site covers come before the first."""
+    home = world.homes()[requests.zone]
+    rows = Rows.of(world.sites + 1, home + 1, np.arange(len(requests)))
+    return [requests.take(rows.columns(site + 1)) for site in range(world.sites)]
+
+
+def _top_items(expected: Tally, top: int) -> Ints:
+    """Ties go to the earlier item, also among those that are not forecast at all."""
+    ranked = expected.item[np.argsort(-expected.count, kind="stable")]
+    return np.append(ranked, (expected.at(np.arange(top)) == 0).nonzero()[0])[:top]
