@@ -65,3 +65,7 @@ class Catalogue:
 
     def __len__(self) -> int:
         return len(self.size)
+
+    @cached_property
+    def widest_limit(self) -> float:
+        return float(self.latency_limit.max(initial=0))
