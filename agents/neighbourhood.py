@@ -31,6 +31,10 @@ class Neighbourhood:
         """How far each of `zones` is from this site."""
         return self._world.audience.values(self.site)
 
+    def cover(self, zones: Ints) -> Rows:
+        """For each of `zones`, the sites that cover it, the nearest first."""
+        return self._world.cover.take(zones)
+
     def reach(self, zones: Ints) -> Rows:
         """For each of `zones`, the sites in its reach and how far, nearest first."""
         return self._world.reach.take(zones)

@@ -25,6 +25,15 @@ class Service:
     def hit(self) -> Bools:
         return np.isfinite(self.distance)
 
+    @property
+    def hits(self) -> float:
+        return float(self.count[self.hit].sum())
+
+    @property
+    def hit_distance(self) -> float:
+        """Summed over the hits."""
+        return float(self.count[self.hit] @ self.distance[self.hit])
+
     def benefits(self, world: World) -> Floats:
         return self.count * np.maximum(world.items.latency_limit[self.item] - self.distance, 0)
 
