@@ -1,0 +1,138 @@
+"""A scenario as written: its TOML, the changes made to it, and what is wrong with it."""
+
+import re
+import tomllib
+from collections.abc import Iterable
+from copy import deepcopy
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+
+from edgeflock.model.errors import InputError, suggest
+from edgeflock.scenario import limits
+from edgeflock.scenario.reading.files import BUILT_IN
+from edgeflock.scenario.reading.text import decode
+from edgeflock.scenario.settings import File, Settings, UnknownKey
+
+Document = dict[str, Any]
+
+
+def built_in_names() -> list[str]:
+    return sorted(path.stem for path in BUILT_IN.glob("*.toml"))
+
+
+def locate(source: str | Path) -> Path:
+    """The file of a built-in name, of a path, or the `scenario.toml` of a folder."""
+    if source in built_in_names():
+        return BUILT_IN / f"{source}.toml"
+    path = Path(source)
+    try:
+        path = path / "scenario.toml" if path.is_dir() else path
+        if path.is_file():
+            return path
+    except (OSError, ValueError):
+        pass
+    if path.suffix or len(path.parts) > 1:
+        raise InputError(f"{path}: no such file. Check the path, or make one with edgeflock init.")
+    cure = suggest(str(source), built_in_names())
+    raise InputError(f"{str(source)!r} is neither a file nor a built-in scenario. {cure}")
+
+
+def read_document(path: Path) -> Document:
+    try:
+        with path.open("rb") as file:
+            content = file.read(limits.SCENARIO_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}. Make it readable.") from None
+    limits.at_most(limits.SCENARIO_BYTES, len(content), "bytes", str(path), "Is it a scenario?")
+    try:
+        document = _toml(decode(content), str(path))
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(
+            f'{path}: {error}. A scenario is TOML: key = value, with text in "straight quotes", '
+            "a point in decimals, and / in paths."
+        ) from None
+    if (base := document.pop("extends", None)) is None:
+        return document
+    if base not in built_in_names():
+        cure = suggest(str(base), built_in_names())
+        raise InputError(f"{path}: extends: {base!r} is not a built-in scenario. {cure}")
+    whole = read_document(locate(base))
+    for name, table in document.items():
+        both = isinstance(table, dict) and isinstance(whole.get(name), dict)
+        whole[name] = whole[name] | table if both else table
+    return whole
+
+
+def _toml(text: str, place: str) -> Document:
+    # The parser recurses into brackets, and takes quadratic time over a long dotted key.
+    bare = re.sub(r"\"(?:[^\"\\\n]|\\.)*+\"|'[^'\n]*+'|#.*", "x", text)
+    depth = deepest = 0
+    for bracket in re.findall(r"[][{}]", bare):
+        depth += 1 if bracket in "[{" else -1
+        deepest = max(deepest, depth)
+    dots = max((key.count(".") for key in re.split(r"[\n=,]", bare)), default=0)
+    limits.at_most(limits.NESTING, max(deepest, dots), "levels of nesting", place, "Flatten it.")
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError:
+        raise
+    except (ValueError, RecursionError):
+        raise InputError(f"{place}: a value is too long to read. Shorten it.") from None
+
+
+def overridden(document: Document, overrides: Iterable[str]) -> Document:
+    """A copy with each "table.key=value" applied. A value is TOML if it can be, and else text."""
+    document = deepcopy(document)
+    for override in overrides:
+        key, equals, text = (part.strip() for part in override.partition("="))
+        path = key.split(".")
+        if not equals or not all(path) or len(path) > limits.NESTING:
+            raise InputError(f"--set {override!r}: write it as table.key=value, as in run.seed=2.")
+        try:
+            value = _toml(f"value = {text}", f"--set {key}")["value"]
+        except tomllib.TOMLDecodeError:
+            value = text
+        _put(document, path, value, key)
+    return document
+
+
+def _put(into: Any, path: list[str], value: Any, key: str) -> None:
+    step: str | int = path[0]
+    if isinstance(into, list):
+        if path[0] not in map(str, range(len(into))):
+            raise InputError(f"--set {key}: that list has {len(into)} entries, numbered from 0.")
+        step = int(step)
+    if len(path) == 1:
+        into[step] = value
+        return
+    inner = into[step] if isinstance(into, list) else into.get(step)
+    if isinstance(inner, str) and path[1] in File.model_fields:
+        into[step] = {"file": inner}
+    elif not isinstance(inner, dict) and not (isinstance(inner, list) and path[1].isdigit()):
+        into[step] = {}
+    _put(into[step], path[1:], value, key)
+
+
+def validated(document: Document, place: str) -> Settings:
+    try:
+        return Settings.model_validate(document)
+    except ValidationError as errors:
+        error = errors.errors()[0]
+    path = [str(step) for step in error["loc"] if not re.search(r"^<|\[", str(step))]
+    cause = error.get("ctx", {}).get("error")
+    if isinstance(cause, UnknownKey):
+        path.append(cause.key)
+    given = repr(error["input"])[:80]
+    if cause:
+        problem = str(cause)
+    elif error["type"] == "missing":
+        problem = "it is missing. Add it."
+    elif error["type"] == "model_type":
+        problem = f"{given} cannot be used. It should be a table of keys."
+    elif error["type"] == "list_type" and path == ["faults"]:
+        problem = "each fault starts with [[faults]], in double brackets."
+    else:
+        problem = f"{given} cannot be used. {re.sub('^Input', 'It', error['msg'])}."
+    raise InputError(f"{place}: {'.'.join(path)}: {problem}")

@@ -1,0 +1,1 @@
+"""Sites, links and users: read from files, or generated."""

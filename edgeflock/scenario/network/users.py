@@ -1,0 +1,131 @@
+"""The users of a scenario, and the zones that their covering sites put them in."""
+
+from dataclasses import dataclass, replace
+from itertools import chain
+
+import numpy as np
+import polars as pl
+from scipy.spatial import KDTree
+
+from edgeflock.model.arrays import Floats, Ints, Rows, ints, random_stream
+from edgeflock.scenario import limits
+from edgeflock.scenario.context import Context
+from edgeflock.scenario.network.geometry import chord, moved, points, scattered
+from edgeflock.scenario.network.sites import Sites, choose, in_region
+from edgeflock.scenario.reading.formats import read_users
+from edgeflock.scenario.reading.table import Table, numbered
+from edgeflock.scenario.settings import File
+
+
+@dataclass(frozen=True, eq=False)
+class Users:
+    names: pl.Series
+    named: bool
+    """Whether a table gave the names, so that requests are expected to use them."""
+    position: Floats
+    """NaN where unknown."""
+    cover: Rows
+    """For each user, the sites that cover it, the nearest first."""
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def take(self, rows: Ints) -> "Users":
+        names, cover = self.names.gather(rows), self.cover.take(rows)
+        return replace(self, names=names, position=self.position[rows], cover=cover)
+
+
+def make_users(context: Context, sites: Sites, source: int | File) -> Users:
+    if isinstance(source, int):
+        limits.at_most(limits.USERS, source, "users", context.at("network.users"))
+        context.unused("network", "user_sample", "the users are generated")
+        return _generated(context, sites, source)
+    table = read_users(context, source)
+    if "site" in table:
+        users, rows = _listed(table, sites), None
+    else:
+        table.require("latitude", "longitude")
+        position = table.positions()
+        cover = _covering(context, sites, position)
+        users = Users(table.names("u"), "id" in table, position, cover)
+        rows = in_region(context, table)
+    rows = np.arange(len(users)) if rows is None else rows
+    if context.settings.network.covered_only:
+        rows = rows[np.diff(users.cover.start)[rows] > 0]
+        if not len(rows):
+            raise context.error("network.users", "no site covers any. Raise network.radius.")
+    return users.take(choose(context, table, "user_sample", rows))
+
+
+def alone(site: Ints) -> Rows:
+    """The cover of users who each have one site."""
+    return Rows(np.arange(len(site) + 1), ints(site), np.zeros(len(site)))
+
+
+def zones(cover: Rows) -> tuple[Ints, Rows]:
+    """The zone of each row of `cover`, and each zone's cover. Zones go in order of first row."""
+    # A set of sites is known by the sum of their random marks, in 128 bits.
+    marks = random_stream(0, "zones").integers(2**63, size=(cover.column.max(initial=0) + 1, 2))
+    sums = np.vstack((np.zeros((1, 2), np.int64), np.cumsum(marks[cover.column], axis=0)))
+    nearest = np.append(cover.column, 0)[cover.start[:-1]] * (np.diff(cover.start) > 0)
+    key = np.column_stack((np.diff(sums[cover.start], axis=0), nearest))
+    _, first, zone = np.unique(key, axis=0, return_index=True, return_inverse=True)
+    order = np.argsort(first)
+    return ints(np.argsort(order)[zone.ravel()]), cover.take(first[order])
+
+
+def _listed(table: Table, sites: Sites) -> Users:
+    if "id" in table:
+        table.require("id")
+    ids = table.text("id") if "id" in table else numbered("u", len(table))
+    names = ids.unique(maintain_order=True)
+    user = table.find("id", names) if "id" in table else np.arange(len(table))
+    site = sites.numbers(table, "site")
+    once = np.sort(np.unique(user << 32 | site + 1, return_index=True)[1])
+    once = once[site[once] >= 0]
+    cover = Rows.of(len(names), user[once], site[once])
+    return Users(names, "id" in table, np.full((len(names), 2), np.nan), cover)
+
+
+def _generated(context: Context, sites: Sites, count: int) -> Users:
+    random, names = context.random("users"), numbered("u", count)
+    ranged = sites.located and not np.isnan(sites.radius).any()
+    if sites.area and not (ranged and context.settings.network.covered_only):
+        position = scattered(sites.area, random, count)
+        return Users(names, False, position, _covering(context, sites, position))
+    site = random.integers(len(sites), size=count)
+    if not ranged:
+        return Users(names, False, sites.position[site], alone(site))
+    away = sites.radius[site] * np.sqrt(random.random(count))
+    angle = random.uniform(0, 2 * np.pi, count)
+    position = moved(sites.position[site], away * np.sin(angle), away * np.cos(angle))
+    return Users(names, False, position, _covering(context, sites, position))
+
+
+def _covering(context: Context, sites: Sites, position: Floats) -> Rows:
+    """Sites cover the users within their radius. One without a radius covers its nearest users."""
+    located = np.flatnonzero(~np.isnan(sites.position).any(axis=1))
+    if not len(located):
+        raise context.error(
+            "network.users",
+            "the users have positions, but the sites have none. Give the sites a latitude and "
+            "longitude, or the users a site.",
+        )
+    site_point, user_point = points(sites.position), points(position)
+    ranged = located[~np.isnan(sites.radius[located])]
+    # A millimetre of slack keeps a user at the very edge, or at a site of radius 0, inside.
+    tree, reach = KDTree(user_point), chord(sites.radius[ranged]) + 1e-3
+    count = ints(tree.query_ball_point(site_point[ranged], reach, return_length=True))
+    what = "pairs of a user and a covering site"
+    limits.at_most(limits.COVERINGS, count.sum(), what, context.at("network.radius"), "Lower it.")
+    found = map(tree.query_ball_point, site_point[ranged], reach)
+    user, site = np.fromiter(chain.from_iterable(found), np.int64), np.repeat(ranged, count)
+    if len(ranged) < len(located):
+        # Of sites at one position, the first takes the users.
+        distinct = located[np.unique(site_point[located], axis=0, return_index=True)[1]]
+        nearest = distinct[KDTree(site_point[distinct]).query(user_point)[1]]
+        taken = np.flatnonzero(np.isnan(sites.radius[nearest]))
+        user, site = np.append(user, taken), np.append(site, nearest[taken])
+    distance = sum((user_point[user, axis] - site_point[site, axis]) ** 2 for axis in range(3))
+    order = np.lexsort((site, distance, user))
+    return Rows.of(len(position), user[order], site[order])

@@ -1,0 +1,144 @@
+"""Finds a scenario's files, and can carry them to another machine."""
+
+import glob
+import hashlib
+import io
+import os
+import re
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any, BinaryIO, Self, TypeVar, cast
+
+from edgeflock.model.errors import InputError, suggest
+from edgeflock.scenario import limits
+
+Result = TypeVar("Result")
+
+BUILT_IN = Path(__file__).parents[1] / "builtin"
+_EUA = ("site-optus-melbCBD.csv", "users-melbcbd-generated.csv")
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """One file, on disk or in memory."""
+
+    name: str
+    content: Path | bytes
+
+    def open(self) -> BinaryIO:
+        if isinstance(self.content, bytes):
+            return io.BytesIO(self.content)
+        try:
+            return self.content.open("rb")
+        except OSError as error:
+            raise InputError(f"{self.name}: {error.strerror}. Make it readable.") from None
+
+    @cached_property
+    def digest(self) -> str:
+        with self.open() as file:
+            return hashlib.file_digest(cast(io.BytesIO, file), "sha256").hexdigest()
+
+    def packed(self) -> Self:
+        with self.open() as file:
+            return replace(self, content=file.read())
+
+
+@dataclass(frozen=True, eq=False)
+class Files:
+    folder: Path
+    data: Path | None
+    built_in: bool = False
+    found: dict[str, tuple[Source, ...]] = field(default_factory=dict)
+    _read: dict[Hashable, Any] = field(default_factory=dict, init=False)
+
+    @classmethod
+    def of(cls, folder: Path, data: str | Path | None, *, built_in: bool = False) -> Self:
+        if data is not None and not os.path.isdir(data):  # noqa: PTH112
+            raise InputError(f"--data {data}: no such folder. Name the one that holds the files.")
+        return cls(folder.absolute(), None if data is None else Path(data).absolute(), built_in)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Files, (self.folder, self.data, self.built_in, self.found)
+
+    def packed(self) -> Self:
+        found = {name: tuple(map(Source.packed, each)) for name, each in self.found.items()}
+        return replace(self, found=found)
+
+    def remembered(self, key: Hashable, read: Callable[[], Result]) -> Result:
+        if key not in self._read:
+            self._read[key] = read()
+        return cast(Result, self._read[key])
+
+    def digest(self, name: str) -> list[str]:
+        return [source.digest for source in self.found[name]]
+
+    def sources(self, name: str, place: str) -> tuple[Source, ...]:
+        """The file of that name, or the files that match it, in natural order."""
+        if name not in self.found:
+            paths = [_topohub(name, place)] if name.startswith("topohub:") else self._seek(name)
+            if not paths:
+                raise InputError(f"{place}: {self._absence(name)}")
+            limits.at_most(limits.FILES, len(paths), "files", place)
+            names = [name] if len(paths) == 1 and not glob.has_magic(name) else map(_short, paths)
+            self.found[name] = tuple(map(Source, names, paths))
+        return self.found[name]
+
+    def _seek(self, name: str) -> list[Path]:
+        if "\0" in name:
+            return []
+        name = os.path.expanduser(name.replace("\\", "/"))  # noqa: PTH111
+        folders = [*[BUILT_IN] * self.built_in, self.folder, *filter(None, [self.data])]
+        for folder in folders:
+            for pattern in (glob.escape(name), name):
+                if paths := _matching(folder, pattern):
+                    return paths
+        # Data sets come in folders of their own, which --data need not spell out.
+        for below in ("*/", "*/*/") if self.data and not Path(name).is_absolute() else ():
+            if paths := _matching(folders[-1], below + glob.escape(name)):
+                if len({Source(name, path).digest for path in paths}) > 1:
+                    raise InputError(
+                        f"--data holds several files named {name!r}: {paths[0]} and {paths[1]}. "
+                        "Name the folder of the one to use."
+                    )
+                return paths[:1]
+        return []
+
+    def _absence(self, name: str) -> str:
+        if name in _EUA:
+            return (
+                f"{name} is part of the EUA data set{f', and not in {self.data}' * bool(self.data)}."
+                " Get it with `git clone https://github.com/swinedge/eua-dataset`, "
+                "and add `--data eua-dataset`."
+            )
+        folders = [self.folder, *filter(None, [self.data])]
+        pattern = glob.escape(str(Path(name.replace("\0", "")).parent)) + "/*"
+        near = [path.name for folder in folders for path in _matching(folder, pattern)]
+        hint = suggest(Path(name).name, near)
+        cure = hint if hint.startswith("Did") else "Mend the name, or give its folder with --data."
+        return f"there is no file {name!r} in {' or '.join(map(str, folders))}. {cure}"
+
+
+def _matching(folder: Path, pattern: str) -> list[Path]:
+    names = glob.glob(pattern, root_dir=folder, recursive=True)  # noqa: PTH207
+    names.sort(key=lambda name: re.sub(r"\d+", lambda digits: digits[0].zfill(20), name))
+    return [folder / name for name in names if (folder / name).is_file()]
+
+
+def _short(path: Path) -> str:
+    return str(path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path)
+
+
+def _topohub(name: str, place: str) -> Path:
+    if not (package := find_spec("topohub")) or not package.origin:
+        raise InputError(f"{place}: {name} needs the topohub package. Run: pip install topohub")
+    folder = Path(package.origin).parent / "data"
+    known = {
+        f"topohub:{path.relative_to(folder).with_suffix('').as_posix()}": path
+        for path in sorted(folder.rglob("*.json"))
+    }
+    if name not in known:
+        raise InputError(f"{place}: there is no network {name!r}. {suggest(name, known)}")
+    return known[name]

@@ -1,0 +1,168 @@
+"""Rows of a file, with columns known by their role. Whatever is wrong is named by its line."""
+
+from collections import Counter
+from dataclasses import dataclass, field, replace
+from typing import Self
+
+import numpy as np
+import polars as pl
+
+from edgeflock.model.arrays import Bools, Floats, Ints, floats, ints
+from edgeflock.model.errors import InputError, suggest
+from edgeflock.scenario import units
+from edgeflock.scenario.reading.numbers import BLANKS, Notation
+
+
+def numbered(prefix: str, count: int) -> pl.Series:
+    return prefix + pl.int_range(count, eager=True).cast(pl.String)
+
+
+def positions_in(names: pl.Series, known: pl.Series) -> Ints:
+    """Where each of `names` stands in `known`, which has no repeats; -1 where it does not."""
+    index = known.to_frame("name").with_row_index()
+    found = names.to_frame("name").join(index, on="name", how="left", maintain_order="left")
+    return ints(found["index"].cast(pl.Int64).fill_null(-1).to_numpy())
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    name: str
+    frame: pl.DataFrame
+    """A column for each role that the file fills, null where blank, and the rows' `line`."""
+    key: str = ""
+    """The scenario key that names the file."""
+    notation: Notation = field(default_factory=Notation)
+    unit: str = "line"
+    size_unit: dict[str, float] = field(default_factory=dict)
+    """Bytes for each role whose heading gives a unit."""
+    left_out: Counter[str] = field(default_factory=Counter)
+    """Lines that hold no row, counted by the reason."""
+
+    @classmethod
+    def blank(cls, rows: int) -> Self:
+        return cls("the generator", pl.DataFrame({"line": np.arange(rows)}))
+
+    @classmethod
+    def of_positions(cls, position: Floats) -> Self:
+        table = cls.blank(len(position))
+        frame = table.frame.with_columns(latitude=position[:, 0], longitude=position[:, 1])
+        return replace(table, frame=frame)
+
+    def __len__(self) -> int:
+        return len(self.frame)
+
+    def __contains__(self, role: str) -> bool:
+        return role in self.frame.columns
+
+    @property
+    def lines(self) -> pl.Series:
+        return self.frame["line"].cast(pl.Int64)
+
+    @property
+    def place(self) -> str:
+        return f"{self.name}, {self.unit}"
+
+    def where(self, keep: Bools) -> Self:
+        return self if keep.all() else replace(self, frame=self.frame.filter(keep))
+
+    def refuse(self, wrong: Bools | pl.Series, role: str, problem: str) -> None:
+        """Raises for the first `wrong` row, if there is one."""
+        if wrong.any():
+            row = int(np.argmax(np.asarray(wrong)))
+            value = self.text(role)[row]
+            shown = "" if value is None else f" {value[:100]!r}"
+            raise InputError(f"{self.place} {self.lines[row]}: the {role}{shown} {problem}")
+
+    def require(self, *roles: str) -> None:
+        for role in roles:
+            self.refuse(self.text(role).is_null(), role, "is missing. Fill it in, or drop the row.")
+
+    def text(self, role: str) -> pl.Series:
+        if role not in self:
+            return pl.Series(role, [], pl.String).extend_constant(None, len(self))
+        column = self.frame[role]
+        if column.dtype.is_float():
+            # Spreadsheets and data frames turn whole-number ids into reals.
+            return column.fill_nan(None).cast(pl.String).str.strip_suffix(".0")
+        return column.cast(pl.String)
+
+    def names(self, prefix: str) -> pl.Series:
+        """The `id` column, in which none may repeat; without one, the rows' numbers."""
+        if "id" not in self:
+            return numbered(prefix, len(self))
+        self.require("id")
+        names = self.text("id")
+        self.refuse(~names.is_first_distinct(), "id", "is used twice. Give each row its own.")
+        return names
+
+    def find(self, role: str, known: pl.Series) -> Ints:
+        return positions_in(self.text(role), known)
+
+    def lookup(self, role: str, known: pl.Series, what: str) -> None:
+        """Refuses any name that is not `known`."""
+        stray = (self.find(role, known) < 0) & self.text(role).is_not_null().to_numpy()
+        if stray.any():
+            cure = suggest(self.text(role)[int(stray.argmax())], known.head(5000))
+            self.refuse(stray, role, f"is not a known {what}. {cure}")
+
+    def numbers(self, role: str, least: float = 0, most: float = np.inf) -> Floats:
+        """NaN where blank."""
+        if role not in self:
+            return np.full(len(self), np.nan)
+        if self.frame[role].dtype.is_numeric():
+            return self._within(role, self.frame[role], least, most)
+        return self._within(role, self._parsed(role, self.text(role)), least, most)
+
+    def whole_numbers(self, role: str, most: int, default: int | None = None) -> Ints:
+        values = self.numbers(role, most=most)
+        if default is not None:
+            values[np.isnan(values)] = default
+        self.refuse(np.isnan(values), role, "is missing. Fill it in, or drop the row.")
+        self.refuse(values % 1 != 0, role, "is not a whole number. Round it.")
+        return ints(values)
+
+    def positions(self) -> Floats:
+        latitude, longitude = (
+            self.numbers("latitude", -90, 90),
+            self.numbers("longitude", -180, 360),
+        )
+        return np.column_stack((latitude, longitude))
+
+    def sizes(self, role: str) -> tuple[Floats, bool]:
+        """NaN where blank, and whether any has a unit, which makes them bytes."""
+        size, share, has_unit = self.capacities(role)
+        self.refuse(~np.isnan(share), role, "is a share. Write a number, or a size such as 2MB.")
+        return size, has_unit
+
+    def capacities(self, role: str) -> tuple[Floats, Floats, bool]:
+        """As `sizes`, with the cells that are percentages set apart as shares."""
+        scale, nothing = self.size_unit.get(role, 1), np.full(len(self), np.nan)
+        textual = role in self and not self.frame[role].dtype.is_numeric()
+        if not textual or not self.text(role).str.contains(r"\d\s*[a-zA-Z%]+$").any():
+            return self.numbers(role) * scale, nothing, role in self.size_unit
+        parts = self.text(role).str.extract_groups(r"(?s)^(.*\d)\s*([a-zA-Z%]+)$").struct.unnest()
+        number, unit = parts["1"].fill_null(self.text(role)), parts["2"].str.to_lowercase()
+        known = unit.is_in([*units.BYTES, "%"]).fill_null(True)
+        self.refuse(~known, role, "has an unknown unit. Use B, kB, MB, GB, KiB, MiB or GiB.")
+        values = self._within(role, self._parsed(role, number), 0, np.inf)
+        factor = unit.replace_strict(units.BYTES, default=scale, return_dtype=pl.Float64).to_numpy()
+        percent = (unit == "%").fill_null(False).to_numpy()
+        has_unit = role in self.size_unit or bool((unit != "%").any())
+        size, share = np.where(percent, np.nan, values * factor), values / 100
+        return size, np.where(percent, share, np.nan), has_unit
+
+    def _parsed(self, role: str, text: pl.Series) -> pl.Series:
+        values, unsure = self.notation.read(text, grouped=role not in ("latitude", "longitude"))
+        cure = f'Set {self.key}.decimal to "." or ",", whichever starts the fraction.'
+        self.refuse(unsure, role, f"may hold a fraction or thousands. {cure}")
+        if values.null_count() > text.null_count():
+            wrong = values.is_null() & ~text.str.to_lowercase().is_in(BLANKS).fill_null(True)
+            self.refuse(wrong, role, "is not a number. Mend it, or leave it blank.")
+        return values
+
+    def _within(self, role: str, column: pl.Series, least: float, most: float) -> Floats:
+        values = floats(column.cast(pl.Float64).to_numpy(writable=True))
+        span = f"of {least:g} or more" if np.isinf(most) else f"from {least:,} to {most:,}"
+        wrong = (values < least) | (values > min(most, 1e30))
+        self.refuse(wrong, role, f"is out of range. Write a finite number {span}.")
+        return values

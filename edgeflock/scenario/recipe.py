@@ -1,0 +1,155 @@
+"""A scenario, and the recipe that makes it."""
+
+import json
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from hashlib import sha256
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+
+from edgeflock.model.demand import Workload
+from edgeflock.model.faults import Fault
+from edgeflock.model.network import Catalogue, Network
+from edgeflock.model.objective import Objective
+from edgeflock.model.world import World
+from edgeflock.scenario import units
+from edgeflock.scenario.context import Context
+from edgeflock.scenario.document import Document, overridden, validated
+from edgeflock.scenario.doubts import doubts
+from edgeflock.scenario.faults import make_faults
+from edgeflock.scenario.network.links import make_links
+from edgeflock.scenario.network.sites import capacities, make_sites
+from edgeflock.scenario.network.users import make_users, zones
+from edgeflock.scenario.reading.files import Files
+from edgeflock.scenario.settings import File, Settings
+from edgeflock.scenario.terminal import printable, printable_errors
+from edgeflock.scenario.workload.generated import generate
+from edgeflock.scenario.workload.items import make_items
+from edgeflock.scenario.workload.recorded import arrange
+from edgeflock.scenario.workload.trace import read_trace
+
+_USERS_A_SITE = 25
+
+
+@dataclass(frozen=True, eq=False)
+class Scenario:
+    """Everything that a run needs, read and checked."""
+
+    name: str
+    settings: Settings
+    """With the values chosen for keys that were left open."""
+    world: World
+    workload: Workload
+    faults: tuple[Fault, ...]
+    users: int
+    fingerprint: str
+    """A digest of the settings and of the files' content, wherever the files are."""
+    notes: tuple[str, ...]
+    """How the inputs were understood."""
+    warnings: tuple[str, ...]
+    recipe: "Recipe"
+
+    @property
+    def folder(self) -> Path:
+        """What the scenario's paths are relative to."""
+        return self.recipe.files.folder
+
+    @property
+    def slot_seconds(self) -> float | None:
+        length = self.settings.workload.slot_length
+        return None if length is None else units.seconds(length)
+
+    def changed(self, overrides: Iterable[str] = (), seed: int | None = None) -> "Scenario":
+        """This scenario with other values. Files that were read are not read again."""
+        return self.recipe.make(overrides, seed)
+
+    def __repr__(self) -> str:
+        sizes = f"{self.world.sites} sites, {len(self.world.items)} items"
+        return f"<Scenario {self.name!r}: {sizes}, {self.workload.slots} slots>"
+
+
+@dataclass(frozen=True, eq=False)
+class Recipe:
+    """A scenario as written, with the way to its files. It can be pickled."""
+
+    name: str
+    place: str
+    """The scenario, as messages name it."""
+    document: Document
+    files: Files
+
+    def packed(self) -> "Recipe":
+        """A copy that carries every file read so far, for a machine that has none of them."""
+        return replace(self, files=self.files.packed())
+
+    def make(self, overrides: Iterable[str] = (), seed: int | None = None) -> Scenario:
+        with printable_errors():
+            changes = [*overrides, *([] if seed is None else [f"run.seed={seed}"])]
+            recipe = replace(self, document=overridden(self.document, changes))
+            settings = validated(recipe.document, self.place)
+            return _make(recipe, Context(self.place, settings, self.files))
+
+
+def _make(recipe: Recipe, context: Context) -> Scenario:
+    given = context.settings
+    sites = make_sites(context)
+    links = make_links(context, sites)
+    requests = given.workload.requests
+    trace = read_trace(context, requests) if isinstance(requests, File) else None
+    items = make_items(context, sites, trace)
+    workload: Workload
+    if trace is None:
+        source = given.network.users or _USERS_A_SITE * len(sites)
+        context.resolved["network.users"] = source
+        users = make_users(context, sites, source)
+        zone, cover = zones(users.cover)
+        workload, headcount = generate(context, users, zone, len(items)), len(users)
+    else:
+        listed = make_users(context, sites, given.network.users) if given.network.users else None
+        if listed is None:
+            context.unused("network", "radius user_sample covered_only", "network.users is not set")
+        workload, cover = arrange(context, trace, sites, listed, pl.Series(items.names))
+        headcount = int(np.count_nonzero(np.bincount(workload.user)))
+    network = Network(
+        tuple(sites.names),
+        capacities(context, sites, float(items.size.sum())),
+        *links,
+        None if np.isnan(sites.position).all() else sites.position,
+        sites.host,
+    )
+    world = World.of(network, cover, items, _objective(context, items))
+    faults = make_faults(context, network, workload.slots)
+    settings = context.resolved_settings()
+    return Scenario(
+        recipe.name,
+        settings,
+        world,
+        workload,
+        faults,
+        headcount,
+        _fingerprint(settings, context.files),
+        tuple(map(printable, context.notes)),
+        tuple(map(printable, [*context.warnings, *doubts(world, workload)])),
+        recipe,
+    )
+
+
+def _objective(context: Context, items: Catalogue) -> Objective:
+    given = context.settings.objective
+    unit = given.size_unit or (float(items.size.mean()) if items.in_bytes else 1.0)
+    unit = context.resolved["objective.size_unit"] = units.amount(unit)
+    try:
+        return Objective(**(dict(given) | {"size_unit": unit}))
+    except ValueError as error:
+        raise context.error("objective", str(error)) from None
+
+
+def _fingerprint(settings: Settings, files: Files) -> str:
+    document = settings.model_dump(mode="json")
+    for table in ("network", "workload"):
+        for key, value in getattr(settings, table):
+            if isinstance(value, File):
+                document[table][key] = dict(value) | {"file": files.digest(value.file)}
+    return sha256(json.dumps(document, sort_keys=True).encode()).hexdigest()

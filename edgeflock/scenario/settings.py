@@ -1,0 +1,250 @@
+"""Every key of a scenario, with its default and its checks."""
+
+from dataclasses import fields
+from typing import TYPE_CHECKING, Annotated, Any, Literal, get_type_hints
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Discriminator,
+    Field,
+    Tag,
+    create_model,
+    model_serializer,
+    model_validator,
+)
+
+from edgeflock.model.errors import suggest
+from edgeflock.model.faults import Kind
+from edgeflock.model.objective import Objective
+from edgeflock.model.scores import SCORINGS
+from edgeflock.scenario import limits, spread, units
+
+
+class UnknownKey(ValueError):
+    def __init__(self, key: str, cure: str) -> None:
+        super().__init__(f"there is no such key. {cure}")
+        self.key = key
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(strict=True, frozen=True, allow_inf_nan=False)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_keys_only(cls, given: Any) -> Any:
+        for key in given if isinstance(given, dict) else ():
+            if key in cls.model_fields:
+                continue
+            homes = [name for name, table in _TABLES.items() if key in table.model_fields]
+            cure = f"It belongs in [{homes[0]}]." if homes else suggest(key, cls.model_fields)
+            raise UnknownKey(key, cure)
+        return given
+
+
+Format = Literal[
+    "csv", "parquet", "xlsx", "jsonl", "access-log", "w3c", "oracle", "graphml", "gml", "node-link"
+]
+
+
+class File(Section):
+    """A file's name, and whatever about it cannot be told from the file itself."""
+
+    file: Annotated[str, Field(min_length=1, max_length=4096)]
+    format: Format | None = None
+    columns: list[str] | dict[str, str | Annotated[int, Field(ge=1)]] | None = None
+    header: bool | None = None
+    encoding: str | None = None
+    separator: Annotated[str, Field(min_length=1, max_length=4)] | None = None
+    decimal: Literal[".", ","] | None = None
+    time_format: str | None = None
+    sheet: str | None = None
+
+    @model_validator(mode="wrap")
+    @classmethod
+    def _from_name(cls, given: Any, validate: Any) -> Any:
+        return validate({"file": given} if isinstance(given, str) else given)
+
+    @model_serializer
+    def _as_written(self) -> Any:
+        given = {key: value for key, value in self if value is not None}
+        return given if len(given) > 1 else self.file
+
+
+def _form(value: Any) -> str:
+    if value in ("random", "near"):
+        return "<word>"
+    return "<file>" if isinstance(value, str | dict | File) else "<count>"
+
+
+def _count_or_file(value: Any) -> str:
+    return "<count>" if _form(value) == "<count>" else "<file>"
+
+
+def _size(value: Any) -> Any:
+    # The top of a range of sizes may follow the sites' capacity.
+    follows = isinstance(value, list) and value[1:] == ["capacity"]
+    if spread.ends(spread.checked(value[0] if follows else value, units=True))[0] <= 0:
+        raise ValueError("sizes must be above 0. Give a number, a low end or a min above 0.")
+    return value
+
+
+def _size_unit(value: Any) -> Any:
+    if value is not None and units.amount(value) <= 0:
+        raise ValueError('it must be above 0. Write 1, or a size such as "1GB".')
+    return value
+
+
+def _duration(text: str) -> str:
+    units.seconds(text)
+    return text
+
+
+def _objective_name(name: str) -> str:
+    if name not in SCORINGS:
+        raise ValueError(f"{name!r} is not an objective. {suggest(name, SCORINGS)}")
+    return name
+
+
+def _region(box: list[float]) -> list[float]:
+    if len(box) != 4 or not (-90 <= box[0] < box[2] <= 90 and -180 <= box[1] < box[3] <= 180):
+        raise ValueError("write it as [south, west, north, east], in degrees.")
+    return box
+
+
+def _as_list(value: Any) -> Any:
+    return value if isinstance(value, list) else [value]
+
+
+Share = Annotated[float, Field(ge=0, le=1)]
+Positive = Annotated[int, Field(ge=1)]
+Spread = Annotated[Any, AfterValidator(lambda v: v if v is None else spread.checked(v))]
+Capacity = Annotated[
+    Any,
+    AfterValidator(
+        lambda v: v if v is None or units.share(v) is not None else spread.checked(v, units=True)
+    ),
+]
+Size = Annotated[Any, AfterValidator(lambda v: v if v is None else _size(v))]
+Duration = Annotated[str, AfterValidator(_duration)]
+Name = Annotated[str, BeforeValidator(lambda v: str(v) if type(v) is int else v)]
+CountOrFile = Annotated[
+    Annotated[Positive, Tag("<count>")] | Annotated[File, Tag("<file>")],
+    Discriminator(_count_or_file),
+]
+Links = Annotated[
+    Annotated[int, Field(ge=0), Tag("<count>")]
+    | Annotated[Literal["random", "near"], Tag("<word>")]
+    | Annotated[File, Tag("<file>")],
+    Discriminator(_form),
+]
+Area = Annotated[list[Annotated[float, Field(gt=0, le=5e6)]], Field(min_length=2, max_length=2)]
+
+
+class NetworkSettings(Section):
+    sites: CountOrFile = 10
+    site_sample: Positive | None = None
+    region: Annotated[list[float], AfterValidator(_region)] | None = None
+    area: Area | None = None
+    capacity: Capacity = None
+    radius: Spread = None
+    links: Links | None = None
+    density: Annotated[float, Field(ge=0, le=limits.SITES)] = 1.5
+    neighbours: Positive = 3
+    latency: Spread = 1
+    cost: Spread = 1
+    users: CountOrFile | None = None
+    user_sample: Positive | None = None
+    covered_only: bool = False
+
+
+class WorkloadSettings(Section):
+    items: CountOrFile | None = None
+    size: Size = None
+    in_bytes: bool | None = None
+    latency_limit: Spread = None
+    requests: CountOrFile | None = None
+    slots: Annotated[int, Field(ge=1, le=limits.SLOTS)] | None = None
+    slot_length: Duration | None = None
+    statuses: Annotated[list[int], BeforeValidator(_as_list)] = [200, 203, 206, 304]
+    size_rule: Literal["largest", "first", "last"] = "largest"
+    per_user: Spread = None
+    active: Spread = 1
+    stay: Annotated[int, Field(ge=1, le=limits.SLOTS)] = 1
+    popularity: Literal["zipf", "uniform"] = "zipf"
+    zipf: Annotated[float, Field(ge=0, le=20)] = 0.8
+    districts: Positive = 1
+    local: Share = 1.0
+    drift: Share = 0.0
+
+
+def _objective_fields() -> dict[str, Any]:
+    special = {
+        "name": (Annotated[str, AfterValidator(_objective_name)], Objective.name),
+        "size_unit": (Annotated[Any, AfterValidator(_size_unit)], None),
+    }
+    bounded = {float: Annotated[float, Field(ge=0)], int: Annotated[int, Field(ge=0)]}
+    bounded |= {plain | None: kind | None for plain, kind in bounded.items()}  # type: ignore[misc, operator]
+    types = get_type_hints(Objective)
+    return {
+        field.name: (bounded.get(types[field.name], types[field.name]), field.default)
+        for field in fields(Objective)
+    } | special
+
+
+if TYPE_CHECKING:
+
+    class ObjectiveSettings(Section):
+        def __getattr__(self, name: str) -> Any: ...
+
+else:
+    ObjectiveSettings = create_model(
+        "ObjectiveSettings", __base__=Section, __module__=__name__, **_objective_fields()
+    )
+
+
+class RunSettings(Section):
+    seed: Annotated[int, Field(ge=0, lt=2**63)] = 0
+    demand: Literal["forecast", "observed"] = "forecast"
+    policies: Annotated[list[str], BeforeValidator(_as_list), Field(min_length=1)] = [
+        "flock",
+        "planner",
+        "ol-medc",
+        "dca",
+        "lru",
+        "none",
+    ]
+    forecaster: str = "nmf"
+    authenticate: bool = True
+    log_idle: Duration = "180d"
+    log_keep: Duration = "365d"
+
+
+class FaultSettings(Section):
+    kind: Kind
+    start: Annotated[int, Field(ge=0, le=limits.SLOTS)] = 0
+    end: Annotated[int, Field(ge=1, lt=2**63)] | None = None
+    sites: Annotated[list[Name], BeforeValidator(_as_list)] = []
+    links: list[Annotated[list[Name], Field(min_length=2, max_length=2)]] = []
+    share: Annotated[float, Field(gt=0, le=1)] | None = None
+    keep_cache: bool = False
+    rate: Share = 1.0
+    rounds: Annotated[int, Field(ge=1, le=10**6)] = 1
+
+
+class Settings(Section):
+    network: NetworkSettings = Field(default_factory=NetworkSettings)
+    workload: WorkloadSettings = Field(default_factory=WorkloadSettings)
+    objective: ObjectiveSettings = Field(default_factory=ObjectiveSettings)
+    run: RunSettings = Field(default_factory=RunSettings)
+    faults: list[FaultSettings] = []
+
+
+_TABLES: dict[str, type[Section]] = {
+    "objective": ObjectiveSettings,
+    "network": NetworkSettings,
+    "workload": WorkloadSettings,
+    "run": RunSettings,
+}

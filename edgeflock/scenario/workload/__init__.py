@@ -1,0 +1,1 @@
+"""Items and requests: read from files, or generated."""

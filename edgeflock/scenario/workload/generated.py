@@ -1,0 +1,141 @@
+"""Generated requests: uniform or Zipf, with local tastes that drift, made a slot at a time."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from edgeflock.model.arrays import Floats, Ints, ints, random_stream
+from edgeflock.model.demand import Requests
+from edgeflock.scenario import limits, spread
+from edgeflock.scenario.context import Context
+from edgeflock.scenario.network.geometry import points
+from edgeflock.scenario.network.users import Users
+from edgeflock.scenario.settings import WorkloadSettings
+
+# A user who keeps drawing items that it has asked for takes the next in rank instead.
+_REDRAWS = 32
+
+
+@dataclass(eq=False)
+class Generated:
+    settings: WorkloadSettings
+    seed: int
+    slots: int
+    items: int
+    zone: Ints
+    district: Ints
+    """Of each user, as `zone` is."""
+    _latest: tuple[int, Ints] | None = field(default=None, init=False, repr=False)
+
+    def requests(self, slot: int) -> Requests:
+        given, present = self.settings, self._present(slot)
+        random = self._random("requests", slot)
+        if isinstance(given.requests, int):
+            user = present[
+                random.integers(len(present), size=given.requests if len(present) else 0)
+            ]
+            rank = self._ranks(random, len(user))
+        else:
+            each = np.rint(spread.draw(given.per_user, random, len(present), whole=True))
+            user = random.permutation(np.repeat(present, ints(np.minimum(each, self.items))))
+            rank = self._distinct_ranks(random, user)
+        item = self._rankings(slot)[self.district[user], rank]
+        return Requests(user, self.zone[user], ints(item), np.ones(len(user), np.int64))
+
+    def _random(self, *purpose: str | int) -> np.random.Generator:
+        return random_stream(self.seed, "workload", *purpose)
+
+    def _present(self, slot: int) -> Ints:
+        users, stay = len(self.zone), self.settings.stay
+        share = spread.draw(self.settings.active, self._random("active", slot), 1)[0]
+        if share >= 1:
+            return np.arange(users)
+        # Each user draws a new lot every `stay` slots, at its own turn. The lowest lots are present.
+        turned = self._random("turn").integers(stay, size=users) + slot % stay >= stay
+        old, new = (self._random("lot", slot // stay + step).random(users) for step in (0, 1))
+        return np.sort(np.argsort(np.where(turned, new, old))[: round(share * users)])
+
+    def _ranks(self, random: np.random.Generator, count: int) -> Ints:
+        if self.settings.popularity == "uniform":
+            return random.integers(self.items, size=count)
+        weight = np.arange(1.0, self.items + 1) ** -self.settings.zipf
+        return random.choice(self.items, count, p=weight / weight.sum())
+
+    def _distinct_ranks(self, random: np.random.Generator, user: Ints) -> Ints:
+        rank, rounds = self._ranks(random, len(user)), 0
+        while True:
+            repeated = np.ones(len(user), bool)
+            repeated[np.unique(user * self.items + rank, return_index=True)[1]] = False
+            if not repeated.any():
+                return rank
+            if (rounds := rounds + 1) <= _REDRAWS:
+                rank[repeated] = self._ranks(random, int(repeated.sum()))
+            else:
+                rank[repeated] = (rank[repeated] + 1) % self.items
+
+    def _rankings(self, slot: int) -> Ints:
+        """For each district, the items from most to least popular."""
+        if self._latest is None or self._latest[0] > slot:
+            random = self._random("tastes")
+            common = np.tile(random.permutation(self.items), (self.settings.districts, 1))
+            self._latest = 0, _reshuffled(common, self.settings.local, random)
+        reached, rankings = self._latest
+        for step in range(reached + 1, slot + 1) if self.settings.drift else ():
+            rankings = _reshuffled(rankings, self.settings.drift, self._random("drift", step))
+        self._latest = slot, rankings
+        return rankings
+
+
+def _reshuffled(rankings: Ints, share: float, random: np.random.Generator) -> Ints:
+    """In each ranking, the items at a random `share` of the ranks change places at random."""
+    rankings = rankings.copy()
+    for ranking in rankings:
+        count = int(share * len(ranking) + random.random())
+        ranks = random.choice(len(ranking), count, replace=False)
+        ranking[ranks] = ranking[random.permutation(ranks)]
+    return rankings
+
+
+def generate(context: Context, users: Users, zone: Ints, items: int) -> Generated:
+    given = context.settings.workload
+    context.unused("workload", "statuses size_rule", "the requests are generated")
+    if given.popularity == "uniform":
+        context.unused("workload", "zipf districts local drift", "popularity is uniform")
+    if given.requests is None and given.per_user is None:
+        context.resolved["workload.requests"] = 10 * len(users)
+    slots = context.resolved["workload.slots"] = given.slots or 20
+    given = context.resolved_settings().workload
+    if isinstance(given.requests, int):
+        context.unused("workload", "per_user", "workload.requests is set")
+        most, key = float(given.requests), "workload.requests"
+    else:
+        most, key = len(users) * min(_likely_most(given.per_user), items), "workload.per_user"
+    limits.at_most(limits.SLOT_REQUESTS, most, "requests a slot", context.at(key))
+    if max(spread.parts(given.active)) > 1:
+        raise context.error("workload.active", "it is a share of the users. Keep it within 0 to 1.")
+    place = context.at("workload.districts")
+    limits.at_most(len(users), given.districts, "districts (one for each user)", place)
+    limits.at_most(limits.RANKS, given.districts * items, "districts times items", place)
+    if np.isnan(users.position).any():
+        point = np.append(users.cover.column, 0)[users.cover.start[:-1], None].astype(float)
+    else:
+        point = points(users.position)
+    district = _districts(point, given.districts)
+    return Generated(given, context.settings.run.seed, slots, items, zone, district)
+
+
+def _likely_most(each: Any) -> float:
+    return float(spread.draw(each, random_stream(0), 1000).max())
+
+
+def _districts(point: Floats, count: int) -> Ints:
+    """Cuts the users across their widest extent, again and again, into equal parts."""
+    district = np.zeros(len(point), np.int64)
+    if count > 1:
+        order = np.argsort(point[:, np.ptp(point, axis=0).argmax()], kind="stable")
+        half = count // 2
+        near, far = np.split(order, [len(point) * half // count])
+        district[near] = _districts(point[near], half)
+        district[far] = half + _districts(point[far], count - half)
+    return district

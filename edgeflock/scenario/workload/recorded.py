@@ -1,0 +1,143 @@
+"""Recorded requests, put into slots and zones."""
+
+from dataclasses import dataclass
+from hashlib import blake2b
+
+import numpy as np
+import polars as pl
+
+from edgeflock.model.arrays import Ints, Rows, ints, random_stream, starts
+from edgeflock.model.demand import Requests
+from edgeflock.scenario import limits, units
+from edgeflock.scenario.context import Context
+from edgeflock.scenario.network.sites import Sites
+from edgeflock.scenario.network.users import Users, alone, zones
+from edgeflock.scenario.reading.table import positions_in
+from edgeflock.scenario.workload.trace import Codes, Trace
+
+_SLOT_LENGTHS = ("1s", "10s", "1m", "5m", "15m", "1h", "6h", "1d", "7d", "30d", "365d")
+_MOST_SLOTS_BY_DEFAULT = 60
+_SLOTS_WITHOUT_TIMES = 20
+
+
+@dataclass(frozen=True, eq=False)
+class Recorded:
+    start: Ints
+    """Where each slot's rows begin, and the last one's end."""
+    user: Codes
+    zone: Codes
+    item: Codes
+    count: Codes
+
+    @property
+    def slots(self) -> int:
+        return len(self.start) - 1
+
+    def requests(self, slot: int) -> Requests:
+        rows = slice(self.start[slot], self.start[slot + 1])
+        return Requests(*(ints(of[rows]) for of in (self.user, self.zone, self.item, self.count)))
+
+
+def arrange(
+    context: Context, trace: Trace, sites: Sites, users: Users | None, items: pl.Series
+) -> tuple[Recorded, Rows]:
+    """The workload, and the cover of its zones."""
+    generating = "per_user active stay popularity zipf districts local drift"
+    context.unused("workload", generating, "the requests come from a file")
+    slot = _slots(context, trace)
+    slots = context.settings.workload.slots or int(slot.max()) + 1
+    context.resolved["workload.slots"] = slots
+    order = np.argsort(slot if trace.time is None else trace.time, kind="stable")
+    if late := int((slot >= slots).sum()):
+        context.warnings.append(f"{trace.name}: left out {late:,} rows after workload.slots.")
+    order = order[((slot < slots) & (trace.count > 0))[order]]
+    start = starts(slot[order], slots)
+    del slot
+    user, zone, cover = _whereabouts(context, trace, sites, users)
+    item = trace.items.among(items, "item", "workload.items").astype(np.int32)
+    columns = user, zone, item[trace.items.code], trace.count
+    return Recorded(start, *(column[order] for column in columns)), cover
+
+
+def _slots(context: Context, trace: Trace) -> Ints:
+    given = context.settings.workload
+    if trace.slot is not None:
+        return trace.slot
+    if trace.time is None:
+        rows = len(trace.count)
+        slots = given.slots or min(_SLOTS_WITHOUT_TIMES, rows)
+        context.warnings.append(
+            f"{trace.name} has no slot or time column, so its rows are cut into {slots} equal slots."
+        )
+        return np.arange(rows) * slots // rows
+    since = trace.time - trace.time.min()
+    span = float(since.max())
+    fitting = (
+        text for text in _SLOT_LENGTHS if span < _MOST_SLOTS_BY_DEFAULT * units.seconds(text)
+    )
+    length = given.slot_length or next(fitting, _SLOT_LENGTHS[-1])
+    context.resolved["workload.slot_length"] = length
+    since /= units.seconds(length)
+    if given.slots is None:
+        cure = f"The requests span {span / 86400:,.4g} days. Lengthen it, or mend stray times."
+        place = context.at("workload.slot_length")
+        limits.at_most(limits.SLOTS, span / units.seconds(length), "slots", place, cure)
+    # A time on a boundary opens the next slot, whatever rounding did to it.
+    return ints(np.minimum(since + 1e-9, limits.SLOTS))
+
+
+def _whereabouts(
+    context: Context, trace: Trace, sites: Sites, users: Users | None
+) -> tuple[Codes, Codes, Rows]:
+    """Each row's user and zone, and the zones' cover.
+
+    A place is a listed user's cover or, after those, one site alone.
+    """
+    listed = 0 if users is None else len(users)
+    names = trace.users.names
+    number = np.full(len(names), -1) if users is None else positions_in(names, users.names)
+    place, strangers = number.copy(), np.flatnonzero(number < 0)
+    number[strangers] = listed + np.arange(len(strangers))
+    hashes = _hashes(names.gather(strangers))
+    place[strangers] = (
+        hashes % listed if users and not users.named else listed + hashes % len(sites)
+    )
+    user, row_place = (
+        np.append(of, -1).astype(np.int32)[trace.users.code] for of in (number, place)
+    )
+
+    site = np.append(trace.sites.among(sites.names, "site", "network.sites"), -1)
+    site = site.astype(np.int32)[trace.sites.code]
+    known = (user >= 0) & (user < listed)
+    if users and users.named and (stray := ~known & (user >= 0) & (site < 0)).any():
+        context.warnings.append(
+            f"{trace.name}: {len(np.unique(user[stray])):,} users, such as "
+            f"{names[int(trace.users.code[stray.argmax()])]!r}, are not in network.users. "
+            "They are spread over the sites."
+        )
+    nowhere = (user < 0) & (site < 0)
+    site[nowhere] = random_stream(0, "anonymous").integers(len(sites), size=int(nowhere.sum()))
+    user = np.where(user < 0, listed + len(strangers) + site, user).astype(np.int32)
+    at_site = site >= 0
+    if users:
+        # A listed user keeps its whole cover, unless the row names a site outside it.
+        pairs = users.cover.row_of_entries() << 32 | users.cover.column
+        both = np.flatnonzero(known & at_site)
+        at_site[both] = ~np.isin(ints(user[both]) << 32 | site[both], pairs)
+    row_place[at_site] = listed + site[at_site]
+
+    places = alone(np.arange(len(sites)))
+    if users:
+        start = np.append(users.cover.start, users.cover.start[-1] + places.start[1:])
+        column = np.append(users.cover.column, places.column)
+        places = Rows(start, column, np.zeros(len(column)))
+    used = np.bincount(row_place, minlength=places.height) > 0
+    used[: listed or len(sites)] = True
+    zone, cover = zones(places.take(np.flatnonzero(used)))
+    return user, zone.astype(np.int32)[np.cumsum(used) - 1][row_place], cover
+
+
+def _hashes(names: pl.Series) -> Ints:
+    """The same number for the same name, on any machine and under any seed."""
+    digests = b"".join(blake2b(name.encode(), digest_size=4).digest() for name in names)
+    return ints(np.frombuffer(digests, "<u4"))
