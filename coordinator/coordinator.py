@@ -24,7 +24,7 @@ PATIENCE = (2, 4, 8)
 
 
 class Coordinator:
-    """Driven as an `Agent` is. Decentralized policies have no lane here, so it sees none of them."""
+    """Driven as an `Agent` is. Decentralized policies have no lane here."""
 
     def __init__(
         self, world: World, policies: Mapping[int, CentralPolicy], observed: bool, seed: int = 0

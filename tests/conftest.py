@@ -1,3 +1,4 @@
+import pytest
 from hypothesis import HealthCheck, settings
 
 settings.register_profile(
@@ -9,3 +10,12 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    """A real local Ray cluster."""
+    from edgeflock.coordinator.engine.cluster import local_cluster
+
+    with local_cluster():
+        yield

@@ -39,5 +39,9 @@ class Engine(ABC):
     def call(self, method: str, arguments: Mapping[int, object]) -> dict[int, Any]:
         """Calls a method of `Host` on each host in `arguments`."""
 
+    @abstractmethod
+    def describe(self) -> dict[str, object]:
+        """Its name, and where the sites ran, for a run's summary."""
+
     def stop(self) -> None:  # noqa: B027
         """Ends whatever the engine started."""

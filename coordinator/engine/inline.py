@@ -27,3 +27,6 @@ class InlineEngine(Engine):
 
     def call(self, method: str, arguments: Mapping[int, object]) -> dict[int, Any]:
         return {0: getattr(self.host, method)(arguments[0])}
+
+    def describe(self) -> dict[str, object]:
+        return {"name": "inline"}

@@ -17,5 +17,6 @@ def play(world, workload, policies, engine=None, **plan):
         slots = [loop.play() for _ in range(workload.slots)]
     finally:
         engine.stop()
-    assert [standing.failure for standing in loop.standings] == [None] * len(policies)
+    failures = dict(zip(policies, (standing.failure for standing in loop.standings), strict=True))
+    assert not any(failures.values()), failures
     return {label: [turns[label] for turns in slots] for label in policies}
