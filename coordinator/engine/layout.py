@@ -31,12 +31,11 @@ class Share(NamedTuple):
 
 def machines() -> list[Machine]:
     """The cluster's living machines, in a fixed order."""
-    nodes = [node for node in ray.nodes() if node["Alive"]]
+    nodes = sorted(ray.nodes(), key=lambda node: (node["NodeManagerAddress"], node["NodeID"]))
     return [
-        Machine(
-            node["NodeID"], int(node["Resources"].get("CPU", 0)), node["Labels"].get("host", "")
-        )
-        for node in sorted(nodes, key=lambda node: (node["NodeManagerAddress"], node["NodeID"]))
+        Machine(n["NodeID"], int(n["Resources"].get("CPU", 0)), n["Labels"].get("host", ""))
+        for n in nodes
+        if n["Alive"]
     ]
 
 

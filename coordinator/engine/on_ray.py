@@ -29,14 +29,18 @@ CALL_SECONDS = 6 * 3600
 
 
 class RayEngine(Engine):
-    """Needs a Ray session. With `pinned`, a site's `host` must name one of the machines."""
+    """Needs a Ray session.
+
+    On a `deployed` cluster, as against a local one, a site's `host` must name one of the machines,
+    and their installations are compared.
+    """
 
     can_lose_hosts = True
     actor_class: type[HostActor] = HostActor
 
-    def __init__(self, actors: int | None = None, pinned: bool = False) -> None:
+    def __init__(self, actors: int | None = None, deployed: bool = False) -> None:
         self._wanted = actors
-        self._pinned = pinned
+        self._deployed = deployed
         self._epoch = self._tick = 0
         self.actors: list[Any] = []
         self.nodes: list[str] = []
@@ -98,7 +102,7 @@ class RayEngine(Engine):
         return {"name": "ray", "actors": len(self.actors) - 1, "sites_by_machine": dict(sites)}
 
     def _lay_out(self, plan: Plan) -> None:
-        network = plan.world.network if self._pinned else replace(plan.world.network, host=None)
+        network = plan.world.network if self._deployed else replace(plan.world.network, host=None)
         shares = lay_out(network, machines(), self._wanted)
         self.owner = np.full(network.sites + 1, len(shares))
         for host, share in enumerate(shares):
@@ -138,7 +142,7 @@ class RayEngine(Engine):
                 raise HostLost(f"no actor started in {START_SECONDS} s")
             host = pending.pop(ready[0])
             build, self.processes[host] = _result(ready[0])
-            if build != build_id():
+            if self._deployed and build != build_id():
                 raise InputError(
                     f"Machine {self.nodes[host][:8]} has another version of edgeflock (build "
                     f"{build}) than this one ({build_id()}). Install the same on every machine."
