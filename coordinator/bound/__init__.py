@@ -1,0 +1,36 @@
+"""An upper bound on the revenue of every policy that places items once a slot."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+from edgeflock.coordinator.bound.lagrangian import relaxation
+from edgeflock.coordinator.bound.linear import linear_program
+from edgeflock.model.demand import Demand, Workload
+from edgeflock.model.faults import Fault, damage
+from edgeflock.model.world import World
+
+__all__ = ["Bound", "upper_bound"]
+
+
+class Bound(NamedTuple):
+    revenue: float
+    method: str
+
+
+def upper_bound(world: World, workload: Workload, faults: Sequence[Fault] = ()) -> Bound:
+    """What no sequence of placements can beat, even one chosen with every request known.
+
+    Requests are served by the network as `faults` leave it. Transfers are priced on the whole
+    network, where they are never dearer. A per-request cache changes within a slot, and so can
+    earn more than this.
+    """
+
+    def slots() -> Iterator[tuple[World, Demand]]:
+        state = damage(world)
+        for slot in range(workload.slots):
+            state, asked = state.at(slot, faults, world), workload.requests(slot)
+            yield state.world, Demand.of(asked.zone, asked.item, asked.count)
+
+    if (revenue := linear_program(world, slots())) is not None:
+        return Bound(revenue, "LP over all slots")
+    return Bound(relaxation(world, slots(), workload.slots), "Lagrangian relaxation")

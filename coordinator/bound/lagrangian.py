@@ -1,0 +1,202 @@
+"""A Lagrangian relaxation of the program over all slots, in bounded time and memory.
+
+Two kinds of price stand in for all that ties sites and slots together:
+
+- An entry of demand is granted `assured` benefit outright, and every copy in reach earns only what
+  it would save beyond that, whatever other sites hold.
+- A site pays a `toll` for holding an item, which goes back to it if it held the item in the slot
+  before, and to every supplier that did, less the price of the transfer.
+
+Each site and slot is then a fractional knapsack, and at any prices their sum is an upper bound.
+Subgradient steps lower it.
+"""
+
+import heapq
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from edgeflock.model.arrays import SLACK, Floats, Ints, Rows, floats
+from edgeflock.model.demand import Demand
+from edgeflock.model.kernel import kernel
+from edgeflock.model.world import World
+
+# A window of slots has at most this many prices, unless it is one slot.
+MOST_PRICES = 4_000_000
+# Inner-loop steps for the whole run, and what a call from Python counts as.
+_WORK, _CALL = 2e10, 30_000
+_FEWEST_STEPS, _MOST_STEPS = 12, 400
+_FIRST_STRIDE, _LAST_STRIDE = 0.2, 0.005
+_MOMENTUM = 0.7
+
+Slot = tuple[World, Demand]
+
+
+def relaxation(world: World, slots: Iterable[Slot], count: int) -> float:
+    """The bound for `count` slots. Each window after the first opens with free transfers."""
+    return float(
+        sum(
+            _window_bound(world, window, world.origin_price * (k == 0), _WORK * len(window) / count)
+            for k, window in enumerate(_windows(world, slots))
+        )
+    )
+
+
+def _windows(world: World, slots: Iterable[Slot]) -> Iterator[list[Slot]]:
+    window: list[Slot] = []
+    wanted, entries = np.zeros(len(world.items), bool), 0
+    for slot in slots:
+        wanted[slot[1].item] = True
+        entries += len(slot[1])
+        if window and entries + len(window) * world.sites * wanted.sum() > MOST_PRICES:
+            yield window
+            window, entries = [], len(slot[1])
+            wanted = np.bincount(slot[1].item, minlength=len(wanted)) > 0
+        window.append(slot)
+    if window:
+        yield window
+
+
+class _Priced:
+    """One slot's demand by zone, with what each entry is assured of."""
+
+    def __init__(self, serving: World, demand: Demand, items: Ints) -> None:
+        self.audience = serving.audience
+        worth = demand.count * serving.objective.gamma
+        self.wanted = Rows.of(
+            serving.zones, demand.zone, np.searchsorted(items, demand.item), worth
+        )
+        zone = self.wanted.row_of_entries()
+        in_reach = np.diff(serving.reach.start)[zone]
+        self.limit = serving.items.latency_limit[items]
+        self.most = self.wanted.value * self.limit[self.wanted.column] * (in_reach > 0)
+        self.assured = self.most * 0.3
+        self.push = np.zeros(len(demand))
+        self.work = 2 * int(in_reach.sum())
+
+
+def _window_bound(world: World, window: list[Slot], opening: float, work: float) -> float:
+    """`opening` is what a unit of size costs in the first slot, whatever was held before."""
+    items = np.unique(np.concatenate([demand.item for _, demand in window]))
+    size, room = world.items.size[items], world.network.capacity + SLACK
+    slots = [_Priced(serving, demand, items) for serving, demand in window]
+    toll = np.full((len(slots) - 1, world.sites, len(items)), world.origin_price * 0.1)
+    push, excess = np.zeros_like(toll), np.zeros_like(toll)
+    none = np.zeros((0, len(items)))
+    tolls, excesses = [none, *toll, none], [none, *excess, none]
+
+    a_step = sum(slot.work + world.sites * len(items) + _CALL for slot in slots)
+    a_step += (len(slots) - 1) * len(items) * (len(world.suppliers.column) + 4 * world.sites)
+    steps = int(np.clip(work / a_step, _FEWEST_STEPS, _MOST_STEPS))
+    least = float(sum(slot.most.sum() for slot in slots))
+    for stride in np.geomspace(_FIRST_STRIDE, _LAST_STRIDE, steps):
+        total = 0.0
+        for t, slot in enumerate(slots):
+            served = np.zeros(len(slot.assured))
+            total += slot.assured.sum() + _knapsacks(
+                slot.audience,
+                slot.wanted,
+                world.suppliers,
+                slot.limit,
+                size,
+                room,
+                floats(slot.assured),
+                opening if t == 0 else 0.0,
+                tolls[t],
+                tolls[t + 1],
+                served,
+                excesses[t],
+                excesses[t + 1],
+            )
+            _move(slot.assured, slot.push, served - 1, stride, slot.most)
+        _move(toll, push, excess, stride, world.origin_price)
+        excess[:] = 0
+        least = min(least, total)
+    return least
+
+
+def _move(price: Floats, push: Floats, excess: Floats, stride: float, most: Floats | float) -> None:
+    push *= _MOMENTUM
+    push += (1 - _MOMENTUM) * excess
+    price += push * (stride * most)
+    np.clip(price, 0, most, out=price)
+
+
+@kernel
+def _knapsacks(
+    audience: Rows,
+    wanted: Rows,
+    suppliers: Rows,
+    limit: Floats,
+    size: Floats,
+    room: Floats,
+    assured: Floats,
+    opening: float,
+    toll: Floats,
+    next_toll: Floats,
+    served: Floats,
+    excess: Floats,
+    next_excess: Floats,
+) -> float:
+    """What all sites earn in one slot. Adds what they hold to the prices' subgradients."""
+    value, share = np.empty(len(size)), np.zeros(len(size))
+    total = 0.0
+    for site in range(len(room)):
+        for item in range(len(size)):
+            value[item] = -toll[site, item] if len(toll) else -opening
+        # Links run both ways, so a site's suppliers are also those that it supplies.
+        peers = range(suppliers.start[site], suppliers.start[site + 1])
+        if len(next_toll):
+            for item in range(len(size)):
+                value[item] += next_toll[site, item]
+            for peer in peers:
+                other, price = suppliers.column[peer], suppliers.value[peer]
+                for item in range(len(size)):
+                    value[item] += max(next_toll[other, item] - price, 0.0)
+        for item in range(len(size)):
+            value[item] *= size[item]
+        for heard in range(audience.start[site], audience.start[site + 1]):
+            zone, distance = audience.column[heard], audience.value[heard]
+            for entry in range(wanted.start[zone], wanted.start[zone + 1]):
+                item = wanted.column[entry]
+                worth = wanted.value[entry] * (limit[item] - distance)
+                value[item] += max(worth - assured[entry], 0.0)
+
+        chosen = _fill(value, size, room[site], share)
+        for heard in range(audience.start[site], audience.start[site + 1]):
+            zone, distance = audience.column[heard], audience.value[heard]
+            for entry in range(wanted.start[zone], wanted.start[zone + 1]):
+                item = wanted.column[entry]
+                if share[item] and wanted.value[entry] * (limit[item] - distance) > assured[entry]:
+                    served[entry] += share[item]
+        for _, item in chosen:
+            total += value[item] * share[item]
+            if len(toll):
+                excess[site, item] += share[item]
+            if len(next_toll):
+                next_excess[site, item] -= share[item]
+                for peer in peers:
+                    if next_toll[suppliers.column[peer], item] > suppliers.value[peer]:
+                        next_excess[suppliers.column[peer], item] -= share[item]
+            share[item] = 0.0
+    return total
+
+
+@kernel
+def _fill(value: Floats, size: Floats, room: float, share: Floats) -> list[tuple[float, int]]:
+    """The fractional knapsack over the items that fit whole. Sets `share` for those it lists."""
+    chosen = [(0.0, 0) for _ in range(0)]
+    used = floor = 0.0
+    for item in range(len(size)):
+        if value[item] > floor * size[item] and size[item] <= room:
+            heapq.heappush(chosen, (value[item] / size[item] if size[item] else np.inf, item))
+            used += size[item]
+            while used - size[chosen[0][1]] >= room:
+                used -= size[heapq.heappop(chosen)[1]]
+            if used >= room:
+                floor = chosen[0][0]
+    for _, item in chosen:
+        share[item] = 1.0
+    if used > room:
+        share[chosen[0][1]] -= (used - room) / size[chosen[0][1]]
+    return chosen

@@ -1,0 +1,192 @@
+"""Chooses among offers: annealing over whole sites, between exact knapsacks at each."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from edgeflock.coordinator.policies.planner.offers import Offers
+from edgeflock.model.arrays import SLACK, Bools, Floats, Ints, Rows
+from edgeflock.model.kernel import kernel
+from edgeflock.model.knapsack import knapsack
+
+# The share by which a margin may be misjudged, in the first sweep and in the last.
+_HOT, _COLD = 0.6, 0.03
+# Each visit to a site reads the noise from one of this many places.
+_SHIFTS = 4096
+_REPAIRS = 4
+_KNAPSACK_NODES = 5_000
+
+
+class State(NamedTuple):
+    """A choice of offers, with what it takes to price any one change at a glance."""
+
+    taken: Bools
+    margin: Floats
+    """What each offer adds to the others that are taken, less its price."""
+    best: Floats
+    """For each entry of demand, the most that it earns from an offer that is taken."""
+    second: Floats
+
+
+def choose(
+    offers: Offers, capacity: Floats, sweeps: int, work: float, random: np.random.Generator
+) -> Bools:
+    """Marks offers that fit, and earn no less than those that are held."""
+    entries = offers.servers.height
+    state = State(np.zeros(len(offers.site), bool), offers.alone.copy(), *np.zeros((2, entries)))
+    choices = np.diff(offers.at_site.start)
+    sites = random.permutation(np.flatnonzero(choices))
+    _flip_all(offers.servers, offers.served, state, np.flatnonzero(offers.held))
+    _repair(offers, state, sites, capacity)
+    noise = random.uniform(-1, 1, _SHIFTS + choices.max(initial=0))
+    best = _anneal(
+        offers.at_site,
+        offers.servers,
+        offers.served,
+        state,
+        sites,
+        capacity,
+        noise,
+        sweeps,
+        work,
+        _HOT,
+        _COLD,
+    )
+    _flip_all(offers.servers, offers.served, state, np.flatnonzero(best != state.taken))
+    for _ in range(_REPAIRS):
+        if not _repair(offers, state, sites, capacity):
+            break
+    return state.taken
+
+
+def _repair(offers: Offers, state: State, sites: Ints, capacity: Floats) -> bool:
+    """Gives each site in turn its best set, given the others'. Says whether any changed."""
+    changed = False
+    for site in sites.tolist():
+        own, size = offers.at_site.columns(site), offers.at_site.values(site)
+        margin, taken = state.margin[own], state.taken[own]
+        chosen = knapsack(margin, size, capacity[site], _KNAPSACK_NODES)
+        if margin @ chosen > margin @ taken or size @ taken > capacity[site] + SLACK:
+            _flip_all(offers.servers, offers.served, state, own[chosen != taken])
+            changed = True
+    return changed
+
+
+@kernel
+def _anneal(
+    at_site: Rows,
+    servers: Rows,
+    served: Rows,
+    state: State,
+    sites: Ints,
+    capacity: Floats,
+    noise: Floats,
+    sweeps: int,
+    work: float,
+    hot: float,
+    cold: float,
+) -> Bools:
+    """The best choice met while sites refill in turn, by margins that they misjudge less and less.
+
+    A site that drops an item raises its margin at the neighbours, so items wander between sites.
+    """
+    taken, margin = state.taken, state.margin
+    best, ahead = taken.copy(), 0.0
+    # A site looks only at offers denser than its floor, which is steered to let a few through.
+    floor = np.zeros(len(capacity))
+    pool, density = np.empty(len(noise), np.int64), np.empty(len(noise))
+    wanted = np.empty(len(noise), np.bool_)
+    done, draw = 0, 1
+    for sweep in range(sweeps):
+        for site in sites:
+            progress = max(sweep / sweeps, done / work)
+            if progress >= 1:
+                break
+            heat = hot + (cold - hot) * progress
+            draw = (draw * 1103515245 + 12345) % 2**31
+            shift = draw * _SHIFTS // 2**31 - at_site.start[site]
+            pooled, now = 0, 0.0
+            for k in range(at_site.start[site], at_site.start[site + 1]):
+                offer, size = at_site.column[k], at_site.value[k]
+                seen = margin[offer] * (1 + heat * noise[k + shift])
+                if taken[offer]:
+                    now += seen
+                elif seen <= floor[site] * size:
+                    continue
+                done += _insert(pool, density, pooled, k, seen / max(size, 1e-100))
+                pooled += 1
+            done += at_site.start[site + 1] - at_site.start[site]
+
+            left, refilled, chosen = capacity[site] + SLACK, 0.0, 0
+            for rank in range(pooled):
+                size = at_site.value[pool[rank]]
+                wanted[rank] = density[rank] > 0 and size <= left
+                if wanted[rank]:
+                    left -= size
+                    refilled += density[rank] * max(size, 1e-100)
+                    chosen += 1
+            enough = chosen + chosen // 2 + 4
+            floor[site] = max(density[enough], 0.0) if pooled > enough else 0.9 * floor[site]
+            if refilled > now:
+                for rank in range(pooled):
+                    offer = at_site.column[pool[rank]]
+                    if wanted[rank] != taken[offer]:
+                        ahead += margin[offer] if wanted[rank] else -margin[offer]
+                        done += _flip(servers, served, state, offer)
+        if ahead > 0:
+            best, ahead = taken.copy(), 0.0
+        if done >= work:
+            break
+    return best
+
+
+@kernel
+def _insert(pool: Ints, density: Floats, pooled: int, new: int, its_density: float) -> int:
+    """Keeps the pool densest first. Gives the work done."""
+    rank = pooled
+    while rank and density[rank - 1] < its_density:
+        pool[rank], density[rank] = pool[rank - 1], density[rank - 1]
+        rank -= 1
+    pool[rank], density[rank] = new, its_density
+    return 1 + pooled - rank
+
+
+@kernel
+def _flip_all(servers: Rows, served: Rows, state: State, offers: Ints) -> None:
+    for offer in offers:
+        _flip(servers, served, state, offer)
+
+
+@kernel
+def _flip(servers: Rows, served: Rows, state: State, offer: int) -> int:
+    """Takes or drops an offer, and brings its rivals' margins up to date. Gives the work done."""
+    taken, margin = state.taken, state.margin
+    taken[offer] = not taken[offer]
+    work = 0
+    for k in range(served.start[offer], served.start[offer + 1]):
+        entry = served.column[k]
+        was_best, was_second = state.best[entry], state.second[entry]
+        work += 1
+        if served.value[k] < was_second:
+            continue
+        first, end = servers.start[entry], servers.start[entry + 1]
+        if taken[offer]:
+            best, second = max(was_best, served.value[k]), min(was_best, served.value[k])
+        else:
+            best = second = 0.0
+            for rival in range(first, end):
+                if taken[servers.column[rival]]:
+                    if best:
+                        second = servers.value[rival]
+                        break
+                    best = servers.value[rival]
+        if best == was_best and second == was_second:
+            continue
+        state.best[entry], state.second[entry] = best, second
+        work += end - first
+        for rival in range(first, end):
+            other, worth = servers.column[rival], servers.value[rival]
+            if other != offer:
+                then, now = (was_second, second) if taken[other] else (was_best, best)
+                margin[other] += min(worth, then) - min(worth, now)
+    return work
