@@ -181,10 +181,12 @@ class WorkloadSettings(Section):
 
 
 def _objective_fields() -> dict[str, Any]:
-    special = {
+    special: dict[str, Any] = {
         "name": (Annotated[str, AfterValidator(_objective_name)], Objective.name),
         "size_unit": (Annotated[Any, AfterValidator(_size_unit)], None),
     }
+    for divisor in ("user_bandwidth", "cloud_bandwidth", "package_size"):
+        special[divisor] = (Annotated[float, Field(gt=0)], getattr(Objective, divisor))
     bounded = {float: Annotated[float, Field(ge=0)], int: Annotated[int, Field(ge=0)]}
     bounded |= {plain | None: kind | None for plain, kind in bounded.items()}  # type: ignore[misc, operator]
     types = get_type_hints(Objective)
