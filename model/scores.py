@@ -34,11 +34,10 @@ class Scoring:
 def _system_cost(facts: Facts) -> dict[str, float]:
     """Equations (5), (11) and (13) of Xia et al. 2020. Migration (9) is the common `cost`."""
     prices, service = facts.world.objective, facts.service
-    hits = service.count[service.hit].sum()
     return {
         "storage_cost": prices.storage_cost * _storage(facts) / prices.size_unit,
         "miss_cost": prices.miss_cost * float(service.count[~service.hit].sum()),
-        "latency_excess": float(_hit_distance(service) / (hits or 1) - prices.latency_bound),
+        "latency_excess": service.hit_distance / (service.hits or 1) - prices.latency_bound,
     }
 
 
@@ -56,7 +55,7 @@ def _replicas(facts: Facts) -> dict[str, float]:
 
 def _latency_cost(facts: Facts) -> dict[str, float]:
     """Equations (7) and (8) of Zou et al., which rank below the hits (16)."""
-    return {"hit_distance": _hit_distance(facts.service), "storage": _storage(facts)}
+    return {"hit_distance": facts.service.hit_distance, "storage": _storage(facts)}
 
 
 def _delay(facts: Facts) -> dict[str, float]:
@@ -68,10 +67,6 @@ def _delay(facts: Facts) -> dict[str, float]:
 
 def _storage(facts: Facts) -> float:
     return float(facts.world.items.size[facts.held.item].sum())
-
-
-def _hit_distance(service: Service) -> float:
-    return float(service.count[service.hit] @ service.distance[service.hit])
 
 
 def _reachable(world: World, service: Service) -> Bools:

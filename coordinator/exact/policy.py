@@ -4,10 +4,11 @@ import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from edgeflock.coordinator.exact.program import Program
+from edgeflock.coordinator.exact.program import Options, Program
 from edgeflock.coordinator.exact.solver import AtMost, minimise, relative_gap
 from edgeflock.coordinator.policy import CentralPolicy, View
 from edgeflock.model.arrays import Floats
+from edgeflock.model.greedy import greedy
 from edgeflock.model.placement import Placement
 
 
@@ -26,27 +27,58 @@ class ExactPolicy(CentralPolicy):
         return time.monotonic() + self.time_limit
 
 
+class SlotOptimum(ExactPolicy):
+    """An exact policy that is no more than its aims and constraints."""
+
+    def options(self, view: View) -> Options:
+        return Options(view.world, view.demand)
+
+    def aims(self, view: View, program: Program) -> list[Floats]:
+        """The forms to minimise, the most important first."""
+        raise NotImplementedError
+
+    def constraints(self, view: View, program: Program) -> list[AtMost]:
+        """Holding nothing must meet them."""
+        return []
+
+    def place(self, view: View) -> Placement:
+        deadline = self.deadline()
+        program = Program(view.world, self.options(view), view.held)
+        aims, constraints = self.aims(view, program), self.constraints(view, program)
+        return solve(view, program, aims, constraints, fallbacks(view, program), deadline)
+
+
 def solve(
     view: View,
     program: Program,
     aims: Sequence[Floats],
+    constraints: Sequence[AtMost],
+    known: Sequence[Floats],
     deadline: float,
-    constraints: Sequence[AtMost] = (),
 ) -> Placement:
     """Minimises each aim in turn without giving up any of an earlier one, then the changes.
 
-    Holding nothing must meet the constraints. Notes the gap of the first aim that is not proven.
+    A `known` point, or else holding nothing, must meet the constraints. Notes the gap of the
+    first aim that is not proven.
     """
     constraints = list(constraints)
-    point, gap = program.point(program.held), 0.0
+    gap = 0.0
     for aim in aims:
-        found = minimise(program, aim, constraints, [point], deadline, aim is aims[-1])
+        found = minimise(program, aim, constraints, known, deadline, aim is aims[-1])
         assert found.point is not None
-        point = found.point
+        point, known = found.point, [found.point]
         gap = gap or relative_gap(float(aim @ point), found.bound)
         constraints.append(AtMost(aim, float(aim @ point)))
     note_gap(view, gap)
     return program.placement(point)
+
+
+def fallbacks(view: View, program: Program) -> list[Floats]:
+    """Points to fall back on if the solver finds nothing better in time."""
+    placements = [view.held]
+    if not program.small:
+        placements.append(greedy(view.world, view.demand, per_size=True)[0])
+    return [program.point(program.chosen(placement)) for placement in placements]
 
 
 def note_gap(view: View, gap: float) -> None:

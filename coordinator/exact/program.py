@@ -13,6 +13,8 @@ from edgeflock.model.world import World
 
 # Past this the solver needs gigabytes, and finds nothing within any likely time limit.
 MOST_OPTIONS = 2_000_000
+# A program with no more pairs than this is usually solved in a fraction of a second.
+_SMALL = 200
 
 
 class Options:
@@ -68,6 +70,7 @@ class Program:
         self._outermost = last_of_entry[self._ring]
         self._column_of_ring, self.groups = self._merge(self._columns(options.site, options.item))
         self.width = len(self.pairs) + self.groups.height
+        self.small = len(self.pairs) <= _SMALL
 
     def chosen(self, placement: Placement) -> Bools:
         """Which of `pairs` are in `placement`."""

@@ -17,7 +17,18 @@ _SETTINGS: dict[str, bool | int | float | str] = {
     "mip_rel_gap": 0.0,
     "mip_abs_gap": 0.0,
     "mip_feasibility_tolerance": 1e-8,
+}
+# On a small program these take longer than the search that they are meant to shorten.
+_SMALL_SETTINGS: dict[str, bool | int | float | str] = {
+    "presolve": "off",
+    "mip_allow_cut_separation_at_nodes": False,
+    "mip_allow_restart": False,
+    "mip_detect_symmetry": False,
     "mip_heuristic_run_feasibility_jump": False,
+    "mip_heuristic_run_rens": False,
+    "mip_heuristic_run_rins": False,
+    "mip_heuristic_run_root_reduced_cost": False,
+    "mip_pscost_minreliable": 0,
 }
 _Status = highspy.HighsModelStatus
 
@@ -25,6 +36,8 @@ _Status = highspy.HighsModelStatus
 _SCALE = 1e6
 # What a change of holdings costs on that scale: enough to settle a tie, and nothing else.
 _CHANGE = 1e-3
+# A constraint counts as met within this share of its largest coefficient.
+_LEEWAY = 5e-8
 
 
 class AtMost(NamedTuple):
@@ -34,7 +47,7 @@ class AtMost(NamedTuple):
     most: float
 
     def allows(self, point: Floats) -> bool:
-        return bool(self.form @ point <= self.most + 1e-12 * np.abs(self.form).sum())
+        return bool(self.form @ point <= self.most + _LEEWAY * np.abs(self.form).max(initial=0))
 
 
 class Found(NamedTuple):
@@ -67,35 +80,39 @@ def minimise(
     cost = aim * scale + (_changes(program) if settle_ties else 0)
     tie_costs = np.abs(cost - aim * scale).sum()
     bound, proven = float(np.minimum(cost, 0).sum()), program.width == 0
-    points = [program.point(np.zeros(len(program.pairs), bool)), *known]
+    pairs = len(program.pairs)
+    points = [program.point(np.zeros(pairs, bool)), *known]
 
     def meets(point: Floats) -> bool:
         return all(constraint.allows(point) for constraint in constraints)
 
-    highs = _load(program, cost, constraints)
-    # Most small slots have a whole-numbered relaxation, which takes a tenth of the time.
+    highs = None
+    # Most small slots have a whole-numbered relaxation, and then need no search.
     relaxed = True
     while not proven and (seconds := deadline - time.monotonic()) > 0:
+        highs = highs or _load(program, cost, constraints)
         status = _run(highs, relaxed, seconds)
         if status == _Status.kInfeasible:
             bound, proven = np.inf, True
             break
         info, optimal = highs.getInfo(), status == _Status.kOptimal
-        if optimal or not relaxed:
+        if optimal or (status == _Status.kTimeLimit and not relaxed):
             bound = max(bound, info.objective_function_value if relaxed else info.mip_dual_bound)
-        if info.primal_solution_status != highspy.kSolutionStatusFeasible:
-            break
-        share = floats(highs.getSolution().col_value)[: len(program.pairs)]
+        solved = info.primal_solution_status == highspy.kSolutionStatusFeasible
+        share = floats(highs.getSolution().col_value)[:pairs] if solved else np.zeros(pairs)
         chosen = share > (1 - 1e-9 if relaxed else 0.5)
-        point = program.point(chosen)
+        points.append(program.point(chosen))
         # Within its tolerance the solver can overfill a site by a byte, or just miss a constraint.
         if len(overfull := _overfull(program, chosen)):
+            points.pop()
             _forbid(highs, np.flatnonzero(chosen & (program.pairs.site == overfull[0])), ints())
-        elif meets(point):
-            points.append(point)
-            proven = optimal and (not relaxed or share[~chosen].max(initial=0) < 1e-9)
-        elif not relaxed:
+        elif relaxed:
+            proven = optimal and share[~chosen].max(initial=0) < 1e-9 and meets(points[-1])
+        elif solved and not meets(points[-1]):
             _forbid(highs, np.flatnonzero(chosen), np.flatnonzero(~chosen))
+        else:
+            proven = optimal
+            break
         relaxed = False
     best = min(filter(meets, points), key=lambda point: float(cost @ point), default=None)
     if proven and best is not None:
@@ -117,7 +134,7 @@ def _overfull(program: Program, chosen: Bools) -> Ints:
 
 def _load(program: Program, cost: Floats, constraints: Sequence[AtMost]) -> highspy.Highs:
     highs = highspy.Highs()
-    for name, setting in _SETTINGS.items():
+    for name, setting in (_SETTINGS | (_SMALL_SETTINGS if program.small else {})).items():
         highs.setOptionValue(name, setting)
     pairs, groups = len(program.pairs), program.groups
     every = np.arange(program.width, dtype=np.int32)
@@ -182,6 +199,7 @@ def _run(highs: highspy.Highs, relaxed: bool, seconds: float) -> highspy.HighsMo
         highspy.Highs.resetGlobalScheduler(True)
         highs.run()
     status = highs.getModelStatus()
-    if status not in (_Status.kOptimal, _Status.kInfeasible, _Status.kTimeLimit):
+    # Unknown means that rounding left it in doubt, and whatever it found is not proven.
+    if status not in (_Status.kOptimal, _Status.kInfeasible, _Status.kTimeLimit, _Status.kUnknown):
         raise RunError(f"the solver failed: {highs.modelStatusToString(status)}")
     return status

@@ -4,15 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from edgeflock.coordinator.exact.policy import ExactPolicy, solve
+from edgeflock.coordinator.exact.policy import SlotOptimum
 from edgeflock.coordinator.exact.program import Options, Program
 from edgeflock.coordinator.policy import View
-from edgeflock.model.placement import Placement
+from edgeflock.model.arrays import Floats
 from edgeflock.model.service import fill
 
 
 @dataclass
-class IpMedc(ExactPolicy):
+class IpMedc(SlotOptimum):
     """The most revenue in each slot, given the slot before, by integer programming.
 
     Among equal optima it keeps what is held, even items that nobody asks for now.
@@ -20,20 +20,17 @@ class IpMedc(ExactPolicy):
 
     source = "Xia et al. 2021"
 
-    def place(self, view: View) -> Placement:
-        deadline = self.deadline()
-        program = Program(view.world, _paying(view), view.held)
+    def aims(self, view: View, program: Program) -> list[Floats]:
         cost = program.transfer_cost(view.world, view.held)
-        return solve(view, program, [cost - view.world.objective.gamma * program.benefit], deadline)
+        return [cost - view.world.objective.gamma * program.benefit]
 
-
-def _paying(view: View) -> Options:
-    """Leaves out each replica that would not pay for its transfer even as the only one."""
-    world = view.world
-    options = Options(world, view.demand).keep_gainful()
-    pairs, pair = np.unique(options.site << 32 | options.item, return_inverse=True)
-    alone = np.bincount(pair, options.count * (options.limit - options.distance), len(pairs))
-    site, item = pairs >> 32, pairs & 0xFFFFFFFF
-    is_held = np.isin(pairs, view.held.site << 32 | view.held.item)
-    pays = world.objective.gamma * alone > fill(world, site, item, view.held).cost
-    return options.keep((pays | is_held)[pair])
+    def options(self, view: View) -> Options:
+        """Leaves out each replica that would not pay for its transfer even as the only one."""
+        world = view.world
+        options = Options(world, view.demand).keep_gainful()
+        pairs, pair = np.unique(options.site << 32 | options.item, return_inverse=True)
+        alone = np.bincount(pair, options.count * (options.limit - options.distance), len(pairs))
+        site, item = pairs >> 32, pairs & 0xFFFFFFFF
+        is_held = np.isin(pairs, view.held.site << 32 | view.held.item)
+        pays = world.objective.gamma * alone > fill(world, site, item, view.held).cost
+        return options.keep((pays | is_held)[pair])

@@ -10,24 +10,17 @@ from edgeflock.model.demand import Demand
 from edgeflock.model.errors import InputError
 from edgeflock.model.placement import Placement
 from edgeflock.model.service import revenue
-from support import slow
+from support.optima import assert_optimal, random_view
 from support.worlds import make_world, random_demand, random_placement, random_world
 
 
-@given(st.integers(0, 10**6), st.sampled_from([1, 0.137]), st.sampled_from([0, 0.006]))
-def test_earns_the_most_and_then_changes_the_least(seed, share, link_cost):
-    world = random_world(seed, link_cost=link_cost)
-    seen = random_demand(world, seed)
-    view = View(
-        world, Demand.of(seen.zone, seen.item, seen.count * share), random_placement(world, seed)
+@given(st.integers(0, 10**6), st.sampled_from([0, 0.006]))
+def test_earns_the_most_and_then_changes_the_least(seed, link_cost):
+    view = random_view(seed, link_cost=link_cost)
+    gamma = view.world.objective.gamma
+    assert_optimal(
+        view, IpMedc().place(view), lambda m: (m.transfer - gamma * m.benefit, m.changes)
     )
-    before = slow.pairs(view.held)
-
-    def rank(after):
-        return round(slow.revenue(world, view.demand, before, after), 10), -len(after ^ before)
-
-    assert rank(slow.pairs(IpMedc().place(view))) == max(map(rank, slow.every_placement(world)))
-    assert view.notes == {"gap": 0}
 
 
 def test_keeps_an_item_that_nobody_asks_for_until_its_space_pays():

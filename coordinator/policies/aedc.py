@@ -1,0 +1,17 @@
+"""AEDC, a baseline that the OL-MEDC paper describes in two sentences."""
+
+from dataclasses import dataclass
+
+from edgeflock.coordinator.policy import CentralPolicy, View
+from edgeflock.model.greedy import greedy
+from edgeflock.model.placement import Placement
+
+
+@dataclass
+class Aedc(CentralPolicy):
+    """Approximates each slot's most benefit greedily, whatever the sizes and the transfers cost."""
+
+    source = "Xia et al. 2021 (a reading)"
+
+    def place(self, view: View) -> Placement:
+        return greedy(view.world, view.demand, per_size=False)[0]

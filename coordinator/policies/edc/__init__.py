@@ -1,0 +1,1 @@
+"""The policies of Xia et al. 2019, Graph-based Optimal Data Caching in Edge Computing."""

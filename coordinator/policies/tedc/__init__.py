@@ -1,0 +1,1 @@
+"""The centralized policies of Zou et al., TEDC: Temporal-aware Edge Data Caching."""
