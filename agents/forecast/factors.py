@@ -37,42 +37,53 @@ def factorize(counts: Counts, users: Floats, items: Floats, empty: float, sweeps
     # Only the product is fitted: left alone, one factor could drift to 0 and the other overflow.
     items /= length
     users *= length
-    for _ in range(sweeps):
+    # Each sweep sets out from beyond the last, further the longer that has paid (Ang and Gillis).
+    before, last_loss, gains = items.copy(), np.inf, 0
+    for sweep in range(sweeps):
+        before, stride = items.copy(), items - before
+        if sweep > 1:
+            np.maximum(items + stride * (gains / (gains + 3)), 0, out=items)
         _fit(counts.user, counts.item, counts.count, users, items, items.T @ items, empty)
-        _fit(counts.item, counts.user, counts.count, items, users, users.T @ users, empty)
+        loss = _fit(counts.item, counts.user, counts.count, items, users, users.T @ users, empty)
+        last_loss, gains = loss, gains + 1 if loss < last_loss else 0
 
 
 @kernel
-def descend(gram: Floats, target: Floats, x: Floats, passes: int) -> None:
-    """Moves `x` towards the least of xᵀ·gram·x / 2 − targetᵀ·x over x ≥ 0. Uses up `target`."""
+def descend(gram: Floats, target: Floats, x: Floats, passes: int) -> float:
+    """Lowers xᵀ·gram·x − 2·targetᵀ·x over x ≥ 0, in place, and gives its value."""
+    slope = target.copy()
     for k in range(len(x)):
         if x[k]:
             for j in range(len(x)):
-                target[j] -= x[k] * gram[k, j]
+                slope[j] -= x[k] * gram[k, j]
     for _ in range(passes):
         for k in range(len(x)):
-            step = max(target[k] / gram[k, k], -x[k]) if gram[k, k] > 1e-30 else -x[k]
+            step = max(slope[k] / gram[k, k], -x[k]) if gram[k, k] > 1e-30 else -x[k]
             if step:
                 x[k] += step
                 for j in range(len(x)):
-                    target[j] -= step * gram[k, j]
+                    slope[j] -= step * gram[k, j]
+    value = 0.0
+    for k in range(len(x)):
+        value -= x[k] * (target[k] + slope[k])
+    return value
 
 
 @kernel
 def _fit(
     row: Ints, column: Ints, count: Floats, free: Floats, fixed: Floats, gram: Floats, empty: float
-) -> None:
-    """Refits each row of `free`. `gram` stands for all of its empty cells, which are never read."""
+) -> float:
+    """Refits each row of `free`, and gives the loss, less Σ count². It reads no empty cell."""
     rows, rank = free.shape
-    target = np.zeros((rows, rank))
+    target, loss = np.zeros((rows, rank)), 0.0
     for cell in range(len(count)):
         r, c, value = row[cell], column[cell], count[cell]
         for k in range(rank):
             target[r, k] += value * fixed[c, k]
     if empty == 1:
         for r in range(rows):
-            descend(gram, target[r], free[r], _PASSES)
-        return
+            loss += descend(gram, target[r], free[r], _PASSES)
+        return loss
     grams = np.zeros((rows, rank, rank))
     for cell in range(len(count)):
         r, c = row[cell], column[cell]
@@ -84,4 +95,5 @@ def _fit(
             for j in range(rank):
                 grams[r, k, j] += empty * (gram[k, j] - grams[r, k, j])
             grams[r, k, k] += (1 - empty) * _RIDGE * gram[k, k] / len(fixed)
-        descend(grams[r], target[r], free[r], _PASSES)
+        loss += descend(grams[r], target[r], free[r], _PASSES)
+    return loss

@@ -18,7 +18,7 @@ from edgeflock.protocol.slot import Totals
 
 _MOST_RANK = 256
 _LONG_RUN = 32
-_COLD_SWEEPS, _WARM_SWEEPS = 10, 2
+_COLD_SWEEPS, WARM_SWEEPS = 10, 2
 # The forecast may have this many cells, or twice the last slot's if that is more.
 _CELLS = 1024
 # The pool remembers this many times the items that are forecast, for those on their way up.
@@ -141,7 +141,7 @@ class Nmf(Forecaster):
             user_tastes, item_tastes = (np.zeros((len(of), self.rank)) for of in (users, items))
         known = listed.item >= 0
         counts = Counts(*_cells(user[known], listed.item[known], listed.count[known], len(items)))
-        sweeps = _WARM_SWEEPS if self._guesses else _COLD_SWEEPS
+        sweeps = WARM_SWEEPS if self._guesses else _COLD_SWEEPS
         factorize(counts, user_tastes, item_tastes, float(self.empty), sweeps)
         self._users, self._user_tastes = users, user_tastes
 
