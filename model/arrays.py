@@ -52,7 +52,8 @@ class Rows(NamedTuple):
     @classmethod
     def of(cls, rows: int, row: Ints, column: Ints, value: Floats | None = None) -> Self:
         """Groups entries by `row`, keeping their order within each."""
-        order = np.argsort(row, kind="stable")
+        # A stable order, several times as fast as from `argsort`.
+        order = np.sort(ints(row) << 32 | np.arange(len(row))) & 0xFFFFFFFF
         kept = np.zeros(len(row)) if value is None else floats(value[order])
         return cls(starts(row, rows), ints(column[order]), kept)
 

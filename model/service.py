@@ -114,13 +114,20 @@ def revenue(world: World, demand: Demand, before: Placement, after: Placement) -
 
 @kernel
 def _first_holder(candidates: Rows, row: Ints, item: Ints, holders: Rows) -> Ints:
+    # One word for each item, with a bit for each holder, saves nearly every search that would fail.
+    sketch = np.zeros(len(holders.start) - 1, np.int64)
+    for held in range(len(sketch)):
+        for entry in range(holders.start[held], holders.start[held + 1]):
+            sketch[held] |= 1 << (holders.column[entry] & 63)
     found = np.full(len(row), -1)
     for k in range(len(row)):
-        first, end = holders.start[item[k]], holders.start[item[k] + 1]
-        if first == end:
+        if not sketch[item[k]]:
             continue
+        first, end = holders.start[item[k]], holders.start[item[k] + 1]
         for entry in range(candidates.start[row[k]], candidates.start[row[k] + 1]):
             site = candidates.column[entry]
+            if not sketch[item[k]] >> (site & 63) & 1:
+                continue
             low, high = first, end - 1
             while low < high:
                 middle = (low + high) >> 1

@@ -2,13 +2,13 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
 from edgeflock.agents.numbering import places, renumber
 from edgeflock.agents.policy import Exchange, RequestPolicy, Site, Wait
-from edgeflock.model.arrays import SLACK, Bools, Floats, Ints, ints
+from edgeflock.model.arrays import SLACK, Bools, Floats, Ints, floats, ints
 from edgeflock.model.placement import Placement
 from edgeflock.model.service import Replay, nearest
 from edgeflock.protocol.message import Items, Message
@@ -38,11 +38,13 @@ class Trace(NamedTuple):
 class EvictingCache(RequestPolicy):
     """Takes in every item that it misses, unless the item is larger than the whole cache."""
 
+    notes_per_item: ClassVar[int] = 0
+
     cooperate: bool = False
     """Whether a miss goes to the nearest site that held the item when the slot began."""
 
     _queue: Ints = field(default_factory=ints, init=False, repr=False)
-    _notes: Floats = field(default_factory=lambda: np.zeros((0, 3)), init=False, repr=False)
+    _notes: Floats = field(default_factory=floats, init=False, repr=False)
     _stocks: dict[int, Ints] = field(default_factory=dict, init=False, repr=False)
 
     def replay(self, trace: Trace, notes: Floats) -> tuple[Ints, Ints]:
@@ -60,15 +62,16 @@ class EvictingCache(RequestPolicy):
         items, number = renumber(np.concatenate((self._queue, item)))
         queue, asked = number[: len(self._queue)], number[len(self._queue) :]
         size, capacity = _whole(site.neighbourhood.items.size[items], site.neighbourhood.capacity)
-        notes = np.zeros((len(items), self._notes.shape[1]))
-        notes[queue] = self._notes
+        notes = np.zeros((len(items), self.notes_per_item))
+        if self._notes.size:
+            notes[queue] = self._notes
 
         fits = (size <= capacity)[asked] & (count > 0)
         rows = slice(None) if fits.all() else fits
         filled = np.zeros(np.count_nonzero(fits), np.bool_)
         trace = Trace(queue, asked[rows], ints(count[rows]), size, capacity, filled)
         queue, held = self.replay(trace, notes)
-        self._queue, self._notes = items[queue], notes[queue]
+        self._queue, self._notes = items[queue], notes.take(queue, axis=0)
         site.hold(items[held])
 
         fills = np.zeros(len(item), np.int64)
@@ -107,5 +110,5 @@ class EvictingCache(RequestPolicy):
 def _whole(size: Floats, capacity: float) -> tuple[Ints, int]:
     """Sizes in a unit so fine that they are whole, and millions of evictions add up exactly."""
     room = min(capacity + SLACK, 1e100)
-    shift = 60 - math.frexp(room)[1]
-    return ints(np.ceil(np.ldexp(np.minimum(size, 2 * room), shift))), int(math.ldexp(room, shift))
+    units = 2.0 ** (60 - math.frexp(room)[1])
+    return ints(np.ceil(np.minimum(size, 2 * room) * units)), int(room * units)

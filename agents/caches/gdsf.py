@@ -20,6 +20,7 @@ class Gdsf(EvictingCache):
     """
 
     source = "Cherkasova 1998"
+    notes_per_item = 3
 
     _floor: float = field(default=0.0, init=False, repr=False)
 

@@ -14,6 +14,7 @@ class Lfu(EvictingCache):
     """Caches what it misses, and evicts the item used least often since it came in."""
 
     source = "Classic"
+    notes_per_item = 3
 
     def replay(self, trace: Trace, notes: Floats) -> tuple[Ints, Ints]:
         held, _ = evict_least(trace, notes, np.ones(len(notes)), 0.0, False)

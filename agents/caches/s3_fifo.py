@@ -22,6 +22,7 @@ class S3Fifo(EvictingCache):
     """
 
     source = "Yang et al. 2023"
+    notes_per_item = 2
 
     def replay(self, trace: Trace, notes: Floats) -> tuple[Ints, Ints]:
         queue = _replay(trace, notes)

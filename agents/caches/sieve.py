@@ -16,6 +16,7 @@ class Sieve(EvictingCache):
     """Caches what it misses, and evicts the next item that a sweeping hand finds unvisited."""
 
     source = "Zhang et al. 2024"
+    notes_per_item = 2
 
     _hand: int = field(default=0, init=False, repr=False)
 

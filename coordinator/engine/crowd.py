@@ -3,9 +3,8 @@
 from dataclasses import replace
 from hashlib import sha256
 
-import numpy as np
-
 from edgeflock.agents.agent import Agent
+from edgeflock.agents.numbering import renumber
 from edgeflock.crypto.credentials import Role, Wallet, issue
 from edgeflock.crypto.handshake import Gate, Visit
 from edgeflock.crypto.keys import KeyPair
@@ -36,7 +35,7 @@ class Crowd:
 
     def visit(self, agent: Agent, requests: Requests, now: float) -> None:
         """Makes `requests` of `agent`. Each user who is new there first signs a contract."""
-        users, position = np.unique(requests.user, return_inverse=True)
+        users, position = renumber(requests.user)
         if agent.gate is None:
             tokens = users.astype(">u8").view("V8").tolist()
         else:

@@ -135,7 +135,7 @@ class Host:
         start, requests = arrivals
         for row, (site, agent) in enumerate(self.agents.items()):
             if site in self._up:
-                its = requests.take(np.arange(start[row], start[row + 1]))
+                its = requests.take(slice(start[row], start[row + 1]))
                 self._crowd.visit(agent, its, self._slot)
 
     def _tally(self, lane: int, accounts: dict[int, Account]) -> Tally:
