@@ -118,6 +118,12 @@ class SlotLoop:
         self.slot += 1
         return turns
 
+    def measure_names(self) -> list[str]:
+        """The keys of every `Turn.measures`."""
+        world, nothing = self.plan.world, Placement.of()
+        idle = referee.judge_placement(world, serve(world, Demand.of(), nothing), nothing, nothing)
+        return [*referee.measures(world, idle.sums), *referee.COSTS_OF_DECIDING]
+
     def _fresh(self) -> Standing:
         return Standing(np.zeros((self.plan.world.sites, len(Outcome._fields))))
 
@@ -173,9 +179,10 @@ class SlotLoop:
         else:
             replay = _joined([tally.replay for tally in tallies if tally.replay], len(asked))
             # In the order of the sites, sums do not depend on how the sites were packed.
-            order = np.argsort(world.homes()[asked.zone], kind="stable")
-            replay = Replay(*(column[order] for column in replay))
-            verdict = referee.judge_replay(world, asked.take(order), replay, standing.stored, held)
+            if len(tallies) > 1:
+                order = np.argsort(world.homes()[asked.zone] % (world.sites + 1), kind="stable")
+                asked, replay = asked.take(order), Replay(*(column[order] for column in replay))
+            verdict = referee.judge_replay(world, asked, replay, standing.stored, held)
 
         traffic = [counted for tally in tallies for counted in tally.traffic]
         sums = verdict.sums | {

@@ -1,1 +1,59 @@
-"""Edge caching by a network of agents, centralized or decentralized."""
+"""Edge caching by a network of agents, centralized or decentralized.
+
+The names in `__all__` are the public interface, and keep working from release to release.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from edgeflock.agents.forecast.base import Forecaster as Forecaster
+    from edgeflock.agents.policy import Site as Site
+    from edgeflock.agents.policy import SitePolicy as SitePolicy
+    from edgeflock.agents.policy import Wait as Wait
+    from edgeflock.coordinator.policy import CentralPolicy as CentralPolicy
+    from edgeflock.coordinator.policy import View as View
+    from edgeflock.model.arrays import Floats as Floats
+    from edgeflock.model.arrays import Ints as Ints
+    from edgeflock.model.demand import Demand as Demand
+    from edgeflock.model.errors import InputError as InputError
+    from edgeflock.model.errors import RunError as RunError
+    from edgeflock.model.placement import Placement as Placement
+    from edgeflock.protocol.message import Items as Items
+    from edgeflock.protocol.message import Message as Message
+    from edgeflock.protocol.message import Sites as Sites
+    from edgeflock.protocol.message import Zones as Zones
+    from edgeflock.scenario import Scenario as Scenario
+    from edgeflock.scenario import build as build
+    from edgeflock.scenario import load as load
+    from edgeflock.study.episode import Episode as Episode
+    from edgeflock.study.result import Result as Result
+    from edgeflock.study.run import run as run
+
+# Imported on first use: every actor and every `--help` passes through this file.
+_MODULES = {
+    "agents.forecast.base": ["Forecaster"],
+    "agents.policy": ["Site", "SitePolicy", "Wait"],
+    "coordinator.policy": ["CentralPolicy", "View"],
+    "model.arrays": ["Floats", "Ints"],
+    "model.demand": ["Demand"],
+    "model.errors": ["InputError", "RunError"],
+    "model.placement": ["Placement"],
+    "protocol.message": ["Items", "Message", "Sites", "Zones"],
+    "scenario": ["Scenario", "build", "load"],
+    "study.episode": ["Episode"],
+    "study.result": ["Result"],
+    "study.run": ["run"],
+}
+_HOMES = {name: module for module, names in _MODULES.items() for name in names}
+
+if not TYPE_CHECKING:
+    __all__ = sorted(_HOMES)
+
+    def __getattr__(name: str) -> Any:
+        if name not in _HOMES:
+            raise AttributeError(f"module 'edgeflock' has no attribute {name!r}")
+        return getattr(import_module(f"edgeflock.{_HOMES[name]}"), name)
+
+    def __dir__() -> list[str]:
+        return __all__

@@ -7,7 +7,7 @@ import site
 import socket
 import tempfile
 from collections.abc import Iterator, Mapping
-from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -25,13 +25,19 @@ _OBJECT_STORE_BYTES = 256 << 20
 _CONNECT_SECONDS = 5
 
 
-def cluster(address: str | None = None) -> AbstractContextManager[None]:
-    """The cluster at `address`; without one, the caller's own Ray session or else a local one."""
+@contextmanager
+def cluster(address: str | None = None) -> Iterator[bool]:
+    """The cluster at `address`; without one, the caller's own Ray session or else a local one.
+
+    Yields whether it is a deployed cluster: one named by address, or of several machines.
+    """
     if ray.is_initialized():
         if address and address != ray.get_runtime_context().gcs_address:
             raise InputError(f"Ray is already connected, and not to {address}. Give no address.")
-        return nullcontext()
-    return connect(address) if address else local_cluster()
+        yield bool(address) or len(ray.nodes()) > 1
+    else:
+        with connect(address) if address else local_cluster():
+            yield bool(address)
 
 
 @contextmanager

@@ -1,0 +1,103 @@
+"""`edgeflock run`"""
+
+import json
+import shlex
+import sys
+from enum import StrEnum
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from edgeflock.cli import options
+from edgeflock.model.errors import RunError
+
+
+class Engine(StrEnum):
+    ray = "ray"
+    inline = "inline"
+
+
+def command(
+    scenario: Annotated[
+        str | None,
+        Argument(metavar="[SCENARIO]", help="A TOML file or a built-in name.  [default: city]"),
+    ] = None,
+    policy: options.Policies = None,
+    engine: Annotated[Engine, Option(help="Ray actors, or one process.")] = Engine.ray,
+    address: options.Address = None,
+    actors: Annotated[
+        int | None, Option(min=1, metavar="N", help="Pack the sites into this many actors.")
+    ] = None,
+    seed: options.Seed = None,
+    overrides: options.Overrides = None,
+    data: options.Data = None,
+    out: options.Out = None,
+    resume: Annotated[
+        bool, Option("--resume", help="Go on with the run in --out, or the latest unfinished one.")
+    ] = False,
+    bound: Annotated[
+        bool, Option("--bound", help="Also find an upper bound on any placement's revenue.")
+    ] = False,
+    as_json: options.Json = False,
+) -> None:
+    """Compare policies on a scenario's requests.
+
+    \b
+    Example:
+      edgeflock run city --policy flock --policy ol-medc:k=4 --bound
+    """
+    from edgeflock.cli.progress import watching
+    from edgeflock.report.terminal import print_summary
+    from edgeflock.scenario import load
+    from edgeflock.scenario.terminal import printable
+    from edgeflock.study import folder
+    from edgeflock.study.planning import plan_for
+    from edgeflock.study.run import Options, run_in
+
+    given = {"scenario": scenario, "policy": policy, "set": overrides, "seed": seed}
+    given |= {"data": data and str(data), "bound": bound or None}
+    request: dict[str, Any] = {"scenario": "city"}
+    if resume:
+        out = out or folder.latest_unfinished()
+        request |= (folder.manifest_in(out) or {}).get("request", {})
+    request |= {name: value for name, value in given.items() if value is not None}
+
+    loaded = load(
+        request["scenario"], request.get("set", ()), request.get("data"), request.get("seed")
+    )
+    plan = plan_for(loaded, request.get("policy"))
+    for warning in loaded.warnings:
+        print(f"warning: {warning}", file=sys.stderr)
+    with watching(loaded.name, loaded.workload.slots) as watcher:
+        how = Options(
+            engine.value,
+            address,
+            actors,
+            request.get("bound", False),
+            resume,
+            request=request,
+            command=_command_line(request, engine),
+            watcher=watcher,
+        )
+        out = out or folder.new_folder(loaded.name)
+        result = run_in(out, loaded, plan, how)
+
+    if as_json:
+        print(json.dumps(result.summary, indent=2))
+    else:
+        print_summary(result.summary)
+    print(f"Report and tables: {printable(str(out / 'report.html'))}", file=sys.stderr)
+    if failures := [f"policy {label!r} failed {why}" for label, why in result.failures.items()]:
+        raise RunError("\nerror: ".join(map(printable, failures)))
+
+
+def _command_line(request: dict[str, Any], engine: Engine) -> str:
+    """The command that repeats the run on one machine."""
+    words = ["edgeflock", "run", request["scenario"]]
+    for name in ("policy", "set"):
+        words += [word for value in request.get(name, ()) for word in (f"--{name}", value)]
+    for name in ("seed", "data"):
+        words += [f"--{name}", str(request[name])] if name in request else []
+    words += ["--bound"] if request.get("bound") else []
+    words += ["--engine", engine.value] if engine is not Engine.ray else []
+    return shlex.join(words)

@@ -1,0 +1,162 @@
+"""A run's folder: claiming it, and writing its tables as slots finish."""
+
+import os
+import re
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import asdict
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from filelock import FileLock, Timeout
+
+from edgeflock.coordinator.slots import Turn
+from edgeflock.model.arrays import Floats
+from edgeflock.model.errors import InputError
+from edgeflock.report.cells import cell
+from edgeflock.scenario import Scenario
+from edgeflock.study.storage import append, read_json, write_json, writing
+
+FORMAT = 1
+RUNS = Path("runs")
+MANIFEST, SUMMARY, NETWORK = "run.json", "summary.json", "network.json"
+SLOTS, PLACEMENTS, LOAD = "slots.csv", "placements.csv", "load.csv"
+_TABLES = (SLOTS, PLACEMENTS, LOAD)
+
+
+def new_folder(name: str) -> Path:
+    """A folder in runs/ that no other run has, made now."""
+    stem = re.sub(r"[^\w.-]+", "-", name)[:60].strip("-.") + time.strftime("-%Y%m%d-%H%M%S")
+    paths = (RUNS / (stem if number == 1 else f"{stem}-{number}") for number in count(1))
+    while True:
+        with writing(path := next(paths)):
+            RUNS.mkdir(exist_ok=True)
+            try:
+                path.mkdir()
+            except FileExistsError:
+                continue
+        return path
+
+
+def latest_unfinished() -> Path:
+    begun = [file for file in RUNS.glob(f"*/{MANIFEST}") if not file.with_name(SUMMARY).exists()]
+    if not begun:
+        raise InputError(f"--resume: {RUNS}/ has no unfinished run. Name its folder with --out.")
+    return max(begun, key=lambda file: file.stat().st_mtime).parent
+
+
+def manifest_in(path: Path) -> dict[str, Any] | None:
+    return read_json(path / MANIFEST, FORMAT) if (path / MANIFEST).exists() else None
+
+
+@contextmanager
+def claimed(path: Path, manifest: Mapping[str, Any], resume: bool) -> Iterator[None]:
+    """Holds `path` for one run. With `resume` it may have an earlier start of the same run."""
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+        lock = FileLock(path / ".lock").acquire(timeout=0)
+    except Timeout:
+        raise InputError(f"{path} is in use by a run that is going on. Wait for it.") from None
+    except OSError as error:
+        raise InputError(
+            f"{path} cannot be a run's folder: {error.strerror}. Change --out."
+        ) from None
+    with lock:
+        earlier = manifest_in(path) if resume else None
+        if earlier:
+            _check_same(path, earlier, manifest)
+        elif any((path / name).exists() for name in (MANIFEST, SUMMARY, "report.html", *_TABLES)):
+            raise InputError(
+                f"{path} holds an earlier run. Give another --out, or --resume to go on with it."
+            )
+        else:
+            write_json(path / MANIFEST, {"format": FORMAT, **manifest})
+        yield
+
+
+def _check_same(path: Path, earlier: Mapping[str, Any], manifest: Mapping[str, Any]) -> None:
+    for key, what in (("inputs", "scenario, its files or the seed"), ("code", "policies")):
+        if earlier[key] != manifest[key]:
+            raise InputError(
+                f"{path} cannot be resumed: the {what} changed since it began. Put them back, or "
+                "start a new run with another --out."
+            )
+
+
+class Tables:
+    def __init__(self, path: Path, scenario: Scenario) -> None:
+        self._path = path
+        self._sites = [cell(name) for name in scenario.world.network.names]
+        self._items = [cell(name) for name in scenario.world.items.names]
+        if not (path / NETWORK).exists():
+            write_json(path / NETWORK, _network(scenario), indent=None)
+
+    def cut_to(self, lengths: Mapping[str, int], measures: list[str]) -> None:
+        """Drops the rows written after a checkpoint; with no `lengths`, all of them."""
+        headers = {
+            SLOTS: ",".join(["policy", "slot", *measures, "gap"]),
+            PLACEMENTS: "policy,slot,site,item,action",
+            LOAD: "slot,site,requests",
+        }
+        for name, length in lengths.items():
+            file = self._path / name
+            if name not in headers or not file.exists() or file.stat().st_size < length:
+                raise InputError(
+                    f"{file} has lost rows. Delete {self._path / 'checkpoints'} and run again "
+                    "with --resume, which then starts from slot 0."
+                )
+        for name, header in headers.items():
+            with writing(self._path / name), (self._path / name).open("ab") as table:
+                table.truncate(lengths.get(name, 0))
+            if not lengths:
+                append(self._path / name, header + "\n")
+
+    def add(self, slot: int, turns: Mapping[str, Turn], load: Floats) -> None:
+        changes, scores = [], []
+        for label, turn in turns.items():
+            start = f"{cell(label)},{slot}"
+            # Evictions come first, so that a replay is never over capacity.
+            for action, pairs in (
+                ("evict", turn.before - turn.held),
+                ("add", turn.held - turn.before),
+            ):
+                changes += [
+                    f"{start},{self._sites[site]},{self._items[item]},{action}\n"
+                    for site, item in zip(pairs.site.tolist(), pairs.item.tolist(), strict=True)
+                ]
+            gap = f"{turn.notes['gap']:.6g}" if "gap" in turn.notes else ""
+            scores.append(",".join([start, *map(_number, turn.measures.values()), gap]) + "\n")
+        busy = np.flatnonzero(load).tolist()
+        append(self._path / PLACEMENTS, "".join(changes))
+        append(self._path / LOAD, "".join(f"{slot},{self._sites[s]},{load[s]:.0f}\n" for s in busy))
+        append(self._path / SLOTS, "".join(scores))
+
+    def lengths(self) -> dict[str, int]:
+        """Each table's length, once it is on the disk."""
+        for name in _TABLES:
+            with writing(self._path / name), (self._path / name).open("ab") as table:
+                os.fsync(table.fileno())
+        return {name: (self._path / name).stat().st_size for name in _TABLES}
+
+
+def _number(value: float) -> str:
+    """Fifteen digits hide the noise of binary fractions, and keep any count of bytes whole."""
+    return str(value) if isinstance(value, int) else repr(float(f"{value:.15g}"))
+
+
+def _network(scenario: Scenario) -> dict[str, Any]:
+    """What a report needs in order to draw the run."""
+    network, items = scenario.world.network, scenario.world.items
+    position = None
+    if network.position is not None:
+        position = [None if np.isnan(row).any() else row.tolist() for row in network.position]
+    return {
+        "format": FORMAT,
+        "sites": {"id": network.names, "capacity": network.capacity.tolist(), "position": position},
+        "links": {"source": network.source.tolist(), "target": network.target.tolist()},
+        "items": {"id": items.names, "size": items.size.tolist()},
+        "faults": [asdict(fault) for fault in scenario.faults],
+    }

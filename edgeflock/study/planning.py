@@ -1,0 +1,66 @@
+"""From a scenario and a choice of policies to the plan that an engine runs."""
+
+from collections.abc import Iterable, Mapping
+from math import ceil
+
+from edgeflock.agents.forecast.base import Forecaster
+from edgeflock.agents.log import RequestLog
+from edgeflock.coordinator.plan import Plan, Policy
+from edgeflock.model.errors import InputError
+from edgeflock.scenario import Scenario, units
+from edgeflock.study.own_code import travel_by_value
+from edgeflock.study.registry import forecaster_from, policy_from
+
+Policies = str | Policy | Iterable[str | Policy] | Mapping[str, str | Policy]
+"""Policies as text or as objects. A mapping gives them labels."""
+
+
+def plan_for(
+    scenario: Scenario, policies: Policies | None = None, forecaster: Forecaster | str | None = None
+) -> Plan:
+    settings = scenario.settings.run
+    chosen = _labelled(settings.policies if policies is None else policies, scenario)
+    forecaster = forecaster or settings.forecaster
+    if isinstance(forecaster, str):
+        forecaster = forecaster_from(forecaster, scenario.folder)
+    for instance in (*chosen.values(), forecaster):
+        travel_by_value(instance)
+    return Plan(
+        scenario.world,
+        chosen,
+        forecaster if settings.demand == "forecast" else None,
+        settings.seed,
+        settings.authenticate,
+        scenario.faults,
+        log_for(scenario),
+    )
+
+
+def log_for(scenario: Scenario) -> RequestLog:
+    """An empty log with the scenario's expiry. Where slots have no length, nothing expires."""
+    settings, length = scenario.settings.run, scenario.slot_seconds
+    if length is None:
+        return RequestLog()
+    idle, keep = (ceil(units.seconds(d) / length) for d in (settings.log_idle, settings.log_keep))
+    return RequestLog(idle, keep)
+
+
+def _labelled(policies: Policies, scenario: Scenario) -> dict[str, Policy]:
+    if isinstance(policies, Mapping):
+        pairs = list(policies.items())
+    else:
+        listed = [policies] if isinstance(policies, str | Policy | type) else policies
+        pairs = [(each if isinstance(each, str) else type(each).__name__, each) for each in listed]
+    chosen: dict[str, Policy] = {}
+    for label, policy in pairs:
+        if label in chosen:
+            raise InputError(f"policy {label!r} is given twice. Name each policy once.")
+        if not isinstance(policy, str | Policy):
+            raise InputError(
+                f"{policy!r} is not a policy. Give a name, or an instance of a class that derives "
+                "from edgeflock.CentralPolicy or edgeflock.SitePolicy."
+            )
+        chosen[label] = policy_from(policy, scenario.folder) if isinstance(policy, str) else policy
+    if not chosen:
+        raise InputError("There is no policy to run. `edgeflock policies` lists them.")
+    return chosen

@@ -1,0 +1,134 @@
+"""One run: a scenario and its policies in, a folder and a result out."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any, Literal
+
+from edgeflock.agents.forecast.base import Forecaster
+from edgeflock.coordinator.engine.base import Engine
+from edgeflock.coordinator.engine.inline import InlineEngine
+from edgeflock.coordinator.plan import Plan
+from edgeflock.coordinator.slots import SlotLoop
+from edgeflock.model.errors import InputError
+from edgeflock.scenario import Scenario, load
+from edgeflock.study import folder
+from edgeflock.study.planning import Policies, plan_for
+from edgeflock.study.playing import Player, Watcher
+from edgeflock.study.result import Result
+from edgeflock.study.storage import write_json
+from edgeflock.study.summary import summarise
+
+
+def run(
+    scenario: Scenario | str | Path = "city",
+    policies: Policies | None = None,
+    *,
+    forecaster: Forecaster | str | None = None,
+    engine: Literal["ray", "inline"] = "ray",
+    address: str | None = None,
+    actors: int | None = None,
+    bound: bool = False,
+    out: str | Path | None = None,
+    resume: bool = False,
+) -> Result:
+    """Runs `policies`, by default the scenario's own, on the same requests.
+
+    The `ray` engine uses the cluster at `address`, or else the caller's Ray session, or else a
+    local cluster of its own. With `out`, the run's folder and its report are written there. A
+    policy that fails is named in `Result.failures`, and the others go on.
+
+    >>> run("city", ["flock", "ol-medc:k=4"], engine="inline").totals["policy"].to_list()
+    ['flock', 'ol-medc:k=4']
+    """
+    if not isinstance(scenario, Scenario):
+        scenario = load(scenario)
+    plan = plan_for(scenario, policies, forecaster)
+    options = Options(engine, address, actors, bound, resume)
+    if out is not None:
+        return run_in(Path(out), scenario, plan, options)
+    if resume:
+        raise InputError("resume needs the run's folder. Give it as out.")
+    with TemporaryDirectory(prefix="edgeflock-") as scratch:
+        result = run_in(Path(scratch), scenario, plan, replace(options, kept=False))
+    return replace(result, folder=None)
+
+
+@dataclass(frozen=True)
+class Options:
+    """How to run. None of it changes a placement or a score."""
+
+    engine: str = "ray"
+    address: str | None = None
+    actors: int | None = None
+    bound: bool = False
+    resume: bool = False
+    kept: bool = True
+    """Whether the folder outlives the run."""
+    request: Mapping[str, Any] = field(default_factory=dict)
+    """The command line's arguments, for --resume to fall back on."""
+    command: str | None = None
+    watcher: Watcher = field(default_factory=Watcher)
+
+    def __post_init__(self) -> None:
+        if self.engine not in ("ray", "inline"):
+            raise InputError(f"engine {self.engine!r} is unknown. Choose ray or inline.")
+        if self.engine == "inline" and self.address:
+            raise InputError("The inline engine runs in one process. Drop the address, or use ray.")
+        if self.actors is not None and self.actors < 1:
+            raise InputError(f"actors cannot be {self.actors}. Give 1 or more.")
+
+
+def run_in(path: Path, scenario: Scenario, plan: Plan, options: Options) -> Result:
+    code = [*plan.policies.items(), ("", plan.forecaster)]
+    manifest = {
+        "inputs": scenario.fingerprint,
+        "code": [[label, _identity(instance)] for label, instance in code],
+        "request": options.request,
+    }
+    with folder.claimed(path, manifest, options.resume):
+        if not (path / folder.SUMMARY).exists():
+            _play(path, scenario, plan, options)
+        if options.kept:
+            from edgeflock.report import write_report
+
+            write_report(path)
+        return Result.read(path)
+
+
+def _play(path: Path, scenario: Scenario, plan: Plan, options: Options) -> None:
+    with _engine(plan, options) as engine:
+        loop = SlotLoop(plan, scenario.workload, engine)
+        player = Player(
+            loop, scenario, path, options.watcher, options.kept or engine.can_lose_hosts
+        )
+        player.play()
+        how = engine.describe() | {"recoveries": player.recoveries}
+    summary = summarise(scenario, loop, options.bound) | {"engine": how, "command": options.command}
+    write_json(path / folder.SUMMARY, summary)
+    player.checkpoints.clear()
+
+
+@contextmanager
+def _engine(plan: Plan, options: Options) -> Iterator[Engine]:
+    if options.engine == "inline":
+        yield InlineEngine()
+        return
+    from edgeflock.coordinator.engine.cluster import cluster
+    from edgeflock.coordinator.engine.on_ray import RayEngine
+
+    with ExitStack() as stack:
+        deployed = stack.enter_context(cluster(options.address))
+        if not deployed and any(plan.world.network.host or ()):
+            options.watcher.remark("The sites' host column has no effect without --address.")
+        engine = RayEngine(options.actors, deployed)
+        stack.callback(engine.stop)
+        yield engine
+
+
+def _identity(instance: object) -> str:
+    """Changes with a user's file, whose module is named by its content, and not with a release."""
+    module = type(instance).__module__
+    return "" if module.startswith("edgeflock.") else f"{module}.{type(instance).__name__}"

@@ -1,0 +1,55 @@
+"""The content of summary.json."""
+
+import platform
+from importlib.metadata import version
+from typing import Any
+
+from edgeflock.coordinator.bound import upper_bound
+from edgeflock.coordinator.referee import measures
+from edgeflock.coordinator.slots import SlotLoop
+from edgeflock.model.scores import SCORINGS
+from edgeflock.scenario import Scenario
+from edgeflock.study.folder import FORMAT
+from edgeflock.study.registry import kind_of
+
+_LIBRARIES = ("edgeflock", "ray", "numpy", "numba", "highspy")
+
+
+def summarise(scenario: Scenario, loop: SlotLoop, bound: bool) -> dict[str, Any]:
+    world = scenario.world
+    standings = dict(zip(loop.plan.policies, loop.standings, strict=True))
+    policies = {
+        label: standing.notes | measures(world, standing.sums)
+        for label, standing in standings.items()
+        if not standing.failure
+    }
+    settings = scenario.settings.model_dump(mode="json")
+    settings["run"]["policies"] = list(standings)
+    summary = {
+        "format": FORMAT,
+        "scenario": scenario.name,
+        "demand": scenario.settings.run.demand,
+        "objective": world.objective.name,
+        "higher_is_better": SCORINGS[world.objective.name].higher_is_better,
+        "sites": world.sites,
+        "items": len(world.items),
+        "slots": scenario.workload.slots,
+        "sizes_in_bytes": world.items.in_bytes,
+        "policies": policies,
+        "kinds": {label: kind_of(type(policy)) for label, policy in loop.plan.policies.items()},
+        "failures": {
+            label: {"slot": standing.failure[0], "error": standing.failure[1]}
+            for label, standing in standings.items()
+            if standing.failure
+        },
+        "bound": None,
+        "warnings": list(scenario.warnings),
+        "settings": settings,
+        "versions": {"python": platform.python_version(), **{n: version(n) for n in _LIBRARIES}},
+    }
+    if bound:
+        best = upper_bound(world, scenario.workload, scenario.faults)
+        summary["bound"] = {"revenue": best.revenue, "method": best.method}
+        for totals in policies.values() if best.revenue > 0 else ():
+            totals["share_of_bound"] = totals["revenue"] / best.revenue
+    return summary
