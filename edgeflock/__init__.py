@@ -23,11 +23,11 @@ if TYPE_CHECKING:
     from edgeflock.protocol.message import Message as Message
     from edgeflock.protocol.message import Sites as Sites
     from edgeflock.protocol.message import Zones as Zones
+    from edgeflock.records.result import Result as Result
     from edgeflock.scenario import Scenario as Scenario
     from edgeflock.scenario import build as build
     from edgeflock.scenario import load as load
     from edgeflock.study.episode import Episode as Episode
-    from edgeflock.study.result import Result as Result
     from edgeflock.study.run import run as run
 
 # Imported on first use: every actor and every `--help` passes through this file.
@@ -42,7 +42,7 @@ _MODULES = {
     "protocol.message": ["Items", "Message", "Sites", "Zones"],
     "scenario": ["Scenario", "build", "load"],
     "study.episode": ["Episode"],
-    "study.result": ["Result"],
+    "records.result": ["Result"],
     "study.run": ["run"],
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names}

@@ -47,10 +47,10 @@ def command(
       edgeflock run city --policy flock --policy ol-medc:k=4 --bound
     """
     from edgeflock.cli.progress import watching
+    from edgeflock.records import folder
     from edgeflock.report.terminal import print_summary
     from edgeflock.scenario import load
     from edgeflock.scenario.terminal import printable
-    from edgeflock.study import folder
     from edgeflock.study.planning import plan_for
     from edgeflock.study.run import Options, run_in
 

@@ -9,9 +9,9 @@ from edgeflock.coordinator.engine.base import HostLost
 from edgeflock.coordinator.slots import SlotLoop
 from edgeflock.model.errors import RunError
 from edgeflock.protocol.state import Unsaveable
+from edgeflock.records.checkpoints import Checkpoint, Checkpoints
+from edgeflock.records.folder import Tables
 from edgeflock.scenario import Scenario
-from edgeflock.study.checkpoints import Checkpoint, Checkpoints
-from edgeflock.study.folder import Tables
 
 # Losses in a row, with no new slot finished, before the run is given up.
 MOST_LOSSES = 6

@@ -13,12 +13,12 @@ from edgeflock.coordinator.engine.inline import InlineEngine
 from edgeflock.coordinator.plan import Plan
 from edgeflock.coordinator.slots import SlotLoop
 from edgeflock.model.errors import InputError
+from edgeflock.records import folder
+from edgeflock.records.result import Result
+from edgeflock.records.storage import write_json
 from edgeflock.scenario import Scenario, load
-from edgeflock.study import folder
 from edgeflock.study.planning import Policies, plan_for
 from edgeflock.study.playing import Player, Watcher
-from edgeflock.study.result import Result
-from edgeflock.study.storage import write_json
 from edgeflock.study.summary import summarise
 
 

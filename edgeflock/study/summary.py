@@ -8,8 +8,8 @@ from edgeflock.coordinator.bound import upper_bound
 from edgeflock.coordinator.referee import measures
 from edgeflock.coordinator.slots import SlotLoop
 from edgeflock.model.scores import SCORINGS
+from edgeflock.records.folder import FORMAT
 from edgeflock.scenario import Scenario
-from edgeflock.study.folder import FORMAT
 from edgeflock.study.registry import kind_of
 
 _LIBRARIES = ("edgeflock", "ray", "numpy", "numba", "highspy")

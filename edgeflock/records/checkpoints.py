@@ -14,7 +14,7 @@ from edgeflock.coordinator.engine.build import build_id
 from edgeflock.coordinator.slots import Standing
 from edgeflock.model.errors import InputError
 from edgeflock.protocol.state import pack_state, unpack_state
-from edgeflock.study.storage import replacing, writing
+from edgeflock.records.storage import replacing, writing
 
 FORMAT = 1
 _KEPT = 2

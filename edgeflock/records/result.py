@@ -8,8 +8,8 @@ from typing import Any, Self
 import polars as pl
 
 from edgeflock.model.errors import InputError
-from edgeflock.study import folder
-from edgeflock.study.storage import read_json
+from edgeflock.records import folder
+from edgeflock.records.storage import read_json
 
 _TEXT = ("policy", "site", "item", "action")
 _COUNTS = ("slot", "requests", "hits", "messages", "message_bytes")

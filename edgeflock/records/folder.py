@@ -16,9 +16,9 @@ from filelock import FileLock, Timeout
 from edgeflock.coordinator.slots import Turn
 from edgeflock.model.arrays import Floats
 from edgeflock.model.errors import InputError
-from edgeflock.report.cells import cell
+from edgeflock.records.cells import cell
+from edgeflock.records.storage import append, read_json, write_json, writing
 from edgeflock.scenario import Scenario
-from edgeflock.study.storage import append, read_json, write_json, writing
 
 FORMAT = 1
 RUNS = Path("runs")
