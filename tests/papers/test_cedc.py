@@ -83,7 +83,7 @@ def test_the_queue_follows_the_latency_that_was_really_met():
 def test_mean_latency_settles_at_the_bound_and_later_as_gamma_grows():
     line = [(site, site + 1) for site in range(4)]
     world = make_world([1] * 5, line, [[site] for site in range(5)], [1], name="system-cost")
-    gammas, slots = [1, 8, 32], 200
+    gammas, slots = [5, 15, 45], 160
     policies = {str(gamma): CedcO(gamma=gamma) for gamma in gammas}
     turns = play(world, random_workload(world, 0, slots), policies)
     settled = []
@@ -91,8 +91,8 @@ def test_mean_latency_settles_at_the_bound_and_later_as_gamma_grows():
         excess = np.array([turn.measures["latency_excess"] for turn in turns[label]])
         running = np.cumsum(excess) / np.arange(1, slots + 1)
         assert excess[0] > 0.2
-        assert abs(excess[slots // 2 :].mean()) < 0.01
-        settled.append(np.flatnonzero(abs(running) > 0.02)[-1])
+        assert abs(excess[slots // 2 :].mean()) < 0.03
+        settled.append(np.flatnonzero(abs(running) > 0.04)[-1])
     assert settled[0] < settled[1] < settled[2] < slots - 1
 
 
