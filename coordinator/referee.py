@@ -36,26 +36,27 @@ def judge_replay(
 ) -> Verdict:
     """Scores a per-request cache from its events. `replay` has a row for each of `requests`."""
     zone, item = requests.zone, requests.item
-    local = np.clip(replay.local, 0, requests.count)
-    here, away = np.flatnonzero(local), np.flatnonzero(local < requests.count)
-    distance = np.full(len(requests), np.inf)
-    asked = away[replay.peer[away] >= 0]
+    others = requests.count - np.clip(replay.local, 0, requests.count)
+    away = others > 0
+    distance = np.array([0, np.inf]).take(away)
+    asked = np.flatnonzero(away & (replay.peer >= 0))
     distance[asked] = distance_to(world, zone[asked], item[asked], replay.peer[asked], before)
-    rows = np.concatenate((here, away))
-    others = requests.count - local
-    service = Service(
-        zone[rows],
-        item[rows],
-        floats(np.concatenate((local[here], others[away]))),
-        np.concatenate((np.zeros(len(here)), distance[away])),
-    )
+    # A row that was served partly here and partly elsewhere becomes two.
+    split = np.flatnonzero(away & (others < requests.count))
+    count = floats(np.append(requests.count, requests.count[split] - others[split]))
+    count[split] = others[split]
+    columns = (zone, zone[split]), (item, item[split]), (distance, np.zeros(len(split)))
+    zones, items, distances = map(np.concatenate, columns)
+    service = Service(zones, items, count, distances)
 
-    filled = np.repeat(np.arange(len(requests)), replay.fills)
-    fills = fill(world, world.homes()[zone[filled]], item[filled], before)
+    filled = np.flatnonzero(replay.fills > 0)
+    times = replay.fills[filled]
+    each = filled if times.sum() == len(filled) else np.repeat(filled, times)
+    fills = fill(world, world.homes()[zone[each]], item[each], before)
     # The origin sends a miss once, whether or not the site keeps it.
-    from_origin = np.bincount(filled, fills.from_origin, len(requests))
-    beyond_misses = np.maximum(from_origin - others * np.isinf(distance), 0)
-    fetched = (beyond_misses * world.items.size[item]).sum()
+    beyond = np.bincount(each, fills.from_origin, len(requests)) - others * np.isinf(distance)
+    unasked = np.flatnonzero(beyond > 0)
+    fetched = (beyond[unasked] * world.items.size[item[unasked]]).sum()
     return _verdict(Facts(world, held, service, fills), fetched)
 
 

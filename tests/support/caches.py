@@ -33,24 +33,29 @@ class SlowFifo:
             self.hit(item)
             return True
         if self.admits(item):
-            self.miss(item)
-            while self.used + self.size[item] > self.capacity:
-                victim = self.victim()
-                del self.held[victim]
-                self.used -= self.size[victim]
-            self.held[item] = 0
-            self.used += self.size[item]
-            self.enter(item)
+            self.take(item)
         return False
+
+    def take(self, item):
+        self.make_room(self.size[item])
+        self.put(item)
+
+    def make_room(self, size):
+        while self.used + size > self.capacity:
+            victim = self.victim()
+            del self.held[victim]
+            self.used -= self.size[victim]
+
+    def put(self, item):
+        self.held[item] = 0
+        self.used += self.size[item]
+        self.enter(item)
 
     def admits(self, item):
         return self.size[item] <= self.capacity
 
     def hit(self, item):
         self.held[item] += 1
-
-    def miss(self, item):
-        pass
 
     def enter(self, item):
         pass
@@ -70,16 +75,24 @@ class SlowLfu(SlowLru):
 
 
 class SlowGdsf(SlowLru):
-    def __init__(self, capacity, size):
+    """With `as_libcachesim`, an item comes in before room is made, and so may evict itself."""
+
+    def __init__(self, capacity, size, as_libcachesim=False):
         super().__init__(capacity, size)
-        self.floor, self.priority = 0, {}
+        self.floor, self.priority, self.as_libcachesim = 0, {}, as_libcachesim
+
+    def take(self, item):
+        if not self.as_libcachesim:
+            self.make_room(self.size[item])
+        self.put(item)
+        self.make_room(0)
 
     def hit(self, item):
         super().hit(item)
         self.enter(item)
 
     def enter(self, item):
-        self.priority[item] = self.floor + Fraction(self.held[item] + 1) / self.size[item]
+        self.priority[item] = self.floor + (self.held[item] + 1) / self.size[item]
 
     def victim(self):
         victim = min(self.held, key=self.priority.get)
@@ -112,10 +125,11 @@ class SlowS3Fifo(SlowFifo):
     def admits(self, item):
         return self.size[item] <= (self.capacity // 10 if self.as_libcachesim else self.capacity)
 
-    def miss(self, item):
+    def take(self, item):
         self.returns = item in self.ghost.held
         if self.returns:
             self.move(item, self.ghost, None)
+        super().take(item)
 
     def enter(self, item):
         spills = self.warming and self.small.used >= self.capacity // 10

@@ -1,0 +1,86 @@
+"""LRU at 40 sites, through the inline engine and the referee, beside one libcachesim cache."""
+
+import sys
+import tempfile
+from pathlib import Path
+
+import libcachesim
+import numpy as np
+from harness import figure, seconds
+
+from edgeflock.agents.caches.lru import Lru
+from edgeflock.coordinator.engine.inline import InlineEngine
+from edgeflock.coordinator.plan import Plan
+from edgeflock.coordinator.slots import SlotLoop
+from edgeflock.scenario import load
+
+QUICK = "--quick" in sys.argv
+REQUESTS, ITEMS = (100_000, 5_000) if QUICK else (5_000_000, 100_000)
+SITES, SLOTS = 40, 24
+ORACLE_GENERAL = np.dtype([("time", "<u4"), ("id", "<u8"), ("size", "<u4"), ("next", "<i8")])
+
+
+class Drawn:
+    """A workload that is generated before the clock starts."""
+
+    def __init__(self, workload):
+        self.slots = workload.slots
+        self.drawn = [workload.requests(slot) for slot in range(self.slots)]
+
+    def requests(self, slot):
+        return self.drawn[slot]
+
+
+def replay(world, workload, policy):
+    engine = InlineEngine()
+    loop = SlotLoop(Plan(world, {"lru": policy}, authenticate=False), workload, engine)
+    loop.start()
+    for _ in range(workload.slots):
+        loop.play()
+    engine.stop()
+    sums = loop.standings[0].sums
+    return sums["hits"] / sums["requests"]
+
+
+def libcachesim_rate(world, workload):
+    """Its best rate over a few sizes of hash table, on the same requests and a site's capacity."""
+    item = np.concatenate([np.repeat(slot.item, slot.count) for slot in workload.drawn])
+    records = np.zeros(len(item), ORACLE_GENERAL)
+    records["id"], records["size"] = item + 1, world.items.size[item]
+    capacity = int(world.network.capacity[0])
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "trace.oracleGeneral.bin")
+        records.tofile(path)
+
+        def run(hashpower):
+            reader = libcachesim.TraceReader(str(path), libcachesim.TraceType.ORACLE_GENERAL_TRACE)
+            libcachesim.LRU(capacity, hashpower=hashpower).process_trace(reader)
+
+        return len(item) / min(seconds(lambda p=power: run(p), 2) for power in (16, 20, 24))
+
+
+def scenario():
+    settings = {
+        "network": f"sites={SITES} capacity='5%' users=4000 area=[3000,2000]",
+        "workload": f"items={ITEMS} size=[1,100] slots={SLOTS} requests={-(-REQUESTS // SLOTS)}",
+    }
+    city = load("city", [f"{table}.{s}" for table, its in settings.items() for s in its.split()])
+    return city.world, Drawn(city.workload)
+
+
+def main():
+    world, workload = scenario()
+    requests = sum(slot.count.sum() for slot in workload.drawn)
+    figure("requests", requests)
+    figure("rows that hold them", sum(map(len, workload.drawn)))
+    theirs = libcachesim_rate(world, workload)
+    figure("libcachesim, one cache: requests a second", theirs)
+    ours = requests / seconds(lambda: replay(world, workload, Lru()))
+    figure(f"lru at {SITES} sites, with the referee: requests a second", ours)
+    figure("  as a share of libcachesim's rate", ours / theirs, at_least=0.25)
+    ours = requests / seconds(lambda: replay(world, workload, Lru(cooperate=True)), 2)
+    figure("lru:cooperate=true, as a share of libcachesim's rate", ours / theirs)
+
+
+if __name__ == "__main__":
+    main()
