@@ -24,6 +24,8 @@ _COMMANDS = (
     "serve",
     "get",
     "login",
+    "purge",
+    "export",
 )
 
 
