@@ -27,3 +27,8 @@ Address = Annotated[
     str | None, Option(metavar="HOST:PORT", help="Use this Ray cluster, not a local one.")
 ]
 Json = Annotated[bool, Option("--json", help="Print JSON, not a table.")]
+Wallet = Annotated[Path, Option(metavar="FILE", help="A wallet from `edgeflock keys wallet`.")]
+Contracts = Annotated[
+    Path | None,
+    Option(metavar="FILE", help="Where to keep signed contracts. By default WALLET.contracts."),
+]

@@ -1,0 +1,1 @@
+"""What a site keeps: bodies, their index, and its log."""

@@ -1,0 +1,93 @@
+"""A site's SQLite file: the index of its store, its request log, contracts and purges."""
+
+import asyncio
+import logging
+import sqlite3
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from pathlib import Path
+from typing import Any, TypeVar
+
+from edgeflock.model.errors import InputError
+
+FORMAT = 1
+FILE = "site.db"
+
+_SCHEMA = f"""
+BEGIN;
+CREATE TABLE site (name TEXT NOT NULL, origin TEXT NOT NULL);
+CREATE TABLE items (
+    item TEXT PRIMARY KEY, file TEXT NOT NULL, headers TEXT NOT NULL, size INTEGER NOT NULL,
+    digest BLOB NOT NULL, asked REAL NOT NULL, born REAL NOT NULL, lifetime REAL NOT NULL
+);
+CREATE TABLE placed (item TEXT PRIMARY KEY);
+CREATE TABLE purges (path TEXT PRIMARY KEY, time REAL NOT NULL);
+CREATE TABLE requests (
+    time INTEGER NOT NULL, user BLOB NOT NULL, item TEXT NOT NULL, size INTEGER NOT NULL,
+    count INTEGER NOT NULL
+);
+CREATE INDEX requests_by_time ON requests (time);
+CREATE TABLE contracts (time REAL NOT NULL, contract BLOB NOT NULL);
+CREATE INDEX contracts_by_time ON contracts (time);
+PRAGMA user_version = {FORMAT};
+COMMIT;
+"""
+
+T = TypeVar("T")
+_log = logging.getLogger(__name__)
+
+
+def connect(path: Path, *, create: bool = False) -> sqlite3.Connection:
+    try:
+        address = f"{path.resolve().as_uri()}?mode={'rwc' if create else 'ro'}"
+        database = sqlite3.connect(address, uri=True, check_same_thread=False)
+        (version,) = database.execute("PRAGMA user_version").fetchone()
+        if create:
+            database.executescript("PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL;")
+        if create and version == 0:
+            database.executescript(_SCHEMA)
+        elif version != FORMAT:
+            raise InputError(f"{path} is of format {version}, not {FORMAT}. Upgrade edgeflock.")
+    except sqlite3.Error as error:
+        raise InputError(f"cannot use {path}: {error}. Restore it, or move it away.") from None
+    return database
+
+
+class Records:
+    """One thread does all the work, in the order asked, so that serving never waits for a disk."""
+
+    def __init__(self, folder: Path, site: str, origin: str) -> None:
+        self._database = connect(folder / FILE, create=True)
+        self._thread = ThreadPoolExecutor(1, "records")
+        with self._database as database:
+            # Another origin's items are not this one's, whatever their paths.
+            if database.execute("SELECT origin FROM site").fetchall() != [(origin,)]:
+                database.execute("DELETE FROM items")
+                database.execute("DELETE FROM placed")
+            database.execute("DELETE FROM site")
+            database.execute("INSERT INTO site VALUES (?, ?)", (site, origin))
+
+    def write(self, statement: str, rows: Iterable[Sequence[object]]) -> Future[None]:
+        def work() -> None:
+            with self._database:
+                self._database.executemany(statement, rows)
+
+        return self.later(work)
+
+    async def read(self, query: str, *values: object) -> list[Any]:
+        rows = self.later(lambda: self._database.execute(query, values).fetchall())
+        return await asyncio.wrap_future(rows)
+
+    def later(self, work: Callable[[], T]) -> Future[T]:
+        future = self._thread.submit(work)
+        future.add_done_callback(_complain)
+        return future
+
+    def close(self) -> None:
+        self._thread.shutdown()
+        self._database.close()
+
+
+def _complain(future: Future[Any]) -> None:
+    if not future.cancelled() and (error := future.exception()):
+        _log.error("cannot keep the site's records: %s", error)

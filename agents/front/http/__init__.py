@@ -1,0 +1,1 @@
+"""HTTP as a site speaks it: names, caching rules, replies and connections."""

@@ -1,0 +1,1 @@
+"""Where a miss is fetched from, and how."""

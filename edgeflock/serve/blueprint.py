@@ -1,0 +1,144 @@
+"""Turns a scenario and flags into the network, prices and policy of a live service."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+from yarl import URL
+
+from edgeflock.agents.front.front import Rules
+from edgeflock.agents.log import RequestLog
+from edgeflock.coordinator.plan import Plan
+from edgeflock.model.errors import InputError
+from edgeflock.model.network import Catalogue, Network
+from edgeflock.model.objective import Objective
+from edgeflock.model.paths import each_alone, within
+from edgeflock.model.world import World
+from edgeflock.scenario import built_in_names, units
+from edgeflock.scenario.context import Context
+from edgeflock.scenario.document import Document, locate, overridden, read_document, validated
+from edgeflock.scenario.network.links import make_links
+from edgeflock.scenario.network.sites import capacities, make_sites
+from edgeflock.scenario.reading.files import Files
+from edgeflock.serve.member import REMEMBERED_SLOTS, UNKNOWN_SIZE
+from edgeflock.study.registry import forecaster_from, policy_from
+
+MAX_SITES = 64
+MAX_NAME_BYTES = 64
+CAPACITY = "1GiB"
+SIZE_UNIT = "10MiB"
+# Every site is linked to every other.
+_DEFAULT: Document = {"network": {"sites": 3, "neighbours": MAX_SITES}}
+
+
+@dataclass(frozen=True)
+class Blueprint:
+    plan: Plan
+    """Each site is one zone. Items have numbers and sizes only once they have been asked for."""
+    distances: list[list[float]]
+    rules: Rules
+    slot_seconds: float
+    warnings: tuple[str, ...]
+
+
+def draw_up(
+    scenario: str | None,
+    overrides: Sequence[str],
+    data: Path | None,
+    policy: str,
+    capacity: float | None,
+    max_items: int,
+    rules: Rules,
+    slot_seconds: float,
+) -> Blueprint:
+    """Reads the scenario's sites, links, prices and forecaster. The rest is real."""
+    document, files = _DEFAULT, Files.of(Path(), data)
+    if scenario is not None:
+        path, built_in = locate(scenario), scenario in built_in_names()
+        document = read_document(path)
+        files = Files.of(Path() if built_in else path.parent, data, built_in=built_in)
+    place = scenario or "serve"
+    settings = validated(overridden(document, overrides), place)
+    context = Context(place, settings, files)
+    network = _network(context, capacity)
+    unit = units.amount(settings.objective.size_unit or SIZE_UNIT)
+    try:
+        objective = Objective(**(dict(settings.objective) | {"size_unit": unit}))
+    except ValueError as error:
+        raise context.error("objective", str(error)) from None
+    size, limit = np.full(max_items, UNKNOWN_SIZE), np.full(max_items, objective.latency_limit)
+    items = Catalogue(("",) * max_items, size, limit, *np.zeros((2, max_items)), in_bytes=True)
+    world = World.of(network, each_alone(network.sites), items, objective)
+
+    run = settings.run
+    if run.demand == "observed":
+        context.warnings.append("run.demand: a live service cannot see ahead, so it forecasts.")
+    if settings.faults:
+        context.warnings.append("faults are for emulations, and are left out.")
+    plan = Plan(
+        world,
+        {policy: policy_from(policy, files.folder)},
+        forecaster_from(run.forecaster, files.folder),
+        run.seed,
+        log=RequestLog(keep_slots=REMEMBERED_SLOTS),
+    )
+    idle, keep = units.seconds(run.log_idle), units.seconds(run.log_keep)
+    rules = replace(rules, idle_seconds=idle, keep_seconds=keep)
+    return Blueprint(plan, _distances(world), rules, slot_seconds, tuple(context.warnings))
+
+
+def checked_origin(text: str, private: Sequence[Path]) -> str:
+    """The origin's URL, or its folder's full path. No `private` folder may lie in that."""
+    cure = "Give an http:// or https:// URL with no query, or a folder."
+    try:
+        url = URL(text)
+    except ValueError:
+        raise InputError(f"--origin {text!r} is not a URL. {cure}") from None
+    if "://" in text and url.scheme != "file":
+        if url.scheme not in ("http", "https") or not url.host or url.query_string:
+            raise InputError(f"--origin {text!r} cannot be used. {cure}")
+        return str(url).rstrip("/")
+    folder = Path(url.path if url.scheme == "file" else text).resolve()
+    if not folder.is_dir():
+        raise InputError(f"--origin {text!r}: no such folder. {cure}")
+    for path in private:
+        if path.resolve().is_relative_to(folder):
+            raise InputError(
+                f"--origin {text!r} holds {path}, which it would serve. Move that out."
+            )
+    return str(folder)
+
+
+def _network(context: Context, capacity: float | None) -> Network:
+    sites = make_sites(context)
+    if len(sites) > MAX_SITES:
+        raise context.error(
+            "network.sites",
+            f"{len(sites):,} sites are too many: each is a process, and a service has at most "
+            f"{MAX_SITES}. Use --sites, or set network.site_sample.",
+        )
+    if long := [name for name in sites.names if len(name.encode()) > MAX_NAME_BYTES]:
+        raise context.error("network.sites", f"shorten {long[0]!r} to {MAX_NAME_BYTES} bytes.")
+    given = context.settings.network.capacity
+    if capacity is not None:
+        room = np.full(len(sites), capacity)
+    else:
+        # A live catalogue has no size to take a share of.
+        room = capacities(replace(context, warnings=[]), sites, 0.0)
+        own = ~np.isnan(sites.capacity)
+        shared = ~np.isnan(sites.capacity_share) | (given is None or units.share(given) is not None)
+        room[shared & ~own] = units.amount(CAPACITY)
+        if (shared & ~own).any() and given is not None:
+            context.warnings.append(f"a capacity that is a share becomes {CAPACITY}.")
+    if room.max() < 1024:
+        context.warnings.append("capacities are bytes here, and under 1 KiB. Set --capacity.")
+    room = np.minimum(room, UNKNOWN_SIZE / 2)
+    return Network(tuple(sites.names), room, *make_links(context, sites), host=sites.host)
+
+
+def _distances(world: World) -> list[list[float]]:
+    near = within(world.network.adjacent, each_alone(world.sites), world.objective.cloud_latency)
+    table = np.full((world.sites, world.sites), np.inf)
+    table[near.row_of_entries(), near.column] = near.value
+    return [row.tolist() for row in table]

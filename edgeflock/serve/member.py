@@ -1,0 +1,224 @@
+"""What the sites' actors and the coordinator's share: slots by the clock, and rounds together."""
+
+import asyncio
+import gc
+import logging
+import os
+import sys
+import time
+from collections import deque
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, TypeVar
+
+import cloudpickle
+import numpy as np
+import ray
+from ray.exceptions import RayError
+
+from edgeflock.agents.agent import Agent
+from edgeflock.agents.lane import describe
+from edgeflock.coordinator.coordinator import Coordinator
+from edgeflock.coordinator.engine.build import build_id
+from edgeflock.coordinator.engine.mail import Mail
+from edgeflock.coordinator.plan import Plan
+from edgeflock.coordinator.slots import MAX_ROUNDS
+from edgeflock.model.faults import damage
+from edgeflock.model.kernel import take_turns_compiling
+from edgeflock.protocol.post import COORDINATOR
+from edgeflock.serve.register import Additions, Register, Sized
+
+UNKNOWN_SIZE = float(1 << 50)
+"""The size of a number that this actor has yet to hear of. It fits nowhere."""
+REMEMBERED_SLOTS = 64
+SILENCE_SECONDS = 4.0
+"""A member that does not answer for this long is left out of the slot."""
+WORK_SECONDS = 120.0
+"""So is one that spends this long on a round."""
+
+Result = TypeVar("Result")
+_log = logging.getLogger(__name__)
+
+
+class Clock(NamedTuple):
+    began: float
+    slot_seconds: float
+
+    def slot(self, now: float) -> int:
+        """Numbers begin high enough for a log from before to precede them."""
+        return REMEMBERED_SLOTS + int((now - self.began) // self.slot_seconds)
+
+    def start(self, slot: int) -> float:
+        return self.began + (slot - REMEMBERED_SLOTS) * self.slot_seconds
+
+
+class Turn(NamedTuple):
+    """What one member did in one round."""
+
+    batches: dict[int, bytes]
+    busy: bool
+
+
+@dataclass
+class News:
+    """From the service's process to an actor. Hearing it twice does no harm."""
+
+    additions: Additions
+    revoked: frozenset[bytes]
+    purges: dict[str, float]
+    urls: dict[int, str]
+
+
+@dataclass
+class Report:
+    """From an actor to the service's process. It holds no counts and no users."""
+
+    edition: int = 0
+    unnumbered: list[Sized] = field(default_factory=list)
+    purges: dict[str, float] = field(default_factory=dict)
+    problems: list[str] = field(default_factory=list)
+
+
+class _Problems(logging.Handler):
+    """Keeps the last few warnings for the service's process, which has the terminal."""
+
+    def __init__(self) -> None:
+        super().__init__(logging.WARNING)
+        self.waiting: deque[str] = deque(maxlen=10)
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self.waiting.append(self.format(record))
+
+    def take(self) -> list[str]:
+        return [self.waiting.popleft() for _ in range(len(self.waiting))]
+
+
+class Member:
+    """An actor that plans each slot with the others, on a thread apart from its event loop.
+
+    There is no leader. Each round, a member asks every other for its letters, and all stop
+    after a round in which none was busy. A member that has restarted knows nothing, until the
+    service `open`s it again.
+    """
+
+    def __init__(self) -> None:
+        self._planner = ThreadPoolExecutor(1, "planner")
+        self._register = Register(-1)
+        self._sized = 0, 0
+        self._opened = False
+        self._slots: asyncio.Task[None] | None = None
+        self._problems = _Problems()
+        self._at = 0, -1
+        self._turns: list[Turn] = []
+        self._planning = False
+        self._moved = asyncio.Event()
+        take_turns_compiling()
+        logging.getLogger("edgeflock").addHandler(self._problems)
+        # A request needs the interpreter a few times, and would wait 5 ms for the planner at each.
+        sys.setswitchinterval(0.0002)
+
+    async def where(self) -> tuple[str, int, str]:
+        return ray.util.get_node_ip_address(), os.getpid(), build_id()
+
+    async def letters(self, at: tuple[int, int], round: int, to: int) -> Turn | bool:
+        """Its turn in that edition, slot and round. True: ask again. False: it takes no part."""
+        try:
+            async with asyncio.timeout(SILENCE_SECONDS / 4):
+                while self._slots and at[0] == self._register.edition:
+                    if at == self._at and round < len(self._turns):
+                        batches, busy = self._turns[round]
+                        return Turn({to: batches[to]} if to in batches else {}, busy)
+                    if self._at[1] > at[1] or (self._at[1] == at[1] and not self._planning):
+                        break
+                    await self._moved.wait()
+        except TimeoutError:
+            return True
+        return False
+
+    def _join(self, plan: bytes, clock: Clock, number: int, members: list[Any]) -> None:
+        # The plan comes from the driver, which holds the cluster's token and so can run anything.
+        self._plan: Plan = cloudpickle.loads(plan)
+        self._clock, self._number, self._members = clock, number, members
+        self._address = number if number < self._plan.world.sites else COORDINATOR
+        self._damage = damage(self._plan.world)
+        # A full collection would otherwise walk all that has been imported, while requests wait.
+        gc.freeze()
+
+    def _report(self) -> Report:
+        """Starts planning, if it has not begun."""
+        self._slots = self._slots or asyncio.create_task(self._keep_time())
+        return Report(self._register.edition, problems=self._problems.take())
+
+    async def _keep_time(self) -> None:
+        while True:
+            # Slots that pass during planning are skipped.
+            slot = max(self._clock.slot(time.time()), self._at[1]) + 1
+            await asyncio.sleep(self._clock.start(slot) - time.time())
+            self._at, self._turns, self._planning = (self._register.edition, slot), [], True
+            try:
+                await self._play(slot, self._register)
+            except Exception as error:
+                self._failed(describe(error))
+            self._planning = False
+            self._wake()
+
+    async def _play(self, slot: int, register: Register) -> None:
+        raise NotImplementedError
+
+    def _failed(self, why: str) -> None:
+        _log.warning("policy %r failed: %s", next(iter(self._plan.policies)), why)
+
+    def _learn_sizes(self, register: Register) -> None:
+        """Sizes change only between slots, and on the planner's thread."""
+        size = self._plan.world.items.size
+        edition, known = self._sized
+        if edition != register.edition:
+            size[:], known = UNKNOWN_SIZE, 0
+        new = register.items[known:]
+        size[known : known + len(new)] = [max(length, 1) for _, length in new]
+        self._sized = register.edition, known + len(new)
+
+    async def _exchange(self, node: Agent | Coordinator, slot: int) -> int:
+        """Runs the slot's rounds. Gives the bytes of the messages that it sent."""
+        mail = Mail(np.arange(self._plan.world.sites + 1), self._damage, slot, self._plan.seed)
+
+        def step(round: int, arrived: list[bytes]) -> Turn:
+            for batch in arrived:
+                mail.deliver(batch)
+            inbox = mail.inboxes(round).get(self._address, {})
+            for outgoing in node.tick(round, inbox) if inbox or node.awake else ():
+                mail.send(self._address, outgoing, round)
+            batches = mail.batches()
+            return Turn(batches, node.awake or bool(batches))
+
+        others = [number for number in range(len(self._members)) if number != self._number]
+        arrived: list[bytes] = []
+        for round in range(MAX_ROUNDS):
+            self._turns.append(await self._work(step, round, arrived))
+            self._wake()
+            heard = await asyncio.gather(*(self._hear(other, round) for other in others))
+            others = [other for other, turn in zip(others, heard, strict=True) if turn]
+            turns = [self._turns[-1], *filter(None, heard)]
+            if not any(turn.busy for turn in turns):
+                break
+            arrived = [turn.batches[self._number] for turn in turns if self._number in turn.batches]
+        return sum(traffic.message_bytes for traffic in mail.traffic.values())
+
+    async def _hear(self, other: int, round: int) -> Turn | None:
+        answer: Turn | bool = True
+        deadline = time.monotonic() + WORK_SECONDS
+        try:
+            while answer is True and time.monotonic() < deadline:
+                call = self._members[other].letters.remote(self._at, round, self._number)
+                answer = await asyncio.wait_for(call, SILENCE_SECONDS)
+        except (RayError, TimeoutError):
+            return None
+        return answer if isinstance(answer, Turn) else None
+
+    async def _work(self, work: Callable[..., Result], *arguments: object) -> Result:
+        return await asyncio.get_running_loop().run_in_executor(self._planner, work, *arguments)
+
+    def _wake(self) -> None:
+        self._moved.set()
+        self._moved.clear()
