@@ -8,7 +8,7 @@ from edgeflock.coordinator.exact.program import Options, Program
 from edgeflock.coordinator.exact.solver import AtMost, minimise, relative_gap
 from edgeflock.coordinator.policy import CentralPolicy, View
 from edgeflock.model.arrays import Floats
-from edgeflock.model.greedy import greedy
+from edgeflock.model.greedy import Greedy
 from edgeflock.model.placement import Placement
 
 
@@ -77,7 +77,7 @@ def fallbacks(view: View, program: Program) -> list[Floats]:
     """Points to fall back on if the solver finds nothing better in time."""
     placements = [view.held]
     if not program.small:
-        placements.append(greedy(view.world, view.demand, per_size=True)[0])
+        placements.append(Greedy(view.world, view.demand).fill(per_size=True)[0])
     return [program.point(program.chosen(placement)) for placement in placements]
 
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from edgeflock.coordinator.policy import CentralPolicy, View
-from edgeflock.model.greedy import greedy
+from edgeflock.model.greedy import Greedy
 from edgeflock.model.placement import Placement
 
 
@@ -14,4 +14,4 @@ class Aedc(CentralPolicy):
     source = "Xia et al. 2021 (a reading)"
 
     def place(self, view: View) -> Placement:
-        return greedy(view.world, view.demand, per_size=False)[0]
+        return Greedy(view.world, view.demand).fill(per_size=False)[0]

@@ -6,7 +6,7 @@ import numpy as np
 
 from edgeflock.coordinator.policy import CentralPolicy, View
 from edgeflock.model.demand import Demand
-from edgeflock.model.greedy import greedy
+from edgeflock.model.greedy import Greedy
 from edgeflock.model.placement import Placement
 
 
@@ -36,4 +36,4 @@ class Rcc(CentralPolicy):
             reach=reach,
             audience=reach.transposed(world.sites),
         )
-        return greedy(by_hits, Demand(zone, demand.item, demand.count), per_size=False)[0]
+        return Greedy(by_hits, Demand(zone, demand.item, demand.count)).fill(per_size=False)[0]

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from edgeflock.coordinator.policy import CentralPolicy, View
-from edgeflock.model.greedy import greedy
+from edgeflock.model.greedy import Greedy
 from edgeflock.model.placement import Placement
 
 
@@ -17,6 +17,7 @@ class StMedc(CentralPolicy):
     source = "Xia et al. 2021"
 
     def place(self, view: View) -> Placement:
-        by_ratio, ratio_benefit = greedy(view.world, view.demand, per_size=True)  # lines 4-8
-        by_gain, gain_benefit = greedy(view.world, view.demand, per_size=False)  # lines 9-13
+        greedy = Greedy(view.world, view.demand)
+        by_ratio, ratio_benefit = greedy.fill(per_size=True)  # lines 4-8
+        by_gain, gain_benefit = greedy.fill(per_size=False)  # lines 9-13
         return by_ratio if ratio_benefit >= gain_benefit else by_gain  # line 14

@@ -11,7 +11,7 @@ from edgeflock.coordinator.policies.ol_medc import OlMedc
 from edgeflock.coordinator.policies.st_medc import StMedc
 from edgeflock.coordinator.policy import View
 from edgeflock.model.demand import Demand
-from edgeflock.model.greedy import greedy
+from edgeflock.model.greedy import Greedy
 from edgeflock.model.placement import Placement
 from edgeflock.model.service import Outcome, benefit
 from support import slow
@@ -84,11 +84,11 @@ def test_fractional_demand_leaves_no_useless_copy(seed, per_size, scale):
     world = random_world(seed, sites=12, items=6, zones=20, most=30)
     whole = random_demand(world, seed)
     demand = Demand(whole.zone, whole.item, whole.count * scale)
-    placed, claimed = greedy(world, demand, per_size=per_size)
+    placed, claimed = Greedy(world, demand).fill(per_size=per_size)
     assert claimed == pytest.approx(slow.benefit(world, demand, slow.pairs(placed)))
     twins = make_world([9, 9], [], [[0, 1]] * 3, [1])
     thirds = Demand.of([0, 1, 2], [0, 0, 0], [scale, scale / 3, scale / 7])
-    assert slow.pairs(greedy(twins, thirds, per_size=per_size)[0]) == {(0, 0)}
+    assert slow.pairs(Greedy(twins, thirds).fill(per_size=per_size)[0]) == {(0, 0)}
 
 
 def test_each_item_has_its_own_limit_and_fractions_fit():
