@@ -1,5 +1,6 @@
 """A site's request log, keyed by public key."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -66,7 +67,8 @@ class RequestLog:
 
         They go back at most `slots`, and no further than they take to fade.
         """
-        age = self.slots[-1:] - self.slots[max(len(self.slots) - slots, 0) if slots else 0 :]
+        lasting = 2 + int(math.log(FADED, decay)) if 0 < decay < 1 else len(self.slots)
+        age = self.slots[-1:] - self.slots[-min(slots or lasting, lasting) :]
         weight = float(decay) ** age
         return weight[weight >= FADED]
 

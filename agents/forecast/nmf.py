@@ -78,7 +78,7 @@ class Nmf(Forecaster):
     ) -> Demand:
         history = log.history(self.decay)
         if not len(history.item):
-            self._guesses = None
+            self._guesses, self._users, self._user_tastes = None, ints(), floats()
             return Demand.of()
         mean, last = float(history.count.sum()), float(log.last.count.sum())
         if self._guesses and log.slots[-1] > self._guessed_after:

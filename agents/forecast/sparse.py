@@ -56,13 +56,13 @@ def shortlist(items: Ints, count: Floats, neighbourhood: Neighbourhood) -> Bools
     if len(items) <= _FEWEST_ITEMS or size.sum() <= room:
         return np.ones(len(items), np.bool_)
     listed = np.zeros(len(items), np.bool_)
-    # An item that fits nowhere takes no room.
-    taken = np.where(size <= neighbourhood.room, size, 0)
-    for worth in (count, count / np.maximum(size, 1e-100)):
+    # Items that fit nowhere go last, lest one of them use up the room.
+    count = np.where(size <= neighbourhood.room, count, count * 1e-20)
+    for worth in (count, count / np.maximum(size, 1e-15)):
         # The sort is unstable, so the place in the list, below the worth's bits, settles ties.
         bits = worth.astype(np.float32).view(np.int32).astype(np.int64)
         order = np.sort(-bits << 32 | np.arange(len(items))) & 0xFFFFFFFF
-        fitting = int(taken[order].cumsum().searchsorted(room, "right"))
+        fitting = int(size[order].cumsum().searchsorted(room, "right"))
         listed[order[: max(fitting, _FEWEST_ITEMS)]] = True
     return listed
 

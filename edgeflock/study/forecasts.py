@@ -10,6 +10,7 @@ import numpy as np
 
 from edgeflock.agents.forecast.base import Forecaster
 from edgeflock.agents.forecast.sparse import Tally
+from edgeflock.agents.lane import describe
 from edgeflock.agents.log import RequestLog
 from edgeflock.agents.neighbourhood import Neighbourhood
 from edgeflock.model.arrays import Ints, Rows
@@ -19,6 +20,7 @@ from edgeflock.model.kernel import work_clock
 from edgeflock.model.world import World
 from edgeflock.protocol.message import encode
 from edgeflock.protocol.slot import Totals
+from edgeflock.scenario.terminal import printable
 
 TOP = 0.05
 """The part of the catalogue that a forecast is asked to pick."""
@@ -70,19 +72,23 @@ class _Sums:
         )
 
 
+def top_count(world: World) -> int:
+    return max(int(TOP * len(world.items)), 1)
+
+
 def compare(
     world: World,
     workload: Workload,
     forecasters: Mapping[str, Forecaster],
     log: RequestLog | None = None,
     scored: Collection[int] | None = None,
-    on_slot: Callable[[], object] = lambda: None,
+    on_slot: Callable[[int], object] = lambda done: None,
 ) -> dict[str, Accuracy]:
     """Runs a copy of each forecaster at every site, with no faults, and scores the `scored` sites.
 
     The last entry, `PERFECT`, is for a forecast that knows the slot's requests.
     """
-    top = max(int(TOP * len(world.items)), 1)
+    top = top_count(world)
     # A forecast leaves out what no cache has room for, which must not cut into the top items.
     room = top * float(np.mean(world.items.size))
     world = world.with_capacity(np.maximum(world.network.capacity, room))
@@ -103,7 +109,8 @@ def compare(
             try:
                 forecasts = _forecast(own, logs, sites, sums[label])
             except Exception as error:
-                raise RunError(f"forecaster {label} failed in slot {slot}: {error!r}") from error
+                why = f"forecaster {label!r} failed in slot {slot}: {describe(error)}"
+                raise RunError(printable(why)) from error
             for site, demand in came.items():
                 sums[label].add(forecasts[site], demand, top)
         for demand in came.values():
@@ -115,7 +122,7 @@ def compare(
                 slot, keys, Requests(user, requests.zone, requests.item, requests.count)
             )
             seen[site] += requests.count.sum()
-        on_slot()
+        on_slot(slot + 1)
 
     if not sums[PERFECT].requests:
         raise InputError(
@@ -141,8 +148,8 @@ def _forecast(
         for forecaster, log, site in zip(forecasters, logs, sites, strict=True)
     ]
     sums.seconds += work_clock() - began
-    if not all(isinstance(forecast, Demand) for forecast in forecasts):
-        raise TypeError("predict must return a Demand")
+    for site, forecast in zip(sites, forecasts, strict=True):
+        site.check(forecast)
     return forecasts
 
 
