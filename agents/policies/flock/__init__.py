@@ -1,69 +1,56 @@
-"""flock: sites raise the network's revenue by moves that cannot clash."""
+"""flock: sites raise the network's revenue together, by changes that cannot harm each other."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from math import inf
 from typing import ClassVar
 
-import numpy as np
-
-from edgeflock.agents.policies.appraisal import Appraisal, Market
+from edgeflock.agents.forecast.sparse import rounded
+from edgeflock.agents.policies.appraisal import Market
 from edgeflock.agents.policies.flock.ledger import Ledger
-from edgeflock.agents.policies.flock.moves import Change, Chooser
-from edgeflock.agents.policies.flock.talk import Rank, Talk
+from edgeflock.agents.policies.flock.mover import Mover
+from edgeflock.agents.policies.flock.talk import TRIES, Talk
 from edgeflock.agents.policy import Exchange, Site, SitePolicy, Wait
-from edgeflock.model.arrays import floats, ints
-from edgeflock.model.demand import Demand
 from edgeflock.model.horizon import Horizon
 
-_PATIENCE = 6
+# A slot has 256 rounds, and the last changes must still be told.
+_MOST_ROUNDS = 250
 
 
 @dataclass
 class Flock(SitePolicy):
-    """Each site holds what adds most to the network's revenue, agreed with its neighbours."""
+    """Each site holds what adds most to the network's revenue, agreed with its neighbours.
+
+    A site may change its mind until round `rounds` of a slot, for a gain of at least the share
+    `least_gain` of what it earns. `horizon` is the most slots that a transfer is weighed against.
+    """
 
     source: ClassVar[str] = "edgeflock"
 
     rounds: int = 64
-    horizon: float = 8.0
-    least_gain: float = 1e-3
-    _ledger: Ledger = field(init=False, default_factory=Ledger)
-    _horizon: Horizon = field(init=False)
+    horizon: float = 8
+    least_gain: float = 0.005
+    ledger: Ledger = field(init=False, repr=False, default_factory=Ledger)
+    outlook: Horizon = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
-        self._horizon = Horizon(self.horizon)
+        if not 2 <= self.rounds <= _MOST_ROUNDS:
+            raise ValueError(f"rounds is {self.rounds}. Give a count from 2 to {_MOST_ROUNDS}.")
+        if not 1 <= self.horizon < inf:
+            raise ValueError(f"horizon is {self.horizon}. Give a number of slots from 1 up.")
+        if not 0 <= self.least_gain < 1:
+            raise ValueError(f"least_gain is {self.least_gain}. Give a share from 0 to below 1.")
+        self.outlook = Horizon(self.horizon)
 
     def decide(self, site: Site) -> Exchange:
-        market, ledger = Market(site.neighbourhood), self._ledger
-        weighed = self._horizon.weigh(site.demand)
-        weighed = Demand(weighed.zone, weighed.item, floats(weighed.count.astype(np.float32)))
-        talk = Talk(site, market, ledger, weighed, min(_PATIENCE, self.rounds // 2))
-        began = site.held
-        claim: Change | None = None
-        rank = Rank(0, 0, 0)
-        doubt = True
+        market, demand = Market(site.neighbourhood), self.outlook.weigh(site.demand)
+        demand = replace(demand, count=rounded(demand.count))
+        # A question and its answer take two rounds. Half of the budget is kept for moving.
+        patience = min(2 * TRIES, self.rounds // 2 - 1)
+        talk = Talk(site, market, self.ledger, demand, patience)
+        mover = Mover(site, market, talk, self.least_gain)
         while True:
-            busy = site.round < self.rounds and (claim or doubt or talk.expecting)
+            busy = site.round < self.rounds and (mover.busy or talk.expecting)
             talk.read((yield Wait.ROUND if busy else Wait.MAIL))
-            doubt |= talk.news == site.round
-            if site.round > self.rounds or not (claim or doubt) or not talk.ready:
-                continue
-            if claim and site.round <= rank.round + talk.lag:
-                continue
-            if talk.revised:
-                demands = [talk.demands[s] for s in sorted(talk.demands)]
-                appraisal = Appraisal(market, demands, began, talk.before)
-                chooser = Chooser(appraisal, site.neighbourhood.capacity, self.least_gain)
-                talk.revised = False
-            claims, made = ints(), None
-            if claim:
-                claims = talk.claims_before(rank)
-                if made := chooser.settle(site.held, claim, ledger.held, claims):
-                    site.hold(np.setxor1d(site.held, made.items, assume_unique=True))
-                if site.round > talk.news + 1 + 2 * talk.lag:
-                    claims = ints()
-            claim = chooser.propose(site.held, ledger.held, claims) if site.round < self.rounds else None
-            doubt = len(claims) > 0
-            if claim:
-                rank = Rank(site.round, -claim.gain, site.number)
-            if made or claim:
-                talk.move(made.items if made else ints(), *(claim or (ints(), 0.0)))
+            if site.round <= self.rounds:
+                mover.step(last=site.round == self.rounds)
+            talk.answer()

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from edgeflock.agents.policies.appraisal import copies
-from edgeflock.agents.policies.flock.messages import checksum
+from edgeflock.agents.policies.flock.messages import Move, checksum
 from edgeflock.model.arrays import Ints, ints
 
 
@@ -13,20 +13,35 @@ from edgeflock.model.arrays import Ints, ints
 class Ledger:
     """It lasts between slots. A neighbour that it has no record of is taken to hold nothing."""
 
-    held: Ints = field(default_factory=ints)
-    """The neighbours' `copies`."""
-    checksums: dict[int, int] = field(default_factory=dict)
     gone: set[int] = field(default_factory=set)
-    """The neighbours that were silent for a slot, and have not been heard since."""
+    """The neighbours that stayed silent when asked, and have not been heard since."""
+    _held: Ints = field(default_factory=ints)
+    _checksums: dict[int, int] = field(default_factory=dict)
+    _movers: list[int] = field(default_factory=list)
+    _changes: list[Ints] = field(default_factory=list)
 
-    def change(self, sites: list[int], changed: list[Ints]) -> None:
-        """Each site has dropped those of its `changed` items that it held, and added the others."""
-        copy, times = np.unique(np.append(self.held, copies(sites, changed)), return_counts=True)
-        self.held = copy[times % 2 == 1]
+    @property
+    def held(self) -> Ints:
+        """The neighbours' `copies`."""
+        # Changes wait until they are needed, since one merge costs little more for many.
+        if self._movers:
+            mentions = np.append(self._held, copies(self._movers, self._changes))
+            copy, times = np.unique(mentions, return_counts=True)
+            self._held, self._movers, self._changes = copy[times % 2 == 1], [], []
+        return self._held
+
+    def agrees(self, site: int, checksum: int) -> bool:
+        return self._checksums.get(site, 0) == checksum
+
+    def follow(self, site: int, move: Move) -> None:
+        """Records a change to the holdings that the ledger `agrees` on."""
+        self._movers.append(site)
+        self._changes.append(move.changed)
+        self._checksums[site] = move.checksum
 
     def replace(self, site: int, items: Ints) -> None:
-        self.held = replaced(self.held, site, items)
-        self.checksums[site] = checksum(items)
+        self._held = replaced(self.held, site, items)
+        self._checksums[site] = checksum(items)
 
 
 def replaced(held: Ints, site: int, items: Ints) -> Ints:

@@ -8,16 +8,18 @@ from edgeflock.agents.policies.appraisal import Market, copies
 from edgeflock.agents.policies.flock.ledger import Ledger, replaced
 from edgeflock.agents.policies.flock.messages import Ask, Dated, Holdings, Move, Opening, checksum
 from edgeflock.agents.policy import Site
-from edgeflock.model.arrays import Floats, Ints, floats, ints
+from edgeflock.model.arrays import Bools, Ints, ints
 from edgeflock.model.demand import Demand
 from edgeflock.protocol.post import Letter
 
 # How many times running a neighbour is asked for what was missed.
-_TRIES = 3
+TRIES = 3
+
+_NO_DEMAND = Demand.of()
 
 
 class Rank(NamedTuple):
-    """The order of claims, in which the least goes first."""
+    """The order of claims: the earliest first, then the largest gain, then the earlier site."""
 
     round: int
     loss: float
@@ -30,95 +32,60 @@ class Talk:
     def __init__(
         self, site: Site, market: Market, ledger: Ledger, demand: Demand, patience: int
     ) -> None:
-        self._site, self._ledger, self._patience = site, ledger, patience
-        self._neighbours = market.neighbours
-        self._listens = market.listeners(demand)
-        self._began = site.held
+        self.ledger = ledger
+        self.demands = {site.number: demand}
+        """By the site that it arrives at."""
+        self.began = site.held
+        """What this site held in the slot before."""
+        self.before = ledger.held
+        """The neighbours' copies in the slot before."""
+        self.revised = True
+        """Whether `demands` or `before` have changed. Whoever reads them clears it."""
+        self.news = 1
+        """The last round in which something was heard that may change what items are worth."""
+        self.lag = 0
+        """The most rounds that a message of this slot has been late."""
+
+        self._site, self._patience = site, patience
+        self._neighbours, self._listens = market.neighbours, market.listeners(demand)
         self._checksum = checksum(site.held)
+        # The round in which each neighbour last spoke of its holdings; -1 while it is silent.
         self._latest = dict.fromkeys(market.neighbours.tolist(), -1)
-        """The round in which each neighbour sent the last message that was read."""
+        self._moves: dict[int, Move] = {}
         self._unopened = set(self._latest) - ledger.gone
         self._unsure: set[int] = set()
         self._asked: dict[int, list[int]] = {}
-        self._claims: dict[int, Move] = {}
-        self.demands = {site.number: demand}
-        """By the site that it arrives at."""
-        self.before = ledger.held
-        """The neighbours' copies in the slot before."""
-        self.lag = 0
-        """How late the latest message of this slot has been."""
-        self.news = 1
-        """The last round in which something was heard that may change what items are worth."""
-        self.revised = True
-        """Whether `demands` or `before` have changed. The reader clears it."""
+        self._askers: dict[int, bool] = {}
         self._open(np.ones(len(self._neighbours), bool))
 
     @property
     def expecting(self) -> bool:
-        """Whether a neighbour has yet to answer."""
+        """Whether a message is known to be missing."""
         return bool(self._unopened or self._unsure)
 
     @property
     def ready(self) -> bool:
-        """Whether the slot's opening is complete, or has been waited for long enough."""
+        """Whether nothing is missing, or else the slot's opening has been waited for enough."""
         return not self.expecting or self._site.round > self._patience
 
     def read(self, letters: list[Letter]) -> None:
-        """Takes in a round's letters, answers questions, and asks for whatever is missing."""
-        now, ledger = self._site.round, self._ledger
-        movers: list[int] = []
-        changes: list[Ints] = []
-        whole: dict[int, Holdings] = {}
-        asks: dict[int, bool] = {}
+        """Takes in a round's letters, and asks for whatever is missing."""
+        slot, due = self._site.slot, self._site.round - 1
         for sender, told in letters:
-            latest = self._latest.get(sender)
-            if latest is None or not isinstance(told, Dated) or told.slot != self._site.slot:
-                continue
-            self.lag = max(self.lag, now - 1 - told.round)
-            if latest < 0:
-                ledger.gone.discard(sender)
-                self._unopened.add(sender)
-            if isinstance(told, Ask):
-                asks[sender] = told.opening or asks.get(sender, False)
-                self._latest[sender] = max(latest, 0)
-                continue
-            if isinstance(told, Opening) and sender not in self.demands:
-                self.demands[sender] = Demand(told.zone, told.item, told.count)
-                self._unopened.discard(sender)
-                self.revised, self.news = True, now
-            if told.round < latest:
-                continue
-            self._latest[sender] = told.round
-            known = ledger.checksums.get(sender, 0)
-            if isinstance(told, Holdings):
-                whole[sender] = told
-            elif isinstance(told, Opening) and told.checksum != known:
-                self._unsure.add(sender)
-            elif isinstance(told, Move):
-                self._claims[sender] = told
-                if told.old_checksum != known or sender in whole:
-                    self._unsure.add(sender)
-                elif len(told.changed):
-                    movers.append(sender)
-                    changes.append(told.changed)
-                    ledger.checksums[sender] = told.checksum
-        if movers:
-            ledger.change(movers, changes)
-            self.news = now
-        for sender, told in whole.items():
-            self._replace(sender, told.before, told.held)
-        if asks:
-            self._answer(asks)
+            if sender in self._latest and isinstance(told, Dated) and told.slot == slot:
+                if told.round < due:
+                    self.lag = max(self.lag, due - told.round)
+                self._read(sender, told)
         if self.expecting:
             self._ask()
 
     def claims_before(self, rank: Rank) -> Ints:
         """The copies that the neighbours may be adding or dropping, by claims ahead of `rank`."""
-        # A claim is settled a round after it arrives, and word of that takes as long again.
+        # A claim is settled when it has had time to arrive, and word of that takes as long again.
         oldest = self._site.round - 1 - 2 * self.lag
         ahead = {
             sender: move.claimed
-            for sender, move in self._claims.items()
+            for sender, move in self._moves.items()
             if move.round >= oldest and (move.round, -move.gain, sender) < rank
         }
         return copies(list(ahead), list(ahead.values())) if ahead else ints()
@@ -130,21 +97,52 @@ class Talk:
         told = Move(site.slot, site.round, old, self._checksum, changed, claimed, gain)
         site.send(self._neighbours, told)
 
-    def _open(self, receivers: np.ndarray) -> None:
-        site, own = self._site, self.demands[self._site.number]
-        nothing: tuple[Ints, Ints, Floats] = ints(), ints(), floats()
-        for told, demand in (
-            (receivers & self._listens, (own.zone, own.item, own.count)),
-            (receivers & ~self._listens, nothing),
-        ):
-            if told.any():
-                opening = Opening(site.slot, site.round, self._checksum, *demand)
-                site.send(self._neighbours[told], opening)
+    def answer(self) -> None:
+        """Answers the round's questions. It comes after any `move`, so that it is up to date."""
+        site, askers = self._site, self._askers
+        if askers:
+            self._open(np.isin(self._neighbours, [asker for asker in askers if askers[asker]]))
+            site.send(list(askers), Holdings(site.slot, site.round, self.began, site.held))
+            askers.clear()
 
-    def _answer(self, asks: dict[int, bool]) -> None:
-        site = self._site
-        self._open(np.isin(self._neighbours, [sender for sender in asks if asks[sender]]))
-        site.send(list(asks), Holdings(site.slot, site.round, self._began, site.held))
+    def _read(self, sender: int, told: Dated) -> None:
+        if self._latest[sender] < 0:
+            self._latest[sender] = 0
+            self.ledger.gone.discard(sender)
+            self._unopened.add(sender)
+        if isinstance(told, Ask):
+            self._askers[sender] = told.opening or self._askers.get(sender, False)
+            return
+        if isinstance(told, Opening) and sender not in self.demands:
+            self.demands[sender] = Demand(told.zone, told.item, told.count)
+            self._unopened.discard(sender)
+            self.revised, self.news = True, self._site.round
+        if told.round < self._latest[sender]:
+            return
+        self._latest[sender] = told.round
+        if isinstance(told, Move):
+            self._moves[sender] = told
+            if not self.ledger.agrees(sender, told.old_checksum):
+                self._unsure.add(sender)
+            elif len(told.changed):
+                self.ledger.follow(sender, told)
+                self.news = self._site.round
+        elif isinstance(told, Holdings):
+            self._replace(sender, told.before, told.held)
+        elif isinstance(told, Opening) and not self.ledger.agrees(sender, told.checksum):
+            self._unsure.add(sender)
+
+    def _open(self, receivers: Bools) -> None:
+        site, own = self._site, self.demands[self._site.number]
+        for these, told in (
+            (receivers & self._listens, own),
+            (receivers & ~self._listens, _NO_DEMAND),
+        ):
+            if these.any():
+                opening = Opening(
+                    site.slot, site.round, self._checksum, told.zone, told.item, told.count
+                )
+                site.send(self._neighbours[these], opening)
 
     def _ask(self) -> None:
         site = self._site
@@ -153,15 +151,16 @@ class Talk:
             asked = self._asked.setdefault(neighbour, [])
             silent = self._latest[neighbour] < 0
             if silent and site.round > self._patience:
-                self._ledger.gone.add(neighbour)
-                self._replace(neighbour, ints(), ints())
+                self.ledger.gone.add(neighbour)
                 self._unopened.discard(neighbour)
+                self._replace(neighbour, ints(), ints())
             elif asked and site.round < asked[-1] + 2 * (1 + self.lag):
                 continue
-            elif len(asked) < _TRIES:
+            elif len(asked) < TRIES:
                 asked.append(site.round)
                 due[neighbour in self._unopened].append(neighbour)
             elif not silent:
+                # The record stands as it is, and the next slot's checksum reopens the question.
                 self._unopened.discard(neighbour)
                 self._unsure.discard(neighbour)
         for opening, neighbours in due.items():
@@ -169,7 +168,7 @@ class Talk:
                 site.send(neighbours, Ask(site.slot, site.round, opening))
 
     def _replace(self, neighbour: int, before: Ints, held: Ints) -> None:
-        self._ledger.replace(neighbour, held)
+        self.ledger.replace(neighbour, held)
         self._unsure.discard(neighbour)
         if neighbour not in self._unopened:
             self._asked.pop(neighbour, None)

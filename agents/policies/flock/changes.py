@@ -8,6 +8,9 @@ from edgeflock.agents.policies.appraisal import Appraisal
 from edgeflock.model.arrays import Bools, Floats, Ints
 from edgeflock.model.knapsack import knapsack
 
+# Values that differ by less than this share are taken for equal.
+_ROUNDING = 1e-9
+
 
 class Change(NamedTuple):
     items: Ints
@@ -39,7 +42,7 @@ class Chooser:
         items, size = self._appraisal.items, self._appraisal.size
         has = _among(items, own)
         # An item from the slot before costs nothing to keep, so it stays while there is room.
-        worth = values + self._appraisal.kept * (1e-9 * values.max(initial=0))
+        worth = values + self._appraisal.kept * (_ROUNDING * values.max(initial=0))
         if free is None:
             wants = knapsack(worth, size, self._capacity)
         else:
@@ -47,7 +50,7 @@ class Chooser:
             wants[free] = knapsack(worth[free], size[free], self._capacity - size[wants].sum())
         earned = float(values[has].sum())
         gain = float(values[wants].sum()) - earned
-        if gain <= self._least_gain * abs(earned):
+        if gain <= max(self._least_gain * earned, _ROUNDING * np.abs(values[has | wants]).sum()):
             return None
         return Change(np.setxor1d(own, items[wants], assume_unique=True), gain)
 
