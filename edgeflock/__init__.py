@@ -24,11 +24,13 @@ if TYPE_CHECKING:
     from edgeflock.protocol.message import Sites as Sites
     from edgeflock.protocol.message import Zones as Zones
     from edgeflock.records.result import Result as Result
+    from edgeflock.records.sweep import SweepResult as SweepResult
     from edgeflock.scenario import Scenario as Scenario
     from edgeflock.scenario import build as build
     from edgeflock.scenario import load as load
     from edgeflock.study.episode import Episode as Episode
     from edgeflock.study.run import run as run
+    from edgeflock.study.sweep import sweep as sweep
 
 # Imported on first use: every actor and every `--help` passes through this file.
 _MODULES = {
@@ -43,7 +45,9 @@ _MODULES = {
     "scenario": ["Scenario", "build", "load"],
     "study.episode": ["Episode"],
     "records.result": ["Result"],
+    "records.sweep": ["SweepResult"],
     "study.run": ["run"],
+    "study.sweep": ["sweep"],
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names}
 

@@ -11,7 +11,7 @@ from edgeflock.study.playing import Watcher
 
 
 @contextmanager
-def watching(name: str, slots: int) -> Iterator[Watcher]:
+def watching(name: str, slots: int, unit: str = "slot") -> Iterator[Watcher]:
     """Where standard error is a file, it gets a line for each tenth of the run instead."""
     console = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
     name = printable(name)
@@ -27,11 +27,12 @@ def watching(name: str, slots: int) -> Iterator[Watcher]:
     task = bar.add_task(f"{name}: starting", total=slots)
 
     def slots_done(done: int) -> None:
+        before = bar.tasks[0].completed
         bar.update(
-            task, completed=done, description=f"{name}: {'slot' if done < slots else 'ending'}"
+            task, completed=done, description=f"{name}: {unit if done < slots else 'ending'}"
         )
-        if bar.disable and done and done * 10 // slots > (done - 1) * 10 // slots:
-            console.print(f"{name}: slot {done}/{slots}")
+        if bar.disable and done * 10 // slots > before * 10 // slots:
+            console.print(f"{name}: {unit} {done}/{slots}")
 
     with bar:
         yield Watcher(slots_done, lambda remark: console.print(printable(remark)))

@@ -24,7 +24,9 @@ FORMAT = 1
 RUNS = Path("runs")
 MANIFEST, SUMMARY, NETWORK = "run.json", "summary.json", "network.json"
 SLOTS, PLACEMENTS, LOAD = "slots.csv", "placements.csv", "load.csv"
+SWEEP_MANIFEST = "begun.json"
 _TABLES = (SLOTS, PLACEMENTS, LOAD)
+_TRACES = (MANIFEST, SUMMARY, "report.html", *_TABLES, SWEEP_MANIFEST, "runs.csv", "summary.csv")
 
 
 def new_folder(name: str) -> Path:
@@ -41,19 +43,22 @@ def new_folder(name: str) -> Path:
         return path
 
 
-def latest_unfinished() -> Path:
-    begun = [file for file in RUNS.glob(f"*/{MANIFEST}") if not file.with_name(SUMMARY).exists()]
+def latest_unfinished(first: str = MANIFEST, last: str = SUMMARY) -> Path:
+    """The newest folder that has the file written `first`, but not the one written `last`."""
+    begun = [file for file in RUNS.glob(f"*/{first}") if not file.with_name(last).exists()]
     if not begun:
         raise InputError(f"--resume: {RUNS}/ has no unfinished run. Name its folder with --out.")
     return max(begun, key=lambda file: file.stat().st_mtime).parent
 
 
-def manifest_in(path: Path) -> dict[str, Any] | None:
-    return read_json(path / MANIFEST, FORMAT) if (path / MANIFEST).exists() else None
+def manifest_in(path: Path, name: str = MANIFEST) -> dict[str, Any] | None:
+    return read_json(path / name, FORMAT) if (path / name).exists() else None
 
 
 @contextmanager
-def claimed(path: Path, manifest: Mapping[str, Any], resume: bool) -> Iterator[None]:
+def claimed(
+    path: Path, manifest: Mapping[str, Any], resume: bool, name: str = MANIFEST
+) -> Iterator[None]:
     """Holds `path` for one run. With `resume` it may have an earlier start of the same run."""
     try:
         path.mkdir(parents=True, exist_ok=True)
@@ -65,20 +70,20 @@ def claimed(path: Path, manifest: Mapping[str, Any], resume: bool) -> Iterator[N
             f"{path} cannot be a run's folder: {error.strerror}. Change --out."
         ) from None
     with lock:
-        earlier = manifest_in(path) if resume else None
+        earlier = manifest_in(path, name) if resume else None
         if earlier:
             _check_same(path, earlier, manifest)
-        elif any((path / name).exists() for name in (MANIFEST, SUMMARY, "report.html", *_TABLES)):
+        elif any((path / trace).exists() for trace in _TRACES):
             raise InputError(
                 f"{path} holds an earlier run. Give another --out, or --resume to go on with it."
             )
         else:
-            write_json(path / MANIFEST, {"format": FORMAT, **manifest})
+            write_json(path / name, {"format": FORMAT, **manifest})
         yield
 
 
 def _check_same(path: Path, earlier: Mapping[str, Any], manifest: Mapping[str, Any]) -> None:
-    for key, what in (("inputs", "scenario, its files or the seed"), ("code", "policies")):
+    for key, what in (("inputs", "settings, files or seeds"), ("code", "policies")):
         if earlier[key] != manifest[key]:
             raise InputError(
                 f"{path} cannot be resumed: the {what} changed since it began. Put them back, or "

@@ -85,7 +85,7 @@ def run_in(path: Path, scenario: Scenario, plan: Plan, options: Options) -> Resu
     code = [*plan.policies.items(), ("", plan.forecaster)]
     manifest = {
         "inputs": scenario.fingerprint,
-        "code": [[label, _identity(instance)] for label, instance in code],
+        "code": [[label, identity(instance)] for label, instance in code],
         "request": options.request,
     }
     with folder.claimed(path, manifest, options.resume):
@@ -128,7 +128,7 @@ def _engine(plan: Plan, options: Options) -> Iterator[Engine]:
         yield engine
 
 
-def _identity(instance: object) -> str:
+def identity(instance: object) -> str:
     """Changes with a user's file, whose module is named by its content, and not with a release."""
     module = type(instance).__module__
     return "" if module.startswith("edgeflock.") else f"{module}.{type(instance).__name__}"

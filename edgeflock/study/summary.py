@@ -15,6 +15,10 @@ from edgeflock.study.registry import kind_of
 _LIBRARIES = ("edgeflock", "ray", "numpy", "numba", "highspy")
 
 
+def versions() -> dict[str, str]:
+    return {"python": platform.python_version(), **{name: version(name) for name in _LIBRARIES}}
+
+
 def summarise(scenario: Scenario, loop: SlotLoop, bound: bool) -> dict[str, Any]:
     world = scenario.world
     standings = dict(zip(loop.plan.policies, loop.standings, strict=True))
@@ -45,7 +49,7 @@ def summarise(scenario: Scenario, loop: SlotLoop, bound: bool) -> dict[str, Any]
         "bound": None,
         "warnings": list(scenario.warnings),
         "settings": settings,
-        "versions": {"python": platform.python_version(), **{n: version(n) for n in _LIBRARIES}},
+        "versions": versions(),
     }
     if bound:
         best = upper_bound(world, scenario.workload, scenario.faults)

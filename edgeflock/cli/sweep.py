@@ -1,0 +1,151 @@
+"""`edgeflock sweep`"""
+
+import json
+import shlex
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, Option
+
+from edgeflock.cli import options
+from edgeflock.cli.run import Engine
+from edgeflock.model.errors import InputError, RunError
+
+if TYPE_CHECKING:
+    from edgeflock.records.sweep import SweepResult
+
+Where = Annotated[Engine, Option("--engine", help="Ray tasks, or one process.")]
+Jobs = Annotated[
+    int | None, Option(min=1, metavar="N", help="Ray tasks at once.  [default: one a core]")
+]
+_FAILURES_SHOWN = 10
+
+
+def command(
+    scenario: Annotated[
+        str | None, Argument(metavar="SCENARIO", help="A TOML file or a built-in name.")
+    ] = None,
+    vary: Annotated[
+        list[str] | None,
+        Option(
+            metavar="KEY=A,B,C", help="table.key or policy.parameter. Repeat it to make a grid."
+        ),
+    ] = None,
+    repeats: Annotated[
+        int | None, Option(min=1, metavar="N", help="Seeds at each point.  [default: 5]")
+    ] = None,
+    policy: options.Policies = None,
+    overrides: options.Overrides = None,
+    seed: Annotated[int | None, Option(min=0, help="The first seed. Replaces run.seed.")] = None,
+    data: options.Data = None,
+    out: options.Out = None,
+    resume: Annotated[
+        bool,
+        Option("--resume", help="Go on with the sweep in --out, or the latest unfinished one."),
+    ] = False,
+    engine: Where = Engine.ray,
+    address: options.Address = None,
+    jobs: Jobs = None,
+    as_json: options.Json = False,
+) -> None:
+    """Compare policies over a grid of settings and seeds.
+
+    \b
+    Example:
+      edgeflock sweep city --vary network.capacity=2%,5% --vary ol-medc.k=1,4 \\
+        --policy flock --policy ol-medc --repeats 3
+    """
+    from edgeflock.cli.progress import watching
+    from edgeflock.records import folder
+    from edgeflock.records.sweep import ABOUT
+    from edgeflock.scenario import load
+    from edgeflock.scenario.terminal import printable
+    from edgeflock.study.run import Options
+    from edgeflock.study.sweep import Workers, sweep_in
+    from edgeflock.study.sweep.design import design
+
+    given = {"scenario": scenario, "vary": vary, "policy": policy, "set": overrides}
+    given |= {"repeats": repeats, "seed": seed, "data": data and str(data)}
+    request: dict[str, Any] = {"repeats": 5}
+    if resume:
+        out = out or folder.latest_unfinished(folder.SWEEP_MANIFEST, ABOUT)
+        request |= (folder.manifest_in(out, folder.SWEEP_MANIFEST) or {}).get("request", {})
+    request |= {name: value for name, value in given.items() if value is not None}
+    if "scenario" not in request:
+        raise InputError("Name a scenario, as in: edgeflock sweep city --vary network.sites=10,20")
+
+    loaded = load(
+        request["scenario"], request.get("set", ()), request.get("data"), request.get("seed")
+    )
+    planned = design(loaded, request.get("vary", ()), request["repeats"], request.get("policy"))
+    for warning in planned.about["warnings"]:
+        print(f"warning: {warning}", file=sys.stderr)
+    with Workers(jobs) as workers, watching(loaded.name, planned.runs, "run") as watcher:
+        line = _command_line(request)
+        how = Options(
+            engine.value, address, resume=resume, request=request, command=line, watcher=watcher
+        )
+        out = out or folder.new_folder(f"{loaded.name}-sweep")
+        result = sweep_in(out, planned, workers, how)
+
+    if as_json:
+        tables = {"summary": result.summary, "differences": result.differences}
+        print(json.dumps(result.about | {k: its.to_dicts() for k, its in tables.items()}, indent=2))
+    else:
+        _show(result)
+    print(f"Report and tables: {printable(str(out / 'report.html'))}", file=sys.stderr)
+    raise_failures(result.failures, out)
+
+
+def raise_failures(failures: list[str], out: Path) -> None:
+    from edgeflock.scenario.terminal import printable
+
+    if failures:
+        last = (
+            f"{len(failures):,} runs failed, and are left out of the means. sweep.json lists them, "
+            f"and --resume --out {shlex.quote(str(out))} tries them again."
+        )
+        raise RunError("\nerror: ".join(map(printable, [*failures[:_FAILURES_SHOWN], last])))
+
+
+def _command_line(request: dict[str, Any]) -> str:
+    words = ["edgeflock", "sweep", request["scenario"]]
+    for name in ("vary", "policy", "set", "repeats", "seed", "data"):
+        values = request.get(name, [])
+        for value in values if isinstance(values, list) else [values]:
+            words += [f"--{name}", str(value)]
+    return shlex.join(words)
+
+
+def _show(result: "SweepResult") -> None:
+    from edgeflock.cli.tables import plus_minus, print_table
+
+    about, keys = result.about, result.keys
+    first, *others = about["policies"]
+    columns = {
+        "score": result.summary.filter(measure="score"),
+        f"less {first}": result.differences.filter(measure="score", baseline=first),
+        "hit ratio": result.summary.filter(measure="hit_ratio"),
+    }
+    if not others:
+        del columns[f"less {first}"]
+    found = [
+        {tuple(row[key] for key in (*keys, "policy")): row for row in table.to_dicts()}
+        for table in columns.values()
+    ]
+    rows, last = [], None
+    for place, score in found[0].items():
+        point = [""] * len(keys) if place[:-1] == last else place[:-1]
+        figures = [its.get(place) for its in found]
+        texts = [plus_minus(row["mean"], row["high"]) if row else "" for row in figures]
+        rows.append([*point, place[-1], str(score["n"]), *texts])
+        last = place[:-1]
+    print_table([*keys, "policy", "n", *columns], rows, len(keys) + 1)
+    better = {True: ", higher is better", False: ", lower is better", None: ""}
+    print(
+        f"\nScore: {about['objective']}{better[about['higher_is_better']]}. "
+        f"Demand: {about['demand']}."
+    )
+    if about["repeats"] > 1:
+        print("Means over n seeds, ± their 95% intervals. Differences are paired by seed.")

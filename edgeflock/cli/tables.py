@@ -1,0 +1,30 @@
+"""Tables of means, for the terminal."""
+
+from collections.abc import Iterable, Sequence
+from math import floor, isfinite, log10
+
+from rich.cells import cell_len
+
+from edgeflock.scenario.terminal import printable
+
+
+def plus_minus(mean: float, high: float | None) -> str:
+    """A mean and the top of its interval, to four digits of the larger of mean and half-width.
+
+    >>> plus_minus(12.3456, 12.8)
+    '12.35 ± 0.45'
+    """
+    half = None if high is None else high - mean
+    scale = max(abs(mean), half or 0)
+    decimals = min(max(3 - floor(log10(scale)), 0), 9) if scale and isfinite(scale) else 0
+    return f"{mean:,.{decimals}f}" + ("" if half is None else f" ± {half:,.{decimals}f}")
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[str]], left: int) -> None:
+    """The first `left` columns are text, and the rest figures. No figure is ever cut to fit."""
+    table = [[printable(text) for text in row] for row in (header, *rows)]
+    widths = [max(map(cell_len, column)) for column in zip(*table, strict=True)]
+    for row in (table[0], ["-" * width for width in widths], *table[1:]):
+        gaps = [" " * (width - cell_len(text)) for text, width in zip(row, widths, strict=True)]
+        cells = [text + gaps[i] if i < left else gaps[i] + text for i, text in enumerate(row)]
+        print("  ".join(cells).rstrip())

@@ -1,0 +1,141 @@
+"""A sweep's folder: the journal that it resumes from, and its tables."""
+
+import json
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from io import BytesIO
+from math import isnan
+from pathlib import Path
+from typing import Any, Self
+
+import polars as pl
+
+from edgeflock.coordinator.engine.build import build_id
+from edgeflock.model.errors import InputError
+from edgeflock.records.cells import cell, unguard
+from edgeflock.records.storage import append, read_json, replacing
+
+FORMAT = 1
+ABOUT, JOURNAL = "sweep.json", "finished.jsonl"
+RUNS, SUMMARY, DIFFERENCES = "runs.csv", "summary.csv", "differences.csv"
+_LABELS = ("policy", "baseline", "measure")
+
+Measures = dict[str, float]
+Row = Sequence[str | float]
+
+
+def is_sweep(folder: Path) -> bool:
+    return (folder / ABOUT).is_file()
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SweepResult:
+    """What `sweep` returns. Each table starts with the varied keys, their values as text."""
+
+    about: dict[str, Any]
+    """The content of sweep.json."""
+    folder: Path | None
+    runs: pl.DataFrame
+    """A row for each point, policy and seed."""
+    summary: pl.DataFrame
+    """For each point, policy and measure: the mean over the seeds, and its 95% interval."""
+    differences: pl.DataFrame
+    """The same for each policy less each other policy, paired by seed."""
+
+    @classmethod
+    def read(cls, path: str | Path) -> Self:
+        """Opens the folder of a finished sweep."""
+        path = Path(path)
+        for name in (ABOUT, RUNS, SUMMARY, DIFFERENCES):
+            if not (path / name).is_file():
+                raise InputError(
+                    f"{path} has no {name}. Name the folder of a finished sweep, or finish this "
+                    "one with `edgeflock sweep --resume`."
+                )
+        about = read_json(path / ABOUT, FORMAT)
+        tables = (_table(path / name, about["varied"]) for name in (RUNS, SUMMARY, DIFFERENCES))
+        return cls(about, path, *tables)
+
+    @property
+    def keys(self) -> list[str]:
+        return list(self.about["varied"])
+
+    @property
+    def failures(self) -> list[str]:
+        """Each run that failed, and why."""
+        return [
+            f"{run_name(its['point'], its['policy'], its['seed'])} failed: {its['error']}"
+            for its in self.about["failures"]
+        ]
+
+    def __repr__(self) -> str:
+        scores = self.summary.filter(measure="score")
+        return "\n".join([f"{self.about['demand']} demand", repr(scores), *self.failures])
+
+
+def run_name(point: Mapping[str, str], policy: str, seed: int) -> str:
+    place = ", ".join([*(f"{key}={value}" for key, value in point.items()), f"seed {seed}"])
+    return f"{policy} ({place})"
+
+
+def write_table(path: Path, header: Row, rows: Iterable[Row]) -> None:
+    with replacing(path) as file:
+        file.write(_line(header))
+        file.writelines(map(_line, rows))
+
+
+def _line(row: Row) -> bytes:
+    return (",".join(map(_text, row)) + "\n").encode(errors="backslashreplace")
+
+
+def _text(value: str | float) -> str:
+    if isinstance(value, str):
+        return cell(value)
+    if isinstance(value, int):
+        return str(value)
+    return "" if isnan(value) else f"{value + 0:.15g}"
+
+
+def _table(path: Path, keys: Iterable[str]) -> pl.DataFrame:
+    text = {*keys, *_LABELS}
+    try:
+        table = pl.read_csv(BytesIO(path.read_bytes()), infer_schema=False).rename(unguard)
+        return pl.DataFrame(
+            column.str.strip_prefix("'")
+            if column.name in text
+            else column.cast(pl.Int64 if column.name in ("seed", "n") else pl.Float64)
+            for column in table
+        )
+    except (OSError, pl.exceptions.PolarsError):
+        raise InputError(
+            f"{path} is damaged. `edgeflock sweep --resume --out {path.parent}` writes it again."
+        ) from None
+
+
+class Journal:
+    """The measures of the runs that have finished, by their number, in a line for each.
+
+    A line that a crash cut short, or that another build of edgeflock wrote, is dropped. That run
+    is played again, so no table mixes two versions of a policy.
+    """
+
+    def __init__(self, folder: Path) -> None:
+        self._path = folder / JOURNAL
+        self.finished: dict[int, Measures] = {}
+        for line in self._path.read_bytes().splitlines() if self._path.exists() else ():
+            try:
+                build, number, measures = json.loads(line)
+            except (ValueError, TypeError):
+                continue
+            if build == build_id():
+                self.finished[number] = measures
+        with replacing(self._path) as file:
+            file.write(_entries(self.finished).encode())
+
+    def add(self, runs: Mapping[int, Measures]) -> None:
+        append(self._path, _entries(runs))
+        self.finished |= runs
+
+
+def _entries(runs: Mapping[int, Measures]) -> str:
+    return "".join(json.dumps([build_id(), *run]) + "\n" for run in runs.items())

@@ -1,0 +1,131 @@
+"""A sweep: the same policies on a grid of scenarios, repeated over the same seeds."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack
+from dataclasses import replace
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any, Literal, Self
+
+from edgeflock.model.errors import InputError
+from edgeflock.records import folder
+from edgeflock.records.storage import write_json
+from edgeflock.records.sweep import ABOUT, FORMAT, Journal, SweepResult, run_name
+from edgeflock.scenario import Scenario, load
+from edgeflock.study.planning import Policies
+from edgeflock.study.run import Options
+from edgeflock.study.summary import versions
+from edgeflock.study.sweep.cell import Outcomes, play
+from edgeflock.study.sweep.design import Design, design
+from edgeflock.study.sweep.tables import write_tables
+from edgeflock.study.sweep.vary import Vary
+
+
+def sweep(
+    scenario: Scenario | str | Path,
+    vary: Vary = (),
+    policies: Policies | None = None,
+    *,
+    repeats: int = 5,
+    engine: Literal["ray", "inline"] = "ray",
+    address: str | None = None,
+    jobs: int | None = None,
+    out: str | Path | None = None,
+    resume: bool = False,
+) -> SweepResult:
+    """Runs `policies` at every combination of the values in `vary`, with `repeats` seeds.
+
+    A key of `vary` is "table.key" or "policy.parameter". The seeds count up from the scenario's.
+    At most `jobs` Ray tasks run at once, by default one for each core. The other arguments are as
+    for `run`. A run that fails is named in `SweepResult.failures`, and the others go on.
+
+    >>> vary = {"network.capacity": [100, 250]}
+    >>> sweep("paper-dynamic", vary, "mfu", repeats=1, engine="inline").runs["hits"].is_sorted()
+    True
+    """
+    if not isinstance(scenario, Scenario):
+        scenario = load(scenario)
+    planned = design(scenario, vary, repeats, policies)
+    options = Options(engine, address, resume=resume, kept=out is not None)
+    if resume and out is None:
+        raise InputError("resume needs the sweep's folder. Give it as out.")
+    with Workers(jobs) as workers, TemporaryDirectory(prefix="edgeflock-") as scratch:
+        result = sweep_in(Path(scratch if out is None else out), planned, workers, options)
+    return result if options.kept else replace(result, folder=None)
+
+
+class Workers:
+    """Where cells are played. Ray starts when it is first needed, and serves later sweeps too."""
+
+    def __init__(self, jobs: int | None = None) -> None:
+        if jobs is not None and jobs < 1:
+            raise InputError(f"jobs cannot be {jobs}. Give 1 or more.")
+        self._jobs = jobs
+        self._stack = ExitStack()
+        self._deployed: bool | None = None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._stack.close()
+
+    def play(self, planned: Design, cells: list[list[int]], how: Options) -> Iterator[Outcomes]:
+        if how.engine == "inline" or not cells:
+            return (play(planned, cell) for cell in cells)
+        from edgeflock.coordinator.engine.cluster import cluster
+        from edgeflock.study.sweep.tasks import play_on_ray
+
+        if self._deployed is None:
+            self._deployed = self._stack.enter_context(cluster(how.address))
+        tasks = play_on_ray(planned, cells, self._jobs, self._deployed, how.watcher.remark)
+        self._stack.callback(tasks.close)
+        return tasks
+
+
+def sweep_in(
+    path: Path, planned: Design, workers: Workers, options: Options, title: str | None = None
+) -> SweepResult:
+    """The watcher hears of finished runs, where for a single run it hears of slots."""
+    manifest = {"inputs": planned.inputs, "code": planned.code(), "request": options.request}
+    with folder.claimed(path, manifest, options.resume, folder.SWEEP_MANIFEST):
+        journal, errors = Journal(path), dict[int, str]()
+        left = ([n for n in cell if n not in journal.finished] for cell in planned.cells())
+        options.watcher.slots_done(len(journal.finished))
+        for outcomes in workers.play(planned, list(filter(None, left)), options):
+            journal.add({n: its for n, its in outcomes.items() if not isinstance(its, str)})
+            for number, error in outcomes.items():
+                if isinstance(error, str):
+                    errors[number] = error
+                    variant, seed = planned.run(number)
+                    options.watcher.remark(
+                        f"{run_name(variant.point, variant.label, seed)} failed."
+                    )
+            options.watcher.slots_done(len(journal.finished) + len(errors))
+        about = {
+            "format": FORMAT,
+            "scenario": planned.recipe.name,
+            "title": title,
+            "varied": planned.varied,
+            "repeats": len(planned.seeds),
+            "seeds": list(planned.seeds),
+            "measures": write_tables(path, planned, journal.finished),
+            "failures": list(_failures(planned, errors)),
+            **planned.about,
+            "versions": versions(),
+            "command": options.command,
+        }
+        write_json(path / ABOUT, about)
+        if options.kept:
+            from edgeflock.report import write_report
+
+            write_report(path)
+        return SweepResult.read(path)
+
+
+def _failures(planned: Design, errors: dict[int, str]) -> Iterator[dict[str, Any]]:
+    for point in planned.points if errors else ():
+        for label, variant in zip(planned.labels, point.variants, strict=True):
+            for repeat, seed in enumerate(planned.seeds):
+                if error := errors.get(planned.number(variant, repeat)):
+                    yield {"point": point.values, "policy": label, "seed": seed, "error": error}

@@ -1,0 +1,72 @@
+"""Plays one cell of a sweep: some policies, on one scenario, with one seed."""
+
+from dataclasses import replace
+from functools import lru_cache
+from typing import cast
+
+import cloudpickle
+
+from edgeflock.agents.lane import describe
+from edgeflock.coordinator.engine.build import build_id
+from edgeflock.coordinator.engine.inline import InlineEngine
+from edgeflock.coordinator.referee import measures
+from edgeflock.coordinator.slots import SlotLoop, Standing
+from edgeflock.model.errors import InputError
+from edgeflock.model.kernel import take_turns_compiling
+from edgeflock.model.world import World
+from edgeflock.records.sweep import Measures
+from edgeflock.study.planning import plan_for
+from edgeflock.study.sweep.design import Design
+
+Outcomes = dict[int, Measures | str]
+"""By the number of a run: its totals, or why it failed."""
+
+
+def play(design: Design, cell: list[int]) -> Outcomes:
+    first, seed = design.run(cell[0])
+    variants = [design.run(number)[0] for number in cell]
+    try:
+        scenario = design.recipe.make(first.changes, seed)
+        # Under observed demand no forecaster is used, but the scenario's may be a file elsewhere.
+        plan = plan_for(scenario, {v.label: v.policy for v in variants}, first.forecaster or "last")
+        loop = SlotLoop(plan, scenario.workload, InlineEngine())
+        loop.start()
+        while loop.slot < loop.workload.slots and not all(s.failure for s in loop.standings):
+            loop.play()
+    except Exception as error:
+        if len(cell) > 1:
+            return {number: play(design, [number])[number] for number in cell}
+        return {cell[0]: str(error) if isinstance(error, InputError) else describe(error)}
+    return {n: _outcome(plan.world, its) for n, its in zip(cell, loop.standings, strict=True)}
+
+
+def _outcome(world: World, standing: Standing) -> Measures | str:
+    if standing.failure:
+        return "in slot {}: {}".format(*standing.failure)
+    totals = {name: float(value) for name, value in measures(world, standing.sums).items()}
+    return totals | {name: value for name, value in standing.notes.items() if name not in totals}
+
+
+def pack(design: Design) -> bytes:
+    """The design with its files and users' own code, for a machine that has neither."""
+    carried = replace(design, recipe=design.recipe.packed(), points=[])
+    try:
+        return cast(bytes, cloudpickle.dumps(carried))
+    except Exception as error:
+        raise InputError(
+            f"A policy or forecaster cannot be sent to Ray's workers: {error}. Create such "
+            "objects when the first slot begins, or use the inline engine."
+        ) from None
+
+
+def play_packed(packed: bytes, cell: list[int]) -> tuple[str, Outcomes]:
+    """What a Ray task does. It also says which build of edgeflock played."""
+    return build_id(), play(_unpacked(packed), cell)
+
+
+@lru_cache(maxsize=1)
+def _unpacked(packed: bytes) -> Design:
+    """Kept, so that a worker parses the scenario's files once."""
+    take_turns_compiling()
+    # It comes from the driver, which holds the cluster's token and so can run anything.
+    return cast(Design, cloudpickle.loads(packed))

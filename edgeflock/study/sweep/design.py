@@ -1,0 +1,206 @@
+"""Every run of a sweep, laid out and checked before the first one starts."""
+
+import json
+import re
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from hashlib import sha256
+from itertools import product
+from typing import Any, NamedTuple
+
+from edgeflock.agents.forecast.base import Forecaster
+from edgeflock.coordinator.plan import Policy
+from edgeflock.model.errors import InputError, suggest
+from edgeflock.model.scores import SCORINGS
+from edgeflock.scenario import Recipe, Scenario
+from edgeflock.scenario.settings import Settings
+from edgeflock.scenario.terminal import printable_errors
+from edgeflock.study.planning import Policies, plan_for
+from edgeflock.study.registry import kind_of, policy_from
+from edgeflock.study.run import identity
+from edgeflock.study.sweep.vary import Varied, Vary, varied
+
+MOST_RUNS = 1_000_000
+
+_POLICY = re.compile(r"(?P<whole>(?:.+\.py:)?(?P<name>[^:]*))(?::(?P<settings>.*))?", re.DOTALL)
+
+
+class Variant(NamedTuple):
+    """One policy with its parameters, on one scenario. Points that agree on both share it."""
+
+    changes: tuple[str, ...]
+    label: str
+    policy: Policy
+    forecaster: Forecaster | None
+    point: dict[str, str]
+    """The first point that has it."""
+
+
+class Point(NamedTuple):
+    values: dict[str, str]
+    variants: list[int]
+    """One for each policy."""
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """A run is a variant with a seed. Runs are numbered seed after seed."""
+
+    recipe: Recipe
+    varied: Varied
+    seeds: range
+    points: list[Point]
+    variants: list[Variant]
+    about: dict[str, Any]
+    """What sweep.json says of the scenarios."""
+    inputs: str
+    """A digest of the grid, the seeds and every scenario."""
+
+    @property
+    def runs(self) -> int:
+        return len(self.seeds) * len(self.variants)
+
+    @property
+    def labels(self) -> list[str]:
+        return [self.variants[variant].label for variant in self.points[0].variants]
+
+    def number(self, variant: int, repeat: int) -> int:
+        return repeat * len(self.variants) + variant
+
+    def run(self, number: int) -> tuple[Variant, int]:
+        repeat, variant = divmod(number, len(self.variants))
+        return self.variants[variant], self.seeds[repeat]
+
+    def cells(self) -> Iterator[list[int]]:
+        """The runs of each seed and point. They are played together, and share their forecasts."""
+        for repeat, point in product(range(len(self.seeds)), self.points):
+            own = [v for v in point.variants if self.variants[v].point == point.values]
+            yield [self.number(variant, repeat) for variant in own]
+
+    def code(self) -> list[list[str]]:
+        """Tells the policies from those of another sweep."""
+        return [[v.label, identity(v.policy), identity(v.forecaster)] for v in self.variants]
+
+
+def design(
+    scenario: Scenario, vary: Vary = (), repeats: int = 1, policies: Policies | None = None
+) -> Design:
+    with printable_errors():
+        return _design(scenario, varied(vary), repeats, policies)
+
+
+def _design(scenario: Scenario, grid: Varied, repeats: int, policies: Policies | None) -> Design:
+    listed = _listed(scenario.settings.run.policies if policies is None else policies)
+    chosen = plan_for(scenario, listed).policies
+    sources = listed.values() if isinstance(listed, Mapping) else listed
+    texts = {k: text for k, text in zip(chosen, sources, strict=True) if isinstance(text, str)}
+    points = [dict(zip(grid, values, strict=True)) for values in product(*grid.values())]
+    first = scenario.settings.run.seed
+    if not 1 <= repeats <= MOST_RUNS / (len(points) * len(chosen)) or first + repeats > 2**63:
+        raise InputError(
+            f"repeats cannot be {repeats}. Give 1 or more, for at most {MOST_RUNS:,} runs in all "
+            "and seeds below 2^63."
+        )
+    owners = {key: _owners(key, texts) for key in grid}
+    # Handshakes change no result, and are most of the work in a small run.
+    stated = "authenticate" in scenario.settings.run.model_fields_set
+    always = [] if stated else ["run.authenticate=false"]
+    made: dict[tuple[str, ...], _Made] = {}
+    numbers: dict[tuple[object, ...], int] = {}
+    variants: list[Variant] = []
+    laid_out = []
+    for values in points:
+        changes = (*always, *(f"{key}={values[key]}" for key in grid if not owners[key]))
+        if changes not in made:
+            made[changes] = _make(scenario, changes, chosen, values)
+        its = []
+        for label, policy in chosen.items():
+            given = {key.rpartition(".")[2]: values[key] for key in grid if label in owners[key]}
+            if (key := (changes, label, *given.values())) not in numbers:
+                numbers[key] = len(variants)
+                changed = _with(texts[label], given, scenario) if given else policy
+                variants.append(Variant(changes, label, changed, made[changes].forecaster, values))
+            its.append(numbers[key])
+        laid_out.append(Point(values, its))
+    inputs = json.dumps([grid, repeats, [each.fingerprint for each in made.values()]])
+    return Design(
+        scenario.recipe,
+        grid,
+        range(first, first + repeats),
+        laid_out,
+        variants,
+        _about(list(made.values()), chosen),
+        sha256(inputs.encode()).hexdigest(),
+    )
+
+
+class _Made(NamedTuple):
+    """What is kept of a point's scenario."""
+
+    settings: Settings
+    fingerprint: str
+    warnings: tuple[str, ...]
+    forecaster: Forecaster | None
+
+
+def _make(
+    base: Scenario, changes: tuple[str, ...], chosen: dict[str, Policy], point: Mapping[str, str]
+) -> _Made:
+    try:
+        scenario = base.changed(changes)
+        forecaster = plan_for(scenario, chosen).forecaster
+    except InputError as error:
+        place = " ".join(f"--vary {key}={value}" for key, value in point.items())
+        raise InputError(f"{place}: {error}") from None
+    return _Made(scenario.settings, scenario.fingerprint, scenario.warnings, forecaster)
+
+
+def _listed(policies: Policies) -> Mapping[str, str | Policy] | list[str | Policy]:
+    if isinstance(policies, str | Policy | type):
+        return [policies]
+    return policies if isinstance(policies, Mapping) else list(policies)
+
+
+def _owners(key: str, texts: Mapping[str, str]) -> list[str]:
+    """The labels of the policies whose parameter `key` is: none, for a key of the scenario."""
+    if key.partition(".")[0] in Settings.model_fields:
+        return []
+    name = key.rpartition(".")[0]
+    names = {label: _parts(text)[:2] for label, text in texts.items()}
+    if owners := [label for label in texts if name in (label, *names[label])]:
+        return owners
+    cure = suggest(name, [*Settings.model_fields, *(short for _, short in names.values())])
+    raise InputError(
+        f"--vary {key}: {name!r} is neither a table of the scenario nor a policy that is given "
+        f"to this sweep by name, with --policy. {cure}"
+    )
+
+
+def _parts(text: str) -> tuple[str, str, list[str]]:
+    """Of "file.py:Class:a=1,b=2": all but the parameters, the name alone, and the parameters."""
+    found = _POLICY.fullmatch(text)
+    assert found
+    return found["whole"], found["name"], list(filter(None, (found["settings"] or "").split(",")))
+
+
+def _with(text: str, given: Mapping[str, str], scenario: Scenario) -> Policy:
+    whole, _, settings = _parts(text)
+    kept = [setting for setting in settings if setting.partition("=")[0].strip() not in given]
+    settings = [*kept, *(f"{name}={value}" for name, value in given.items())]
+    return policy_from(f"{whole}:{','.join(settings)}", scenario.folder)
+
+
+def _about(made: list[_Made], chosen: Mapping[str, Policy]) -> dict[str, Any]:
+    objectives = dict.fromkeys(each.settings.objective.name for each in made)
+    directions = {SCORINGS[name].higher_is_better for name in objectives}
+    settings = made[0].settings.model_dump(mode="json")
+    settings["run"]["policies"] = list(chosen)
+    return {
+        "demand": ", ".join(dict.fromkeys(each.settings.run.demand for each in made)),
+        "objective": ", ".join(objectives),
+        "higher_is_better": directions.pop() if len(directions) == 1 else None,
+        "policies": list(chosen),
+        "kinds": {label: kind_of(type(policy)) for label, policy in chosen.items()},
+        "warnings": list(dict.fromkeys(text for each in made for text in each.warnings)),
+        "settings": settings,
+    }
