@@ -41,6 +41,8 @@ class Agent:
     handed to `receive` before round 0 when there is no forecaster, and else after the last round.
     """
 
+    _keys: Sequence[bytes]
+
     def __init__(
         self,
         neighbourhood: Neighbourhood,
@@ -132,7 +134,7 @@ class Agent:
         return [self.log, *self.policies, *([self.forecaster] if self.forecaster else [])]
 
     def _clear(self) -> None:
-        self._keys: Sequence[bytes] = ()
+        self._keys = ()
         self._requests = Requests(ints(), ints(), ints(), ints())
         self._forecasting = Meter()
         self._sites: dict[int, Site] = {}

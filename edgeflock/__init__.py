@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from edgeflock.agents.forecast.base import Forecaster as Forecaster
+    from edgeflock.agents.policy import Exchange as Exchange
     from edgeflock.agents.policy import Site as Site
     from edgeflock.agents.policy import SitePolicy as SitePolicy
     from edgeflock.agents.policy import Wait as Wait
@@ -35,7 +36,7 @@ if TYPE_CHECKING:
 # Imported on first use: every actor and every `--help` passes through this file.
 _MODULES = {
     "agents.forecast.base": ["Forecaster"],
-    "agents.policy": ["Site", "SitePolicy", "Wait"],
+    "agents.policy": ["Exchange", "Site", "SitePolicy", "Wait"],
     "coordinator.policy": ["CentralPolicy", "View"],
     "model.arrays": ["Floats", "Ints"],
     "model.demand": ["Demand"],

@@ -1,0 +1,33 @@
+PYTHON ?= python3
+BIN = .venv/bin
+export OPENBLAS_NUM_THREADS = 1
+
+.PHONY: demo test lint bench install
+
+demo: .venv/installed
+	$(BIN)/edgeflock run city
+
+test: .venv/installed-dev
+	$(BIN)/pytest --numprocesses 2 --dist loadfile
+
+lint: .venv/installed-dev
+	.ci/lint
+
+# One at a time, since each wants the machine to itself.
+bench: .venv/installed-dev
+	set -e; for script in $(filter-out %/harness.py,$(wildcard benchmarks/*.py)); do \
+	    echo "== $$script"; $(BIN)/python $$script; done
+
+install: .venv/installed
+
+.venv/installed: pyproject.toml constraints.txt
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "edgeflock needs Python 3.11 or later: make PYTHON=python3.11")'
+	$(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable .
+	@echo "Compiling the kernels, once."
+	$(BIN)/python -c 'import edgeflock; edgeflock.run(edgeflock.load("city", ["workload.slots=3"]), engine="inline")'
+	touch $@
+
+.venv/installed-dev: .venv/installed
+	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[dev]'
+	touch $@

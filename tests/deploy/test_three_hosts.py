@@ -1,0 +1,106 @@
+"""The tests share one cluster and run in order. The last one leaves it a machine short."""
+
+import json
+import shutil
+import time
+
+import pytest
+
+from support.hosts import ADDRESS, Hosts, why_not
+from support.places import FOUR_SITES, TOP, edgeflock
+from support.waiting import slots_written, wait_for_slot, written
+
+SLOTS = 40
+
+
+@pytest.fixture(scope="module")
+def hosts():
+    if reason := why_not():
+        pytest.skip(reason)
+    hosts = Hosts()
+    try:
+        hosts.start()
+        yield hosts
+    finally:
+        hosts.stop()
+
+
+@pytest.fixture(scope="module")
+def job(hosts):
+    """A run's arguments, and what the inline engine writes for them."""
+    own = shutil.copy(TOP / "examples" / "my_policy.py", hosts.disk)
+    arguments = ["run", "city", "--set", "network.sites=6", "--set", f"workload.slots={SLOTS}"]
+    arguments += ["--set", "network.users=40", "--set", "workload.requests=300"]
+    for policy in ("flock", "ol-medc", "lru:cooperate=true", f"{own}:MyPolicy"):
+        arguments += ["--policy", policy]
+    done = edgeflock(*arguments, "--engine", "inline", "--out", hosts.disk / "inline")
+    assert done.returncode == 0, done.stderr
+    return [*arguments, "--address", ADDRESS, "--actors", 3], written(hosts.disk / "inline")
+
+
+def finish(process, folder):
+    errors = process.communicate(timeout=400)[1]
+    assert process.returncode == 0, errors
+    return json.loads((folder / "summary.json").read_text())["engine"]
+
+
+def pinned(hosts, name, labels):
+    folder = shutil.copytree(FOUR_SITES, hosts.disk / name)
+    rows = (folder / "sites.csv").read_text().split()
+    lines = [f"{row},{label}\n" for row, label in zip(rows, ["host", *labels], strict=True)]
+    (folder / "sites.csv").write_text("".join(lines))
+    return ["run", folder / "scenario.toml", "--policy", "dca", "--address", ADDRESS]
+
+
+def test_two_runs_share_three_hosts_one_spread_and_one_pinned(hosts, job):
+    arguments, expected = job
+    spread = hosts.edgeflock(*arguments, "--out", hosts.disk / "spread")
+    other = pinned(hosts, "pins", ["south", "south", "north", "south"])
+    other = hosts.edgeflock(*other, "--out", hosts.disk / "pinned")
+    assert finish(other, hosts.disk / "pinned")["sites_by_machine"] == {"south": 3, "north": 1}
+    where = finish(spread, hosts.disk / "spread")["sites_by_machine"]
+    assert where == {"head": 2, "north": 2, "south": 2}
+    assert written(hosts.disk / "spread") == expected
+
+
+@pytest.mark.parametrize(
+    ("label", "environment", "message"),
+    [
+        ("nroth", {}, "Did you mean 'north'?"),
+        ("north", {"RAY_AUTH_TOKEN": None}, "token is missing or wrong"),
+        ("south", {"RAY_AUTH_TOKEN": "0" * 64}, "token is missing or wrong"),
+    ],
+)
+def test_a_mistake_gives_one_clear_error(hosts, label, environment, message):
+    arguments = pinned(hosts, label, [label] * 4)
+    process = hosts.edgeflock(*arguments, "--out", hosts.disk / label / "out", **environment)
+    errors = process.communicate(timeout=120)[1]
+    assert (process.returncode, message in errors, "Traceback" in errors) == (2, True, False), (
+        errors
+    )
+
+
+def test_a_host_is_cut_off_and_comes_back(hosts, job):
+    arguments, expected = job
+    out = hosts.disk / "cut"
+    process = hosts.edgeflock(*arguments, "--out", out)
+    wait_for_slot(process, out, 5)
+    hosts.shell("ip link set north down")
+    time.sleep(8)
+    stalled_at = slots_written(out)
+    hosts.shell("ip link set north up")
+    finish(process, out)
+    assert stalled_at < SLOTS
+    assert written(out) == expected
+
+
+def test_the_sites_of_a_killed_host_move_to_the_others(hosts, job):
+    arguments, expected = job
+    out = hosts.disk / "killed"
+    process = hosts.edgeflock(*arguments, "--out", out)
+    wait_for_slot(process, out, 10)
+    hosts.power_off("south")
+    engine = finish(process, out)
+    assert engine["recoveries"] >= 1
+    assert set(engine["sites_by_machine"]) <= {"head", "north"}
+    assert written(out) == expected
