@@ -38,6 +38,8 @@ _SCALE = 1e6
 _CHANGE = 1e-3
 # A constraint counts as met within this share of its largest coefficient.
 _LEEWAY = 5e-8
+# A row for each site of a group is the tighter form. Past this many, a group gets one in all.
+_MOST_SINGLE_LINKS = 50_000
 
 
 class AtMost(NamedTuple):
@@ -60,7 +62,7 @@ class Found(NamedTuple):
 
 def relative_gap(value: float, bound: float) -> float:
     """How far `value` may be above the least possible, as a share of the larger of the two."""
-    return (value - bound) / max(abs(value), abs(bound)) if value > bound else 0.0
+    return float((value - bound) / max(abs(value), abs(bound))) if value > bound else 0.0
 
 
 def minimise(
@@ -107,7 +109,8 @@ def minimise(
             points.pop()
             _forbid(highs, np.flatnonzero(chosen & (program.pairs.site == overfull[0])), ints())
         elif relaxed:
-            proven = optimal and share[~chosen].max(initial=0) < 1e-9 and meets(points[-1])
+            as_good = cost @ points[-1] <= info.objective_function_value + 1e-7
+            proven = optimal and bool(as_good) and meets(points[-1])
         elif solved and not meets(points[-1]):
             _forbid(highs, np.flatnonzero(chosen), np.flatnonzero(~chosen))
         else:
@@ -137,10 +140,9 @@ def _load(program: Program, cost: Floats, constraints: Sequence[AtMost]) -> high
     for name, setting in (_SETTINGS | (_SMALL_SETTINGS if program.small else {})).items():
         highs.setOptionValue(name, setting)
     pairs, groups = len(program.pairs), program.groups
-    every = np.arange(program.width, dtype=np.int32)
     highs.addVars(program.width, np.zeros(program.width), np.ones(program.width))
-    highs.changeColsCost(program.width, every, cost)
-    highs.changeColsIntegrality(pairs, every[:pairs], np.ones(pairs, np.uint8))
+    highs.changeColsCost(program.width, np.arange(program.width, dtype=np.int32), cost)
+    _whole(highs, np.arange(pairs))
 
     tight = _overfull(program, np.ones(pairs, bool))
     space = Rows.of(len(program.capacity), program.pairs.site, np.arange(pairs), program.size)
@@ -148,21 +150,33 @@ def _load(program: Program, cost: Floats, constraints: Sequence[AtMost]) -> high
 
     # A group's column is tied to its sites only in a direction that something pulls it.
     pulls = np.array([cost, *(constraint.form for constraint in constraints)])[:, pairs:]
-    raised = np.flatnonzero((pulls < 0).any(axis=0))
-    sites = groups.take(raised)
-    row = np.concatenate((np.arange(len(raised)), sites.row_of_entries()))
-    column = np.concatenate((pairs + raised, sites.column))
-    _add(highs, Rows.of(len(raised), row, column, np.where(column < pairs, -1.0, 1.0)), 0)
-    lowered = np.flatnonzero((pulls > 0).any(axis=0))
-    sites = groups.take(lowered)
-    column = np.column_stack((sites.column, pairs + lowered[sites.row_of_entries()])).ravel()
-    start = np.arange(0, len(column) + 1, 2)
-    _add(highs, Rows(start, column, np.where(column < pairs, 1.0, -1.0)), 0)
+    raised, lowered = (np.flatnonzero(pulled.any(axis=0)) for pulled in (pulls < 0, pulls > 0))
+    _link(highs, groups.take(raised), -1, pairs + raised, np.ones(len(raised)))
+    sites, column = groups.take(lowered), pairs + lowered
+    if len(sites.column) <= _MOST_SINGLE_LINKS:
+        column = column[sites.row_of_entries()]
+        sites = sites._replace(start=np.arange(len(column) + 1))
+    else:
+        _whole(highs, column)
+    _link(highs, sites, 1, column, -floats(np.diff(sites.start)))
 
     for form, most in constraints:
         column = np.flatnonzero(form)
         _add(highs, Rows(ints([0, len(column)]), column, form[column]), most)
     return highs
+
+
+def _whole(highs: highspy.Highs, column: Ints) -> None:
+    highs.changeColsIntegrality(
+        len(column), column.astype(np.int32), np.ones(len(column), np.uint8)
+    )
+
+
+def _link(highs: highspy.Highs, sites: Rows, sign: int, group: Ints, weight: Floats) -> None:
+    """For each row: `sign` times the sum of its `sites`, plus `weight` times its `group`, <= 0."""
+    row = np.concatenate((sites.row_of_entries(), np.arange(len(group))))
+    value = np.concatenate((np.full(len(sites.column), sign), weight))
+    _add(highs, Rows.of(len(group), row, np.concatenate((sites.column, group)), value), 0)
 
 
 def _add(highs: highspy.Highs, rows: Rows, most: Floats | float) -> None:

@@ -1,12 +1,16 @@
+from unittest.mock import patch
+
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from edgeflock.coordinator.exact import program, solver
 from edgeflock.coordinator.policies.cedc.baselines import Do, IpedcCapped, Mr, Oo
 from edgeflock.coordinator.policies.cedc.cedc_o import CedcO
 from edgeflock.model.service import Outcome
-from support.optima import assert_optimal, holdings, random_view, view_of
+from support import slow
+from support.optima import assert_optimal, holdings, measure, random_view, view_of
 from support.runs import play
 from support.worlds import make_world, random_workload
 
@@ -63,6 +67,24 @@ def test_ipedc_capped_equals_brute_force(seed, bound):
 def test_do_equals_brute_force(seed, far):
     view = slot(seed, cloud_latency=far)
     assert_optimal(view, Do().place(view), lambda m: (m.distance - far * m.hits, m.changes))
+
+
+@given(seeds, bounds)
+def test_the_compact_form_of_large_programs_equals_brute_force(seed, bound):
+    view = slot(seed, latency_bound=bound)
+    prices = view.world.objective
+    with patch.object(solver, "_MOST_SINGLE_LINKS", 0), patch.object(program, "_SMALL", 0):
+        placed = Oo().place(view)
+    assert_optimal(view, placed, lambda m: (over(m, prices), m.system_cost(prices)))
+
+
+@pytest.mark.parametrize("policy", [CedcO, Oo, Do, Mr, IpedcCapped])
+def test_out_of_time_it_gives_a_valid_placement_and_the_gap(policy):
+    view = slot(1, sites=12, items=9, zones=30, latency_bound=0.3)
+    world, placed = view.world, policy(time_limit=1e-9).place(view)
+    assert np.all(placed.used(world.items.size, world.sites) <= world.network.capacity)
+    assert policy in (CedcO, Do) or not over(measure(view, slow.pairs(placed)), world.objective)
+    assert view.notes["gap"] > 0
 
 
 def test_a_hit_that_breaks_the_bound_cannot_be_disowned():
