@@ -1,14 +1,89 @@
 """A run's summary as a table for the terminal."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from textwrap import TextWrapper
 from typing import Any
 
+from rich.cells import cell_len
 from rich.console import Console
 
+from edgeflock.report.comparison import Comparison
+from edgeflock.report.table import Column, Table
 from edgeflock.scenario.terminal import printable
+
+_PROSE_WIDTH = 80
+_GAP = "  "
 
 
 def print_summary(summary: Mapping[str, Any]) -> None:
-    console = Console(highlight=False, markup=False, soft_wrap=True)
-    for label, totals in summary["policies"].items():
-        console.print(printable(label), summary["kinds"][label], totals)
+    comparison = Comparison(summary)
+    console = Console(highlight=False, markup=False, emoji=False, soft_wrap=True)
+    table = comparison.table(key for key in comparison.headline if key != "message_bytes")
+    measures = table.columns[2:]
+    wrapper = TextWrapper(min(console.width, _PROSE_WIDTH))
+    wrapper.break_long_words = wrapper.break_on_hyphens = False
+
+    def show(line: str = "", style: str = "") -> None:
+        # A pipe or a file may have an encoding that lacks a label's characters.
+        line = line.encode(console.encoding, "backslashreplace").decode(console.encoding)
+        console.print(line.rstrip(), style=style)
+
+    def say(text: str, style: str = "", indent: str = "") -> None:
+        wrapper.subsequent_indent = indent
+        for line in wrapper.wrap(printable(text)):
+            show(line, style)
+
+    say(f"{summary['scenario']}: {comparison.extent}")
+    for line, style in _lines(table, console.width if console.is_terminal else None):
+        show(line, style)
+    show()
+    for sentence in comparison.answer:
+        say(sentence, "bold")
+    show()
+    for note in comparison.notes:
+        say(note)
+    if measures:
+        show()
+        widest = max(len(column.title) for column in measures)
+        for column in measures:
+            say(f"{column.title:{widest}}{_GAP}{column.meaning}", "dim", " " * widest + _GAP)
+
+
+def _lines(table: Table, width: int | None) -> Iterator[tuple[str, str]]:
+    """Lines and their styles. Each kind heads its policies, as a column of kinds would not fit."""
+    labels = [f" {printable(label)}" for label in table.columns[0].cells]
+    kinds = table.columns[1].cells
+    first = max(map(cell_len, [*labels, *kinds]), default=0) + 1
+
+    def line(start: str, block: list[Column], cells: list[str]) -> str:
+        padded = (cell.rjust(_width(column)) for column, cell in zip(block, cells, strict=True))
+        return start + " " * (first - cell_len(start)) + _GAP.join(padded)
+
+    for block in _blocks(table.columns[2:], None if width is None else width - first + len(_GAP)):
+        yield "", ""
+        for start, part in (("", 0), ("policy", 2)):
+            yield line(start, block, [column.title.rpartition(" ")[part] for column in block]), ""
+        yield "-" * len(line("", block, [""] * len(block))), "dim"
+        for kind in dict.fromkeys(kinds):
+            yield kind, "dim"
+            for row in (row for row, its in enumerate(kinds) if its == kind):
+                cells = [column.cells[row] for column in block]
+                yield line(labels[row], block, cells), "bold" * table.best[row]
+
+
+def _blocks(columns: list[Column], room: int | None) -> list[list[Column]]:
+    """Columns that do not fit go into a further table below, so that no line wraps."""
+    blocks: list[list[Column]] = []
+    used = 0
+    for column in columns:
+        needed = len(_GAP) + _width(column)
+        if not blocks or (room is not None and used + needed > room):
+            blocks.append([])
+            used = 0
+        blocks[-1].append(column)
+        used += needed
+    return blocks
+
+
+def _width(column: Column) -> int:
+    return max(map(len, [*column.title.rpartition(" "), *column.cells]))

@@ -1,0 +1,108 @@
+"""The result in a sentence or two: which policy did best, and what decentralizing did."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from edgeflock.report.measures import Measure, percent
+
+
+def kind_shown(label: str, kind: str) -> str:
+    """`none` runs in the agents, but it would be unfair to let it stand for them."""
+    return "no cache" if label == "none" else kind
+
+
+def listed(names: Sequence[str]) -> str:
+    if len(names) > 4:
+        names = [*names[:3], f"{len(names) - 3} others"]
+    return f"{', '.join(names[:-1])} and {names[-1]}" if len(names) > 1 else "".join(names)
+
+
+@dataclass(frozen=True)
+class Ranking:
+    """The scores of the policies that finished."""
+
+    scores: Mapping[str, float]
+    kinds: Mapping[str, str]
+    measure: Measure
+    higher_is_better: bool
+
+    @property
+    def order(self) -> list[str]:
+        return sorted(self.scores, key=self.scores.__getitem__, reverse=self.higher_is_better)
+
+    @property
+    def leaders(self) -> list[str]:
+        order = self.order
+        return [label for label in order if self.level(label, order[0])]
+
+    @property
+    def rivals(self) -> tuple[str, str] | None:
+        """The best decentralized policy and the best centralized one."""
+        best = {self.kinds[label]: label for label in reversed(self.order)}
+        if "decentralized" in best and "centralized" in best:
+            return best["decentralized"], best["centralized"]
+        return None
+
+    def level(self, one: str, other: str) -> bool:
+        return math.isclose(self.scores[one], self.scores[other], rel_tol=1e-9, abs_tol=1e-12)
+
+    def value(self, label: str) -> str:
+        return self._written(self.scores[label])
+
+    def margin(self, label: str, base: str) -> str:
+        """How far `label` is from `base`: in percent only where a percentage means something."""
+        ours, theirs = self.scores[label], self.scores[base]
+        if theirs > 0 and ours >= 0:
+            return percent(abs(ours - theirs) / theirs)
+        return self.measure.writer([ours - theirs])(abs(ours - theirs))
+
+    def _written(self, value: float) -> str:
+        return self.measure.writer(self.scores.values())(value)
+
+
+def answer(ranking: Ranking) -> list[str]:
+    if not ranking.scores:
+        return ["No policy finished."]
+    return [winner(ranking), *decentralizing(ranking)]
+
+
+def winner(ranking: Ranking) -> str:
+    order, leaders = ranking.order, ranking.leaders
+    best, names, value = leaders[0], listed(leaders), ranking.value(leaders[0])
+    earning, title = ranking.measure.key == "revenue", ranking.measure.title
+    if earning and ranking.scores[best] <= 0:
+        if len(order) == 1:
+            return f"{best} earned nothing: its revenue was {value}."
+        return f"No policy earned anything: the highest revenue was {value}, by {names}."
+    if len(leaders) == len(order):
+        each = " each" * (len(order) > 1)
+        result = f"earned {value}" if earning else f"had a {title} of {value}"
+        return f"{names}{each} {result}{': a tie' * (len(order) > 1)}."
+
+    extreme = "highest" if ranking.higher_is_better else "lowest"
+    if len(leaders) > 1:
+        did = f"tied for the {extreme} {title}"
+    else:
+        did = "earned most" if earning else f"had the {extreme} {title}"
+    second = order[len(leaders)]
+    # The next sentence gives the margin between the rivals, and one margin is enough.
+    if {best, second} == set(ranking.rivals or ()) or ranking.scores[second] <= 0:
+        return f"{names} {did}: {value}, against {ranking.value(second)} for {second}."
+    more = "more" if ranking.higher_is_better else "less"
+    return f"{names} {did}: {value}, which is {ranking.margin(best, second)} {more} than {second}."
+
+
+def decentralizing(ranking: Ranking) -> list[str]:
+    """One sentence, or none unless both kinds ran."""
+    if not ranking.rivals:
+        return []
+    ours, theirs = ranking.rivals
+    margin, above = ranking.margin(ours, theirs), ranking.scores[ours] > ranking.scores[theirs]
+    if ranking.level(ours, theirs):
+        effect = "made no difference"
+    elif ranking.measure.key == "revenue":
+        effect = f"{'gained' if above else 'cost'} {margin}"
+    else:
+        effect = f"{'raised' if above else 'lowered'} the {ranking.measure.title} by {margin}"
+    return [f"Going decentralized {effect} ({ours} against {theirs}, the best of each kind)."]

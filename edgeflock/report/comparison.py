@@ -1,0 +1,102 @@
+"""What there is to say about a run, from its summary alone."""
+
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from edgeflock.report.answer import Ranking, answer, kind_shown, listed
+from edgeflock.report.measures import HEADLINE, Measure, measures_for, percent
+from edgeflock.report.table import Column, Table
+
+DEMAND = {
+    "forecast": "Demand was forecast: policies saw only earlier slots' requests.",
+    "observed": "Demand was observed: policies saw each slot's requests before placing items, "
+    "which no deployment can.",
+}
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+class Comparison:
+    def __init__(self, summary: Mapping[str, Any]) -> None:
+        self.summary = summary
+        self.totals: dict[str, dict[str, float]] = summary["policies"]
+        self.kinds = {label: kind_shown(label, kind) for label, kind in summary["kinds"].items()}
+        self.measures = measures_for(summary["objective"], summary["sizes_in_bytes"])
+        self.score = self.measures["score"]
+        scores = {label: totals["score"] for label, totals in self.totals.items()}
+        self.ranking = Ranking(scores, self.kinds, self.score, summary["higher_is_better"])
+        self.headline = list(dict.fromkeys([self.score.key, *HEADLINE]))
+
+    @property
+    def extent(self) -> str:
+        counts = [counted(self.summary[f"{noun}s"], noun) for noun in ("site", "item", "slot")]
+        for totals in list(self.totals.values())[:1]:
+            counts.append(counted(int(totals["requests"]), "request"))
+        return ", ".join(counts)
+
+    @property
+    def answer(self) -> list[str]:
+        failed = list(self.summary["failures"]) if self.totals else []
+        left_out = f"{listed(failed)} failed, and {'are' if len(failed) > 1 else 'is'} left out."
+        return answer(self.ranking) + [left_out] * bool(failed)
+
+    def table(self, keys: Iterable[str]) -> Table:
+        """The policies, best first, with their kinds and those of `keys` that the run has."""
+        order, leaders = self.ranking.order, self.ranking.leaders
+        columns = [
+            Column("policy", order, numeric=False),
+            Column("kind", [self.kinds[label] for label in order], numeric=False),
+        ]
+        for measure in (self.measures[key] for key in keys):
+            if any(measure.key in totals for totals in self.totals.values()):
+                values = [self.totals[label][measure.key] for label in order]
+                cells = list(map(measure.writer(values), values))
+                if measure.key == "share_of_bound":
+                    cells = [
+                        "n/a" if self.kinds[label] == "per-request" else cell
+                        for label, cell in zip(order, cells, strict=True)
+                    ]
+                columns.append(Column(measure.title, cells, measure.meaning))
+        return Table(columns, [label in leaders for label in order])
+
+    @property
+    def notes(self) -> list[str]:
+        """What a reader must know in order to trust the table."""
+        notes = [DEMAND[self.summary["demand"]]]
+        if bound := self.summary["bound"]:
+            revenue = self.measures["revenue"].writer([bound["revenue"]])(bound["revenue"])
+            notes.append(
+                f"The bound is {revenue} ({bound['method']}): no policy that places items once "
+                "a slot can earn more, even knowing every request."
+                + " It does not bind per-request caches."
+                * ("per-request" in self.kinds.values())
+            )
+        for label, totals in self.totals.items():
+            notes += [
+                _note(label, key, value)
+                for key, value in totals.items()
+                if value and key not in self.measures
+            ]
+            if totals.get("unserved"):
+                notes.append(
+                    f"{label} left {counted(round(totals['unserved']), 'request')} unserved."
+                )
+        return notes
+
+    @property
+    def failures(self) -> list[str]:
+        return [
+            f"{label} failed in slot {failure['slot']}: {failure['error']}"
+            for label, failure in self.summary["failures"].items()
+        ]
+
+
+def _note(label: str, key: str, value: float) -> str:
+    if key == "gap":
+        gap = f"was {percent(value)}" if math.isfinite(value) else "is unknown"
+        return f"{label} stopped short of a proven optimum: its largest remaining gap {gap}."
+    written = Measure(key, key, "", "count").writer([value])(value)
+    return f"{label}: {key.replace('_', ' ')} reached {written} in a slot."
