@@ -8,7 +8,7 @@ from edgeflock.agents.forecast.sparse import rounded
 from edgeflock.agents.policies.appraisal import Market
 from edgeflock.agents.policies.flock.ledger import Ledger
 from edgeflock.agents.policies.flock.mover import Mover
-from edgeflock.agents.policies.flock.talk import TRIES, Talk
+from edgeflock.agents.policies.flock.talk import Talk
 from edgeflock.agents.policy import Exchange, Site, SitePolicy, Wait
 from edgeflock.model.horizon import Horizon
 
@@ -44,9 +44,8 @@ class Flock(SitePolicy):
     def decide(self, site: Site) -> Exchange:
         market, demand = Market(site.neighbourhood), self.outlook.weigh(site.demand)
         demand = replace(demand, count=rounded(demand.count))
-        # A question and its answer take two rounds. Half of the budget is kept for moving.
-        patience = min(2 * TRIES, self.rounds // 2 - 1)
-        talk = Talk(site, market, self.ledger, demand, patience)
+        # However long the neighbours take, half of the rounds are kept for moving.
+        talk = Talk(site, market, self.ledger, demand, patience=self.rounds // 2 - 1)
         mover = Mover(site, market, talk, self.least_gain)
         while True:
             busy = site.round < self.rounds and (mover.busy or talk.expecting)

@@ -15,6 +15,8 @@ class Ledger:
 
     gone: set[int] = field(default_factory=set)
     """The neighbours that stayed silent when asked, and have not been heard since."""
+    lag: int = 0
+    """The most rounds that a message of the latest slot was late."""
     _held: Ints = field(default_factory=ints)
     _checksums: dict[int, int] = field(default_factory=dict)
     _movers: list[int] = field(default_factory=list)

@@ -13,7 +13,7 @@ from edgeflock.model.demand import Demand
 from edgeflock.protocol.post import Letter
 
 # How many times running a neighbour is asked for what was missed.
-TRIES = 3
+_TRIES = 5
 
 _NO_DEMAND = Demand.of()
 
@@ -27,7 +27,7 @@ class Rank(NamedTuple):
 
 
 class Talk:
-    """Opens the slot by sending `demand`. Waits up to `patience` rounds for silent neighbours."""
+    """Opens the slot by sending `demand`. Waits for silent neighbours until round `patience` at most."""
 
     def __init__(
         self, site: Site, market: Market, ledger: Ledger, demand: Demand, patience: int
@@ -43,8 +43,8 @@ class Talk:
         """Whether `demands` or `before` have changed. Whoever reads them clears it."""
         self.news = 1
         """The last round in which something was heard that may change what items are worth."""
-        self.lag = 0
-        """The most rounds that a message of this slot has been late."""
+        self.lag, ledger.lag = ledger.lag, 0
+        """The most rounds that a message has been late, in this slot or the one before."""
 
         self._site, self._patience = site, patience
         self._neighbours, self._listens = market.neighbours, market.listeners(demand)
@@ -66,15 +66,24 @@ class Talk:
     @property
     def ready(self) -> bool:
         """Whether nothing is missing, or else the slot's opening has been waited for enough."""
-        return not self.expecting or self._site.round > self._patience
+        return not self.expecting or self._overdue
+
+    @property
+    def _overdue(self) -> bool:
+        return self._site.round > min(self.lag + _TRIES * self._round_trip, self._patience)
+
+    @property
+    def _round_trip(self) -> int:
+        return 2 * (1 + self.lag)
 
     def read(self, letters: list[Letter]) -> None:
         """Takes in a round's letters, and asks for whatever is missing."""
         slot, due = self._site.slot, self._site.round - 1
         for sender, told in letters:
             if sender in self._latest and isinstance(told, Dated) and told.slot == slot:
-                if told.round < due:
-                    self.lag = max(self.lag, due - told.round)
+                if due - told.round > self.ledger.lag:
+                    self.ledger.lag = due - told.round
+                    self.lag = max(self.lag, self.ledger.lag)
                 self._read(sender, told)
         if self.expecting:
             self._ask()
@@ -82,7 +91,7 @@ class Talk:
     def claims_before(self, rank: Rank) -> Ints:
         """The copies that the neighbours may be adding or dropping, by claims ahead of `rank`."""
         # A claim is settled when it has had time to arrive, and word of that takes as long again.
-        oldest = self._site.round - 1 - 2 * self.lag
+        oldest = self._site.round + 1 - self._round_trip
         ahead = {
             sender: move.claimed
             for sender, move in self._moves.items()
@@ -150,13 +159,13 @@ class Talk:
         for neighbour in sorted(self._unopened | self._unsure):
             asked = self._asked.setdefault(neighbour, [])
             silent = self._latest[neighbour] < 0
-            if silent and site.round > self._patience:
+            if silent and self._overdue:
                 self.ledger.gone.add(neighbour)
                 self._unopened.discard(neighbour)
                 self._replace(neighbour, ints(), ints())
-            elif asked and site.round < asked[-1] + 2 * (1 + self.lag):
+            elif site.round < (asked[-1] + self._round_trip if asked else 1 + self.lag):
                 continue
-            elif len(asked) < TRIES:
+            elif len(asked) < _TRIES:
                 asked.append(site.round)
                 due[neighbour in self._unopened].append(neighbour)
             elif not silent:
