@@ -19,6 +19,7 @@ Where = Annotated[Engine, Option("--engine", help="Ray tasks, or one process.")]
 Jobs = Annotated[
     int | None, Option(min=1, metavar="N", help="Ray tasks at once.  [default: one a core]")
 ]
+FirstSeed = Annotated[int | None, Option(min=0, help="The first seed. Replaces run.seed.")]
 _FAILURES_SHOWN = 10
 
 
@@ -37,7 +38,7 @@ def command(
     ] = None,
     policy: options.Policies = None,
     overrides: options.Overrides = None,
-    seed: Annotated[int | None, Option(min=0, help="The first seed. Replaces run.seed.")] = None,
+    seed: FirstSeed = None,
     data: options.Data = None,
     out: options.Out = None,
     resume: Annotated[
@@ -64,14 +65,14 @@ def command(
     from edgeflock.study.run import Options
     from edgeflock.study.sweep import Workers, sweep_in
     from edgeflock.study.sweep.design import design
+    from edgeflock.study.sweep.request import command_line, request_of
 
-    given = {"scenario": scenario, "vary": vary, "policy": policy, "set": overrides}
-    given |= {"repeats": repeats, "seed": seed, "data": data and str(data)}
-    request: dict[str, Any] = {"repeats": 5}
+    given: dict[str, Any] = {"scenario": scenario, "vary": vary, "policy": policy}
+    given |= {"set": overrides, "repeats": repeats, "seed": seed, "data": data and str(data)}
     if resume:
         out = out or folder.latest_unfinished(folder.SWEEP_MANIFEST, ABOUT)
-        request |= (folder.manifest_in(out, folder.SWEEP_MANIFEST) or {}).get("request", {})
-    request |= {name: value for name, value in given.items() if value is not None}
+    request = request_of(given, out if resume else None, folder.SWEEP_MANIFEST)
+    request.setdefault("repeats", 5)
     if "scenario" not in request:
         raise InputError("Name a scenario, as in: edgeflock sweep city --vary network.sites=10,20")
 
@@ -82,7 +83,7 @@ def command(
     for warning in planned.about["warnings"]:
         print(f"warning: {warning}", file=sys.stderr)
     with Workers(jobs) as workers, watching(loaded.name, planned.runs, "run") as watcher:
-        line = _command_line(request)
+        line = command_line(request)
         how = Options(
             engine.value, address, resume=resume, request=request, command=line, watcher=watcher
         )
@@ -95,6 +96,7 @@ def command(
     else:
         _show(result)
     print(f"Report and tables: {printable(str(out / 'report.html'))}", file=sys.stderr)
+    warn_of_gap(result.gap)
     raise_failures(result.failures, out)
 
 
@@ -103,23 +105,23 @@ def raise_failures(failures: list[str], out: Path) -> None:
 
     if failures:
         last = (
-            f"{len(failures):,} runs failed, and are left out of the means. sweep.json lists them, "
+            f"Failed runs ({len(failures):,}) are left out of the means. sweep.json lists them, "
             f"and --resume --out {shlex.quote(str(out))} tries them again."
         )
         raise RunError("\nerror: ".join(map(printable, [*failures[:_FAILURES_SHOWN], last])))
 
 
-def _command_line(request: dict[str, Any]) -> str:
-    words = ["edgeflock", "sweep", request["scenario"]]
-    for name in ("vary", "policy", "set", "repeats", "seed", "data"):
-        values = request.get(name, [])
-        for value in values if isinstance(values, list) else [values]:
-            words += [f"--{name}", str(value)]
-    return shlex.join(words)
+def warn_of_gap(gap: float) -> None:
+    if gap > 1e-6:
+        print(
+            f"warning: an exact policy ran out of time, up to {gap:.2%} from its optimum. The gap "
+            "column of runs.csv says where. Raise its time_limit.",
+            file=sys.stderr,
+        )
 
 
 def _show(result: "SweepResult") -> None:
-    from edgeflock.cli.tables import plus_minus, print_table
+    from edgeflock.cli.tables import plus_minus, print_table, say
 
     about, keys = result.about, result.keys
     first, *others = about["policies"]
@@ -148,4 +150,4 @@ def _show(result: "SweepResult") -> None:
         f"Demand: {about['demand']}."
     )
     if about["repeats"] > 1:
-        print("Means over n seeds, ± their 95% intervals. Differences are paired by seed.")
+        say("Means over n seeds, ± their 95% intervals. Differences are paired by seed.")

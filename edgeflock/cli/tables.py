@@ -1,5 +1,6 @@
 """Tables of means, for the terminal."""
 
+import sys
 from collections.abc import Iterable, Sequence
 from math import floor, isfinite, log10
 
@@ -8,15 +9,17 @@ from rich.cells import cell_len
 from edgeflock.scenario.terminal import printable
 
 
-def plus_minus(mean: float, high: float | None) -> str:
-    """A mean and the top of its interval, to four digits of the larger of mean and half-width.
+def plus_minus(mean: float | None, high: float | None, digits: int = 4) -> str:
+    """A mean and the top of its interval, to `digits` digits of the larger of mean and half-width.
 
     >>> plus_minus(12.3456, 12.8)
     '12.35 ± 0.45'
     """
+    if mean is None:
+        return "-"
     half = None if high is None else high - mean
     scale = max(abs(mean), half or 0)
-    decimals = min(max(3 - floor(log10(scale)), 0), 9) if scale and isfinite(scale) else 0
+    decimals = min(max(digits - 1 - floor(log10(scale)), 0), 9) if scale and isfinite(scale) else 0
     return f"{mean:,.{decimals}f}" + ("" if half is None else f" ± {half:,.{decimals}f}")
 
 
@@ -27,4 +30,10 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[str]], left: int)
     for row in (table[0], ["-" * width for width in widths], *table[1:]):
         gaps = [" " * (width - cell_len(text)) for text, width in zip(row, widths, strict=True)]
         cells = [text + gaps[i] if i < left else gaps[i] + text for i, text in enumerate(row)]
-        print("  ".join(cells).rstrip())
+        say("  ".join(cells).rstrip())
+
+
+def say(text: str) -> None:
+    """Prints also where the output's encoding lacks some of the characters."""
+    encoding = sys.stdout.encoding or "utf-8"
+    print(text.encode(encoding, "backslashreplace").decode(encoding))

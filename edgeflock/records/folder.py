@@ -24,9 +24,10 @@ FORMAT = 1
 RUNS = Path("runs")
 MANIFEST, SUMMARY, NETWORK = "run.json", "summary.json", "network.json"
 SLOTS, PLACEMENTS, LOAD = "slots.csv", "placements.csv", "load.csv"
-SWEEP_MANIFEST = "begun.json"
+SWEEP_MANIFEST, PAPER_MANIFEST = "begun.json", "paper.json"
 _TABLES = (SLOTS, PLACEMENTS, LOAD)
-_TRACES = (MANIFEST, SUMMARY, "report.html", *_TABLES, SWEEP_MANIFEST, "runs.csv", "summary.csv")
+_OF_SWEEPS = (SWEEP_MANIFEST, PAPER_MANIFEST, "runs.csv", "summary.csv", "figures.csv")
+_TRACES = (MANIFEST, SUMMARY, "report.html", *_TABLES, *_OF_SWEEPS)
 
 
 def new_folder(name: str) -> Path:

@@ -21,7 +21,7 @@ RUNS, SUMMARY, DIFFERENCES = "runs.csv", "summary.csv", "differences.csv"
 _LABELS = ("policy", "baseline", "measure")
 
 Measures = dict[str, float]
-Row = Sequence[str | float]
+Row = Sequence[str | float | None]
 
 
 def is_sweep(folder: Path) -> bool:
@@ -61,6 +61,12 @@ class SweepResult:
         return list(self.about["varied"])
 
     @property
+    def gap(self) -> float:
+        """The largest share by which an exact policy, out of time, may have missed its optimum."""
+        gaps: list[float] = self.runs["gap"].drop_nulls().to_list() if "gap" in self.runs else []
+        return max(gaps, default=0.0)
+
+    @property
     def failures(self) -> list[str]:
         """Each run that failed, and why."""
         return [
@@ -88,12 +94,12 @@ def _line(row: Row) -> bytes:
     return (",".join(map(_text, row)) + "\n").encode(errors="backslashreplace")
 
 
-def _text(value: str | float) -> str:
+def _text(value: str | float | None) -> str:
     if isinstance(value, str):
         return cell(value)
     if isinstance(value, int):
         return str(value)
-    return "" if isnan(value) else f"{value + 0:.15g}"
+    return "" if value is None or isnan(value) else f"{value + 0:.15g}"
 
 
 def _table(path: Path, keys: Iterable[str]) -> pl.DataFrame:

@@ -25,7 +25,7 @@ def play_on_ray(
     remark: Callable[[str], None],
 ) -> Generator[Outcomes]:
     """Needs a Ray session. Yields each cell as it ends."""
-    cores = int(ray.cluster_resources().get("CPU", 0))  # type: ignore[no-untyped-call]
+    cores = int(ray.cluster_resources().get("CPU", 0))
     if not cores:
         raise InputError("The cluster offers no cores. Join a machine that has some, and resume.")
     # With a second task queued for each core, no worker waits for this process.
