@@ -20,7 +20,7 @@ from edgeflock.coordinator.engine.layout import lay_out, machines
 from edgeflock.coordinator.plan import Plan
 from edgeflock.model.errors import InputError, RunError
 
-SILENCE_SECONDS = 30
+SILENCE_SECONDS = 20
 """An actor that answers no ping for this long is taken for dead."""
 START_SECONDS = 120
 """The longest wait for any one more actor to start."""

@@ -10,7 +10,7 @@ import typer
 from edgeflock.model.errors import InputError, RunError
 
 # Each is a module here that defines `command`, and imports its heavy libraries only when called.
-_COMMANDS = (
+COMMANDS = (
     "run",
     "check",
     "init",
@@ -38,7 +38,7 @@ def build() -> typer.Typer:
         pretty_exceptions_enable=False,
         rich_markup_mode=None,
     )
-    for name in _COMMANDS:
+    for name in COMMANDS:
         if not find_spec(f"{__name__}.{name}"):
             continue
         command = import_module(f"{__name__}.{name}").command

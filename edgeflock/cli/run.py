@@ -54,7 +54,7 @@ def command(
     from edgeflock.study.planning import plan_for
     from edgeflock.study.run import Options, run_in
 
-    given = {"scenario": scenario, "policy": policy, "set": overrides, "seed": seed}
+    given: dict[str, Any] = {"scenario": scenario, "policy": policy, "set": overrides, "seed": seed}
     given |= {"data": data and str(data), "bound": bound or None}
     request: dict[str, Any] = {"scenario": "city"}
     if resume:

@@ -1,8 +1,13 @@
 """Plays a world on an engine, without a scenario or a folder."""
 
+from typing import get_args
+
+import numpy as np
+
 from edgeflock.coordinator.engine.inline import InlineEngine
 from edgeflock.coordinator.plan import Plan
 from edgeflock.coordinator.slots import SlotLoop
+from edgeflock.model.faults import Fault, Kind
 
 
 def play(world, workload, policies, engine=None, **plan):
@@ -20,3 +25,25 @@ def play(world, workload, policies, engine=None, **plan):
     failures = dict(zip(policies, (standing.failure for standing in loop.standings), strict=True))
     assert not any(failures.values()), failures
     return {label: [turns[label] for turns in slots] for label in policies}
+
+
+def untimed(played):
+    """What `play` returned, in a form to compare: everything but the timings."""
+    return {
+        label: [(turn.held, turn.measures | {"decide_seconds": None}) for turn in turns]
+        for label, turns in played.items()
+    }
+
+
+def random_faults(world, seed, slots):
+    """One fault of every kind."""
+    random = np.random.default_rng([seed, 4])
+
+    def fault(kind):
+        start = int(random.integers(slots))
+        sites = tuple(random.choice(world.sites, 2, replace=False).tolist())
+        links = tuple(random.permutation(len(world.network.source))[:2].tolist())
+        end = start + int(random.integers(1, 3))
+        return Fault(kind, start, end, sites, links, bool(random.integers(2)), rate=0.3, rounds=2)
+
+    return tuple(map(fault, get_args(Kind)))
