@@ -1,7 +1,21 @@
 """Shows results: in the terminal, as a page, and as figures."""
 
+from collections.abc import Iterable
 from pathlib import Path
 
 
-def write_report(folder: Path) -> None:
-    """Writes report.html in the folder of a finished run."""
+def write_report(
+    folder: Path, figures: Iterable[str] = (), tables: Iterable[str] = ()
+) -> list[Path]:
+    """Writes report.html in the folder of a finished run or sweep, and returns what it wrote.
+
+    `figures` may name pdf, svg and png, and `tables` latex and markdown.
+    """
+    # The terminal's table lives in this package too, and must not wait for matplotlib.
+    from edgeflock.report.export import export, save
+    from edgeflock.report.page import page
+    from edgeflock.report.subject import read_subject
+
+    subject = read_subject(folder)
+    written = save(folder / "report.html", page(subject).encode())
+    return [written, *export(subject, folder, figures, tables)]

@@ -44,11 +44,18 @@ class Ranking:
             return best["decentralized"], best["centralized"]
         return None
 
+    @property
+    def verbs(self) -> tuple[str, str]:
+        """What a change did if the score went up, and if it went down."""
+        if self.measure.key == "revenue":
+            return "gained", "cost"
+        return f"raised the {self.measure.title} by", f"lowered the {self.measure.title} by"
+
     def level(self, one: str, other: str) -> bool:
         return math.isclose(self.scores[one], self.scores[other], rel_tol=1e-9, abs_tol=1e-12)
 
     def value(self, label: str) -> str:
-        return self._written(self.scores[label])
+        return self.measure.writer(self.scores.values())(self.scores[label])
 
     def margin(self, label: str, base: str) -> str:
         """How far `label` is from `base`: in percent only where a percentage means something."""
@@ -56,9 +63,6 @@ class Ranking:
         if theirs > 0 and ours >= 0:
             return percent(abs(ours - theirs) / theirs)
         return self.measure.writer([ours - theirs])(abs(ours - theirs))
-
-    def _written(self, value: float) -> str:
-        return self.measure.writer(self.scores.values())(value)
 
 
 def answer(ranking: Ranking) -> list[str]:
@@ -101,8 +105,6 @@ def decentralizing(ranking: Ranking) -> list[str]:
     margin, above = ranking.margin(ours, theirs), ranking.scores[ours] > ranking.scores[theirs]
     if ranking.level(ours, theirs):
         effect = "made no difference"
-    elif ranking.measure.key == "revenue":
-        effect = f"{'gained' if above else 'cost'} {margin}"
     else:
-        effect = f"{'raised' if above else 'lowered'} the {ranking.measure.title} by {margin}"
+        effect = f"{ranking.verbs[0 if above else 1]} {margin}"
     return [f"Going decentralized {effect} ({ours} against {theirs}, the best of each kind)."]

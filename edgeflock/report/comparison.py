@@ -60,7 +60,7 @@ class Comparison:
                         for label, cell in zip(order, cells, strict=True)
                     ]
                 columns.append(Column(measure.title, cells, measure.meaning))
-        return Table(columns, [label in leaders for label in order])
+        return Table(columns, order, [label in leaders for label in order])
 
     @property
     def notes(self) -> list[str]:

@@ -17,6 +17,8 @@ class Measure:
     title: str
     meaning: str
     unit: Literal["", "count", "share", "bytes", "seconds"] = ""
+    per_request: bool = False
+    """Whether it is a mean over requests, so that slots are joined by their weight in requests."""
 
     def writer(self, values: Iterable[float]) -> Writer:
         """Writes any of `values` in one style, so that a column of them lines up."""
@@ -42,7 +44,7 @@ class Measure:
 _MEASURES = (
     Measure("revenue", "revenue", "what hits earned, less the cost of moving items"),
     Measure("share_of_bound", "of bound", "revenue as a share of the bound", "share"),
-    Measure("hit_ratio", "hit ratio", "requests served within the latency limit", "share"),
+    Measure("hit_ratio", "hit ratio", "requests served within the latency limit", "share", True),
     Measure("mean_latency", "mean latency", "over all requests, a miss at the cloud's latency"),
     Measure(
         "origin_bytes", "origin traffic", "what the origin sent, for misses and fills", "bytes"
@@ -77,7 +79,7 @@ _SCORES = {
         "count",
     ),
     "latency-cost": Measure("score", "hit count", "the score; higher is better", "count"),
-    "delay": Measure("score", "mean delay", "seconds that a user waits; lower is better"),
+    "delay": Measure("score", "mean delay", "seconds that a user waits; lower is better", "", True),
 }
 HEADLINE = (
     "revenue",

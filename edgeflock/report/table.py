@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+from edgeflock.scenario.terminal import printable
+
 
 @dataclass(frozen=True)
 class Column:
@@ -14,9 +16,19 @@ class Column:
 @dataclass(frozen=True)
 class Table:
     columns: list[Column]
+    policies: list[str]
+    """For each row, the policy that it is about."""
     best: list[bool]
-    """For each row, whether it has the best score."""
+    """For each row, whether it has the best score of its group."""
+    breaks: frozenset[int] = frozenset()
+    """The rows that begin a further group."""
 
     @property
     def rows(self) -> list[tuple[str, ...]]:
         return list(zip(*(column.cells for column in self.columns), strict=True))
+
+
+def shortened(text: str, longest: int) -> str:
+    """Printable, and without its middle if too long: names tend to differ at either end."""
+    text = printable(text)
+    return text if len(text) <= longest else f"{text[: longest // 2]}…{text[1 - longest // 2 :]}"

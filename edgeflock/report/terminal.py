@@ -51,7 +51,7 @@ def print_summary(summary: Mapping[str, Any]) -> None:
 
 def _lines(table: Table, width: int | None) -> Iterator[tuple[str, str]]:
     """Lines and their styles. Each kind heads its policies, as a column of kinds would not fit."""
-    labels = [f" {printable(label)}" for label in table.columns[0].cells]
+    labels = [f" {printable(label)}" for label in table.policies]
     kinds = table.columns[1].cells
     first = max(map(cell_len, [*labels, *kinds]), default=0) + 1
 

@@ -1,0 +1,170 @@
+// Draws the map from what Atlas.for_script gives. Names only ever become text nodes.
+(() => {
+  "use strict";
+  const byId = (id) => document.getElementById(id);
+  const atlas = JSON.parse(byId("atlas").textContent);
+  const [svg, slider, policyPicker, itemPicker] = ["network", "slot", "policy", "item"].map(byId);
+  const counted = (count, noun) => `${count.toLocaleString("en")} ${noun}${count === 1 ? "" : "s"}`;
+  const largest = (values) => values.reduce((a, b) => Math.max(a, b), 0);
+
+  function add(parent, name, attributes = {}) {
+    const element = parent.appendChild(document.createElementNS(svg.namespaceURI, name));
+    for (const [key, value] of Object.entries(attributes)) element.setAttribute(key, value);
+    return element;
+  }
+
+  const few = atlas.sites.length <= 40;
+  const mostLoad = largest(atlas.load.map(largest));
+  const extent = [0, 1].map((axis) => largest(atlas.places.map((place) => place[axis])));
+  const view = { centre: extent.map((length) => length / 2), zoom: 1 };
+  let chosenSite = atlas.load.at(-1).indexOf(largest(atlas.load.at(-1)));
+
+  const [wholeLinks, cutLinks] = [add(svg, "path"), add(svg, "path", { class: "cut" })];
+  const dots = atlas.places.map(([cx, cy], site) => {
+    const dot = add(svg, "circle", { cx, cy });
+    add(dot, "title").textContent = atlas.sites[site];
+    dot.addEventListener("click", () => {
+      chosenSite = site;
+      draw();
+    });
+    return dot;
+  });
+  const texts = (few ? atlas.places : []).map(([x, y], site) => {
+    const name = add(svg, "text", { x, class: "name" });
+    name.textContent = atlas.sites[site].replace(/^(.{16}).{2,}$/u, "$1…");
+    return { name, count: add(svg, "text", { x, y }) };
+  });
+
+  // For each site, the named items that it holds, each with the frame in which it came.
+  function holdings(policy, frame) {
+    const held = atlas.sites.map(() => new Map());
+    for (let step = 0; step <= frame; step++) {
+      const pairs = atlas.changes[policy * atlas.slots.length + step];
+      for (let i = 0; i < pairs.length; i += 2) {
+        if (!held[pairs[i]].delete(pairs[i + 1])) held[pairs[i]].set(pairs[i + 1], step);
+      }
+    }
+    return held;
+  }
+
+  function damage(slot) {
+    const faults = atlas.faults.filter((fault) => fault.start <= slot && slot < fault.end);
+    const of = (kind) => faults.filter((fault) => fault.kind === kind);
+    const down = new Set(of("site-down").flatMap((fault) => fault.sites));
+    const links = new Set(of("link-down").flatMap((fault) => fault.links));
+    const parts = of("partition").map((fault) => new Set(fault.sites));
+    return {
+      kinds: [...new Set(faults.map((fault) => fault.kind.replace("-", " ")))],
+      stateOf: (site) => (down.has(site) ? "down" : parts.some((p) => p.has(site)) ? "cut off" : ""),
+      isCut: ([a, b], link) =>
+        links.has(link) || down.has(a) || down.has(b) || parts.some((p) => p.has(a) !== p.has(b)),
+    };
+  }
+
+  function draw() {
+    const [policy, frame, item] = [policyPicker.selectedIndex, +slider.value, itemPicker.selectedIndex - 1];
+    const slot = atlas.slots[frame];
+    const failed = slot >= (atlas.failedAt[policy] ?? Infinity);
+    const held = holdings(policy, failed ? -1 : frame);
+    const { kinds, stateOf, isCut } = damage(slot);
+    const [load, nothing] = [atlas.load[frame], atlas.sites.map(() => 0)];
+    const [count, fullness] = [atlas.count, atlas.fullness].map((all) => (failed ? nothing : all[policy][frame]));
+
+    const path = (links) => links.map(([a, b]) => `M${atlas.places[a]}L${atlas.places[b]}`).join("");
+    wholeLinks.setAttribute("d", path(atlas.links.filter((ends, link) => !isCut(ends, link))));
+    cutLinks.setAttribute("d", path(atlas.links.filter(isCut)));
+
+    const shrink = view.zoom ** (few ? -1 : -0.6);
+    const letter = 19 * shrink;
+    dots.forEach((dot, site) => {
+      const radius = atlas.radius * shrink * Math.max(Math.sqrt(load[site] / (mostLoad || 1)), 0.25);
+      const shade = item < 0 ? fullness[site] : 0;
+      const holds = held[site].has(item);
+      dot.setAttribute("r", radius);
+      dot.style.fill = holds ? "var(--holder)" : `color-mix(in srgb, var(--full) ${shade}%, var(--empty))`;
+      dot.classList.toggle("broken", stateOf(site) !== "");
+      dot.classList.toggle("chosen", site === chosenSite);
+      if (!few) return;
+      const text = texts[site];
+      text.name.setAttribute("y", atlas.places[site][1] + radius + 0.8 * letter);
+      text.count.textContent = radius > 0.33 * letter * (String(count[site]).length + 1) ? count[site] : "";
+      text.count.style.fill = shade > 55 ? "#fff" : "var(--ink)";
+    });
+    svg.style.fontSize = `${letter}px`;
+
+    byId("slot-shown").value = slot;
+    slider.setAttribute("aria-valuetext", `slot ${slot}`);
+    byId("status").textContent = [...kinds, ...(failed ? ["this policy had failed"] : [])].join(" · ");
+    byId("site-name").textContent = `Site ${atlas.sites[chosenSite]}`;
+    byId("site-facts").textContent = [
+      `${counted(load[chosenSite], "request")} in slot ${slot}`,
+      `${counted(count[chosenSite], "item")}, ${fullness[chosenSite]}% of capacity ${atlas.capacity[chosenSite]}`,
+      stateOf(chosenSite),
+    ].join("\n").trim();
+    listItems(held[chosenSite], count[chosenSite], frame, item);
+  }
+
+  function listItems(held, count, frame, chosen) {
+    const buttons = [...held.keys()].sort((a, b) => a - b).map((item) => {
+      const button = Object.assign(document.createElement("button"), { textContent: atlas.items[item] });
+      button.classList.toggle("new", held.get(item) === frame);
+      button.classList.toggle("chosen", item === chosen);
+      button.addEventListener("click", () => {
+        itemPicker.selectedIndex = item === chosen ? 0 : item + 1;
+        draw();
+      });
+      return button;
+    });
+    const note = Object.assign(document.createElement("p"), { className: "note" });
+    if (count > held.size) note.append(`${counted(count - held.size, "item")} not named here. `);
+    if (frame && [...held.values()].includes(frame)) note.append(`Bold: new since slot ${atlas.slots[frame - 1]}.`);
+    byId("site-items").replaceChildren(...buttons, note);
+  }
+
+  function frameView() {
+    // A margin for the largest dot and its name, and a least size for a map that is a line.
+    const size = extent.map((length) => (Math.max(length, 600) + 2 * atlas.radius + (few ? 110 : 30)) / view.zoom);
+    svg.setAttribute("viewBox", [...view.centre.map((middle, axis) => middle - size[axis] / 2), ...size].join(" "));
+    svg.style.cursor = view.zoom > 1 ? "grab" : "";
+    svg.style.touchAction = view.zoom > 1 ? "none" : "";
+  }
+
+  function zoomBy(factor) {
+    if (view.zoom === 1) view.centre = [...atlas.places[chosenSite]];
+    view.zoom = Math.min(Math.max(view.zoom * factor, 1), 256);
+    if (view.zoom === 1) view.centre = extent.map((length) => length / 2);
+    frameView();
+    draw();
+  }
+
+  svg.addEventListener("pointermove", (event) => {
+    if (event.buttons !== 1 || view.zoom === 1) return;
+    const scale = svg.getScreenCTM().a;
+    view.centre = [view.centre[0] - event.movementX / scale, view.centre[1] - event.movementY / scale];
+    frameView();
+  });
+
+  let playing = null;
+  function togglePlay() {
+    clearInterval(playing);
+    playing = playing ? null : setInterval(advance, Math.max(100, Math.min(500, 12000 / atlas.slots.length)));
+    byId("play").textContent = playing ? "Pause" : "Play";
+  }
+
+  function advance() {
+    slider.value = (+slider.value + 1) % atlas.slots.length;
+    draw();
+    if (slider.value === slider.max) togglePlay();
+  }
+
+  byId("play").addEventListener("click", togglePlay);
+  byId("zoom-in").addEventListener("click", () => zoomBy(2));
+  byId("zoom-out").addEventListener("click", () => zoomBy(0.5));
+  for (const control of [slider, policyPicker, itemPicker]) control.addEventListener("input", draw);
+  itemPicker.append(...atlas.items.map((name) => new Option(name)));
+  svg.classList.toggle("crowded", atlas.sites.length > 300);
+  byId("count-key").hidden = !few;
+  byId("most-load").textContent = mostLoad.toLocaleString("en");
+  frameView();
+  draw();
+})();

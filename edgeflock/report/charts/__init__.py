@@ -1,0 +1,1 @@
+"""The figures, drawn with matplotlib for the page and for files alike."""

@@ -1,0 +1,158 @@
+"""The frame that every chart is drawn in, and its way into a file."""
+
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from io import BytesIO
+from typing import Any
+
+import matplotlib
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import EngFormatter, FuncFormatter, MaxNLocator, PercentFormatter
+
+from edgeflock.report.charts.looks import INK, MUTED, RULE, Look
+from edgeflock.report.measures import Measure
+from edgeflock.report.table import shortened
+
+WIDTH = 9.0
+LETTER = 0.071
+"""The inches that a letter of a label takes, on average."""
+_LONGEST_LABEL = 40
+_STYLE = {
+    "font.size": 9,
+    "text.parse_math": False,
+    "text.color": INK,
+    "axes.labelcolor": MUTED,
+    "axes.edgecolor": "#aab2bc",
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.spines.left": False,
+    "axes.axisbelow": True,
+    "axes.grid": True,
+    "axes.grid.axis": "y",
+    "grid.color": RULE,
+    "lines.linewidth": 1.5,
+    "xtick.color": "#aab2bc",
+    "xtick.labelcolor": MUTED,
+    "ytick.labelcolor": MUTED,
+    "ytick.major.size": 0,
+    "legend.frameon": False,
+    "svg.hashsalt": "edgeflock",
+    # Publishers refuse the Type 3 fonts that matplotlib embeds by default.
+    "pdf.fonttype": 42,
+    "savefig.dpi": 200,
+}
+_NO_DATE: dict[str, dict[str, Any]] = {
+    "svg": dict.fromkeys(("Date", "Creator", "Format", "Type")),
+    "pdf": {"CreationDate": None},
+}
+
+
+@dataclass(frozen=True)
+class Chart:
+    name: str
+    """Its file's name, without the ending. It holds no text of a user's."""
+    title: str
+    caption: str
+    draw: Callable[[Figure], None]
+
+    def saved(self, form: str, *, live_text: bool = False) -> bytes:
+        """The chart as pdf, svg or png. With `live_text`, an SVG's viewer draws the letters."""
+        defaults = {k: v for k, v in matplotlib.rcParamsDefault.items() if k != "backend"}
+        style: Any = defaults | _STYLE | {"svg.fonttype": "none" if live_text else "path"}
+        with matplotlib.rc_context(style), warnings.catch_warnings(), BytesIO() as file:
+            warnings.filterwarnings("ignore" if live_text else "once", "Glyph .* missing")
+            self.draw(figure := Figure())
+            figure.savefig(file, format=form, metadata=_NO_DATE.get(form))
+            return file.getvalue()
+
+
+def label_of(text: str) -> str:
+    return shortened(text, _LONGEST_LABEL)
+
+
+class Canvas:
+    """Axes for a measure, with a second pair for policies so far off that they would flatten the
+    rest. Margins are fixed in inches: a layout engine would double the time to draw."""
+
+    def __init__(
+        self,
+        figure: Figure,
+        measure: Measure,
+        *,
+        far: Mapping[str, bool] | None = None,
+        legend: Mapping[str, Look] | None = None,
+        headroom: float = 0.0,
+        height: float = 2.5,
+    ) -> None:
+        """`far` has, for each such policy, whether it lies above the rest."""
+        self._far = far or {}
+        right = 0.85 + LETTER * max(len(label_of(label)) for label in legend) if legend else 0.25
+        left, bottom, top, gap = 0.85, 0.5, 0.15 + headroom, 0.2
+        heights = [max(height, 0.19 * len(legend or ())), *[0.75] * bool(self._far)]
+        above = any(self._far.values())
+        total = bottom + sum(heights) + gap * (len(heights) - 1) + top
+        figure.set_size_inches(WIDTH, total)
+
+        self.panels: list[Axes] = []
+        """From top to bottom."""
+        edge = total - top
+        for tall in reversed(heights) if above else heights:
+            edge -= tall
+            box = left / WIDTH, edge / total, 1 - (left + right) / WIDTH, tall / total
+            self.panels.append(figure.add_axes(box, sharex=next(iter(self.panels), None)))
+            edge -= gap
+        self.main, self._other = (self.panels[-1], self.panels[0])[:: 1 if above else -1]
+        for axes in self.panels:
+            axes.yaxis.set_major_locator(
+                MaxNLocator(6 if axes is self.main else 3, steps=[1, 2, 5])
+            )
+            axes.yaxis.set_major_formatter(ticks_for(measure))
+            axes.tick_params(labelbottom=axes is self.panels[-1], bottom=axes is self.panels[-1])
+        if self._far:
+            self._other.set_facecolor("#f6f7f9")
+            self._other.set_ylabel("own scale", fontsize=8, style="italic")
+        if legend:
+            _legend(figure, legend, (1 - (right - 0.1) / WIDTH, 1 - (top - 0.1) / total))
+
+    def axes_of(self, label: str) -> Axes:
+        return self._other if label in self._far else self.main
+
+    def name_axes(self, across: str, up: str) -> None:
+        self.panels[-1].set_xlabel(across)
+        self.main.set_ylabel(up)
+
+
+def far_off(means: Mapping[str, float], higher_is_better: bool) -> dict[str, bool]:
+    """The policies that miss the best by several times its size, as `Canvas` takes them."""
+    best = (max if higher_is_better else min)(means.values(), default=0)
+    return {
+        label: not higher_is_better
+        for label, mean in means.items()
+        if best > 0 and abs(mean - best) > 4 * best
+    }
+
+
+def far_note(far: Mapping[str, bool]) -> str:
+    return " Policies far from the rest have a panel with its own scale." if far else ""
+
+
+def ticks_for(measure: Measure) -> Any:
+    if measure.unit == "share":
+        return PercentFormatter(1)
+    if measure.unit == "bytes":
+        return EngFormatter("B")
+    large = EngFormatter(sep="")
+    return FuncFormatter(lambda x, _: large(x) if abs(x) >= 1e6 else f"{round(x, 12):z,.6g}")
+
+
+def _legend(figure: Figure, looks: Mapping[str, Look], corner: tuple[float, float]) -> None:
+    handles: Sequence[Line2D] = [Line2D([], [], **look.line) for look in looks.values()]
+    # Labels are set afterwards, as a legend skips those that begin with an underscore.
+    blank = [" "] * len(looks)
+    legend = figure.legend(handles, blank, loc="upper left", bbox_to_anchor=corner, handlelength=3)
+    for text, line, label in zip(legend.get_texts(), legend.get_lines(), looks, strict=True):
+        text.set(text=label_of(label), gid=looks[label].tag)
+        line.set_gid(looks[label].tag)

@@ -1,0 +1,133 @@
+"""A sweep's means and their intervals, along one varied key."""
+
+import math
+from collections.abc import Iterator, Mapping
+from functools import partial
+from itertools import pairwise, product
+from statistics import fmean
+
+from matplotlib.figure import Figure
+
+from edgeflock.report.charts.canvas import Canvas, Chart, far_note, far_off, label_of
+from edgeflock.report.charts.looks import MUTED, Look
+from edgeflock.report.measures import Measure
+from edgeflock.report.sweep import Estimate, Sweep, named
+
+Curves = dict[str, list[Estimate | None]]
+"""For each policy, an estimate at each value of the key, or None where every run failed."""
+
+
+def curves(sweep: Sweep, looks: Mapping[str, Look]) -> Iterator[Chart]:
+    """A chart for each measure and each combination of the other keys, the score's first."""
+    varied, order = sweep.varied, sweep.order
+    key = max(varied, key=lambda key: len(varied[key]), default="")
+    values = varied.get(key, [""])
+    others = {name: its for name, its in varied.items() if name != key}
+    panels = [dict(zip(others, fixed, strict=True)) for fixed in product(*others.values())]
+    interval = " Bars are 95% intervals over the seeds." * (sweep.about["repeats"] > 1)
+    subjects = [sweep.score.key, *["difference"] * (len(order) > 1), *sweep.headline[1:]]
+
+    for subject, (number, panel) in product(subjects, enumerate(panels, 1)):
+        points = [tuple((panel | {key: value})[name] for name in varied) for value in values]
+        paired = subject == "difference"
+        measure = sweep.score if paired else sweep.measures[subject]
+        lines: Curves = {
+            label: [
+                sweep.difference(at, label, order[0]) if paired else sweep.mean(at, label, subject)
+                for at in points
+            ]
+            for label in order
+        }
+        lines = {label: line for label, line in lines.items() if any(line)}
+        if not lines:
+            continue
+        means = {label: fmean(its.mean for its in line if its) for label, line in lines.items()}
+        title, caption, far = measure.title, f"{measure.meaning.capitalize()}.", {}
+        if paired:
+            title = f"{measure.title} minus that of {label_of(order[0])}"
+            caption = "Paired by seed. A difference whose bar crosses zero may be chance."
+            far = _dwarfing(means)
+        elif subject in ("score", "revenue"):
+            far = far_off(means, subject == "revenue" or sweep.higher_is_better)
+        yield Chart(
+            subject.replace("_", "-") + f"-{number}" * (len(panels) > 1),
+            ", ".join([title[0].upper() + title[1:], *named(panel)]),
+            caption + interval + far_note(far),
+            partial(_draw, measure, title, key, values, lines, looks, far, paired),
+        )
+
+
+def _dwarfing(differences: Mapping[str, float]) -> dict[str, bool]:
+    """The policies beyond the first tenfold step in the size of their differences."""
+    sizes = sorted(abs(value) for value in differences.values() if value)
+    steps = (larger for size, larger in pairwise(sizes) if larger > 10 * size)
+    edge = next(steps, math.inf)
+    return {label: value > 0 for label, value in differences.items() if abs(value) >= edge}
+
+
+def _numbers(values: list[str]) -> list[float] | None:
+    try:
+        numbers = [float(value) for value in values]
+    except ValueError:
+        return None
+    return numbers if len(set(numbers)) > 1 and all(map(math.isfinite, numbers)) else None
+
+
+def _draw(
+    measure: Measure,
+    title: str,
+    key: str,
+    values: list[str],
+    lines: Curves,
+    looks: Mapping[str, Look],
+    far: Mapping[str, bool],
+    paired: bool,
+    figure: Figure,
+) -> None:
+    canvas = Canvas(figure, measure, far=far, legend={label: looks[label] for label in lines})
+    numbers = _numbers(values)
+    places = numbers or list(range(len(values)))
+    # Values that grow by a factor, such as 1, 4, 16 and 64, would crowd at the left.
+    if numbers and 0 < 15 * min(numbers) < max(numbers):
+        places = min(numbers, [math.log(number) for number in numbers], key=_unevenness)
+
+    for rank, (label, line) in enumerate(lines.items()):
+        aside = 0 if numbers else 0.6 * ((rank + 0.5) / len(lines) - 0.5)
+        marks = sorted(zip(places, line, strict=True), key=lambda mark: mark[0])
+        axes, look = canvas.axes_of(label), looks[label]
+        axes.plot(
+            [place + aside for place, _ in marks],
+            [its.mean if its else math.nan for _, its in marks],
+            zorder=3 - rank / len(lines),
+            **look.line | ({} if numbers else {"linestyle": "", "markersize": 6.5}),
+        )
+        bars = [(x + aside, its.low, its.high) for x, its in marks if its and its.low is not None]
+        if bars:
+            across, low, high = zip(*bars, strict=True)
+            axes.vlines(across, low, high, color=look.colour, linewidth=1, gid=look.tag)
+            axes.plot(across * 2, low + high, "_", color=look.colour, markersize=5, gid=look.tag)
+    if paired:
+        canvas.main.axhline(0, color=MUTED, linewidth=0.8, zorder=1)
+
+    ticks = _spaced(dict(zip(places, values, strict=True)))
+    canvas.main.set_xticks(list(ticks), list(ticks.values()))
+    if not numbers:
+        canvas.main.set_xlim(-0.5, len(values) - 0.5)
+    scale = " (log scale)" * (bool(numbers) and places is not numbers)
+    canvas.name_axes(label_of(key) + scale, f"difference in {measure.title}" if paired else title)
+
+
+def _unevenness(numbers: list[float]) -> float:
+    steps = [after - before for before, after in pairwise(sorted(numbers))]
+    return max(steps) / sum(steps)
+
+
+def _spaced(ticks: Mapping[float, str]) -> dict[float, str]:
+    """As many of the values, as they were typed, as fit side by side."""
+    texts = {place: label_of(text) for place, text in sorted(ticks.items())}
+    room = (max(texts) - min(texts)) * (max(map(len, texts.values())) + 2) / 80
+    kept: dict[float, str] = {}
+    for place, text in texts.items():
+        if not kept or place - max(kept) >= room:
+            kept[place] = text
+    return kept

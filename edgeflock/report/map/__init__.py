@@ -1,0 +1,1 @@
+"""What the map shows: where sites are, and what they held in each slot."""

@@ -1,0 +1,65 @@
+"""report.html: one file that needs nothing else."""
+
+import json
+import re
+from collections.abc import Mapping
+from typing import Any
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+from markupsafe import Markup
+
+from edgeflock.report.charts.canvas import Chart
+from edgeflock.report.charts.sites import EMPTY, FULL
+from edgeflock.report.subject import Subject
+from edgeflock.scenario.terminal import printable
+
+MOST_CHARTS = 16
+MOST_ROWS = 1000
+_MOST_SETTINGS = 300
+
+
+def page(subject: Subject) -> str:
+    templates = Environment(
+        loader=PackageLoader("edgeflock.report", "assets"),
+        autoescape=True,
+        undefined=StrictUndefined,
+        finalize=lambda value: printable(value) if type(value) is str else value,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    templates.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "ensure_ascii": False}
+    return templates.get_template("page.html").render(
+        vars(subject),
+        drawn=[(chart, _inline(chart)) for chart in subject.charts[:MOST_CHARTS]],
+        most_rows=MOST_ROWS,
+        settings=_settings(subject.about["settings"]),
+        shades=(EMPTY, FULL),
+    )
+
+
+def _inline(chart: Chart) -> Markup:
+    svg = chart.saved("svg", live_text=True).decode()
+    # matplotlib numbers the groups of every chart alike, and a page must not repeat an id.
+    svg = re.sub(r'<g id="policy-(\d+)"', r'<g data-policy="\1"', svg[svg.index("<svg") :])
+    return Markup(re.sub(r'<g id="[^"]*"', "<g", svg))
+
+
+def _settings(settings: Mapping[str, Any]) -> list[str]:
+    """Lines of TOML: `table.key = value`, and the faults as inline tables."""
+    lines = [
+        f"{table}.{key} = {_toml(value)}"
+        for table, keys in settings.items()
+        if isinstance(keys, Mapping)
+        for key, value in keys.items()
+        if value is not None
+    ]
+    if faults := settings.get("faults"):
+        lines += ["faults = [", *(f"  {_toml(fault)}," for fault in faults), "]"]
+    return lines if len(lines) <= _MOST_SETTINGS else [*lines[:_MOST_SETTINGS], "..."]
+
+
+def _toml(value: object) -> str:
+    if isinstance(value, Mapping):
+        pairs = (f"{key} = {_toml(its)}" for key, its in value.items() if its not in (None, []))
+        return f"{{ {', '.join(pairs)} }}"
+    return json.dumps(value, ensure_ascii=False)
