@@ -1,14 +1,16 @@
 """Reading a scenario: its settings, its files and its generators."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
+from typing import Any
 
 from edgeflock.scenario.document import built_in_names, locate, read_document
+from edgeflock.scenario.frames import as_written
 from edgeflock.scenario.reading.files import Files
 from edgeflock.scenario.recipe import Recipe, Scenario
 from edgeflock.scenario.terminal import printable_errors
 
-__all__ = ["Recipe", "Scenario", "built_in_names", "load"]
+__all__ = ["Recipe", "Scenario", "build", "built_in_names", "load"]
 
 
 def load(
@@ -32,3 +34,32 @@ def load(
         name = path.absolute().parent.name if path.stem == "scenario" else path.stem
         recipe = Recipe(name, str(source if built_in else path), read_document(path), files)
     return recipe.make(overrides, seed)
+
+
+def build(
+    *,
+    network: Mapping[str, Any] | None = None,
+    workload: Mapping[str, Any] | None = None,
+    objective: Mapping[str, Any] | None = None,
+    run: Mapping[str, Any] | None = None,
+    faults: Iterable[Mapping[str, Any]] = (),
+    name: str = "scenario",
+    data: str | Path | None = None,
+) -> Scenario:
+    """Makes a scenario from the keys that a file would have.
+
+    Any table may be a polars or pandas data frame, and `network["sites"]` a networkx graph.
+
+    >>> import networkx
+    >>> build(network={"sites": networkx.path_graph(4), "capacity": 10}).world.sites
+    4
+    """
+    tables = {"network": network, "workload": workload, "objective": objective, "run": run}
+    with printable_errors():
+        files = Files.of(Path(), data)
+        document = {
+            key: as_written(table, key, files.found)
+            for key, table in (tables | {"faults": list(faults)}).items()
+            if table is not None
+        }
+    return Recipe(name, name, document, files).make()

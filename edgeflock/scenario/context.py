@@ -1,7 +1,8 @@
 """What the makers of a scenario's parts share: its settings, its files, and what they report."""
 
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -9,6 +10,8 @@ from edgeflock.model.arrays import random_stream
 from edgeflock.model.errors import InputError
 from edgeflock.scenario.reading.files import Files
 from edgeflock.scenario.settings import Settings
+
+Result = TypeVar("Result")
 
 
 @dataclass
@@ -20,6 +23,10 @@ class Context:
     notes: list[str] = field(default_factory=list)
     """How the inputs were understood."""
     warnings: list[str] = field(default_factory=list)
+    guesses: list[str] = field(default_factory=list)
+    """Warnings that may be the cause of a later error, and so are shown with it."""
+    left_out: dict[tuple[str, str], tuple[int, str]] = field(default_factory=dict)
+    """For a file and a reason, how many rows were left out, and where the first is."""
     resolved: dict[str, Any] = field(default_factory=dict)
     """The values chosen for keys that were left open, by "table.key"."""
 
@@ -38,6 +45,28 @@ class Context:
         for key in keys.split():
             if getattr(section, key) != type(section).model_fields[key].default:
                 self.warnings.append(f"{table}.{key} has no effect, because {because}.")
+
+    def leave_out(self, file: str, why: str, count: int, first: str) -> None:
+        before, first = self.left_out.get((file, why), (0, first))
+        self.left_out[file, why] = before + count, first
+
+    def omissions(self) -> list[str]:
+        return [
+            f"{file}: left out {why}: {count:,}, the first at {first.removeprefix(f'{file}, ')}."
+            for (file, why), (count, first) in self.left_out.items()
+        ]
+
+    def remembered(self, key: Hashable, read: Callable[["Context"], Result]) -> Result:
+        """Reads once for all the scenarios that share these files, and reports to each."""
+        if key not in self.files.read:
+            own = Context(self.place, self.settings, self.files)
+            self.files.read[key] = read(own), own
+        result: Result
+        result, own = self.files.read[key]
+        self.notes += own.notes
+        self.warnings += own.warnings + own.omissions()
+        self.guesses += own.guesses
+        return result
 
     def resolved_settings(self) -> Settings:
         tables = dict(self.settings)

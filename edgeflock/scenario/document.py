@@ -47,7 +47,11 @@ def read_document(path: Path) -> Document:
         raise InputError(f"{path}: {error.strerror}. Make it readable.") from None
     limits.at_most(limits.SCENARIO_BYTES, len(content), "bytes", str(path), "Is it a scenario?")
     try:
-        document = _toml(decode(content), str(path))
+        # Text copied from a web page has no-break spaces.
+        text = decode(content).replace("\u00a0", " ")
+        document = _toml(text, str(path))
+    except UnicodeError as error:
+        raise InputError(f"{path}: {error}. Save it as UTF-8.") from None
     except tomllib.TOMLDecodeError as error:
         raise InputError(
             f'{path}: {error}. A scenario is TOML: key = value, with text in "straight quotes", '
@@ -66,14 +70,11 @@ def read_document(path: Path) -> Document:
 
 
 def _toml(text: str, place: str) -> Document:
-    # The parser recurses into brackets, and takes quadratic time over a long dotted key.
-    bare = re.sub(r"\"(?:[^\"\\\n]|\\.)*+\"|'[^'\n]*+'|#.*", "x", text)
-    depth = deepest = 0
-    for bracket in re.findall(r"[][{}]", bare):
-        depth += 1 if bracket in "[{" else -1
-        deepest = max(deepest, depth)
-    dots = max((key.count(".") for key in re.split(r"[\n=,]", bare)), default=0)
-    limits.at_most(limits.NESTING, max(deepest, dots), "levels of nesting", place, "Flatten it.")
+    limits.shallow(text, place)
+    # The parser takes quadratic time over a long dotted key.
+    keys = re.findall(r"(?m)(?:^|[{,])[^\n=,{#]*", text)
+    dots = max((key.count(".") for key in keys), default=0)
+    limits.at_most(limits.NESTING, dots, "levels of nesting", place, "Flatten it.")
     try:
         return tomllib.loads(text)
     except tomllib.TOMLDecodeError:

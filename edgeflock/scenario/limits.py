@@ -1,13 +1,17 @@
 """Limits on input, well above real use. Whatever passes one is refused at once."""
 
+import re
+
 from edgeflock.model.errors import InputError
 
 SCENARIO_BYTES = 1 << 20
-LINE_BYTES = 1 << 20
+LINE_LENGTH = 1 << 20
 WHOLE_FILE_BYTES = 256 << 20
-"""For a graph or a workbook, unpacked: those are read whole, where tables are streamed."""
-EXPANSION = 1000
-"""How many times its own size a compressed file may unpack to, past the first 16 MiB."""
+"""For a graph, a workbook or a JSON list, unpacked: those are read whole, and not streamed."""
+EXPANSION = 250
+"""How many times its own size a compressed file may unpack to, once past `ANY_EXPANSION_BYTES`."""
+ANY_EXPANSION_BYTES = 32 << 20
+CELLS = 20_000_000
 NESTING = 32
 COLUMNS = 1000
 FILES = 100_000
@@ -21,7 +25,8 @@ RANKS = 100_000_000
 """Districts times items."""
 SLOTS = 100_000
 SLOT_REQUESTS = 50_000_000
-ROWS = 200_000_000
+REQUEST_ROWS = 100_000_000
+TABLE_ROWS = 10_000_000
 COUNT = 10**9
 """The requests that one row may stand for."""
 
@@ -29,3 +34,21 @@ COUNT = 10**9
 def at_most(limit: int, found: float, what: str, place: str, cure: str = "Use fewer.") -> None:
     if found > limit:
         raise InputError(f"{place}: there are more than {limit:,} {what}, the limit. {cure}")
+
+
+def unpacks_modestly(place: str, packed: int, unpacked: int) -> None:
+    if unpacked > max(ANY_EXPANSION_BYTES, EXPANSION * packed):
+        raise InputError(
+            f"{place}: it unpacks to more than {EXPANSION} times its size, the limit. "
+            "If it is sound, unpack it yourself."
+        )
+
+
+def shallow(text: str, place: str) -> None:
+    """Refuses brackets, outside quotes and comments, that would take a parser too deep."""
+    if text.count("[") + text.count("{") <= NESTING:
+        return
+    depth = 0
+    for token in re.finditer(r"""[][{}]|"(?:[^"\\\n]|\\.)*+"?|'[^'\n]*+'?|#.*""", text):
+        depth = max(depth + (token[0] in "[{") - (token[0] in "]}"), 0)
+        at_most(NESTING, depth, "levels of nesting", place, "Flatten it.")

@@ -10,6 +10,7 @@ import numpy as np
 import polars as pl
 
 from edgeflock.model.demand import Workload
+from edgeflock.model.errors import InputError
 from edgeflock.model.faults import Fault
 from edgeflock.model.network import Catalogue, Network
 from edgeflock.model.objective import Objective
@@ -88,8 +89,11 @@ class Recipe:
         with printable_errors():
             changes = [*overrides, *([] if seed is None else [f"run.seed={seed}"])]
             recipe = replace(self, document=overridden(self.document, changes))
-            settings = validated(recipe.document, self.place)
-            return _make(recipe, Context(self.place, settings, self.files))
+            context = Context(self.place, validated(recipe.document, self.place), self.files)
+            try:
+                return _make(recipe, context)
+            except InputError as error:
+                raise InputError(" ".join([str(error), *context.guesses[:1]])) from None
 
 
 def _make(recipe: Recipe, context: Context) -> Scenario:
@@ -122,6 +126,7 @@ def _make(recipe: Recipe, context: Context) -> Scenario:
     world = World.of(network, cover, items, _objective(context, items))
     faults = make_faults(context, network, workload.slots)
     settings = context.resolved_settings()
+    warnings = [*context.guesses, *context.warnings, *doubts(world, workload)]
     return Scenario(
         recipe.name,
         settings,
@@ -130,8 +135,8 @@ def _make(recipe: Recipe, context: Context) -> Scenario:
         faults,
         headcount,
         _fingerprint(settings, context.files),
-        tuple(map(printable, context.notes)),
-        tuple(map(printable, [*context.warnings, *doubts(world, workload)])),
+        tuple(map(printable, dict.fromkeys(context.notes))),
+        tuple(map(printable, dict.fromkeys(warnings))),
         recipe,
     )
 

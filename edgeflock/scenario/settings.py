@@ -49,6 +49,20 @@ Format = Literal[
 ]
 
 
+def _encoding(name: str) -> str:
+    try:
+        b"text".decode(name, "ignore")
+    except (LookupError, ValueError):
+        raise ValueError(f'{name!r} is not an encoding. Write one such as "cp1251".') from None
+    return name
+
+
+def _time_format(text: str) -> str:
+    if "%" not in text and text not in (known := [*units.TIME_COUNTS, *units.DATE_ORDERS]):
+        raise ValueError(f"{text!r} is neither a pattern with % nor a name. {suggest(text, known)}")
+    return text
+
+
 class File(Section):
     """A file's name, and whatever about it cannot be told from the file itself."""
 
@@ -56,10 +70,10 @@ class File(Section):
     format: Format | None = None
     columns: list[str] | dict[str, str | Annotated[int, Field(ge=1)]] | None = None
     header: bool | None = None
-    encoding: str | None = None
-    separator: Annotated[str, Field(min_length=1, max_length=4)] | None = None
+    encoding: Annotated[str, AfterValidator(_encoding)] | None = None
+    separator: Annotated[str, Field(pattern=r'^[^"\r\n]{1,4}$')] | None = None
     decimal: Literal[".", ","] | None = None
-    time_format: str | None = None
+    time_format: Annotated[str, AfterValidator(_time_format)] | None = None
     sheet: str | None = None
 
     @model_validator(mode="wrap")

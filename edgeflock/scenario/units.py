@@ -10,6 +10,9 @@ BYTES = {"b": 1.0, "byte": 1.0, "bytes": 1.0} | {
 }
 SECONDS = {"ms": 0.001, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400, "w": 604800}
 SECONDS["y"] = 365 * 86400
+TIME_COUNTS = {"seconds": 1, "milliseconds": 1e-3, "microseconds": 1e-6, "nanoseconds": 1e-9}
+TIME_COUNTS["days"] = 86400
+DATE_ORDERS = ("day-first", "month-first")
 
 _QUANTITY = re.compile(r"\s*(\d+\.?\d*(?:e[+-]?\d{1,2})?|\.\d+)\s*([a-z%]+)\s*")
 

@@ -12,7 +12,8 @@ from edgeflock.scenario import limits
 from edgeflock.scenario.context import Context
 from edgeflock.scenario.network.geometry import chord, moved, points, scattered
 from edgeflock.scenario.network.sites import Sites, choose, in_region
-from edgeflock.scenario.reading.formats import read_users
+from edgeflock.scenario.reading.formats import read_table
+from edgeflock.scenario.reading.layouts import USERS
 from edgeflock.scenario.reading.table import Table, numbered
 from edgeflock.scenario.settings import File
 
@@ -40,7 +41,7 @@ def make_users(context: Context, sites: Sites, source: int | File) -> Users:
         limits.at_most(limits.USERS, source, "users", context.at("network.users"))
         context.unused("network", "user_sample", "the users are generated")
         return _generated(context, sites, source)
-    table = read_users(context, source)
+    table = read_table(context, source, USERS)
     if "site" in table:
         users, rows = _listed(table, sites), None
     else:

@@ -5,17 +5,15 @@ import hashlib
 import io
 import os
 import re
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any, BinaryIO, Self, TypeVar, cast
+from typing import Any, BinaryIO, Self, cast
 
 from edgeflock.model.errors import InputError, suggest
 from edgeflock.scenario import limits
-
-Result = TypeVar("Result")
 
 BUILT_IN = Path(__file__).parents[1] / "builtin"
 _EUA = ("site-optus-melbCBD.csv", "users-melbcbd-generated.csv")
@@ -52,7 +50,8 @@ class Files:
     data: Path | None
     built_in: bool = False
     found: dict[str, tuple[Source, ...]] = field(default_factory=dict)
-    _read: dict[Hashable, Any] = field(default_factory=dict, init=False)
+    read: dict[Hashable, Any] = field(default_factory=dict, init=False)
+    """What was made of them. It is not pickled."""
 
     @classmethod
     def of(cls, folder: Path, data: str | Path | None, *, built_in: bool = False) -> Self:
@@ -66,11 +65,6 @@ class Files:
     def packed(self) -> Self:
         found = {name: tuple(map(Source.packed, each)) for name, each in self.found.items()}
         return replace(self, found=found)
-
-    def remembered(self, key: Hashable, read: Callable[[], Result]) -> Result:
-        if key not in self._read:
-            self._read[key] = read()
-        return cast(Result, self._read[key])
 
     def digest(self, name: str) -> list[str]:
         return [source.digest for source in self.found[name]]
@@ -108,10 +102,10 @@ class Files:
 
     def _absence(self, name: str) -> str:
         if name in _EUA:
+            absent = f", and is not in {self.data}" if self.data else ""
             return (
-                f"{name} is part of the EUA data set{f', and not in {self.data}' * bool(self.data)}."
-                " Get it with `git clone https://github.com/swinedge/eua-dataset`, "
-                "and add `--data eua-dataset`."
+                f"{name} is part of the EUA data set{absent}. Get it with "
+                "`git clone https://github.com/swinedge/eua-dataset`, and add `--data eua-dataset`."
             )
         folders = [self.folder, *filter(None, [self.data])]
         pattern = glob.escape(str(Path(name.replace("\0", "")).parent)) + "/*"

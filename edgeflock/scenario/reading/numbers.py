@@ -7,6 +7,7 @@ import polars as pl
 BLANKS = ("-", "na", "n/a", "#n/a", "nan", "null", "none", "\\n")
 
 _GROUP = r"^[+-]?[1-9]\d{{0,2}}(?:[{mark}]\d{{3}}){times}"
+_EITHER = _GROUP.format(mark=".,", times="$")
 
 
 @dataclass(frozen=True)
@@ -29,8 +30,8 @@ class Notation:
         text = text.str.replace("−", "-", literal=True)
         spaced = text.str.contains(_GROUP.format(mark=r"\s'’", times=r"+(?:[.,]\d+)?$"))
         text = text.str.replace_all(r"[\s'’]", "").zip_with(spaced.fill_null(False), text)
-        either = text.str.contains(_GROUP.format(mark=".,", times="$")).fill_null(False) & grouped
-        decimal = self.decimal or _shown(text.filter(~either))
+        either = text.str.contains(_EITHER).fill_null(False) & grouped
+        decimal = self.decimal or decimal_mark(text, grouped)
         if decimal is None:
             decimal = self.usual or "."
             unsure = either & (text.str.contains(",") | (self.usual is None))
@@ -42,11 +43,12 @@ class Notation:
         return values.set(stray.fill_null(False), None), unsure
 
 
-def _shown(text: pl.Series) -> str | None:
+def decimal_mark(text: pl.Series, grouped: bool = True) -> str | None:
     """The decimal mark that the first telling cell shows."""
-    mark = text.str.extract(r"([.,])\d*(?:[eE][+-]?\d+)?$").drop_nulls()
-    if mark.is_empty():
-        return None
-    first = text.filter(text.str.contains(r"[.,]\d*(?:[eE][+-]?\d+)?$"))[0]
-    # A mark that comes twice parts thousands.
-    return str(mark[0]) if first.count(mark[0]) == 1 else {".": ",", ",": "."}[mark[0]]
+    telling = text.str.contains(r"^[\d\s.,+-]*[.,]\d+(?:[eE][+-]?\d+)?$")
+    telling &= ~(text.str.contains(_EITHER) & grouped)
+    for cell in text.filter(telling).head(1):
+        mark = max(".,", key=cell.rfind)
+        # A mark that comes twice parts thousands.
+        return mark if cell.count(mark) == 1 else ".,".replace(mark, "")
+    return None

@@ -1,6 +1,5 @@
 """Rows of a file, with columns known by their role. Whatever is wrong is named by its line."""
 
-from collections import Counter
 from dataclasses import dataclass, field, replace
 from typing import Self
 
@@ -28,15 +27,13 @@ def positions_in(names: pl.Series, known: pl.Series) -> Ints:
 class Table:
     name: str
     frame: pl.DataFrame
-    """A column for each role that the file fills, null where blank, and the rows' `line`."""
+    """A column for each role that the file fills, null where blank, and the rows' `line` and `file`."""
     key: str = ""
     """The scenario key that names the file."""
     notation: Notation = field(default_factory=Notation)
     unit: str = "line"
-    size_unit: dict[str, float] = field(default_factory=dict)
-    """Bytes for each role whose heading gives a unit."""
-    left_out: Counter[str] = field(default_factory=Counter)
-    """Lines that hold no row, counted by the reason."""
+    scales: dict[str, float] = field(default_factory=dict)
+    """Bytes, metres or seconds, for each role whose heading gives a unit."""
 
     @classmethod
     def blank(cls, rows: int) -> Self:
@@ -71,7 +68,8 @@ class Table:
             row = int(np.argmax(np.asarray(wrong)))
             value = self.text(role)[row]
             shown = "" if value is None else f" {value[:100]!r}"
-            raise InputError(f"{self.place} {self.lines[row]}: the {role}{shown} {problem}")
+            name = self.frame["file"][row] if "file" in self else self.name
+            raise InputError(f"{name}, {self.unit} {self.lines[row]}: the {role}{shown} {problem}")
 
     def require(self, *roles: str) -> None:
         for role in roles:
@@ -109,9 +107,9 @@ class Table:
         """NaN where blank."""
         if role not in self:
             return np.full(len(self), np.nan)
-        if self.frame[role].dtype.is_numeric():
-            return self._within(role, self.frame[role], least, most)
-        return self._within(role, self._parsed(role, self.text(role)), least, most)
+        column = self.frame[role]
+        column = column if column.dtype.is_numeric() else self._parsed(role, self.text(role))
+        return self._within(role, column, least, most) * self.scales.get(role, 1)
 
     def whole_numbers(self, role: str, most: int, default: int | None = None) -> Ints:
         values = self.numbers(role, most=most)
@@ -136,10 +134,10 @@ class Table:
 
     def capacities(self, role: str) -> tuple[Floats, Floats, bool]:
         """As `sizes`, with the cells that are percentages set apart as shares."""
-        scale, nothing = self.size_unit.get(role, 1), np.full(len(self), np.nan)
+        scale, nothing = self.scales.get(role, 1), np.full(len(self), np.nan)
         textual = role in self and not self.frame[role].dtype.is_numeric()
         if not textual or not self.text(role).str.contains(r"\d\s*[a-zA-Z%]+$").any():
-            return self.numbers(role) * scale, nothing, role in self.size_unit
+            return self.numbers(role), nothing, role in self.scales
         parts = self.text(role).str.extract_groups(r"(?s)^(.*\d)\s*([a-zA-Z%]+)$").struct.unnest()
         number, unit = parts["1"].fill_null(self.text(role)), parts["2"].str.to_lowercase()
         known = unit.is_in([*units.BYTES, "%"]).fill_null(True)
@@ -147,7 +145,7 @@ class Table:
         values = self._within(role, self._parsed(role, number), 0, np.inf)
         factor = unit.replace_strict(units.BYTES, default=scale, return_dtype=pl.Float64).to_numpy()
         percent = (unit == "%").fill_null(False).to_numpy()
-        has_unit = role in self.size_unit or bool((unit != "%").any())
+        has_unit = role in self.scales or bool((unit != "%").any())
         size, share = np.where(percent, np.nan, values * factor), values / 100
         return size, np.where(percent, share, np.nan), has_unit
 

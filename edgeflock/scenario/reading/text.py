@@ -1,5 +1,127 @@
-"""Turns bytes into text."""
+"""Turns a file into blocks of bytes, unpacked, and those into blocks of whole lines."""
+
+import codecs
+import gzip
+import re
+import unicodedata
+import zlib
+from collections.abc import Iterator
+from functools import partial
+from typing import BinaryIO
+
+import zstandard
+
+from edgeflock.model.errors import InputError
+from edgeflock.scenario import limits
+from edgeflock.scenario.reading.files import Source
+
+BLOCK_BYTES = 4 << 20
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_ESCAPED = re.compile("[\udc80-\udcff]")
+_WESTERN = {
+    0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)
+}
 
 
-def decode(content: bytes) -> str:
-    return content.decode("utf-8-sig", "replace")
+def unpacked(source: Source) -> Iterator[bytes]:
+    """The content of a plain, gzip or zstd file."""
+    with source.open() as file:
+        magic = file.read(4)
+        file.seek(0)
+        if magic.startswith(b"\x1f\x8b"):
+            blocks = iter(partial(gzip.GzipFile(fileobj=file).read, BLOCK_BYTES), b"")
+        elif re.match(rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18", magic):
+            blocks = _zstd(file)
+        else:
+            blocks = iter(partial(file.read, BLOCK_BYTES), b"")
+        total = 0
+        try:
+            for block in blocks:
+                limits.unpacks_modestly(source.name, file.tell(), total := total + len(block))
+                yield block
+        except (OSError, EOFError, zlib.error, zstandard.ZstdError) as error:
+            raise InputError(
+                f"{source.name}: it is cut off or damaged ({error}). Fetch it again."
+            ) from None
+
+
+def _zstd(file: BinaryIO) -> Iterator[bytes]:
+    # The library's stream reader takes a cut-off file for a whole one. This decoder tells, but
+    # has no bound on its output, and so is fed little at a time.
+    decoder = zstandard.ZstdDecompressor()
+    frame, block = decoder.decompressobj(), bytearray()
+    for piece in iter(partial(file.read, 256), b""):
+        while piece:
+            frame = decoder.decompressobj() if frame.eof else frame
+            block += frame.decompress(piece)
+            piece = frame.unused_data if frame.eof else b""
+        while len(block) >= BLOCK_BYTES:
+            yield bytes(block[:BLOCK_BYTES])
+            del block[:BLOCK_BYTES]
+    if not frame.eof:
+        raise EOFError("the last frame has no end")
+    yield bytes(block)
+
+
+def whole(source: Source) -> bytes:
+    content = bytearray()
+    for block in unpacked(source):
+        content += block
+        limits.at_most(limits.WHOLE_FILE_BYTES, len(content), "bytes", source.name, "Use CSV.")
+    return bytes(content)
+
+
+def marked_encoding(head: bytes) -> str | None:
+    """What a byte-order mark, or the zero bytes of UTF-16, say."""
+    for mark, encoding in _MARKS.items():
+        if head.startswith(mark):
+            return encoding
+    wide = {"utf-16-le": rb"([\t-~]\0){4}", "utf-16-be": rb"(\0[\t-~]){4}"}
+    return next((name for name, pattern in wide.items() if re.match(pattern, head)), None)
+
+
+class Decoder:
+    """Reads UTF-8 unless told or shown otherwise, and bytes that are not UTF-8 as Windows-1252."""
+
+    def __init__(self, head: bytes, encoding: str | None = None) -> None:
+        encoding = marked_encoding(head) or encoding
+        errors = "strict" if encoding else "surrogateescape"
+        self._decoder = codecs.getincrementaldecoder(encoding or "utf-8")(errors)
+        self.line = 1
+        """The number of the next line."""
+        self.guessed_at: int | None = None
+        """The first line that was not UTF-8."""
+        self._rest = ""
+
+    def lines(self, block: bytes, final: bool = False) -> str:
+        """The lines that `block` completes, each ended by a line feed."""
+        text = self._rest + self._decoder.decode(block, final)
+        # A carriage return at the very end may be half of a pair.
+        end = len(text) if final else max(text.rfind("\n"), text.rfind("\r", 0, -1)) + 1
+        text, self._rest = text[:end], text[end:]
+        if "\r" in text:
+            text = text.replace("\r\n", "\n").replace("\r", "\n")
+        if not text.isascii():
+            if stray := _ESCAPED.search(text):
+                self.guessed_at = self.guessed_at or self.line + text.count("\n", 0, stray.start())
+                text = _ESCAPED.sub(lambda byte: _WESTERN[ord(byte[0])], text)
+            text = unicodedata.normalize("NFC", text.replace("\ufeff", ""))
+        text += "\n" if text and not text.endswith("\n") else ""
+        self.line += text.count("\n")
+        return text
+
+    @property
+    def unfinished(self) -> int:
+        """The length of the line that has not ended yet."""
+        return len(self._rest)
+
+
+def decode(content: bytes, encoding: str | None = None) -> str:
+    """All of a small file. It raises UnicodeError if the file is not in the encoding it claims."""
+    return Decoder(content, encoding).lines(content, final=True)

@@ -1,18 +1,193 @@
-"""Times of requests, in seconds."""
+"""The times of requests, however they are spelled, in seconds."""
+
+from dataclasses import replace
 
 import numpy as np
+import polars as pl
 
-from edgeflock.model.arrays import Floats
+from edgeflock.model.arrays import Floats, floats
+from edgeflock.model.errors import InputError
 from edgeflock.scenario.reading.table import Table
+from edgeflock.scenario.units import DATE_ORDERS, TIME_COUNTS
+
+_KEY = "workload.requests.time_format"
+# Far quicker than taking a time apart, and enough for what machines write.
+_COMMON = (
+    "%Y-%m-%dT%H:%M:%S%.f%#z",
+    "%Y-%m-%dT%H:%M:%S%.f",
+    "%Y-%m-%d %H:%M:%S%.f",
+    "%d/%b/%Y:%H:%M:%S %z",
+)
+_PARTS = (
+    r"(?i)^\[?(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
+    r"(?:(?<a>[0-9]{1,4}|[a-z]{3,9})(?<mark>[-/. ]) ?(?<b>[0-9]{1,2}|[a-z]{3,9}),?[-/. ] ?"
+    r"(?<c>[0-9]{1,4})(?:,?[T :] *|$))?"
+    r"(?:(?<hour>[0-9]{1,2}):(?<minute>[0-5][0-9])(?::(?<second>[0-6][0-9](?:[.,][0-9]+)?))?"
+    r"\s?(?<half>[ap]m)? ?(?:Z|UTC|GMT)?"
+    r"(?:(?<sign>[+-])(?<hours>[01][0-9]):?(?<minutes>[0-5][0-9])?)?)?\]?$"
+)
+_MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
+_YEAR_1000 = -30_610_224_000
 
 
 class Clock:
+    """Gathers times block by block. Only the whole file shows whether the day comes first."""
+
     def __init__(self, time_format: str | None) -> None:
-        self.blocks: list[Floats] = []
+        self.format = time_format
+        self.readings: dict[str, list[Floats]] = {
+            order: [] for order in ([time_format] if time_format in DATE_ORDERS else DATE_ORDERS)
+        }
+        self.unsettled: InputError | None = None
+        self.ways: set[str] = set()
 
     def add(self, table: Table) -> None:
+        table = _in_one_column(table)
         table.require("time")
-        self.blocks.append(table.numbers("time"))
+        if (seconds := self._counted(table)) is not None:
+            readings = dict.fromkeys(self.readings, seconds)
+        else:
+            readings = self._spelled(table)
+        sound = {order: each for order, each in readings.items() if not np.isnan(each).any()}
+        if not sound:
+            wrong = max(map(np.isnan, readings.values()), key=np.argmax)
+            pattern = '"%d/%m/%y %H:%M"'
+            table.refuse(wrong, "time", f"cannot be read. Mend it, or set {_KEY}, as in {pattern}.")
+        if len(sound) == 2 and self.unsettled is None:
+            try:
+                cure = f'Set {_KEY} to "day-first" or "month-first".'
+                differ = np.not_equal(*sound.values())
+                table.refuse(differ, "time", f"may have the day or the month first. {cure}")
+            except InputError as error:
+                self.unsettled = error
+        self.readings = {order: [*self.readings[order], each] for order, each in sound.items()}
 
-    def seconds(self, notes: list[str]) -> Floats | None:
-        return np.concatenate(self.blocks) if self.blocks else None
+    def seconds(self) -> Floats | None:
+        """Every time that was added; None if none was."""
+        (order, blocks), *others = self.readings.items()
+        if others and self.unsettled:
+            raise self.unsettled
+        if not others:
+            self.ways.add(order)
+        return np.concatenate(blocks) if blocks else None
+
+    def _counted(self, table: Table) -> Floats | None:
+        """The times, if they are numbers or typed as times already."""
+        column, first = table.frame["time"], table.text("time").head(1)
+        if isinstance(column.dtype, pl.Datetime):
+            return _seconds(column)
+        counted = first.str.contains(r"^[+-]?[0-9][0-9 ,]*\.?[0-9]*([eE][+-]?[0-9]+)?$").item()
+        if self.format not in TIME_COUNTS and (not counted or "%" in (self.format or "")):
+            return None
+        if self.format not in TIME_COUNTS and "time" not in table.scales:
+            self.format = _unit(table)
+            if self.format not in TIME_COUNTS:
+                return None
+        values = table.numbers("time", least=-1e30)
+        table.refuse(np.isnan(values), "time", "is missing. Fill it in, or drop the row.")
+        if self.format in TIME_COUNTS:
+            self.ways.add(f"in {self.format}")
+            return values / table.scales.get("time", 1) * TIME_COUNTS[self.format]
+        return values
+
+    def _spelled(self, table: Table) -> dict[str, Floats]:
+        text = table.text("time")
+        distinct = text.unique(maintain_order=True)
+        row = table.find("time", distinct)
+        if self.format and "%" in self.format:
+            self.ways.add(f"as {self.format}")
+            return dict.fromkeys(self.readings, _by_pattern(distinct, self.format)[row])
+        seconds = np.full(len(distinct), np.nan)
+        for pattern in _COMMON:
+            if not np.isnan(_by_pattern(distinct.head(1), pattern)[0]):
+                seconds = _by_pattern(distinct, pattern)
+                break
+        if not (rest := np.isnan(seconds)).any():
+            return dict.fromkeys(self.readings, seconds[row])
+        parts = distinct.filter(rest).str.extract_groups(_PARTS).struct.unnest()
+        readings = {}
+        for order in self.readings:
+            seconds[rest] = _assembled(parts, order, told=self.format in DATE_ORDERS)
+            readings[order] = seconds[row]
+        return readings
+
+
+def _in_one_column(table: Table) -> Table:
+    if "date" not in table:
+        return table
+    if "time" not in table:
+        return replace(table, frame=table.frame.rename({"date": "time"}))
+    time = table.text("time")
+    if not time.drop_nulls().head(1).str.contains(r"^[0-9]{1,2}:[0-9]{2}").any():
+        return table
+    table.require("date", "time")
+    # A spreadsheet gives a bare date the time of midnight.
+    date = table.text("date").str.replace(r"[T ]00:00:00(\.0+)?$", "")
+    date = date.str.replace(r"^([0-9]{4})([0-9]{2})([0-9]{2})$", "${1}-${2}-${3}")
+    return replace(table, frame=table.frame.with_columns(time=date + " " + time))
+
+
+def _unit(table: Table) -> str:
+    """What numbers count, by their size; or the pattern of dates that are written as digits."""
+    values, text = table.numbers("time", least=-1e30), table.text("time")
+    for digits, pattern in ((8, "%Y%m%d"), (14, "%Y%m%d%H%M%S")):
+        dated = text.str.contains(f"^(19|20)[0-9]{{{digits - 2}}}$").all()
+        if dated and not np.isnan(_by_pattern(text, pattern)).any():
+            return pattern
+    if ((values > 30_000) & (values < 60_000)).all():
+        cure = f'Set {_KEY} to "days" or "seconds".'
+        table.refuse(values % 1 > 0, "time", f"may be a spreadsheet's date, in days. {cure}")
+    middle = np.median(np.nan_to_num(values))
+    # As seconds, 1e11 would be the year 5138; as milliseconds it is 1973.
+    return list(TIME_COUNTS)[int(np.searchsorted([1e11, 1e14, 1e17], middle))]
+
+
+def _seconds(times: pl.Series) -> Floats:
+    return floats((times.dt.epoch("us") / 1e6).fill_null(np.nan).to_numpy())
+
+
+def _by_pattern(text: pl.Series, pattern: str) -> Floats:
+    try:
+        seconds = _seconds(text.str.to_datetime(pattern, time_unit="us", strict=False, cache=False))
+    except pl.exceptions.PolarsError as error:
+        why = str(error).partition("\n")[0]
+        raise InputError(f"{_KEY}: {pattern!r} cannot be used: {why}") from None
+    # %Y takes a year of two digits as it stands.
+    return np.where(seconds < _YEAR_1000, np.nan, seconds)
+
+
+def _assembled(parts: pl.DataFrame, order: str, told: bool) -> Floats:
+    """Seconds from the groups of `_PARTS`; NaN where they make no time."""
+
+    def number(name: str) -> Floats:
+        digits = parts[name].str.replace(",", ".").cast(pl.Float64, strict=False)
+        named = parts[name].str.to_lowercase().str.head(3)
+        month = named.replace_strict(_MONTHS, range(1, 13), default=None, return_dtype=pl.Float64)
+        return floats(digits.fill_null(month).fill_null(np.nan).to_numpy())
+
+    def has(name: str, pattern: str) -> np.ndarray:
+        return parts[name].str.contains(pattern).fill_null(False).to_numpy()
+
+    a, b, c, hour = map(number, ("a", "b", "c", "hour"))
+    year_first, worded = has("a", "^[0-9]{4}$"), has("a", r"\D") | has("b", r"\D")
+    either = ~worded & (told | ~has("mark", r"\."))
+    month_first = has("a", r"\D") | (either & (order == "month-first"))
+    year = np.where(year_first, a, c)
+    month = np.where(month_first & ~year_first, a, b)
+    day = np.where(year_first, c, np.where(month_first, b, a))
+    # In 03/04/05 any of the three may be the year.
+    short = np.where(worded | told, year + np.where(year < 69, 2000, 1900), np.nan)
+    year = np.where(year < 100, short, year)
+    good = (year >= 1000) & (month >= 1) & (month <= 12) & (day >= 1)
+    months = np.where(good, (year - 1970) * 12 + month - 1, 0).astype(np.int64).astype("M8[M]")
+    first, after = ((months + step).astype("M8[D]").astype(float) for step in (0, 1))
+    days = np.where(good & (first + day <= after), first + day - 1, np.nan)
+    days[~has("a", ".") & has("hour", ".")] = 0
+
+    hour = np.where(has("half", "."), hour % 12 + 12 * has("half", "[pP]"), hour)
+    minute, second, hours, minutes = (
+        np.nan_to_num(number(name)) for name in ("minute", "second", "hours", "minutes")
+    )
+    offset = np.where(has("sign", "-"), -1, 1) * (hours * 3600 + minutes * 60)
+    clock = np.where(hour > 24, np.nan, np.nan_to_num(hour) * 3600 + minute * 60 + second)
+    return floats(days * 86400 + clock - offset)

@@ -51,7 +51,7 @@ class Generated:
         share = spread.draw(self.settings.active, self._random("active", slot), 1)[0]
         if share >= 1:
             return np.arange(users)
-        # Each user draws a new lot every `stay` slots, at its own turn. The lowest lots are present.
+        # Each user draws a new lot every `stay` slots, at its own turn. Low lots are present.
         turned = self._random("turn").integers(stay, size=users) + slot % stay >= stay
         old, new = (self._random("lot", slot // stay + step).random(users) for step in (0, 1))
         return np.sort(np.argsort(np.where(turned, new, old))[: round(share * users)])

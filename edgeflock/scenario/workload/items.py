@@ -9,7 +9,8 @@ from edgeflock.model.network import Catalogue
 from edgeflock.scenario import limits, spread, units
 from edgeflock.scenario.context import Context
 from edgeflock.scenario.network.sites import Sites
-from edgeflock.scenario.reading.formats import read_items
+from edgeflock.scenario.reading.formats import read_table
+from edgeflock.scenario.reading.layouts import ITEMS
 from edgeflock.scenario.reading.table import Table
 from edgeflock.scenario.settings import File
 from edgeflock.scenario.workload.trace import Trace
@@ -18,7 +19,7 @@ from edgeflock.scenario.workload.trace import Trace
 def make_items(context: Context, sites: Sites, trace: Trace | None) -> Catalogue:
     given = context.settings.workload
     if isinstance(given.items, File):
-        table = read_items(context, given.items)
+        table = read_table(context, given.items, ITEMS)
         names = table.names("d")
     elif trace is None:
         count = context.resolved["workload.items"] = given.items or 100
@@ -67,8 +68,8 @@ def _completed(context: Context, size: Floats, sites: Sites, in_bytes: bool) -> 
         if in_bytes:
             raise context.error(
                 "workload.size",
-                'capacities or prices are in bytes, but the items have no sizes. Set it, as in "1MB", '
-                'or give network.capacity as a number of items or a share such as "5%".',
+                "capacities or prices are in bytes, but the items have no sizes. Set it, as in "
+                '"1MB", or give network.capacity as a number of items or a share such as "5%".',
             )
         given = context.resolved["workload.size"] = 1
     elif isinstance(given, list) and given[1] == "capacity":

@@ -67,10 +67,10 @@ def _slots(context: Context, trace: Trace) -> Ints:
         rows = len(trace.count)
         slots = given.slots or min(_SLOTS_WITHOUT_TIMES, rows)
         context.warnings.append(
-            f"{trace.name} has no slot or time column, so its rows are cut into {slots} equal slots."
+            f"{trace.name} has no slot or time column, so it is cut into {slots} equal slots."
         )
         return np.arange(rows) * slots // rows
-    since = trace.time - trace.time.min()
+    since = np.round(trace.time - trace.time.min(), 6)
     span = float(since.max())
     fitting = (
         text for text in _SLOT_LENGTHS if span < _MOST_SLOTS_BY_DEFAULT * units.seconds(text)

@@ -1,17 +1,17 @@
 """A file of requests, boiled down to arrays a block at a time."""
 
-from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from edgeflock.model.arrays import Floats, Ints, ints
+from edgeflock.model.arrays import Floats, Ints, floats
 from edgeflock.model.errors import InputError, suggest
 from edgeflock.scenario import limits
 from edgeflock.scenario.context import Context
-from edgeflock.scenario.reading.formats import read_requests
+from edgeflock.scenario.reading.formats import read_blocks
+from edgeflock.scenario.reading.layouts import REQUESTS
 from edgeflock.scenario.reading.table import Table, positions_in
 from edgeflock.scenario.reading.times import Clock
 from edgeflock.scenario.settings import File
@@ -53,8 +53,6 @@ class Trace:
     size: Floats
     """Of each item; NaN where no row gives one."""
     in_bytes: bool
-    notes: tuple[str, ...]
-    warnings: tuple[str, ...]
 
 
 class _Gathering:
@@ -89,23 +87,19 @@ class _Gathering:
 def read_trace(context: Context, source: File) -> Trace:
     given = context.settings.workload
     key = ("trace", repr(source), repr(given.statuses), given.size_rule)
-    trace = context.files.remembered(key, lambda: _read(context, source))
-    context.notes += trace.notes
-    context.warnings += trace.warnings
-    return trace
+    return context.remembered(key, lambda own: _read(own, source))
 
 
 def _read(context: Context, source: File) -> Trace:
-    given, notes, left_out = context.settings.workload, list[str](), Counter[str]()
+    rule, name = context.settings.workload.size_rule, source.file
     users, sites, items = gatherings = [_Gathering(role) for role in ("user", "site", "item")]
     clock = Clock(source.time_format)
     slots, counts, sizes, rows, in_bytes = [], [], [], 0, False
-    for table in read_requests(context, source, notes):
-        left_out += table.left_out
-        table = _served(table, given.statuses, left_out)
+    for block in read_blocks(context, source, REQUESTS):
+        table = _answerable(context, name, _with_whole_urls(block))
         if not len(table):
             continue
-        limits.at_most(limits.ROWS, rows := rows + len(table), "requests", table.name)
+        limits.at_most(limits.REQUEST_ROWS, rows := rows + len(table), "rows", table.name)
         table.require("item")
         for gathering in gatherings:
             gathering.add(table)
@@ -113,61 +107,79 @@ def _read(context: Context, source: File) -> Trace:
             slots.append(table.whole_numbers("slot", limits.SLOTS - 1))
         elif "time" in table or "date" in table:
             clock.add(table)
+        if "count" in table:
+            table.require("count")
         counts.append(table.whole_numbers("count", limits.COUNT, default=1).astype(np.int32))
         size, has_unit = table.sizes("size")
-        # A 304 has no body: the bytes that it logs are its headers'.
-        sizes.append(np.where(table.numbers("status") == 304, np.nan, size))
+        # A 304 has no body, and a 206 only part of one, which is marked by its sign.
+        status = _statuses(table)
+        sizes.append(np.select([status == 304, status == 206], [np.nan, -size], size))
         in_bytes |= has_unit or ("size" in table and "slot" not in table)
-    warnings = [f"{source.file}: left out {count:,} {why}" for why, count in left_out.items()]
     if not rows:
-        raise InputError(" ".join([f"{source.file}: it holds no requests. Add some.", *warnings]))
-    slot, time = np.concatenate(slots) if slots else None, clock.seconds(notes)
-    if any(column is not None and len(column) != rows for column in (slot, time)):
-        raise InputError(f"{source.file}: only some files have a slot or a time. Make them alike.")
-    item = items.column()
-    size, varying = _item_sizes(item, np.concatenate(sizes), given.size_rule)
-    if varying:
-        notes.append(
-            f"{source.file}: {varying:,} items vary in size; each has its {given.size_rule}"
+        raise InputError(
+            " ".join([f"{name}: it holds no requests. Add some.", *context.omissions()])
         )
-    return Trace(
-        source.file,
-        slot,
-        time,
-        users.column(),
-        sites.column(),
-        item,
-        np.concatenate(counts),
-        size,
-        in_bytes,
-        tuple(notes),
-        tuple(warnings),
+    slot, time = np.concatenate(slots) if slots else None, clock.seconds()
+    if any(column is not None and len(column) != rows for column in (slot, time)):
+        raise InputError(f"{name}: only some rows have a slot or a time. Give one to all.")
+    item = items.column()
+    size, varying = _item_sizes(item, np.concatenate(sizes), rule)
+    context.notes.append(
+        f"{name}: {rows:,} rows" + "".join(f", times {w}" for w in sorted(clock.ways))
     )
+    if varying:
+        context.notes.append(f"{name}: {varying:,} items vary in size, and each has its {rule}")
+    count = np.concatenate(counts)
+    return Trace(name, slot, time, users.column(), sites.column(), item, count, size, in_bytes)
 
 
-def _served(table: Table, statuses: list[int], left_out: Counter[str]) -> Table:
+def _with_whole_urls(table: Table) -> Table:
+    """Takes the URL out of "GET /a HTTP/1.1", and adds a query that has a column of its own."""
+    frame, item = table.frame, table.text("item")
+    if "query" in table:
+        item += ("?" + table.text("query").replace("-", None).str.strip_prefix("?")).fill_null("")
+        frame = frame.with_columns(item)
+    request = r"^(GET|HEAD|POST|PUT|PATCH|DELETE|OPTIONS|CONNECT|TRACE) [/*h]|^[A-Z]+ .* HTTP/"
+    if (is_request := item.str.contains(request)).any():
+        method, url = item.str.splitn(" ", 2).struct.unnest()
+        url = url.str.strip_suffix(" HTTP/1.1").str.replace(r" HTTP/[\d.]+$", "")
+        frame = frame.with_columns(
+            item=pl.when(is_request).then(url).otherwise(item),
+            method=pl.when(is_request).then(method).otherwise(table.text("method")),
+        )
+    return replace(table, frame=frame)
+
+
+def _statuses(table: Table) -> Floats:
+    """NaN for a row without a number there: some logs write HIT or MISS."""
+    return floats(table.text("status").cast(pl.Float64, strict=False).to_numpy())
+
+
+def _answerable(context: Context, file: str, table: Table) -> Table:
     """The rows that a cache could have answered."""
-    if "method" in table:
-        get = (table.text("method").str.to_uppercase() == "GET").fill_null(True).to_numpy()
-        left_out += Counter({"rows whose method is not GET.": int((~get).sum())})
-        table = table.where(get)
-    if "status" in table and statuses:
-        status = table.numbers("status")
-        good = np.isin(status, statuses) | np.isnan(status)
-        left_out += Counter({"rows whose status is not in workload.statuses.": int((~good).sum())})
-        table = table.where(good)
-    return table
+    statuses, status = context.settings.workload.statuses, _statuses(table)
+    get = (table.text("method").str.to_uppercase() == "GET").fill_null(True).to_numpy()
+    served = np.isin(status, statuses) | np.isnan(status) | (not statuses)
+    for wrong, why in (
+        (~get, "requests whose method is not GET"),
+        (get & ~served, "requests whose status is not in workload.statuses"),
+    ):
+        if wrong.any():
+            first = f"{table.place} {table.lines[int(wrong.argmax())]}"
+            context.leave_out(file, why, int(wrong.sum()), first)
+    return table.where(get & served)
 
 
 def _item_sizes(items: Column, size: Floats, rule: str) -> tuple[Floats, int]:
     """One size for each item, and how many items had several."""
-    known = size > 0
-    item, size = items.code[known], size[known]
-    chosen = np.full(len(items.names), np.nan)
+    chosen, largest_part = np.full((2, len(items.names)), np.nan)
+    np.fmax.at(largest_part, items.code[size < 0], -size[size < 0])
+    item, size = items.code[size > 0], size[size > 0]
     if rule == "largest":
         np.fmax.at(chosen, item, size)
     else:
         step = 1 if rule == "first" else -1
         found, row = np.unique(item[::step], return_index=True)
         chosen[found] = size[::step][row]
-    return chosen, len(np.unique(ints(item[size != chosen[item]])))
+    varying = len(np.unique(item[size != chosen[item]]))
+    return np.where(np.isnan(chosen), largest_part, chosen), varying

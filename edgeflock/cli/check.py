@@ -1,0 +1,35 @@
+"""`edgeflock check`"""
+
+import sys
+
+from edgeflock.cli import options
+
+
+def command(
+    scenario: options.Scenario = "city",
+    policy: options.Policies = None,
+    seed: options.Seed = None,
+    overrides: options.Overrides = None,
+    data: options.Data = None,
+) -> None:
+    """Read a scenario, say what was understood, and run nothing.
+
+    \b
+    Example:
+      edgeflock check city --set network.sites=30
+    """
+    from edgeflock.cli.tables import say
+    from edgeflock.scenario import load
+    from edgeflock.scenario.outline import outline
+    from edgeflock.scenario.terminal import printable, printable_errors
+    from edgeflock.study.planning import plan_for
+
+    loaded = load(scenario, overrides or (), data, seed)
+    with printable_errors():
+        plan = plan_for(loaded, policy)
+    heading = ""
+    for topic, text in outline(loaded, list(plan.policies)):
+        say(f"{topic if topic != heading else '':<11}{printable(text)}")
+        heading = topic
+    for warning in loaded.warnings:
+        print(f"warning: {warning}", file=sys.stderr)

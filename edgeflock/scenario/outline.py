@@ -1,0 +1,89 @@
+"""A scenario in a few lines, so that its author can see how it was understood."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from edgeflock.model.arrays import Floats
+from edgeflock.model.faults import Fault
+from edgeflock.model.network import Network
+from edgeflock.scenario.network.links import components
+from edgeflock.scenario.recipe import Scenario
+from edgeflock.scenario.units import show_size
+
+_NAMED = 5
+
+
+def outline(scenario: Scenario, policies: Sequence[str]) -> Iterator[tuple[str, str]]:
+    """Lines of text, each under a topic."""
+    world, run = scenario.world, scenario.settings.run
+    network, items, objective = world.network, world.items, world.objective
+    yield "Scenario", f"{scenario.name}, seed {run.seed}"
+
+    total = show_size(network.capacity.sum(), items.in_bytes)
+    share = network.capacity.mean() / items.size.sum()
+    yield "Sites", _some(network.names)
+    yield "Sites", f"capacity {_span(network.capacity, items.in_bytes)}, {total} in all"
+    yield "Sites", f"the mean site has room for {100 * share:,.3g}% of the catalogue"
+    yield "Links", _links(network)
+
+    total = show_size(items.size.sum(), items.in_bytes)
+    yield "Items", _some(items.names)
+    yield "Items", f"size {_span(items.size, items.in_bytes)}, {total} in all"
+    yield "Items", f"latency limit {_span(items.latency_limit)}"
+    yield "Users", f"{scenario.users:,} in {world.zones:,} zones"
+    yield from (("Requests", line) for line in _requests(scenario))
+
+    prices = f"origin {objective.cloud_cost:g} and link {objective.link_cost:g}"
+    unit = show_size(objective.size_unit, items.in_bytes)
+    yield "Objective", f"{objective.name}; gamma {objective.gamma:g}; {prices} for a size of {unit}"
+    yield "Policies", ", ".join(policies)
+    yield "Demand", f"forecast by {run.forecaster}" if run.demand == "forecast" else "observed"
+    yield from (("Faults", _fault(fault, network)) for fault in scenario.faults)
+    yield from (("Files", note) for note in scenario.notes)
+
+
+def _some(names: Sequence[str]) -> str:
+    shown = (name if len(name) <= 40 else f"{name[:37]}..." for name in names[:_NAMED])
+    return f"{len(names):,}: {', '.join(shown)}{', ...' * (len(names) > _NAMED)}"
+
+
+def _span(values: Floats, in_bytes: bool = False) -> str:
+    low, high = show_size(values.min(), in_bytes), show_size(values.max(), in_bytes)
+    return low if low == high else f"{low} to {high}"
+
+
+def _links(network: Network) -> str:
+    if not len(network.source):
+        return "none"
+    parts = components(network.sites, network.source, network.target).max() + 1
+    shape = "all sites connected" if parts == 1 else f"in {parts:,} separate parts"
+    weights = f"latency {_span(network.latency)}; cost {_span(network.cost)}"
+    return f"{len(network.source):,}, {shape}; {weights}"
+
+
+def _requests(scenario: Scenario) -> Iterator[str]:
+    workload, covering = scenario.workload, np.diff(scenario.world.cover.start)
+    by_slot, by_zone = np.zeros(workload.slots), np.zeros(len(covering))
+    for slot in range(workload.slots):
+        requests = workload.requests(slot)
+        by_slot[slot] = requests.count.sum()
+        by_zone += np.bincount(requests.zone, requests.count, len(covering))
+    length, total = scenario.settings.workload.slot_length, by_slot.sum()
+    slots = f"{workload.slots:,} slots" + (f" of {length}" if length else "")
+    yield f"{total:,.0f} in {slots}; {_span(by_slot)} a slot"
+    if total:
+        mean, uncovered = by_zone @ covering / total, by_zone[covering == 0].sum() / total
+        yield f"sites that cover a request: {mean:.3g} on average, and none for {uncovered:.1%}"
+
+
+def _fault(fault: Fault, network: Network) -> str:
+    text = f"{fault.kind} in slots {fault.start} to {fault.end - 1}"
+    if fault.sites:
+        return f"{text}; sites, {_some([network.names[site] for site in fault.sites])}"
+    if fault.links:
+        ends = ((network.source[link], network.target[link]) for link in fault.links)
+        return (
+            f"{text}; links, {_some([f'{network.names[a]}-{network.names[b]}' for a, b in ends])}"
+        )
+    return text if fault.kind == "coordinator-down" else f"{text}; rate {fault.rate:g}"

@@ -1,0 +1,103 @@
+"""CSV and its kin: fields parted by commas, semicolons, tabs, bars, "::" or spaces."""
+
+import csv
+import io
+import re
+from collections.abc import Iterator
+from itertools import chain, islice
+
+import polars as pl
+
+from edgeflock.model.errors import InputError
+from edgeflock.scenario import limits
+from edgeflock.scenario.reading.formats.grid import (
+    SAMPLE_ROWS,
+    find_header,
+    read_grid,
+    sample_of,
+    usual_width,
+)
+from edgeflock.scenario.reading.reader import Reader
+from edgeflock.scenario.reading.table import Table
+
+# Where several fit equally, the earlier is meant: decimal commas come between semicolons.
+_SEPARATORS = {"\t": "tabs", ";": "semicolons", "::": '"::"', ",": "commas", "|": "bars"}
+_SEPARATORS[" "] = "spaces"
+_SCHEMA = {"line": pl.UInt32, "cells": pl.List(pl.String)}
+
+
+def read_delimited(reader: Reader) -> Iterator[Table]:
+    blocks = reader.blocks()
+    line, text = next(blocks, (1, ""))
+    separator = reader.options.separator
+    if told := re.match(r"sep=(.)\n", text):
+        separator, line, text = separator or told[1], line + 1, text[told.end() :]
+    separator = separator or _likeliest(reader, text)
+    what = f"text parted by {_SEPARATORS.get(separator, repr(separator))}"
+    grids = _grids(reader, chain([(line, text)], blocks), separator)
+    return read_grid(reader, grids, what, separator)
+
+
+def _likeliest(reader: Reader, text: str) -> str:
+    head = "".join(islice(io.StringIO(text), SAMPLE_ROWS))
+
+    def merit(separator: str) -> tuple[int, bool, float]:
+        try:
+            grid = _split(reader, 1, head, separator)[0]
+        except InputError:
+            grid = _split(reader, 1, head.replace('"', ""), separator)[0]
+        sample = [row for row in sample_of(grid) if any(row)]
+        width, (roles, top) = usual_width(sample), find_header(reader, sample) or (0, 0)
+        even = sum(len(row) == width for row in sample) / max(len(sample), 1)
+        if separator == " ":
+            # Titles and values hold spaces too.
+            return roles * (usual_width(sample[top + 1 :]) == len(sample[top])), False, even
+        return roles, width > 1 and even >= 0.5, even * (width > 1)
+
+    return max((each for each in _SEPARATORS if each in head or each == ","), key=merit)
+
+
+def _grids(
+    reader: Reader, blocks: Iterator[tuple[int, str]], separator: str
+) -> Iterator[pl.DataFrame]:
+    rest = ""
+    for line, text in blocks:
+        grid, rest = _split(reader, line - rest.count("\n"), rest + text, separator)
+        opened = line + text.count("\n") - rest.count("\n")
+        yield grid
+    if rest:
+        raise reader.error('a value opens with " and never closes. Add the other ".', opened)
+
+
+def _split(reader: Reader, first: int, text: str, separator: str) -> tuple[pl.DataFrame, str]:
+    """The rows of a block, and the last lines if they end inside quotes."""
+    lines = reader.lines(first, text)
+    line = pl.col("text")
+    if separator == " ":
+        # A header may be written as a comment.
+        line = line.str.replace_all(r"\s{2,}|\t", " ").str.strip_chars().str.replace("^# ", "#")
+        lines, line = lines.with_columns(line), pl.col("text")
+    if (
+        '"' not in text
+        or not lines["text"].str.contains(f'(^|{pl.escape_regex(separator)}) *"').any()
+    ):
+        return lines.select("line", cells=line.str.split(separator)), ""
+    if len(separator) > 1:
+        text, separator = text.replace(separator, "\x1f"), "\x1f"
+    if '" ' in text and separator != " ":
+        text = re.sub(rf'" ++(?={re.escape(separator)}|\n)', '"', text)
+    rows = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True, strict=True)
+    numbers, joined, done, rest = [], [], 0, ""
+    try:
+        for row in rows:
+            numbers.append(first + done)
+            joined.append("\x1e".join(row))
+            done = rows.line_num
+    except csv.Error as error:
+        rest = text.split("\n", done)[-1]
+        if "end of data" not in str(error) or len(rest) > limits.LINE_LENGTH:
+            problem = f'its quotes do not pair up ({error}). Write a " inside quotes as "".'
+            raise reader.error(problem, first + done) from None
+    # Splitting again is many times faster than handing over lists.
+    cells = pl.Series(joined, dtype=pl.String).str.split("\x1e")
+    return pl.DataFrame({"line": numbers, "cells": cells}, _SCHEMA), rest

@@ -1,0 +1,134 @@
+"""Rows of cells, from a text file or a sheet: finds the header, and the table below it."""
+
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from itertools import chain
+
+import polars as pl
+
+from edgeflock.scenario import limits
+from edgeflock.scenario.reading.formats.guess import NUMBER, guess_roles
+from edgeflock.scenario.reading.numbers import Notation, decimal_mark
+from edgeflock.scenario.reading.reader import Reader
+from edgeflock.scenario.reading.table import Table
+
+Sample = list[list[str]]
+
+SAMPLE_ROWS = 200
+_HEADER_WITHIN = 30
+_REMARK = r"^\s*(#|//|%|```)"
+_MEASURES = {"size", "capacity", "count", "radius", "latitude", "longitude", "latency", "cost"}
+
+
+def sample_of(grid: pl.DataFrame) -> Sample:
+    rows = grid["cells"].head(SAMPLE_ROWS).list.head(limits.COLUMNS + 1).to_list()
+    return [[(cell or "").strip() for cell in row] for row in rows]
+
+
+def usual_width(sample: Sample) -> int:
+    widths = Counter(len(row) for row in sample if not re.match(_REMARK, row[0]))
+    return max(widths, key=lambda width: (widths[width], width), default=0)
+
+
+def find_header(reader: Reader, sample: Sample) -> tuple[int, int] | None:
+    """How many roles the likeliest header names, and its row."""
+    given = reader.options.columns
+    by_place = isinstance(given, list) or (given and all(type(at) is int for at in given.values()))
+    best = None
+    for at, row in enumerate(sample[:_HEADER_WITHIN] if reader.options.header is not False else ()):
+        roles = reader.layout.recognise(row) if by_place else reader.matched(row)
+        numbers = any(NUMBER.fullmatch(cell) for cell in row)
+        # One familiar word does not make a header of a row of data, or of a title.
+        lone = len(roles) < 2 and (numbers or len(row) < usual_width(sample[at + 1 :]))
+        if reader.layout.suffices(roles) and not lone and (best is None or len(roles) > best[0]):
+            best = len(roles), at
+    return best
+
+
+def read_grid(
+    reader: Reader, grids: Iterable[pl.DataFrame], what: str, separator: str | None
+) -> Iterator[Table]:
+    """Each grid has the `line` and the `cells` of some rows. A sheet has no `separator`."""
+    filled = (grid.filter(pl.col("cells").list.join("").str.contains(r"\S")) for grid in grids)
+    filled = (grid for grid in filled if len(grid))
+    if (first := next(filled, None)) is None:
+        return
+    sample, unit = sample_of(first), "line" if separator else "row"
+    top, headings, roles = _heading(reader, sample, what, separator)
+    above = top - (headings is not None)
+    reader.leave_out(first["line"].head(above), "rows above the table", unit)
+    named = {role: headings[column] for role, column in roles.items()} if headings else {}
+    width = len(headings) if headings else usual_width(sample)
+    measured = [column for role, column in roles.items() if role in _MEASURES]
+    cells = [row[column] for row in sample[top:] for column in measured if column < len(row)]
+    mark = reader.options.decimal or decimal_mark(pl.Series(cells, dtype=pl.String))
+    notation = Notation(mark, None if separator == ";" else ".")
+    for grid in chain([first.slice(top)], filled):
+        grid = _body(reader, grid, headings, width, separator)
+        if short := grid.filter(pl.col("cells").list.len() <= max(roles.values()))[
+            "line"
+        ].to_list():
+            reader.context.warnings.append(
+                f"{reader.source.name}, {unit} {short[0]}: it has too few fields. "
+                f"The last ones of {len(short):,} such rows were taken as blank."
+            )
+        cell = pl.col("cells").list.get
+        columns = {role: cell(column, null_on_oob=True) for role, column in roles.items()}
+        yield reader.table(grid.select("line", **columns), named, unit, notation)
+
+
+def _heading(
+    reader: Reader, sample: Sample, what: str, separator: str | None
+) -> tuple[int, list[str] | None, dict[str, int]]:
+    """The first row of data, the header if there is one, and the column of each role."""
+    width, found = usual_width(sample), find_header(reader, sample)
+    full = (at for at, row in enumerate(sample) if len(row) == width)
+    top = next((at for at in full if not re.match(_REMARK, sample[at][0])), 0)
+    given = reader.options.columns
+    by_name = isinstance(given, dict) and any(isinstance(at, str) and at for at in given.values())
+    if found or reader.options.header or by_name:
+        top = found[1] if found else top
+        return top + 1, sample[top], reader.roles(sample[top], what)
+    limits.at_most(limits.COLUMNS, width, "columns", reader.source.name)
+    what, places = f"{what}, no header,", [f"column {column + 1}" for column in range(width)]
+    if given:
+        return top, None, reader.roles(places, what)
+    rows = [row for row in sample[top:] if len(row) == width]
+    if not (roles := guess_roles(reader.layout, rows, separator)):
+        raise reader.unrecognised(sample[top])
+    reader.describe(what, roles, places, [])
+    return top, None, roles
+
+
+def _body(
+    reader: Reader, grid: pl.DataFrame, header: list[str] | None, width: int, separator: str | None
+) -> pl.DataFrame:
+    """The rows that hold data. The others are counted, and one that is too wide is refused."""
+    cells = pl.col("cells")
+    first, unit = cells.list.first().str.strip_chars(), "line" if separator else "row"
+    last = pl.col("line") == pl.col("line").max()
+    others = {
+        "comments": first.str.contains(_REMARK)
+        & ((cells.list.len() != width) | (separator == " ")),
+        "rows of totals": last & first.str.contains(r"(?i)^((grand )?totals?|sum):?$"),
+    }
+    if header:
+        alike = [
+            cells.list.get(column, null_on_oob=True).fill_null("").str.strip_chars() == heading
+            for column, heading in enumerate(header[:3])
+        ]
+        others["repeats of the header"] = pl.all_horizontal(alike)
+    for why, test in others.items():
+        if (hit := grid.select(test.fill_null(False)).to_series()).any():
+            reader.leave_out(grid["line"].filter(hit), why, unit)
+            grid = grid.filter(~hit)
+    wide = grid.filter(cells.list.len() > width)
+    wide = wide.filter(cells.list.slice(width).list.join("").str.contains(r"\S"))
+    if len(wide):
+        raise reader.error(
+            f"it has {len(wide['cells'][0])} fields where the table has {width}. "
+            f'Put "quotes" round a value that holds {separator!r}.',
+            wide["line"][0],
+        )
+    return grid

@@ -1,0 +1,130 @@
+"""The kinds of table: the roles that their columns play, and the usual headings for each."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from edgeflock.scenario import units
+
+
+@dataclass(frozen=True)
+class Layout:
+    key: str
+    """The scenario key that names such a table."""
+    roles: dict[str, str]
+    """For each role, its other headings, the likeliest first."""
+    needs: tuple[tuple[str, ...], ...]
+    """A table has every role of at least one of these."""
+
+    def suffices(self, roles: Sequence[str] | dict[str, int]) -> bool:
+        return any(all(role in roles for role in need) for need in self.needs)
+
+    def recognise(self, headings: Sequence[str]) -> dict[str, int]:
+        """The column of each role that some heading names."""
+        spellings = [spelling(heading) for heading in headings]
+        found: dict[str, int] = {}
+        for role, others in self.roles.items():
+            names = [role.replace("_", ""), *others.split()]
+            matches = [
+                (names.index(name), column)
+                for column, (whole, stem, unit) in enumerate(spellings)
+                for name in (whole, stem if unit in _UNITS.get(role, ()) else None)
+                if name in names and column not in found.values()
+            ]
+            if matches:
+                found[role] = min(matches)[1]
+        return found
+
+
+def spelling(heading: str) -> tuple[str, str, str]:
+    """A heading without case or punctuation; the same without its last word; and that word."""
+    words = re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", heading[:200]).lower())
+    return "".join(words), "".join(words[:-1]), "".join(words[-1:])
+
+
+def scale(role: str, heading: str) -> float | None:
+    """The unit that a heading such as "size (MB)" gives, in bytes, metres or seconds."""
+    whole, _, unit = spelling(heading)
+    if role in ("size", "capacity") and "bytes" in whole and unit not in units.BYTES:
+        return 1.0
+    return _UNITS.get(role, {}).get(unit)
+
+
+_SECONDS = {"s": 1, "sec": 1, "seconds": 1, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
+_DEGREES = {"deg": 1.0, "degrees": 1.0}
+_UNITS: dict[str, dict[str, float]] = {
+    "size": units.BYTES,
+    "capacity": units.BYTES,
+    "radius": {"m": 1, "metres": 1, "meters": 1, "km": 1000},
+    "latitude": _DEGREES,
+    "longitude": _DEGREES,
+    "latency": {"ms": 1},
+    "latency_limit": {"ms": 1},
+    "time": _SECONDS,
+    "edge_time": _SECONDS,
+    "cloud_time": _SECONDS,
+}
+
+_POSITION = {"latitude": "lat", "longitude": "lon lng long"}
+_SITE = "siteid sitename server serverid station stationid node nodeid pop edge edgeid"
+_ITEM = "itemid object objectid objid content contentid movieid url uri requesturi path key file"
+_SIZE = "bytes objectsize objsize filesize contentlength bodybytessent bytessent scbytes length"
+
+LINKS = Layout(
+    "network.links",
+    {
+        "source": "from src sourceid fromnodeid site1 node1",
+        "target": "to dst dest destination targetid tonodeid site2 node2",
+        "latency": "delay weight",
+        "cost": "",
+    },
+    (("source", "target"),),
+)
+SITES = Layout(
+    "network.sites",
+    {
+        "id": f"site {_SITE} name label",
+        "capacity": "storage cachesize",
+        **_POSITION,
+        "radius": "range coverage",
+        "host": "",
+    },
+    (("id",), ("capacity",), ("latitude", "longitude")),
+)
+# A list of links is a network too: its sites are the names in it.
+NETWORK = Layout(SITES.key, SITES.roles | LINKS.roles, SITES.needs + LINKS.needs)
+USERS = Layout(
+    "network.users",
+    {"id": "user userid client clientid name", "site": _SITE, **_POSITION},
+    (("site",), ("latitude", "longitude")),
+)
+ITEMS = Layout(
+    "workload.items",
+    {
+        "id": f"item {_ITEM} name",
+        "size": _SIZE,
+        "latency_limit": "",
+        "edge_time": "",
+        "cloud_time": "",
+    },
+    (("id",),),
+)
+REQUESTS = Layout(
+    "workload.requests",
+    {
+        "item": f"{_ITEM} csuristem csuri clientrequesturi requestpath requesturl request id",
+        "slot": "timeslot",
+        "time": "timestamp datetime ts timelocal timeiso8601 timeutc timestamputc unixtime epoch "
+        "eventtime requestedat createdat edgestarttimestamp",
+        "date": "day",
+        "user": "userid username uid client clientid clientip cip remoteaddr remoteip "
+        "requestremoteip ip ipaddress",
+        "site": _SITE,
+        "size": f"{_SIZE} responsesize responsebytes edgeresponsebytes",
+        "count": "requests hits",
+        "status": "statuscode httpstatus scstatus responsecode edgeresponsestatus",
+        "method": "httpmethod requestmethod csmethod clientrequestmethod",
+        "query": "csuriquery querystring",
+    },
+    (("item",),),
+)
