@@ -49,6 +49,8 @@ def local_cluster(cpus: int | None = None) -> Iterator[None]:
     settings = {
         "RAY_AUTH_MODE": "token",
         "RAY_AUTH_TOKEN": os.environ.get("RAY_AUTH_TOKEN", _TOKEN),
+        # Ray lowers its workers' priority, and on a busy machine they would starve.
+        "RAY_worker_niceness": "0",
         "RAY_USAGE_STATS_ENABLED": "0",
         "RAY_USAGE_STATS_REPORT_URL": "http://127.0.0.1:9/",
     }
