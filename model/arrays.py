@@ -79,8 +79,8 @@ class Rows(NamedTuple):
 
     def where(self, keep: Bools) -> "Rows":
         """The same rows with only the entries marked in `keep`."""
-        kept_before = np.concatenate(([0], np.cumsum(keep)))
-        return Rows(kept_before[self.start], self.column[keep], self.value[keep])
+        kept = np.flatnonzero(keep)
+        return Rows(np.searchsorted(kept, self.start), self.column[kept], self.value[kept])
 
     def transposed(self, width: int) -> "Rows":
         return Rows.of(width, self.column, self.row_of_entries(), self.value)

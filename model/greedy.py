@@ -11,9 +11,11 @@ from edgeflock.model.kernel import kernel
 from edgeflock.model.placement import Placement
 from edgeflock.model.world import World
 
-# An item has a row of gains only if it has an entry of demand for every so many sites. Rarer ones
-# are worked out anew each time, so that memory follows demand and not sites times items.
-_SITES_AN_ENTRY = 32
+# The most wanted items have a row of gains each, up to this many gains in all. The others share
+# row 0, which is worked out anew each time, so that memory does not follow sites times items.
+MOST_GAINS = 8_000_000
+
+_Index = tuple[Ints, Ints, Ints]
 
 
 class _Problem(NamedTuple):
@@ -23,6 +25,7 @@ class _Problem(NamedTuple):
     audience: Rows
     limit: Floats
     size: Floats
+    row: Ints
     bits: int
     """How many it takes to number the sites."""
 
@@ -38,15 +41,21 @@ class Greedy:
         most = float(demand.count @ items.latency_limit[demand.item])
         self._step = 2.0 ** max(int(np.frexp(most)[1]) - min(51, 61 - bits), -900)
         self._room = world.network.capacity + SLACK
+        start = starts(demand.item, len(items))
+        rows = min(MOST_GAINS // world.sites, np.count_nonzero(np.diff(start)))
+        row = np.zeros(len(items), np.int64)
+        row[np.argsort(-np.diff(start))[:rows]] = np.arange(1, rows + 1)
         self._problem = _Problem(
-            Rows(starts(demand.item, len(items)), ints(demand.zone), demand.count / self._step),
+            Rows(start, ints(demand.zone), demand.count / self._step),
             world.reach,
             world.audience.where(world.audience.value < items.latency_limit.max(initial=0)),
             floats(items.latency_limit),
             floats(items.size),
+            row,
             bits,
         )
-        self._first = _first_offers(self._problem, self._room)
+        self._gains = np.empty((rows + 1, world.sites), np.int64)
+        self._first = _first_offers(self._problem, self._gains, self._room)
         self._index = _index(self._problem.wanted, world.zones)
 
     def fill(self, *, per_size: bool) -> tuple[Placement, float]:
@@ -57,42 +66,36 @@ class Greedy:
         """
         size = self._problem.size
         weight = np.maximum(size, 1e-100) if per_size else np.ones(len(size))
-        site, item, steps = _fill(
-            self._problem, self._index, self._first, weight, self._room.copy()
-        )
+        gains, room = self._gains.copy(), self._room.copy()
+        site, item, steps = _fill(self._problem, self._index, self._first, weight, gains, room)
         return Placement.of(site, item), steps * self._step
 
 
 @kernel
 def _fill(
-    problem: _Problem, index: tuple[Ints, Ints, Ints], first: Ints, weight: Floats, room: Floats
+    problem: _Problem, index: _Index, first: Ints, weight: Floats, gains: Ints, room: Floats
 ) -> tuple[Ints, Ints, int]:
     """A lazy greedy with one offer an item in its heap, as a copy changes no other item's gains."""
     size, bits, last = problem.size, problem.bits, (1 << problem.bits) - 1
-    entries = problem.wanted.start[1:] - problem.wanted.start[:-1]
-    rows = 0
-    heap = [(0.0, 0) for _ in range(0)]
+    heap, smallest = [(0.0, 0) for _ in range(0)], np.inf
     for item in range(len(size)):
-        rows += entries[item] * _SITES_AN_ENTRY >= len(room)
         if first[item] >> bits:
             site = last - (first[item] & last)
-            heapq.heappush(heap, (-(first[item] >> bits) / weight[item], site << 32 | item))
+            heap.append((-(first[item] >> bits) / weight[item], site << 32 | item))
+            smallest = min(smallest, size[item])
+    heapq.heapify(heap)
 
-    # An item gets its row when it first tops the heap. Pages never written take no memory.
-    gains = np.empty((rows + 1, len(room)), np.int64)
-    row = np.zeros(len(size), np.int64)
     saved = np.zeros(len(problem.wanted.column), np.int64)
     bettered = np.empty((2, len(problem.reach.start)), np.int64)
     sites, items = [0 for _ in range(0)], [0 for _ in range(0)]
-    rows, total = 0, 0
-    while heap:
+    total, too_large = 0, np.inf
+    while heap and smallest < too_large:
         site, item = heap[0][1] >> 32, heap[0][1] & 0xFFFFFFFF
-        fresh = row[item] == 0
-        if fresh and entries[item] * _SITES_AN_ENTRY >= len(room):
-            rows += 1
-            row[item] = rows
-        gain = gains[row[item]]
-        if fresh:
+        if size[item] >= too_large:
+            heapq.heappop(heap)
+            continue
+        gain = gains[problem.row[item]]
+        if problem.row[item] == 0:
             _work_out(problem, item, saved, gain)
         if size[item] <= room[site]:
             room[site] -= size[item]
@@ -106,15 +109,18 @@ def _fill(
             heapq.heapreplace(heap, (-(offer >> bits) / weight[item], site << 32 | item))
         else:
             heapq.heappop(heap)
+            if not offer:
+                too_large = size[item]
     return np.array(sites), np.array(items), total
 
 
 @kernel
-def _first_offers(problem: _Problem, room: Floats) -> Ints:
+def _first_offers(problem: _Problem, gains: Ints, room: Floats) -> Ints:
     offers = np.zeros(len(problem.size), np.int64)
-    saved, gain = np.zeros(len(problem.wanted.column), np.int64), np.empty(len(room), np.int64)
+    saved = np.zeros(len(problem.wanted.column), np.int64)
     for item in range(len(offers)):
         if problem.wanted.start[item] < problem.wanted.start[item + 1]:
+            gain = gains[problem.row[item]]
             _work_out(problem, item, saved, gain)
             offers[item] = _best_offer(gain, room, problem.size[item], problem.bits)
     return offers
@@ -122,7 +128,10 @@ def _first_offers(problem: _Problem, room: Floats) -> Ints:
 
 @kernel
 def _best_offer(gain: Ints, room: Floats, size: float, bits: int) -> int:
-    """The largest gain that fits, above `bits` that count its site backwards: one vector loop."""
+    """The largest gain, above `bits` that count its site backwards; 0 if no site has room.
+
+    As one number, it is found in a vector loop.
+    """
     best = 0
     for site in range(len(gain)):
         offer = gain[site] << bits | ((1 << bits) - 1 - site)
@@ -148,7 +157,7 @@ def _work_out(problem: _Problem, item: int, saved: Ints, gain: Ints) -> None:
 @kernel
 def _add(
     problem: _Problem,
-    index: tuple[Ints, Ints, Ints],
+    index: _Index,
     site: int,
     item: int,
     saved: Ints,
@@ -181,7 +190,7 @@ def _add(
 
 
 @kernel
-def _index(wanted: Rows, zones: int) -> tuple[Ints, Ints, Ints]:
+def _index(wanted: Rows, zones: int) -> _Index:
     """Finds a zone's entry in about one step: each item's buckets, by the zone's leading bits.
 
     Gives each item's first bucket and shift, and the entry at which to start from each bucket.

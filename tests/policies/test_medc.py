@@ -3,6 +3,7 @@
 import csv
 from itertools import product
 
+import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -72,6 +73,14 @@ def test_st_medc_is_algorithm_1(seed, limit, most):
     assert list(placements(StMedc(), world, [demand])) == [algorithm_1(world, demand)]
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_st_medc_is_algorithm_1_when_few_zones_want_each_item(seed):
+    world = random_world(seed, sites=6, items=5, zones=200, most=5)
+    demand = random_demand(world, seed)
+    demand = demand.where(np.random.default_rng(seed).random(len(demand)) < 0.06)
+    assert list(placements(StMedc(), world, [demand])) == [algorithm_1(world, demand)]
+
+
 @given(seeds, st.sampled_from([0, 1, 4, 16]))
 def test_ol_medc_is_algorithm_2(seed, k):
     world = random_world(seed)
@@ -89,6 +98,16 @@ def test_fractional_demand_leaves_no_useless_copy(seed, per_size, scale):
     twins = make_world([9, 9], [], [[0, 1]] * 3, [1])
     thirds = Demand.of([0, 1, 2], [0, 0, 0], [scale, scale / 3, scale / 7])
     assert slow.pairs(Greedy(twins, thirds).fill(per_size=per_size)[0]) == {(0, 0)}
+
+
+@pytest.mark.parametrize("rows", [0, 7])
+def test_items_without_a_row_of_gains_are_placed_alike(monkeypatch, rows):
+    world = random_world(1, sites=70, items=20, zones=300, most=12)
+    demand = random_demand(world, 1)
+    view = View(world, demand.where(demand.zone % (demand.item + 1) == 0), Placement.of())
+    expected = StMedc().place(view)
+    monkeypatch.setattr("edgeflock.model.greedy.MOST_GAINS", rows * world.sites)
+    assert StMedc().place(view) == expected
 
 
 def test_each_item_has_its_own_limit_and_fractions_fit():
