@@ -32,6 +32,7 @@ class Rcc(CentralPolicy):
         raised = limit + 1 + demand.count @ limit[demand.item]
         by_hits = replace(
             world,
+            cover=world.cover.take(split >> 32),
             items=replace(world.items, latency_limit=raised),
             reach=reach,
             audience=reach.transposed(world.sites),
