@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from edgeflock.protocol.message import Message as Message
     from edgeflock.protocol.message import Sites as Sites
     from edgeflock.protocol.message import Zones as Zones
+    from edgeflock.protocol.slot import Totals as Totals
     from edgeflock.records.result import Result as Result
     from edgeflock.records.sweep import SweepResult as SweepResult
     from edgeflock.scenario import Scenario as Scenario
@@ -43,6 +44,7 @@ _MODULES = {
     "model.errors": ["InputError", "RunError"],
     "model.placement": ["Placement"],
     "protocol.message": ["Items", "Message", "Sites", "Zones"],
+    "protocol.slot": ["Totals"],
     "scenario": ["Scenario", "build", "load"],
     "study.episode": ["Episode"],
     "records.result": ["Result"],
