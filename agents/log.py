@@ -21,6 +21,8 @@ class History(NamedTuple):
     zone: Ints
     item: Ints
     count: Floats
+    age: Ints
+    """How many logged slots came after the request's own."""
 
 
 class RequestLog:
@@ -44,7 +46,7 @@ class RequestLog:
         self._numbered = 0
         self._start = ints([0])
         # User, zone, item and count, each in its narrowest type: a city has thousands of logs.
-        self._columns: list[NDArray[Any]] = [np.zeros(0, np.uint8) for _ in History._fields]
+        self._columns: list[NDArray[Any]] = [np.zeros(0, np.uint8) for _ in range(4)]
 
     def record(self, slot: int, keys: Sequence[bytes], requests: Requests) -> None:
         """Logs a whole slot, once, as it ends. `requests.user` indexes `keys`."""
@@ -52,6 +54,8 @@ class RequestLog:
             if slot <= self.slots[-1]:
                 raise ValueError(f"slot {slot} cannot be logged after slot {self.slots[-1]}")
             self._expire(slot - 1)
+        if not requests.count.all():
+            requests = requests.take(requests.count > 0)
         added = self._number(keys, requests.user), requests.zone, requests.item, requests.count
         self._columns = [
             np.concatenate((old, _narrow(new)))
@@ -77,12 +81,14 @@ class RequestLog:
         weight = self.weights(decay, slots)
         start = self._start[len(self.slots) - len(weight) :]
         user, zone, item, count = (column[start[0] :].astype(np.int64) for column in self._columns)
-        return History(user, zone, item, count * np.repeat(weight / weight.sum(), np.diff(start)))
+        rows = np.diff(start)
+        weighted = count * np.repeat(weight / weight.sum(), rows)
+        return History(user, zone, item, weighted, np.repeat(np.arange(len(rows))[::-1], rows))
 
     def demand(self, decay: float = 1.0, slots: int | None = None) -> Demand:
         """Mean requests a slot by zone and item, weighted as in `history`."""
-        _, zone, item, count = self.history(decay, slots)
-        return Demand.of(zone, item, count)
+        history = self.history(decay, slots)
+        return Demand.of(history.zone, history.item, history.count)
 
     def counts(self, key: bytes) -> dict[int, int]:
         """How often the holder of the public key `key` asked for each item."""

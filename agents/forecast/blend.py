@@ -14,10 +14,11 @@ from edgeflock.model.kernel import kernel
 
 GUESSES = {
     "zone": 0.1,
-    "factors": 0.2,
-    "site": 0.3,
-    "site, long run": 0.1,
-    "site, lately": 0.15,
+    "factors": 0.15,
+    "site": 0.1,
+    "site, long run": 0.15,
+    "site, since a jump": 0.25,
+    "site, lately": 0.1,
     "site, last slot": 0.05,
     "pool": 0.04,
     "pool, last slot": 0.01,
@@ -77,6 +78,27 @@ class Blend:
         gram = self.gram + _PRIOR_REQUESTS * np.eye(len(self.gram))
         target = self.target + _PRIOR_REQUESTS * np.tile(_PRIOR, 2)
         descend(gram, target, self.weights.reshape(-1), 100)
+
+
+@dataclass
+class Volume:
+    """Learns how far the next slot's number of requests follows the last slot, not the mean."""
+
+    mean: float = 0.0
+    swing: float = 0.0
+    followed: float = 0.0
+    swung: float = 0.0
+
+    def learn(self, requests: float) -> None:
+        self.followed = _MEMORY * self.followed + self.swing * (requests - self.mean)
+        self.swung = _MEMORY * self.swung + self.swing**2
+
+    def predict(self, mean: float, last: float) -> float:
+        self.mean, self.swing = mean, last - mean
+        # Chance alone makes swings whose square is about the mean. They should teach nothing.
+        following = self.followed / (self.swung + 4 * mean)
+        # Short of 1, so that one silent slot does not empty the forecast.
+        return mean + min(max(following, 0), 0.95) * self.swing
 
 
 def expected(guesses: Guesses, weights: Floats, volume: Floats, cells: int) -> Demand:

@@ -5,8 +5,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from edgeflock.agents.forecast.base import Forecaster, check_share
-from edgeflock.agents.forecast.blend import GUESSES, Blend, Guesses, expected, popularity
+from edgeflock.agents.forecast.blend import GUESSES, Blend, Guesses, Volume, expected, popularity
 from edgeflock.agents.forecast.factors import Counts, factorize
+from edgeflock.agents.forecast.jumps import long_run_shares
 from edgeflock.agents.forecast.pool import Pool, partners_of
 from edgeflock.agents.forecast.sparse import Tally, shortlist
 from edgeflock.agents.log import History, RequestLog
@@ -17,7 +18,8 @@ from edgeflock.model.demand import Demand
 from edgeflock.protocol.slot import Totals
 
 _MOST_RANK = 256
-_LONG_RUN = 32
+# The guess from late slots forgets this many times as fast as the others.
+_LATELY = 4
 _COLD_SWEEPS, WARM_SWEEPS = 10, 2
 # The forecast may have this many cells, or twice the last slot's if that is more.
 _CELLS = 1024
@@ -46,7 +48,7 @@ class Nmf(Forecaster):
     _partners: Ints | None = field(default=None, init=False, repr=False)
     _pool: Pool = field(default_factory=Pool, init=False, repr=False)
     _blend: Blend = field(default_factory=Blend, init=False, repr=False)
-    _volume: "_Volume" = field(default_factory=lambda: _Volume(), init=False, repr=False)
+    _volume: Volume = field(default_factory=Volume, init=False, repr=False)
     _guesses: Guesses | None = field(default=None, init=False, repr=False)
     _guessed_after: int = field(default=-1, init=False, repr=False)
     _users: Ints = field(default_factory=ints, init=False, repr=False)
@@ -111,10 +113,10 @@ class Nmf(Forecaster):
     def _common_guesses(
         self, log: RequestLog, site: Tally, pooled: dict[int, Totals], neighbourhood: Neighbourhood
     ) -> tuple[Ints, Floats]:
-        """The items worth forecasting, and the guesses for them that hold for all zones."""
-        spans = log.history(1, _LONG_RUN), log.history(self.decay**4), log.last
-        tallies = [Tally.of(span.item, span.count) for span in spans]
-        shares = [site, *(tally.over(tally.count.sum()) for tally in tallies)]
+        """The items worth forecasting, and the guesses for all zones, in the order of `GUESSES`."""
+        shares = [site, *long_run_shares(log)]
+        for span in (log.history(self.decay**_LATELY), log.last):
+            shares.append(Tally.of(span.item, span.count).over(span.count.sum()))
         shares += self._pool.add(pooled, site, self.decay)
         # Where there is nothing to guess from, as when no totals came, the site's mean stands in.
         shares = [share if len(share.item) else site for share in shares]
@@ -150,26 +152,6 @@ class Nmf(Forecaster):
         part = count / np.bincount(visitor, count)[visitor] / volume[zone]
         first = starts(zone, len(volume))[:-1]
         return np.add.reduceat(user_tastes[visitor] * part[:, None], first), item_tastes
-
-
-@dataclass
-class _Volume:
-    """Learns how far the next slot's number of requests follows the last slot, not the mean."""
-
-    mean: float = 0.0
-    swing: float = 0.0
-    followed: float = 0.0
-    swung: float = 0.0
-
-    def learn(self, requests: float) -> None:
-        self.followed = 0.95 * self.followed + self.swing * (requests - self.mean)
-        self.swung = 0.95 * self.swung + self.swing**2
-
-    def predict(self, mean: float, last: float) -> float:
-        self.mean, self.swing = mean, last - mean
-        # Chance alone makes swings whose square is about the mean. They should teach nothing.
-        following = self.followed / (self.swung + 4 * mean)
-        return mean + min(max(following, 0), 0.95) * self.swing
 
 
 def _own_shares(listed: History, volume: Floats, items: int) -> Rows:

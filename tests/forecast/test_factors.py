@@ -12,7 +12,9 @@ from edgeflock.model.arrays import floats, ints
 def fitted(matrix, rank, empty, sweeps):
     user, item = matrix.nonzero()
     users, items = (np.zeros((length, rank)) for length in matrix.shape)
-    factorize(Counts(ints(user), ints(item), floats(matrix[user, item])), users, items, empty, sweeps)
+    factorize(
+        Counts(ints(user), ints(item), floats(matrix[user, item])), users, items, empty, sweeps
+    )
     return users, items
 
 
