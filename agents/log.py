@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,7 +15,8 @@ FADED = 0.01
 """A slot that weighs less than this, beside the latest, is left out of a decayed mean."""
 
 
-class History(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class History:
     """Logged requests, oldest first. `count` is weighted so that sums are means per slot."""
 
     user: Ints

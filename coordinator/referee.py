@@ -45,9 +45,8 @@ def judge_replay(
     split = np.flatnonzero(away & (others < requests.count))
     count = floats(np.append(requests.count, requests.count[split] - others[split]))
     count[split] = others[split]
-    columns = (zone, zone[split]), (item, item[split]), (distance, np.zeros(len(split)))
-    zones, items, distances = map(np.concatenate, columns)
-    service = Service(zones, items, count, distances)
+    zones, items = np.append(zone, zone[split]), np.append(item, item[split])
+    service = Service(zones, items, count, np.append(distance, np.zeros(len(split))))
 
     filled = np.flatnonzero(replay.fills > 0)
     times = replay.fills[filled]

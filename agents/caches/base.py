@@ -27,7 +27,7 @@ class Trace(NamedTuple):
     queue: Ints
     """The items remembered from the slot before, in the order that the kernel left them."""
     item: Ints
-    count: Ints
+    count: Ints  # type: ignore[assignment]
     size: Ints
     capacity: int
     filled: Bools

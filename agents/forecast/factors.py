@@ -19,7 +19,7 @@ class Counts(NamedTuple):
 
     user: Ints
     item: Ints
-    count: Floats
+    count: Floats  # type: ignore[assignment]
 
 
 def factorize(counts: Counts, users: Floats, items: Floats, empty: float, sweeps: int) -> None:

@@ -1,6 +1,6 @@
 """The forecaster `nmf`."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -93,7 +93,7 @@ class Nmf(Forecaster):
         items, common = self._common_guesses(log, site, pooled, neighbourhood)
         zones, zone = renumber(history.zone)
         volume = floats(np.bincount(zone, history.count))
-        listed = history._replace(zone=zone, item=places(items, seen)[item])
+        listed = replace(history, zone=zone, item=places(items, seen)[item])
         self._guesses = Guesses(
             zones,
             items,

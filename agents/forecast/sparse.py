@@ -19,7 +19,7 @@ class Tally(NamedTuple):
     """A number for each of some items, in order."""
 
     item: Ints
-    count: Floats
+    count: Floats  # type: ignore[assignment]
 
     @classmethod
     def of(cls, item: Ints, count: Floats) -> Self:
