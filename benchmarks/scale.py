@@ -7,7 +7,6 @@ Name `packing` or `growth` to run that part alone. Starting 125 actors takes min
 """
 
 import json
-import subprocess
 import sys
 import tempfile
 import time

@@ -27,7 +27,7 @@ class Rank(NamedTuple):
 
 
 class Talk:
-    """Opens the slot by sending `demand`. Waits for silent neighbours until round `patience` at most."""
+    """Opens the slot by sending `demand`. Silence is waited out for `patience` rounds at most."""
 
     def __init__(
         self, site: Site, market: Market, ledger: Ledger, demand: Demand, patience: int
