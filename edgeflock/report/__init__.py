@@ -17,5 +17,5 @@ def write_report(
     from edgeflock.report.subject import read_subject
 
     subject = read_subject(folder)
-    written = save(folder / "report.html", page(subject).encode())
+    written = save(folder / "report.html", page(subject).encode(errors="backslashreplace"))
     return [written, *export(subject, folder, figures, tables)]

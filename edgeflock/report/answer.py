@@ -97,7 +97,7 @@ def winner(ranking: Ranking) -> str:
     return f"{names} {did}: {value}, which is {ranking.margin(best, second)} {more} than {second}."
 
 
-def decentralizing(ranking: Ranking) -> list[str]:
+def decentralizing(ranking: Ranking, certainty: str = "") -> list[str]:
     """One sentence, or none unless both kinds ran."""
     if not ranking.rivals:
         return []
@@ -107,4 +107,6 @@ def decentralizing(ranking: Ranking) -> list[str]:
         effect = "made no difference"
     else:
         effect = f"{ranking.verbs[0 if above else 1]} {margin}"
-    return [f"Going decentralized {effect} ({ours} against {theirs}, the best of each kind)."]
+    return [
+        f"Going decentralized {effect}{certainty}: {ours} against {theirs}, the best of each kind."
+    ]

@@ -74,6 +74,11 @@ class Comparison:
                 + " It does not bind per-request caches."
                 * ("per-request" in self.kinds.values())
             )
+        if any(
+            self.kinds[label] == "per-request" and totals["revenue"] < 0
+            for label, totals in self.totals.items()
+        ):
+            notes.append("A per-request cache pays for every fill, which can outweigh its hits.")
         for label, totals in self.totals.items():
             notes += [
                 _note(label, key, value)

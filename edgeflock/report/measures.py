@@ -37,7 +37,7 @@ class Measure:
         digits = math.floor(math.log10(typical)) + 1
         decimals = 0 if self.unit == "count" and largest >= 100 else max(4 - digits, 0)
         if self.unit == "count" and largest == round(largest):
-            return lambda value: f"{value:z,.{0 if value == round(value) else decimals}f}"
+            return lambda value: f"{value:z,.{decimals if value % 1 else 0}f}"
         return lambda value: f"{value:z,.{decimals}f}"
 
 
@@ -50,7 +50,12 @@ _MEASURES = (
         "origin_bytes", "origin traffic", "what the origin sent, for misses and fills", "bytes"
     ),
     Measure("messages", "messages", "sent in order to decide", "count"),
-    Measure("message_bytes", "message bytes", "the size of those messages", "bytes"),
+    Measure(
+        "message_bytes",
+        "message bytes",
+        "the size of the messages sent in order to decide",
+        "bytes",
+    ),
     Measure(
         "decide_seconds", "decision time", "the coordinator's plus the slowest site's", "seconds"
     ),

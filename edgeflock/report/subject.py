@@ -51,11 +51,12 @@ def _run(folder: Path) -> Subject:
     run = Comparison(summary)
     looks = looks_for(run.kinds)
     types = dict.fromkeys(("score", "revenue", "hit_ratio"), pl.Float64)
-    slots = pl.read_csv(
-        (folder / SLOTS).read_bytes(),
-        columns=["policy", "slot", "requests", *types],
-        schema_overrides={"policy": pl.String, **types},
-    ).with_columns(pl.col("policy").str.strip_prefix("'"))
+    with (folder / SLOTS).open("rb") as file:
+        slots = pl.read_csv(
+            file,
+            columns=["policy", "slot", "requests", *types],
+            schema_overrides={"policy": pl.String, **types},
+        ).with_columns(pl.col("policy").str.strip_prefix("'"))
     charts = list(timelines(run, slots, network["faults"], looks)) if len(slots) else []
     charts += [tradeoff(run, looks)] if len(run.totals) > 1 else []
     details = run.table(key for key in run.measures if key not in (*run.headline, "score"))

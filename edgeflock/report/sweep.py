@@ -1,6 +1,6 @@
 """What there is to say about a sweep."""
 
-from collections import Counter
+from collections.abc import Sequence
 from itertools import product
 from typing import NamedTuple
 
@@ -14,6 +14,8 @@ from edgeflock.report.table import Column, Table
 
 Point = tuple[str, ...]
 """A value for each varied key."""
+Pair = tuple[Point, Sequence[str]]
+"""Two policies to compare at a point, or only one where no other finished."""
 _MOST_FAILURES = 20
 
 
@@ -26,6 +28,7 @@ class Estimate(NamedTuple):
 
 class Sweep:
     def __init__(self, result: SweepResult) -> None:
+        self._result = result
         self.about = about = result.about
         self.varied: dict[str, list[str]] = about["varied"]
         self.kinds = {label: kind_shown(label, kind) for label, kind in about["kinds"].items()}
@@ -71,14 +74,7 @@ class Sweep:
         if len(self.rankings) > 1:
             sentences = [self._winners(), *self._decentralizing()]
         else:
-            ((point, ranking),) = self.rankings.items()
-            sentences = [winner(ranking)]
-            if len(ranking.leaders) == 1 < len(ranking.scores):
-                sentences[0] += self._doubt([(point, *ranking.order[:2])], "That lead")
-            for sentence in decentralizing(ranking):
-                pairs = [(point, *(ranking.rivals or ()))]
-                same = set(pairs[0][1:]) == set(ranking.order[:2])
-                sentences.append(sentence + ("" if same else self._doubt(pairs, "That difference")))
+            sentences = self._at_one_point(*next(iter(self.rankings.items())))
         if self.about["repeats"] == 1:
             sentences.append("With one seed, any difference may be chance.")
         if failed := len(self.about["failures"]):
@@ -100,13 +96,10 @@ class Sweep:
 
     @property
     def failures(self) -> list[str]:
-        failures = self.about["failures"]
-        lines = [
-            ", ".join([f"{its['policy']} failed with seed {its['seed']}", *named(its["point"])])
-            + f": {its['error']}"
-            for its in failures[:_MOST_FAILURES]
-        ]
-        return lines + ["sweep.json lists the other failures."] * (len(failures) > len(lines))
+        lines = self._result.failures
+        return lines[:_MOST_FAILURES] + ["sweep.json lists the rest."] * (
+            len(lines) > _MOST_FAILURES
+        )
 
     def table(self) -> Table:
         """A row for each point and policy, the best of each point first."""
@@ -145,30 +138,35 @@ class Sweep:
             low, high = map(self.score.writer(scores), (min(scores), max(scores)))
             return f"The mean {title} of {self.order[0]} ranged from {low} to {high}."
         best = f"{'highest' if self.higher_is_better else 'lowest'} mean {title}"
-        alone = {point: its.order for point, its in rankings.items() if len(its.leaders) == 1}
-        wins = Counter(order[0] for order in alone.values()).most_common()
-        if wins:
-            clauses = [f"{wins[0][0]} had the {best} at {_of(wins[0][1], len(rankings))}"]
-            clauses += [f"{label} at {count}" for label, count in wins[1:]]
-            tied = len(rankings) - len(alone)
-            sentence = ", ".join(clauses) + f"; the lead was shared at {tied}" * bool(tied) + "."
-        else:
-            leaders = {label: None for ranking in rankings.values() for label in ranking.leaders}
-            sentence = f"At every point the {best} was shared, among {listed(list(leaders))}."
-        pairs = [(point, *order[:2]) for point, order in alone.items() if len(order) > 1]
-        sentence += self._doubt(pairs, "The lead over the next policy")
+        wins: dict[str, list[Pair]] = {}
+        for point, ranking in rankings.items():
+            if len(ranking.leaders) == 1:
+                wins.setdefault(ranking.order[0], []).append((point, ranking.order[:2]))
+        clauses: list[str] = []
+        for label, pairs in sorted(wins.items(), key=lambda won: -len(won[1])):
+            at = f"at {len(pairs)}"
+            if not clauses:
+                at = f"had the {best} at {_of(len(pairs), len(rankings))}"
+            clauses.append(f"{label} {at}{self._certainty(pairs)}")
+        if tied := len(rankings) - sum(map(len, wins.values())):
+            leaders = {
+                label: None for its in rankings.values() if its.leaders[1:] for label in its.leaders
+            }
+            at = f"at {tied}" if clauses else f"for the {best} at {_of(tied, len(rankings))}"
+            clauses.append(f"{listed(list(leaders))} tied {at}")
+        sentence = f"{'; '.join(clauses)}."
         barren = sum(max(ranking.scores.values()) <= 0 for ranking in rankings.values())
         if barren and self.score.key == "revenue":
             sentence += f" No policy earned anything at {_of(barren, len(rankings))}."
         return sentence
 
     def _decentralizing(self) -> list[str]:
-        pairs = [(point, *its.rivals) for point, its in self.rankings.items() if its.rivals]
+        pairs = [(point, its.rivals) for point, its in self.rankings.items() if its.rivals]
         if not pairs:
             return []
-        if all(self.rankings[point].level(*rivals) for point, *rivals in pairs):
+        if all(self.rankings[point].level(*rivals) for point, rivals in pairs):
             return ["Going decentralized made no difference (the best of each kind)."]
-        scores = [[self.rankings[point].scores[label] for label in two] for point, *two in pairs]
+        scores = [[self.rankings[point].scores[label] for label in two] for point, two in pairs]
         relative = all(theirs > 0 and ours >= 0 for ours, theirs in scores)
         changes = [(ours - theirs) / (theirs if relative else 1) for ours, theirs in scores]
         write = percent if relative else self.score.writer(changes)
@@ -181,30 +179,31 @@ class Sweep:
             ends = dict.fromkeys((write(least) if least else "up", write(most)))
             effect = f"{up if high > 0 else down} {' to '.join(ends)}"
         return [
-            f"Going decentralized {effect} (the best of each kind)."
-            + self._doubt(pairs, "That difference")
+            f"Going decentralized {effect}{self._certainty(pairs)}, taking the best of each kind."
         ]
 
-    def _doubt(self, pairs: list[tuple[Point, *Point]], subject: str) -> str:
-        """Says how many differences between `pairs` of policies, each at a point, may be chance."""
-        if self.about["repeats"] == 1 or not pairs:
+    def _at_one_point(self, point: Point, ranking: Ranking) -> list[str]:
+        lead = [(point, ranking.order[:2])] * (len(ranking.leaders) == 1)
+        sentences = [winner(ranking).removesuffix(".") + self._certainty(lead) + "."]
+        if ranking.rivals:
+            beyond = not ranking.level(*ranking.rivals)
+            certainty = self._certainty([(point, ranking.rivals)]) * beyond
+            sentences += decentralizing(ranking, certainty)
+        return sentences
+
+    def _certainty(self, pairs: Sequence[Pair]) -> str:
+        """Says how many of the differences have a paired interval that leaves out zero."""
+        found = [self.difference(point, *two) for point, two in pairs if len(two) == 2]
+        if self.about["repeats"] == 1 or not found:
             return ""
-        found = [self.difference(point, one, other) for point, one, other in pairs]
         clear = sum(
             its.low > 0 or its.high < 0
             for its in found
             if its and its.low is not None and its.high is not None
         )
-        if not clear:
-            return f" {subject} may be chance{' at every point' * (len(pairs) > 1)}."
-        if len(self.rankings) == 1:
-            return f" {subject} is clear."
-        rest = ", and may be chance at the rest" * (clear < len(pairs))
-        return f" {subject} is clear at {counted(clear, 'point')}{rest}."
-
-
-def named(point: dict[str, str]) -> list[str]:
-    return [f"{key} = {value}" for key, value in point.items()]
+        if 0 < clear < len(pairs):
+            return f" (clearly at {counted(clear, 'point')}; the rest may be chance)"
+        return " (a clear difference)" if clear else " (which may be chance)"
 
 
 def _of(count: int, points: int) -> str:

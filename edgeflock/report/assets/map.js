@@ -3,7 +3,8 @@
   "use strict";
   const byId = (id) => document.getElementById(id);
   const atlas = JSON.parse(byId("atlas").textContent);
-  const [svg, slider, policyPicker, itemPicker] = ["network", "slot", "policy", "item"].map(byId);
+  const [svg, slider, policyPicker, itemPicker, colourPicker] =
+    ["network", "slot", "policy", "item", "colour"].map(byId);
   const counted = (count, noun) => `${count.toLocaleString("en")} ${noun}${count === 1 ? "" : "s"}`;
   const largest = (values) => values.reduce((a, b) => Math.max(a, b), 0);
 
@@ -15,6 +16,7 @@
 
   const few = atlas.sites.length <= 40;
   const mostLoad = largest(atlas.load.map(largest));
+  const mostHeld = largest(atlas.count.flat().map(largest));
   const extent = [0, 1].map((axis) => largest(atlas.places.map((place) => place[axis])));
   const view = { centre: extent.map((length) => length / 2), zoom: 1 };
   let chosenSite = atlas.load.at(-1).indexOf(largest(atlas.load.at(-1)));
@@ -30,7 +32,7 @@
     return dot;
   });
   const texts = (few ? atlas.places : []).map(([x, y], site) => {
-    const name = add(svg, "text", { x, class: "name" });
+    const name = add(svg, "text", { class: "name" });
     name.textContent = atlas.sites[site].replace(/^(.{16}).{2,}$/u, "$1…");
     return { name, count: add(svg, "text", { x, y }) };
   });
@@ -76,9 +78,11 @@
 
     const shrink = view.zoom ** (few ? -1 : -0.6);
     const letter = 19 * shrink;
+    const byCount = colourPicker.selectedIndex === 0;
+    const radii = load.map((requests) => atlas.radius * shrink * Math.max(Math.sqrt(requests / (mostLoad || 1)), 0.25));
     dots.forEach((dot, site) => {
-      const radius = atlas.radius * shrink * Math.max(Math.sqrt(load[site] / (mostLoad || 1)), 0.25);
-      const shade = item < 0 ? fullness[site] : 0;
+      const radius = radii[site];
+      const shade = item >= 0 ? 0 : byCount ? (100 * count[site]) / (mostHeld || 1) : fullness[site];
       const holds = held[site].has(item);
       dot.setAttribute("r", radius);
       dot.style.fill = holds ? "var(--holder)" : `color-mix(in srgb, var(--full) ${shade}%, var(--empty))`;
@@ -86,11 +90,12 @@
       dot.classList.toggle("chosen", site === chosenSite);
       if (!few) return;
       const text = texts[site];
-      text.name.setAttribute("y", atlas.places[site][1] + radius + 0.8 * letter);
       text.count.textContent = radius > 0.33 * letter * (String(count[site]).length + 1) ? count[site] : "";
       text.count.style.fill = shade > 55 ? "#fff" : "var(--ink)";
     });
     svg.style.fontSize = `${letter}px`;
+    if (few) placeNames(radii, letter);
+    byId("darkest").textContent = byCount ? mostHeld.toLocaleString("en") : "100%";
 
     byId("slot-shown").value = slot;
     slider.setAttribute("aria-valuetext", `slot ${slot}`);
@@ -102,6 +107,23 @@
       stateOf(chosenSite),
     ].join("\n").trim();
     listItems(held[chosenSite], count[chosenSite], frame, item);
+  }
+
+  // Each name goes below its site, or else on the first side where it covers nothing.
+  function placeNames(radii, letter) {
+    const taken = atlas.places.map(([x, y], site) => ({ x, y, wide: radii[site], tall: radii[site] }));
+    const meet = (a, b) => Math.abs(a.x - b.x) < a.wide + b.wide && Math.abs(a.y - b.y) < a.tall + b.tall;
+    texts.forEach(({ name }, site) => {
+      const [[x, y], gap] = [atlas.places[site], radii[site] + 0.25 * letter];
+      const [wide, tall] = [0.3 * letter * name.textContent.length, 0.5 * letter];
+      const sides = [[0, 1], [0, -1], [1, 0], [-1, 0]].map(([right, down]) => (
+        { x: x + right * (gap + wide), y: y + down * (gap + tall), wide, tall }
+      ));
+      const side = sides.find((box) => !taken.some((other) => meet(box, other))) ?? sides[0];
+      taken.push(side);
+      name.setAttribute("x", side.x);
+      name.setAttribute("y", side.y);
+    });
   }
 
   function listItems(held, count, frame, chosen) {
@@ -160,7 +182,7 @@
   byId("play").addEventListener("click", togglePlay);
   byId("zoom-in").addEventListener("click", () => zoomBy(2));
   byId("zoom-out").addEventListener("click", () => zoomBy(0.5));
-  for (const control of [slider, policyPicker, itemPicker]) control.addEventListener("input", draw);
+  for (const control of [slider, policyPicker, itemPicker, colourPicker]) control.addEventListener("input", draw);
   itemPicker.append(...atlas.items.map((name) => new Option(name)));
   svg.classList.toggle("crowded", atlas.sites.length > 300);
   byId("count-key").hidden = !few;

@@ -1,5 +1,6 @@
 """The frame that every chart is drawn in, and its way into a file."""
 
+import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -73,6 +74,14 @@ def label_of(text: str) -> str:
     return shortened(text, _LONGEST_LABEL)
 
 
+class _ByteLocator(MaxNLocator):
+    """Ticks at round numbers of KiB, MiB and so on."""
+
+    def tick_values(self, vmin: float, vmax: float) -> Sequence[float]:
+        unit = 1024 ** int(math.log(max(vmax, 1), 1024))
+        return [tick * unit for tick in super().tick_values(vmin / unit, vmax / unit)]
+
+
 class Canvas:
     """Axes for a measure, with a second pair for policies so far off that they would flatten the
     rest. Margins are fixed in inches: a layout engine would double the time to draw."""
@@ -85,13 +94,13 @@ class Canvas:
         far: Mapping[str, bool] | None = None,
         legend: Mapping[str, Look] | None = None,
         headroom: float = 0.0,
-        height: float = 2.5,
+        height: float = 2.6,
     ) -> None:
         """`far` has, for each such policy, whether it lies above the rest."""
         self._far = far or {}
-        right = 0.85 + LETTER * max(len(label_of(label)) for label in legend) if legend else 0.25
-        left, bottom, top, gap = 0.85, 0.5, 0.15 + headroom, 0.2
-        heights = [max(height, 0.19 * len(legend or ())), *[0.75] * bool(self._far)]
+        right = 0.75 + LETTER * max(len(label_of(label)) for label in legend) if legend else 0.25
+        left, bottom, top, gap = 0.8, 0.5, 0.15 + headroom, 0.2
+        heights = [max(height, 1.2 + 0.2 * len(legend or ())), *[0.75] * bool(self._far)]
         above = any(self._far.values())
         total = bottom + sum(heights) + gap * (len(heights) - 1) + top
         figure.set_size_inches(WIDTH, total)
@@ -105,11 +114,10 @@ class Canvas:
             self.panels.append(figure.add_axes(box, sharex=next(iter(self.panels), None)))
             edge -= gap
         self.main, self._other = (self.panels[-1], self.panels[0])[:: 1 if above else -1]
+        locator = _ByteLocator if measure.unit == "bytes" else MaxNLocator
         for axes in self.panels:
-            axes.yaxis.set_major_locator(
-                MaxNLocator(6 if axes is self.main else 3, steps=[1, 2, 5])
-            )
-            axes.yaxis.set_major_formatter(ticks_for(measure))
+            axes.yaxis.set_major_locator(locator(6 if axes is self.main else 3, steps=[1, 2, 5]))
+            axes.yaxis.set_major_formatter(_ticks_for(measure))
             axes.tick_params(labelbottom=axes is self.panels[-1], bottom=axes is self.panels[-1])
         if self._far:
             self._other.set_facecolor("#f6f7f9")
@@ -139,11 +147,11 @@ def far_note(far: Mapping[str, bool]) -> str:
     return " Policies far from the rest have a panel with its own scale." if far else ""
 
 
-def ticks_for(measure: Measure) -> Any:
+def _ticks_for(measure: Measure) -> Any:
     if measure.unit == "share":
         return PercentFormatter(1)
     if measure.unit == "bytes":
-        return EngFormatter("B")
+        return FuncFormatter(lambda x, _: measure.writer([x])(x))
     large = EngFormatter(sep="")
     return FuncFormatter(lambda x, _: large(x) if abs(x) >= 1e6 else f"{round(x, 12):z,.6g}")
 

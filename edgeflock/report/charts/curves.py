@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from edgeflock.report.charts.canvas import Canvas, Chart, far_note, far_off, label_of
 from edgeflock.report.charts.looks import MUTED, Look
 from edgeflock.report.measures import Measure
-from edgeflock.report.sweep import Estimate, Sweep, named
+from edgeflock.report.sweep import Estimate, Point, Sweep
 
 Curves = dict[str, list[Estimate | None]]
 """For each policy, an estimate at each value of the key, or None where every run failed."""
@@ -41,28 +41,27 @@ def curves(sweep: Sweep, looks: Mapping[str, Look]) -> Iterator[Chart]:
         lines = {label: line for label, line in lines.items() if any(line)}
         if not lines:
             continue
-        means = {label: fmean(its.mean for its in line if its) for label, line in lines.items()}
         title, caption, far = measure.title, f"{measure.meaning.capitalize()}.", {}
         if paired:
             title = f"{measure.title} minus that of {label_of(order[0])}"
             caption = "Paired by seed. A difference whose bar crosses zero may be chance."
-            far = _dwarfing(means)
-        elif subject in ("score", "revenue"):
-            far = far_off(means, subject == "revenue" or sweep.higher_is_better)
+        if measure.key in ("score", "revenue"):
+            means = _means(sweep, points, measure.key)
+            far = far_off(means, measure.key == "revenue" or sweep.higher_is_better)
+            far = far if lines.keys() - far.keys() else {}
         yield Chart(
             subject.replace("_", "-") + f"-{number}" * (len(panels) > 1),
-            ", ".join([title[0].upper() + title[1:], *named(panel)]),
+            ", ".join([title[0].upper() + title[1:], *(f"{k} = {v}" for k, v in panel.items())]),
             caption + interval + far_note(far),
             partial(_draw, measure, title, key, values, lines, looks, far, paired),
         )
 
 
-def _dwarfing(differences: Mapping[str, float]) -> dict[str, bool]:
-    """The policies beyond the first tenfold step in the size of their differences."""
-    sizes = sorted(abs(value) for value in differences.values() if value)
-    steps = (larger for size, larger in pairwise(sizes) if larger > 10 * size)
-    edge = next(steps, math.inf)
-    return {label: value > 0 for label, value in differences.items() if abs(value) >= edge}
+def _means(sweep: Sweep, points: list[Point], key: str) -> dict[str, float]:
+    found = {label: [sweep.mean(at, label, key) for at in points] for label in sweep.kinds}
+    return {
+        label: fmean(its.mean for its in line if its) for label, line in found.items() if any(line)
+    }
 
 
 def _numbers(values: list[str]) -> list[float] | None:

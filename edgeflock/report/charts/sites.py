@@ -6,13 +6,14 @@ import numpy as np
 from matplotlib.collections import LineCollection
 from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from edgeflock.report.charts.canvas import Chart, label_of
 from edgeflock.report.charts.looks import INK
 from edgeflock.report.map.atlas import Atlas
 from edgeflock.report.map.layout import SIDE
 
-EMPTY, FULL = "#f1f5f9", "#0b5394"
+EMPTY, FULL = "#f4f8fc", "#084a8c"
 _INCHES = 6.0
 
 
@@ -27,15 +28,16 @@ def _draw(atlas: Atlas, figure: Figure) -> None:
     axes.set_axis_off()
     axes.add_collection(LineCollection(list(atlas.places[atlas.links]), color="#b9c2cc", lw=0.6))
     load = atlas.frames.load[-1]
+    held = atlas.frames.count[atlas.labels.index(atlas.first), -1]
     radius = atlas.radius * np.maximum(np.sqrt(load / max(load.max(), 1)), 0.25)
     dots = axes.scatter(
         atlas.places[:, 0],
         atlas.places[:, 1],
         s=(2 * radius * _INCHES * 72 / SIDE) ** 2,
-        c=atlas.fullness[atlas.labels.index(atlas.first), -1],
-        cmap=LinearSegmentedColormap.from_list("fullness", [EMPTY, FULL]),
+        c=held,
+        cmap=LinearSegmentedColormap.from_list("held", [EMPTY, FULL]),
         vmin=0,
-        vmax=100,
+        vmax=max(held.max(), 1),
         edgecolors=INK,
         linewidths=0.3,
         zorder=3,
@@ -48,4 +50,4 @@ def _draw(atlas: Atlas, figure: Figure) -> None:
     axes.invert_yaxis()
     slot = atlas.frames.slots[-1]
     axes.set_title(f"{label_of(atlas.first)} in slot {slot}; area shows requests", fontsize=9)
-    figure.colorbar(dots, shrink=0.5, label="cache in use (%)")
+    figure.colorbar(dots, shrink=0.5, label="items held", ticks=MaxNLocator(integer=True))

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
+from itertools import count
 from typing import Any
 
 import polars as pl
@@ -16,6 +17,8 @@ from edgeflock.report.measures import Measure
 
 MOST_POINTS = 200
 _LANE = 0.24
+_NAME_WIDTH = 0.2
+"""The share of the axis that a fault's name may take."""
 Spans = dict[str, list[tuple[int, int]]]
 
 
@@ -71,6 +74,18 @@ def _spans(faults: Sequence[Mapping[str, Any]], length: int) -> Spans:
     return spans
 
 
+def _lanes(spans: Spans, length: int) -> dict[str, int]:
+    """The row above the chart that names each kind. Kinds share one where their names fit."""
+    lanes: dict[str, int] = {}
+    ends: dict[int, float] = {}
+    for kind, stretches in spans.items():
+        start, name = stretches[0][0], _NAME_WIDTH * length
+        left = min(start, stretches[0][1] - name) if start + name > length else start
+        lanes[kind] = next(lane for lane in count() if ends.get(lane, -math.inf) < left)
+        ends[lanes[kind]] = max(stretches[-1][1], start + name)
+    return lanes
+
+
 def _draw(
     measure: Measure,
     lines: Mapping[str, pl.DataFrame],
@@ -80,7 +95,9 @@ def _draw(
     length: int,
     figure: Figure,
 ) -> None:
-    canvas = Canvas(figure, measure, far=far, legend=looks, headroom=_LANE * len(spans))
+    lanes = _lanes(spans, length)
+    headroom = _LANE * len(set(lanes.values()))
+    canvas = Canvas(figure, measure, far=far, legend=looks, headroom=headroom)
     for label, look in reversed(list(looks.items())):
         line = lines[label]
         every = math.ceil(len(line) / 8)
@@ -97,14 +114,14 @@ def _draw(
 
     top = canvas.panels[0]
     inch = 1 / (top.get_position().height * figure.get_figheight())
-    for lane, (kind, stretches) in enumerate(spans.items()):
+    for kind, stretches in spans.items():
         bars = [(start - 0.5, end - start) for start, end in stretches]
         for axes in canvas.panels:
             across = axes.get_xaxis_transform()
             axes.broken_barh(bars, (0, 1), transform=across, color=FAULT, alpha=0.08, lw=0)
-        level, across = 1 + lane * _LANE * inch, top.get_xaxis_transform()
+        level, across = 1 + lanes[kind] * _LANE * inch, top.get_xaxis_transform()
         top.broken_barh(bars, (level, 0.03 * inch), transform=across, color=FAULT, clip_on=False)
-        late = bars[0][0] > 0.8 * length
+        late = stretches[0][0] + _NAME_WIDTH * length > length
         top.text(
             sum(bars[0]) if late else bars[0][0],
             level + 0.08 * inch,

@@ -32,11 +32,11 @@ class Atlas:
         lengths = np.hypot(*(self.places[links[:, 0]] - self.places[links[:, 1]]).T)
         self._drawn = np.sort(lengths.argsort(kind="stable")[:MOST_LINKS])
         self.links = links[self._drawn]
-        self.radius = min(max(0.3 * SIDE / len(self.sites) ** 0.5, 4), 30)
+        self.radius = min(max(0.42 * SIDE / len(self.sites) ** 0.5, 4), 36)
         """That of the busiest site."""
 
     @property
-    def fullness(self) -> Floats:
+    def _fullness(self) -> Floats:
         """The percentage of each cache in use, by policy, frame and site."""
         capacity = np.array(self._network["sites"]["capacity"])
         return np.minimum(100 * self.frames.used / np.where(capacity > 0, capacity, np.inf), 100)
@@ -86,11 +86,15 @@ class Atlas:
             "slots": frames.slots.tolist(),
             "load": frames.load.tolist(),
             "count": frames.count.tolist(),
-            "fullness": self.fullness.round().astype(int).tolist(),
+            "fullness": self._fullness.round().astype(int).tolist(),
             "items": [shortened(items[item], _LONGEST_NAME) for item in frames.named.tolist()],
             "changes": [pairs.ravel().tolist() for pairs in changes],
             "failedAt": [failures.get(label, {}).get("slot") for label in self.labels],
-            "faults": [self._fault(fault) for fault in self._network["faults"]],
+            "faults": [
+                self._fault(fault)
+                for fault in self._network["faults"]
+                if ((fault["start"] <= frames.slots) & (frames.slots < fault["end"])).any()
+            ],
         }
 
     def _fault(self, fault: Mapping[str, Any]) -> dict[str, Any]:

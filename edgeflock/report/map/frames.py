@@ -17,6 +17,7 @@ MOST_CELLS = 300_000
 """A cell is one site under one policy in one frame."""
 MOST_CHANGES = 250_000
 MOST_NAMED = 2_000
+PIECE_BYTES = 4 << 20
 
 
 @dataclass(frozen=True)
@@ -102,7 +103,7 @@ def _batches(path: Path, names: Mapping[str, Sequence[str]]) -> Iterator[dict[st
     }
     with path.open("rb") as file:
         header = file.readline()
-        while piece := file.read(4 << 20):
+        while piece := file.read(PIECE_BYTES):
             piece += file.readline()
             # A line break inside quotes does not end a row.
             while piece.count(b'"') % 2 and (more := file.readline()):

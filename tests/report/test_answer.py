@@ -1,0 +1,83 @@
+import pytest
+
+from edgeflock.report.comparison import Comparison
+from support.reports import summary_of
+
+KINDS = ": a against b, the best of each kind."
+
+
+@pytest.mark.parametrize(
+    ("scores", "expected"),
+    [
+        ({}, ["No policy finished."]),
+        ({"d a": 12.5}, ["a earned 12.50."]),
+        ({"d a": -3}, ["a earned nothing: its revenue was -3.000."]),
+        ({"c b": 100, "c a": 110}, ["a earned most: 110.0, which is 10.0% more than b."]),
+        (
+            {"d a": 90, "c b": 100},
+            [
+                "b earned most: 100.00, against 90.00 for a.",
+                f"Going decentralized cost 10.0%{KINDS}",
+            ],
+        ),
+        (
+            {"c b": 100, "d a": 150, "d e": 120, "c f": 7},
+            [
+                "a earned most: 150.0, which is 25.0% more than e.",
+                f"Going decentralized gained 50.0%{KINDS}",
+            ],
+        ),
+        (
+            {"d a": 0.1 + 0.2, "c b": 0.3},
+            [
+                "a and b each earned 0.3000: a tie.",
+                f"Going decentralized made no difference{KINDS}",
+            ],
+        ),
+        (
+            {"c a": 200, "c b": 200, "c e": 100},
+            ["a and b tied for the highest revenue: 200.0, which is 100.0% more than e."],
+        ),
+        (
+            {"d a": -30, "c b": -10},
+            [
+                "No policy earned anything: the highest revenue was -10.00, by b.",
+                f"Going decentralized cost 20.00{KINDS}",
+            ],
+        ),
+        (
+            {"d a": 20, "c b": 0},
+            [
+                "a earned most: 20.00, against 0.00 for b.",
+                f"Going decentralized gained 20.00{KINDS}",
+            ],
+        ),
+        # Neither an empty cache nor a per-request one stands for deciding without a coordinator.
+        (
+            {"c b": 10, "d none": 0, "p lru": -50},
+            ["b earned most: 10.00, against 0.00 for none."],
+        ),
+    ],
+)
+def test_the_answer_about_revenue(scores, expected):
+    assert Comparison(summary_of(scores)).answer == expected
+
+
+def test_a_tiny_lead_is_not_written_as_none():
+    answer = Comparison(summary_of({"c a": 1000.01, "c b": 1000})).answer
+    assert "under 0.01% more than b" in answer[0]
+
+
+def test_where_lower_is_better_the_lowest_wins():
+    run = Comparison(summary_of({"d a": 150, "c e": 125, "c b": 100}, "system-cost", False))
+    assert run.answer == [
+        "b had the lowest system cost: 100.0, which is 20.0% less than e.",
+        f"Going decentralized raised the system cost by 50.0%{KINDS}",
+    ]
+    table = run.table(run.headline)
+    assert (table.policies, table.best) == (["b", "e", "a"], [True, False, False])
+
+
+def test_a_failed_policy_is_named():
+    summary = summary_of({"d a": 5}, failures={"b": {"slot": 2, "error": "too full"}})
+    assert Comparison(summary).answer == ["a earned 5.000.", "b failed, and is left out."]
