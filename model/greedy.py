@@ -13,7 +13,7 @@ from edgeflock.model.world import World
 
 # The most wanted items have a row of gains each, up to this many gains in all. The others share
 # row 0, which is worked out anew each time, so that memory does not follow sites times items.
-MOST_GAINS = 8_000_000
+MOST_GAINS = 12_000_000
 
 _Index = tuple[Ints, Ints, Ints]
 

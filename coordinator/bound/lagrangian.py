@@ -23,6 +23,8 @@ from edgeflock.model.world import World
 
 # A window of slots has at most this many prices, unless it is one slot.
 MOST_PRICES = 4_000_000
+# The memory that a slot takes beside its prices, counted in prices.
+_SLOT = 50
 # Inner-loop steps for the whole run, and what a call from Python counts as.
 _WORK, _CALL = 2e10, 30_000
 _FEWEST_STEPS, _MOST_STEPS = 12, 400
@@ -47,10 +49,11 @@ def _windows(world: World, slots: Iterable[Slot]) -> Iterator[list[Slot]]:
     wanted, entries = np.zeros(len(world.items), bool), 0
     for slot in slots:
         wanted[slot[1].item] = True
-        entries += len(slot[1])
+        own = len(slot[1]) + world.zones + _SLOT
+        entries += own
         if window and entries + len(window) * world.sites * wanted.sum() > MOST_PRICES:
             yield window
-            window, entries = [], len(slot[1])
+            window, entries = [], own
             wanted = np.bincount(slot[1].item, minlength=len(wanted)) > 0
         window.append(slot)
     if window:

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from edgeflock.coordinator.exact.program import Options, Program
-from edgeflock.model.arrays import SLACK, Floats, floats
+from edgeflock.model.arrays import SLACK, Floats, Ints, floats
 from edgeflock.model.demand import Demand
 from edgeflock.model.placement import Placement
 from edgeflock.model.world import World
@@ -25,12 +25,15 @@ def linear_program(
 ) -> float | None:
     """The program's value; None if it is too large. A slot is its network and its demand.
 
+    With `any_size` it is solved however long that takes.
+
     A slot's columns are the share of each item at each site, then `Program`'s groups, then what
     each site lacks within each ring of suppliers.
     """
     items = len(world.items)
     pairs = world.sites * items
-    if pairs > MOST_PAIRS and not any_size:
+    ring_terms = items * int((np.diff(world.suppliers.start) ** 2).sum())
+    if not any_size and (pairs > MOST_PAIRS or ring_terms > MOST_TERMS):
         return None
     site, item = np.divmod(np.arange(pairs), max(items, 1))
     size, capacity = world.items.size[item], world.network.capacity + SLACK
@@ -93,7 +96,7 @@ class _Builder:
     def __init__(self) -> None:
         self.worth: list[Floats] = []
         self.most: list[Floats] = []
-        self.blocks: list[tuple[Floats, ...]] = []
+        self.blocks: list[tuple[Floats, Ints, Ints]] = []
         self.width = self.height = self.terms = 0
 
     def columns(self, worth: Floats) -> int:

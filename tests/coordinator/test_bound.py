@@ -6,8 +6,6 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import slow
-from support.worlds import Listed, make_world, random_demand, random_workload, random_world
 
 from edgeflock.coordinator.bound import lagrangian, linear, upper_bound
 from edgeflock.coordinator.bound.lagrangian import relaxation
@@ -16,6 +14,8 @@ from edgeflock.model.arrays import ints
 from edgeflock.model.demand import Demand, Requests
 from edgeflock.model.faults import Fault, damage
 from edgeflock.model.world import World
+from support import slow
+from support.worlds import Listed, make_world, random_demand, random_workload, random_world
 
 seeds = st.integers(0, 10**6)
 prices = st.sampled_from(
@@ -64,7 +64,7 @@ def test_the_relaxation_comes_near_the_lp(seed, prices):
     assert by_lp - 1e-7 <= relaxation(world, slots, 5) <= by_lp * 1.03
 
 
-@pytest.mark.parametrize("most", [1, 400])
+@pytest.mark.parametrize("most", [1, 700])
 def test_windows_loosen_the_relaxation_and_keep_it_valid(monkeypatch, most):
     world = random_world(5, sites=8, items=10, zones=16, most=8)
     slots = drawn(world, 5, 6)

@@ -27,7 +27,7 @@ class Planner(CentralPolicy):
 
     sweeps: int = 100
     work: float = 300
-    horizon: float = 8
+    horizon: float = 5
     outlook: Horizon = field(init=False)
 
     def __post_init__(self) -> None:

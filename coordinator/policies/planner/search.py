@@ -1,6 +1,6 @@
 """Chooses among offers: annealing over whole sites, between exact knapsacks at each."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -27,32 +27,24 @@ class State(NamedTuple):
     """For each entry of demand, the most that it earns from an offer that is taken."""
     second: Floats
 
+    @classmethod
+    def empty(cls, offers: Offers) -> Self:
+        best, second = np.zeros((2, offers.servers.height))
+        return cls(np.zeros(len(offers.site), bool), offers.alone.copy(), best, second)
+
 
 def choose(
     offers: Offers, capacity: Floats, sweeps: int, work: float, random: np.random.Generator
 ) -> Bools:
     """Marks offers that fit, and earn no less than those that are held."""
-    entries = offers.servers.height
-    state = State(np.zeros(len(offers.site), bool), offers.alone.copy(), *np.zeros((2, entries)))
+    state = State.empty(offers)
     choices = np.diff(offers.at_site.start)
     sites = random.permutation(np.flatnonzero(choices))
-    _flip_all(offers.servers, offers.served, state, np.flatnonzero(offers.held))
+    flip_all(offers, state, np.flatnonzero(offers.held))
     _repair(offers, state, sites, capacity)
     noise = random.uniform(-1, 1, _SHIFTS + choices.max(initial=0))
-    best = _anneal(
-        offers.at_site,
-        offers.servers,
-        offers.served,
-        state,
-        sites,
-        capacity,
-        noise,
-        sweeps,
-        work,
-        _HOT,
-        _COLD,
-    )
-    _flip_all(offers.servers, offers.served, state, np.flatnonzero(best != state.taken))
+    best = _anneal(offers, state, sites, capacity + SLACK, noise, sweeps, float(work))
+    flip_all(offers, state, np.flatnonzero(best != state.taken))
     for _ in range(_REPAIRS):
         if not _repair(offers, state, sites, capacity):
             break
@@ -67,33 +59,26 @@ def _repair(offers: Offers, state: State, sites: Ints, capacity: Floats) -> bool
         margin, taken = state.margin[own], state.taken[own]
         chosen = knapsack(margin, size, capacity[site], _KNAPSACK_NODES)
         if margin @ chosen > margin @ taken or size @ taken > capacity[site] + SLACK:
-            _flip_all(offers.servers, offers.served, state, own[chosen != taken])
+            flip_all(offers, state, own[chosen != taken])
             changed = True
     return changed
 
 
 @kernel
 def _anneal(
-    at_site: Rows,
-    servers: Rows,
-    served: Rows,
-    state: State,
-    sites: Ints,
-    capacity: Floats,
-    noise: Floats,
-    sweeps: int,
-    work: float,
-    hot: float,
-    cold: float,
+    offers: Offers, state: State, sites: Ints, room: Floats, noise: Floats, sweeps: int, work: float
 ) -> Bools:
     """The best choice met while sites refill in turn, by margins that they misjudge less and less.
 
     A site that drops an item raises its margin at the neighbours, so items wander between sites.
+    An offer whose margin a neighbour's copy has taken is misjudged on the scale of the least that
+    the site earns by its space, so that two sites can also swap items.
     """
-    taken, margin = state.taken, state.margin
+    at_site, taken, margin = offers.at_site, state.taken, state.margin
     best, ahead = taken.copy(), 0.0
     # A site looks only at offers denser than its floor, which is steered to let a few through.
-    floor = np.zeros(len(capacity))
+    floor = np.zeros(len(room))
+    going_rate = np.zeros(len(room))
     pool, density = np.empty(len(noise), np.int64), np.empty(len(noise))
     wanted = np.empty(len(noise), np.bool_)
     done, draw = 0, 1
@@ -102,13 +87,14 @@ def _anneal(
             progress = max(sweep / sweeps, done / work)
             if progress >= 1:
                 break
-            heat = hot + (cold - hot) * progress
+            heat = _HOT + (_COLD - _HOT) * progress
             draw = (draw * 1103515245 + 12345) % 2**31
             shift = draw * _SHIFTS // 2**31 - at_site.start[site]
             pooled, now = 0, 0.0
             for k in range(at_site.start[site], at_site.start[site + 1]):
                 offer, size = at_site.column[k], at_site.value[k]
-                seen = margin[offer] * (1 + heat * noise[k + shift])
+                doubt = max(margin[offer], min(offers.alone[offer], going_rate[site] * size))
+                seen = margin[offer] + heat * noise[k + shift] * doubt
                 if taken[offer]:
                     now += seen
                 elif seen <= floor[site] * size:
@@ -117,7 +103,7 @@ def _anneal(
                 pooled += 1
             done += at_site.start[site + 1] - at_site.start[site]
 
-            left, refilled, chosen = capacity[site] + SLACK, 0.0, 0
+            left, refilled, chosen = room[site], 0.0, 0
             for rank in range(pooled):
                 size = at_site.value[pool[rank]]
                 wanted[rank] = density[rank] > 0 and size <= left
@@ -125,6 +111,7 @@ def _anneal(
                     left -= size
                     refilled += density[rank] * max(size, 1e-100)
                     chosen += 1
+                    going_rate[site] = density[rank]
             enough = chosen + chosen // 2 + 4
             floor[site] = max(density[enough], 0.0) if pooled > enough else 0.9 * floor[site]
             if refilled > now:
@@ -132,7 +119,7 @@ def _anneal(
                     offer = at_site.column[pool[rank]]
                     if wanted[rank] != taken[offer]:
                         ahead += margin[offer] if wanted[rank] else -margin[offer]
-                        done += _flip(servers, served, state, offer)
+                        done += _flip(offers.servers, offers.served, state, offer)
         if ahead > 0:
             best, ahead = taken.copy(), 0.0
         if done >= work:
@@ -152,9 +139,9 @@ def _insert(pool: Ints, density: Floats, pooled: int, new: int, its_density: flo
 
 
 @kernel
-def _flip_all(servers: Rows, served: Rows, state: State, offers: Ints) -> None:
-    for offer in offers:
-        _flip(servers, served, state, offer)
+def flip_all(offers: Offers, state: State, which: Ints) -> None:
+    for offer in which:
+        _flip(offers.servers, offers.served, state, offer)
 
 
 @kernel

@@ -1,0 +1,87 @@
+"""What `flock` and `planner` earn beside the papers' policies and the bound. Nothing is timed.
+
+Seeds 0 to 19 were kept out of all tuning. A figure is the mean of each seed's ratio.
+`--quick` takes one seed and a few slots, and sets no targets.
+"""
+
+import sys
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from multiprocessing import get_context
+from pathlib import Path
+
+import numpy as np
+from harness import data, figure
+from scipy import stats
+
+from edgeflock.coordinator.bound import upper_bound
+from edgeflock.scenario import load
+from edgeflock.study.run import run
+
+QUICK = "--quick" in sys.argv
+SEEDS = range(1 if QUICK else 20)
+DRIFT = Path(__file__).parents[1] / "examples" / "drift.toml"
+EVERY_K = [f"ol-medc:k={k}" for k in (1, 4, 16, 64)]
+
+
+def one_seed(source, folder, policies, with_bound, seed):
+    settings = ["run.authenticate=false", *["workload.slots=5"] * QUICK]
+    scenario = load(source, settings, folder, seed)
+    totals = run(scenario, policies, engine="inline").summary["policies"]
+    earned = {policy: totals[policy]["revenue"] for policy in policies}
+    if with_bound:
+        bound = upper_bound(scenario.world, scenario.workload)
+        if not bound.method.startswith("LP"):
+            raise RuntimeError(f"seed {seed} was too large for the LP")
+        earned["the LP bound"] = bound.revenue
+    return earned
+
+
+def revenues(source, folder, policies, with_bound=False):
+    """Each policy's revenue at each seed."""
+    with ProcessPoolExecutor(min(2, len(SEEDS)), get_context("spawn")) as pool:
+        rows = list(pool.map(partial(one_seed, source, folder, policies, with_bound), SEEDS))
+    return {policy: np.array([row[policy] for row in rows]) for policy in rows[0]}
+
+
+def compare(earned, policy, other, at_least=None):
+    ratio = earned[policy] / earned[other]
+    name = f"  {policy} over {other}"
+    if not QUICK:
+        margin = stats.t.ppf(0.975, len(ratio) - 1) * stats.sem(ratio)
+        name += f" (95%: ±{margin:.4f}; lowest {ratio.min():.4f})"
+    figure(name, ratio.mean(), at_least=None if QUICK else at_least)
+
+
+def drifting_demand():
+    print("examples/drift.toml, forecast demand")
+    earned = revenues(DRIFT, None, ["flock", "planner", *EVERY_K])
+    best = max(EVERY_K, key=lambda policy: earned[policy].mean())
+    for policy in EVERY_K:
+        if policy != best:
+            compare(earned, policy, best)
+    compare(earned, "flock", best, 1.06)
+    compare(earned, "planner", best, 1.06)
+    compare(earned, "planner", "flock", 1)
+    figure("  what decentralizing costs, % of planner's revenue", cost_of_decentralizing(earned))
+
+
+def the_papers_setting():
+    print("paper-medc, observed demand")
+    policies = ["flock", "planner", "ip-medc", "ol-medc"]
+    earned = revenues("paper-medc", data("eua"), policies, with_bound=True)
+    for policy in policies:
+        compare(earned, policy, "the LP bound", 0.98 if policy in ("flock", "planner") else None)
+    compare(earned, "flock", "ip-medc", 1)
+    compare(earned, "planner", "ip-medc", 1)
+    compare(earned, "ol-medc", "ip-medc")
+    figure("  what decentralizing costs, % of planner's revenue", cost_of_decentralizing(earned))
+
+
+def cost_of_decentralizing(earned):
+    return 100 * (1 - earned["flock"] / earned["planner"]).mean()
+
+
+if __name__ == "__main__":
+    drifting_demand()
+    the_papers_setting()
