@@ -27,7 +27,7 @@ class Measure:
         if self.unit == "share":
             return lambda value: f"{value:z.1%}"
         if self.unit == "bytes":
-            return lambda value: "-" * (value < 0) + show_size(abs(value), in_bytes=True)
+            return lambda value: ("-" if value < 0 else "") + show_size(abs(value), in_bytes=True)
         if self.unit == "seconds":
             return lambda value: f"{value:z,.{2 if largest < 100 else 0}f} s"
         if largest and not 1e-5 <= largest < 1e15:

@@ -136,8 +136,10 @@ class Sweep:
         if len(self.order) == 1:
             scores = [ranking.scores[self.order[0]] for ranking in rankings.values()]
             low, high = map(self.score.writer(scores), (min(scores), max(scores)))
-            return f"The mean {title} of {self.order[0]} ranged from {low} to {high}."
-        best = f"{'highest' if self.higher_is_better else 'lowest'} mean {title}"
+            return f"The {title} of {self.order[0]} ranged from {low} to {high}."
+        best = (
+            f"{'highest' if self.higher_is_better else 'lowest'} mean {title.removeprefix('mean ')}"
+        )
         wins: dict[str, list[Pair]] = {}
         for point, ranking in rankings.items():
             if len(ranking.leaders) == 1:
@@ -165,7 +167,7 @@ class Sweep:
         if not pairs:
             return []
         if all(self.rankings[point].level(*rivals) for point, rivals in pairs):
-            return ["Going decentralized made no difference (the best of each kind)."]
+            return ["Going decentralized made no difference, taking the best of each kind."]
         scores = [[self.rankings[point].scores[label] for label in two] for point, two in pairs]
         relative = all(theirs > 0 and ours >= 0 for ours, theirs in scores)
         changes = [(ours - theirs) / (theirs if relative else 1) for ours, theirs in scores]

@@ -39,7 +39,8 @@ def curves(sweep: Sweep, looks: Mapping[str, Look]) -> Iterator[Chart]:
             for label in order
         }
         lines = {label: line for label, line in lines.items() if any(line)}
-        if not lines:
+        flat = not any(its.mean for line in lines.values() for its in line if its)
+        if not lines or (flat and subject == "message_bytes"):
             continue
         title, caption, far = measure.title, f"{measure.meaning.capitalize()}.", {}
         if paired:
@@ -98,7 +99,7 @@ def _draw(
             [place + aside for place, _ in marks],
             [its.mean if its else math.nan for _, its in marks],
             zorder=3 - rank / len(lines),
-            **look.line | ({} if numbers else {"linestyle": "", "markersize": 6.5}),
+            **(look.line if numbers else look.dot(6.5)),
         )
         bars = [(x + aside, its.low, its.high) for x, its in marks if its and its.low is not None]
         if bars:

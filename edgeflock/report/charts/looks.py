@@ -39,6 +39,10 @@ class Look:
             "gid": self.tag,
         }
 
+    def dot(self, size: float) -> dict[str, Any]:
+        """The same, for markers without a line."""
+        return self.line | {"linestyle": "", "markersize": size, "markeredgewidth": 1.4}
+
     @property
     def tag(self) -> str:
         return f"policy-{self.number}"

@@ -58,8 +58,7 @@ def _draw(
         )
     points = {label: (powers.get(label, silent), run.ranking.scores[label]) for label in sent}
     for label, point in points.items():
-        style = looks[label].line | {"linestyle": "", "markersize": 8, "markeredgewidth": 1.5}
-        canvas.axes_of(label).plot(*point, **style)
+        canvas.axes_of(label).plot(*point, **looks[label].dot(8))
     for axes in canvas.panels:
         axes.margins(y=0.12 if axes is canvas.main else 0.4)
         _name(axes, {k: at for k, at in points.items() if canvas.axes_of(k) is axes}, looks)
