@@ -79,6 +79,14 @@ class SweepResult:
         return "\n".join([f"{self.about['demand']} demand", repr(scores), *self.failures])
 
 
+def is_complete(folder: Path) -> bool:
+    """Whether a sweep's tables are there, with every run in them."""
+    try:
+        return not SweepResult.read(folder).failures
+    except InputError:
+        return False
+
+
 def run_name(point: Mapping[str, str], policy: str, seed: int) -> str:
     place = ", ".join([*(f"{key}={value}" for key, value in point.items()), f"seed {seed}"])
     return f"{policy} ({place})"
@@ -128,6 +136,7 @@ class Journal:
     def __init__(self, folder: Path) -> None:
         self._path = folder / JOURNAL
         self.finished: dict[int, Measures] = {}
+        self.outdated = 0
         for line in self._path.read_bytes().splitlines() if self._path.exists() else ():
             try:
                 build, number, measures = json.loads(line)
@@ -135,6 +144,8 @@ class Journal:
                 continue
             if build == build_id():
                 self.finished[number] = measures
+            else:
+                self.outdated += 1
         with replacing(self._path) as file:
             file.write(_entries(self.finished).encode())
 

@@ -10,7 +10,7 @@ from typing import Any, Literal, Self
 from edgeflock.model.errors import InputError
 from edgeflock.records import folder
 from edgeflock.records.storage import write_json
-from edgeflock.records.sweep import ABOUT, FORMAT, Journal, SweepResult, run_name
+from edgeflock.records.sweep import ABOUT, FORMAT, Journal, SweepResult, is_complete, run_name
 from edgeflock.scenario import Scenario, load
 from edgeflock.study.planning import Policies
 from edgeflock.study.run import Options
@@ -89,38 +89,48 @@ def sweep_in(
     """The watcher hears of finished runs, where for a single run it hears of slots."""
     manifest = {"inputs": planned.inputs, "code": planned.code(), "request": options.request}
     with folder.claimed(path, manifest, options.resume, folder.SWEEP_MANIFEST):
-        journal, errors = Journal(path), dict[int, str]()
-        left = ([n for n in cell if n not in journal.finished] for cell in planned.cells())
-        options.watcher.slots_done(len(journal.finished))
-        for outcomes in workers.play(planned, list(filter(None, left)), options):
-            journal.add({n: its for n, its in outcomes.items() if not isinstance(its, str)})
-            for number, error in outcomes.items():
-                if isinstance(error, str):
-                    errors[number] = error
-                    variant, seed = planned.run(number)
-                    options.watcher.remark(
-                        f"{run_name(variant.point, variant.label, seed)} failed."
-                    )
-            options.watcher.slots_done(len(journal.finished) + len(errors))
-        about = {
-            "format": FORMAT,
-            "scenario": planned.recipe.name,
-            "title": title,
-            "varied": planned.varied,
-            "repeats": len(planned.seeds),
-            "seeds": list(planned.seeds),
-            "measures": write_tables(path, planned, journal.finished),
-            "failures": list(_failures(planned, errors)),
-            **planned.about,
-            "versions": versions(),
-            "command": options.command,
-        }
-        write_json(path / ABOUT, about)
+        if not is_complete(path):
+            journal = Journal(path)
+            errors = _play(planned, journal, workers, options)
+            about = {
+                "format": FORMAT,
+                "scenario": planned.recipe.name,
+                "title": title,
+                "varied": planned.varied,
+                "repeats": len(planned.seeds),
+                "seeds": list(planned.seeds),
+                "measures": write_tables(path, planned, journal.finished),
+                "failures": list(_failures(planned, errors)),
+                **planned.about,
+                "versions": versions(),
+                "command": options.command,
+            }
+            write_json(path / ABOUT, about)
         if options.kept:
             from edgeflock.report import write_report
 
             write_report(path)
         return SweepResult.read(path)
+
+
+def _play(planned: Design, journal: Journal, workers: Workers, how: Options) -> dict[int, str]:
+    """Plays the runs that `journal` lacks. Returns why each that failed did so."""
+    errors, watcher = {}, how.watcher
+    if journal.outdated:
+        watcher.remark(f"edgeflock has changed, so {journal.outdated:,} runs are played again.")
+    left = (
+        [number for number in cell if number not in journal.finished] for cell in planned.cells()
+    )
+    watcher.slots_done(len(journal.finished))
+    for outcomes in workers.play(planned, list(filter(None, left)), how):
+        journal.add({number: its for number, its in outcomes.items() if not isinstance(its, str)})
+        for number, error in outcomes.items():
+            if isinstance(error, str):
+                errors[number] = error
+                variant, seed = planned.run(number)
+                watcher.remark(f"{run_name(variant.point, variant.label, seed)} failed.")
+        watcher.slots_done(len(journal.finished) + len(errors))
+    return errors
 
 
 def _failures(planned: Design, errors: dict[int, str]) -> Iterator[dict[str, Any]]:

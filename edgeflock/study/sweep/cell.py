@@ -27,7 +27,7 @@ def play(design: Design, cell: list[int]) -> Outcomes:
     variants = [design.run(number)[0] for number in cell]
     try:
         scenario = design.recipe.make(first.changes, seed)
-        # Under observed demand no forecaster is used, but the scenario's may be a file elsewhere.
+        # Observed demand uses no forecaster, and the scenario's may be a file on another machine.
         plan = plan_for(scenario, {v.label: v.policy for v in variants}, first.forecaster or "last")
         loop = SlotLoop(plan, scenario.workload, InlineEngine())
         loop.start()
