@@ -24,6 +24,7 @@ class ExactPolicy(CentralPolicy):
             raise ValueError("time_limit is in seconds and must be above 0, as in time_limit=10")
 
     def deadline(self) -> float:
+        """Ask once the program is built, so that compiling a kernel cannot use up the time."""
         return time.monotonic() + self.time_limit
 
 
@@ -42,10 +43,9 @@ class SlotOptimum(ExactPolicy):
         return []
 
     def place(self, view: View) -> Placement:
-        deadline = self.deadline()
         program = Program(view.world, self.options(view), view.held)
         aims, constraints = self.aims(view, program), self.constraints(view, program)
-        return solve(view, program, aims, constraints, fallbacks(view, program), deadline)
+        return solve(view, program, aims, constraints, fallbacks(view, program), self.deadline())
 
 
 def solve(

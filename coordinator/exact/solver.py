@@ -136,7 +136,7 @@ def _overfull(program: Program, chosen: Bools) -> Ints:
 
 
 def _load(program: Program, cost: Floats, constraints: Sequence[AtMost]) -> highspy.Highs:
-    highs = highspy.Highs()
+    highs = highspy.Highs()  # type: ignore[no-untyped-call]
     for name, setting in (_SETTINGS | (_SMALL_SETTINGS if program.small else {})).items():
         highs.setOptionValue(name, setting)
     pairs, groups = len(program.pairs), program.groups

@@ -35,22 +35,26 @@ class CedcO(ExactPolicy):
             raise ValueError(f"gamma is {self.gamma}. Give a number above 0, such as gamma=1.")
 
     def place(self, view: View) -> Placement:
-        deadline = self.deadline()
         latency = view.earned.distance / (view.earned.hits or 1)
         self.queue = max(self.queue + latency - view.world.objective.latency_bound, 0.0)  # (15)
         view.notes["queue"] = self.queue
         program = Program(view.world, Options(view.world, view.demand), view.held)
-        return program.placement(_least(view, program, self.queue / self.gamma, deadline))
+        cost, known = system_cost(view, program), fallbacks(view, program)
+        point, gap = _least(program, cost, self.queue / self.gamma, known, self.deadline())
+        note_gap(view, gap)
+        return program.placement(point)
 
 
-def _least(view: View, program: Program, weight: float, deadline: float) -> Floats:
-    """Solves (20): the least `cost + weight * distance / hits`. Notes the gap.
+def _least(
+    program: Program, cost: Floats, weight: float, known: list[Floats], deadline: float
+) -> tuple[Floats, float]:
+    """Solves (20): the least `cost + weight * distance / hits`. Gives it and the gap.
 
     The ratio is not linear, so this is a branch and bound over the number of hits. Between `few`
     and `many` hits, dividing by `many` is linear and errs low. It is exact at `many`, so each
     range is split at the hits of its own optimum.
     """
-    cost, hits, distance = system_cost(view, program), program.hits, program.distance
+    hits, distance = program.hits, program.distance
     most = float(hits @ program.point(np.ones(len(program.pairs), bool)))
     # Forecast counts are fractions, and sums of them this close count as the same.
     blur = 1e-6 * most if (hits % 1).any() else 0.0
@@ -58,7 +62,7 @@ def _least(view: View, program: Program, weight: float, deadline: float) -> Floa
     def value(point: Floats) -> float:
         return float(cost @ point + weight * (distance @ point) / (hits @ point or 1))
 
-    best = min(fallbacks(view, program), key=value)
+    best = min(known, key=value)
     ranges, unproven = [(-inf, 0.0, most)], inf
     while ranges and ranges[0][0] < value(best):
         floor, few, many = heapq.heappop(ranges)
@@ -73,5 +77,4 @@ def _least(view: View, program: Program, weight: float, deadline: float) -> Floa
         if found.proven and served < many - 2 * blur and value(found.point) > found.bound:
             heapq.heappush(ranges, (found.bound, few, served + blur))
             heapq.heappush(ranges, (found.bound, served + (blur or 1), many))
-    note_gap(view, relative_gap(value(best), unproven))
-    return best
+    return best, relative_gap(value(best), unproven)
