@@ -7,8 +7,9 @@ import numpy as np
 
 from edgeflock.agents.policies.appraisal import Appraisal, Market, copies
 from edgeflock.agents.policy import Exchange, Site, SitePolicy
-from edgeflock.model.arrays import SLACK, Floats, Ints, floats, ints
+from edgeflock.model.arrays import SLACK, Floats, floats, ints
 from edgeflock.model.demand import Demand
+from edgeflock.model.first_fit import most_first
 from edgeflock.protocol.message import Items, Message, Zones
 from edgeflock.protocol.slot import check_counts
 
@@ -41,7 +42,7 @@ class Dca(SitePolicy):
         listens = market.listeners(own)
         site.send(market.neighbours[listens], Status(own.zone, own.item, own.count, site.held))
         site.send(market.neighbours[~listens], Status(ints(), ints(), floats(), site.held))
-        letters = yield
+        letters = yield None
         known = set(market.neighbours.tolist())
         heard = {s: told for s, told in letters if s in known and isinstance(told, Status)}
         held = copies(list(heard), [told.held for told in heard.values()])
@@ -51,18 +52,7 @@ class Dca(SitePolicy):
         # An item that is held and earns nothing costs nothing either, so it stays while it fits.
         wanted = np.flatnonzero((revenue > 0) | appraisal.kept)
         fills = [
-            _fill(
-                wanted[np.argsort(-rank[wanted], kind="stable")], size, site.neighbourhood.capacity
-            )
+            wanted[most_first(rank[wanted], size[wanted], site.neighbourhood.capacity)]
             for rank in (revenue, revenue / np.maximum(size, SLACK))
         ]
         site.hold(appraisal.items[max(fills, key=lambda fill: revenue[fill].sum())])
-
-
-def _fill(order: Ints, size: Floats, room: float) -> Ints:
-    taken = []
-    for item, need in zip(order.tolist(), size[order].tolist(), strict=True):
-        if need <= room + SLACK:
-            room -= need
-            taken.append(item)
-    return ints(taken)

@@ -31,14 +31,15 @@ def until_covered(world: World, wanted: Demand, merit: Floats) -> Ints:
     Sites without room for the item are passed over.
     """
     item = wanted.item[0]
-    order = np.argsort(-merit, kind="stable")
+    order: Ints = np.argsort(-merit, kind="stable")
     order = order[world.items.size[item] <= world.network.capacity[order] + SLACK]
     turn = np.full(world.sites, -1)
     turn[order] = np.arange(len(order))
     reach = world.reach.take(wanted.zone)
     reach = reach.where((reach.value < world.items.latency_limit[item]) & (turn[reach.column] >= 0))
     reached = reach.start[:-1][np.diff(reach.start) > 0]
-    return order[: np.minimum.reduceat(turn[reach.column], reached).max(initial=-1) + 1]
+    last = int(np.minimum.reduceat(turn[reach.column], reached).max(initial=-1))
+    return order[: last + 1]
 
 
 def _most_requested_first(demand: Demand) -> Iterator[tuple[int, Demand]]:

@@ -53,7 +53,7 @@ class TedcGa(CentralPolicy):
     def _child(self, view: View, filler: Filler, fittest_first: list[_Member]) -> Placement:
         world, random = view.world, view.random
         winners = random.integers(len(fittest_first), size=(2, _TOURNAMENT)).min(axis=1)
-        mother, father = (fittest_first[winner].placement for winner in winners)
+        mother, father = (fittest_first[int(winner)].placement for winner in winners)
         maternal = random.random(world.sites) < 0.5
         child = mother.where(maternal[mother.site]) | father.where(~maternal[father.site])
         if random.random() >= self.mutation:
