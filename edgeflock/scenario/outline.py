@@ -80,10 +80,8 @@ def _requests(scenario: Scenario) -> Iterator[str]:
 def _fault(fault: Fault, network: Network) -> str:
     text = f"{fault.kind} in slots {fault.start} to {fault.end - 1}"
     if fault.sites:
-        return f"{text}; sites, {_some([network.names[site] for site in fault.sites])}"
+        return f"{text}; sites {_some([network.names[site] for site in fault.sites])}"
     if fault.links:
         ends = ((network.source[link], network.target[link]) for link in fault.links)
-        return (
-            f"{text}; links, {_some([f'{network.names[a]}-{network.names[b]}' for a, b in ends])}"
-        )
+        return f"{text}; links {_some([f'{network.names[a]}-{network.names[b]}' for a, b in ends])}"
     return text if fault.kind == "coordinator-down" else f"{text}; rate {fault.rate:g}"

@@ -87,7 +87,8 @@ class Recipe:
 
     def make(self, overrides: Iterable[str] = (), seed: int | None = None) -> Scenario:
         with printable_errors():
-            changes = [*overrides, *([] if seed is None else [f"run.seed={seed}"])]
+            changes = [overrides] if isinstance(overrides, str) else list(overrides)
+            changes += [] if seed is None else [f"run.seed={seed}"]
             recipe = replace(self, document=overridden(self.document, changes))
             context = Context(self.place, validated(recipe.document, self.place), self.files)
             try:

@@ -10,7 +10,7 @@ import numpy as np
 
 from edgeflock.model.arrays import Floats, floats
 from edgeflock.model.errors import suggest
-from edgeflock.scenario.units import amount
+from edgeflock.scenario.units import BYTES, amount, quantity
 
 _NORMAL = ("mean", "deviation", "min", "max")
 
@@ -22,7 +22,9 @@ def parts(spread: Any) -> list[Any]:
 
 
 def has_unit(spread: Any) -> bool:
-    return any(isinstance(part, str) and part.strip()[-1:] in "Bbes" for part in parts(spread))
+    return any(
+        isinstance(part, str) and quantity(part, BYTES) is not None for part in parts(spread)
+    )
 
 
 def checked(spread: Any, *, units: bool = False) -> Any:

@@ -17,21 +17,21 @@ DATE_ORDERS = ("day-first", "month-first")
 _QUANTITY = re.compile(r"\s*(\d+\.?\d*(?:e[+-]?\d{1,2})?|\.\d+)\s*([a-z%]+)\s*")
 
 
-def _quantity(text: str, units: dict[str, float]) -> float | None:
+def quantity(text: str, units: dict[str, float]) -> float | None:
     found = _QUANTITY.fullmatch(text[:64].lower())
     return float(found[1]) * units[found[2]] if found and found[2] in units else None
 
 
 def share(value: object) -> float | None:
     """0.05 for "5%"; None for anything that is not a percentage."""
-    percent = _quantity(value, {"%": 1}) if isinstance(value, str) else None
+    percent = quantity(value, {"%": 1}) if isinstance(value, str) else None
     return None if percent is None else percent / 100
 
 
 def amount(value: object) -> float:
     """A plain number as it is, or a size with a unit in bytes."""
     if isinstance(value, str):
-        if (found := _quantity(value, BYTES)) is None:
+        if (found := quantity(value, BYTES)) is None:
             raise ValueError(
                 f'{value!r} is not a size. Write a number, or one with a unit such as "160MiB" '
                 "(B, kB, MB, GB, TB, KiB, MiB, GiB, TiB)."
@@ -43,7 +43,7 @@ def amount(value: object) -> float:
 
 
 def seconds(text: str) -> float:
-    if not (found := _quantity(text, SECONDS)):
+    if not (found := quantity(text, SECONDS)):
         raise ValueError(
             f'{text!r} is not a length of time. Write one above 0, such as "1h" '
             f"({', '.join(SECONDS)})."

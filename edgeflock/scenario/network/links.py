@@ -54,6 +54,7 @@ def _listed(context: Context, table: Table, sites: Sites) -> Links:
     table.require("source", "target")
     source, target = sites.numbers(table, "source"), sites.numbers(table, "target")
     latency, cost = table.numbers("latency"), table.numbers("cost")
+    context.warnings += table.blanks(latency="take network.latency", cost="take network.cost")
     inside = np.minimum(source, target) >= 0
     ends = np.sort((source, target), axis=0)
     rows = np.nan_to_num(np.column_stack((*ends, latency, cost)), nan=-1)

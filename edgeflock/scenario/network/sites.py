@@ -61,6 +61,8 @@ def make_sites(context: Context) -> Sites:
     listed = table.names("s")
     rows = choose(context, table, "site_sample", in_region(context, table))
     limits.at_most(limits.SITES, len(rows), "sites", table.name, "Set network.site_sample.")
+    context.notes += table.blanks(latitude="have no position", longitude="have no position")
+    context.warnings += table.blanks(radius="take network.radius, or cover their nearest users")
     radius = table.numbers("radius")[rows]
     if given.radius is not None:
         radius = spread.fill(radius, given.radius, context.random("radius"))

@@ -44,9 +44,14 @@ def make_users(context: Context, sites: Sites, source: int | File) -> Users:
     table = read_table(context, source, USERS)
     if "site" in table:
         users, rows = _listed(table, sites), None
+        if blank := table.text("site").null_count():
+            context.warnings.append(
+                f"{table.name}: {blank:,} rows name no site, and give no cover."
+            )
     else:
-        table.require("latitude", "longitude")
         position = table.positions()
+        for axis, role in enumerate(("latitude", "longitude")):
+            table.refuse(np.isnan(position[:, axis]), role, "is missing. Fill it in.")
         cover = _covering(context, sites, position)
         users = Users(table.names("u"), "id" in table, position, cover)
         rows = in_region(context, table)

@@ -58,8 +58,9 @@ class Reader:
                 yield line, text
         if decoder.guessed_at:
             self.context.guesses.append(
-                f"{self.source.name}, line {decoder.guessed_at}: this is not UTF-8, and was read as "
-                f'Windows-1252. If that is wrong, set {self.layout.key}.encoding, as in "cp1251".'
+                f"{self.source.name}, line {decoder.guessed_at}: this is not UTF-8, and was read "
+                f"as Windows-1252. If that is wrong, set {self.layout.key}.encoding, as in "
+                '"cp1251".'
             )
 
     def lines(self, first: int, text: str) -> pl.DataFrame:
@@ -142,9 +143,9 @@ class Reader:
         key, needs = self.layout.key, " or ".join(map(" and ".join, self.layout.needs))
         role = self.layout.needs[0][0]
         return self.error(
-            f"no column is headed {needs}. It begins {list(headings[:12])}. Say which is which with "
-            f'{key}.columns: {{{role} = "its heading"}}, or without a header a list in order, of '
-            f'{", ".join(self.layout.roles)} and "" to skip one.'
+            f"no column is headed {needs}. It begins {list(headings[:12])}. Say which is which "
+            f'with {key}.columns: {{{role} = "its heading"}}, or without a header a list in order, '
+            f'of {", ".join(self.layout.roles)} and "" to skip one.'
         )
 
     def table(

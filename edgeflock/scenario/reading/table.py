@@ -27,7 +27,7 @@ def positions_in(names: pl.Series, known: pl.Series) -> Ints:
 class Table:
     name: str
     frame: pl.DataFrame
-    """A column for each role that the file fills, null where blank, and the rows' `line` and `file`."""
+    """A column for each role that the file fills, null where blank; each row's `line`."""
     key: str = ""
     """The scenario key that names the file."""
     notation: Notation = field(default_factory=Notation)
@@ -111,10 +111,18 @@ class Table:
         column = column if column.dtype.is_numeric() else self._parsed(role, self.text(role))
         return self._within(role, column, least, most) * self.scales.get(role, 1)
 
-    def whole_numbers(self, role: str, most: int, default: int | None = None) -> Ints:
+    def blanks(self, **instead: str) -> list[str]:
+        """A warning for each of these columns that has gaps, with what is done about them."""
+        gaps = {role: np.isnan(self.numbers(role, -1e30)) for role in instead if role in self}
+        return [
+            f"{self.place} {self.lines[int(gap.argmax())]}: the {role} is blank. "
+            f"Such rows, {gap.sum():,} in all, {instead[role]}."
+            for role, gap in gaps.items()
+            if gap.any()
+        ]
+
+    def whole_numbers(self, role: str, most: int) -> Ints:
         values = self.numbers(role, most=most)
-        if default is not None:
-            values[np.isnan(values)] = default
         self.refuse(np.isnan(values), role, "is missing. Fill it in, or drop the row.")
         self.refuse(values % 1 != 0, role, "is not a whole number. Round it.")
         return ints(values)

@@ -40,6 +40,9 @@ def make_items(context: Context, sites: Sites, trace: Trace | None) -> Catalogue
     in_bytes |= isinstance(context.settings.objective.size_unit, str)
     in_bytes = in_bytes if given.in_bytes is None else given.in_bytes
     context.resolved["workload.in_bytes"] = in_bytes
+    context.warnings += table.blanks(
+        latency_limit="take the scenario's", edge_time="take 0", cloud_time="take 0"
+    )
     limit = given.latency_limit
     limit = context.settings.objective.latency_limit if limit is None else limit
     return Catalogue(

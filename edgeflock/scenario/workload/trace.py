@@ -107,9 +107,8 @@ def _read(context: Context, source: File) -> Trace:
             slots.append(table.whole_numbers("slot", limits.SLOTS - 1))
         elif "time" in table or "date" in table:
             clock.add(table)
-        if "count" in table:
-            table.require("count")
-        counts.append(table.whole_numbers("count", limits.COUNT, default=1).astype(np.int32))
+        count = table.whole_numbers("count", limits.COUNT) if "count" in table else 1
+        counts.append(np.full(len(table), count, np.int32))
         size, has_unit = table.sizes("size")
         # A 304 has no body, and a 206 only part of one, which is marked by its sign.
         status = _statuses(table)
@@ -129,8 +128,8 @@ def _read(context: Context, source: File) -> Trace:
     )
     if varying:
         context.notes.append(f"{name}: {varying:,} items vary in size, and each has its {rule}")
-    count = np.concatenate(counts)
-    return Trace(name, slot, time, users.column(), sites.column(), item, count, size, in_bytes)
+    columns = users.column(), sites.column(), item
+    return Trace(name, slot, time, *columns, np.concatenate(counts), size, in_bytes)
 
 
 def _with_whole_urls(table: Table) -> Table:

@@ -139,7 +139,7 @@ def _format(reader: Reader) -> str:
         return "graphml"
     if re.search(r"(?m)^(Creator .*)?graph\s*\[", start):
         return "gml"
-    if re.match(r'(//.*\n)?(\[\s*)?\{\s*"', start):
+    if re.match(r'((//|```).*\n)?(\[\s*)?\{\s*"', start):
         graph = reader.layout in (NETWORK, LINKS) and re.search(r'"(nodes|directed)"\s*:', start)
         return "node-link" if graph else "jsonl"
     return "csv"

@@ -19,11 +19,14 @@ from edgeflock.scenario.reading.formats.records import frame_of, parse_json
 from edgeflock.scenario.reading.layouts import LINKS, SITES
 from edgeflock.scenario.reading.reader import Reader
 from edgeflock.scenario.reading.table import Table
-from edgeflock.scenario.reading.text import whole
+from edgeflock.scenario.reading.text import marked_encoding, whole
 
 
 def _graphml(reader: Reader) -> Any:
     content, depth = whole(reader.source), 0
+    if marked_encoding(content) or reader.options.encoding:
+        # An editor that saves UTF-16 leaves the declaration as it was.
+        content = re.sub(r"^<\?xml.*?\?>", "", reader.text()).encode()
     try:
         for event, _ in iterparse(io.BytesIO(content), ("start", "end")):
             depth += 1 if event == "start" else -1

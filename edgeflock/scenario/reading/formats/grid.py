@@ -83,7 +83,7 @@ def _heading(
 ) -> tuple[int, list[str] | None, dict[str, int]]:
     """The first row of data, the header if there is one, and the column of each role."""
     width, found = usual_width(sample), find_header(reader, sample)
-    full = (at for at, row in enumerate(sample) if len(row) == width)
+    full = (at for at, row in enumerate(sample) if len(row) == width <= 2 * sum(map(bool, row)) + 1)
     top = next((at for at in full if not re.match(_REMARK, sample[at][0])), 0)
     given = reader.options.columns
     by_name = isinstance(given, dict) and any(isinstance(at, str) and at for at in given.values())
@@ -95,7 +95,9 @@ def _heading(
     if given:
         return top, None, reader.roles(places, what)
     rows = [row for row in sample[top:] if len(row) == width]
-    if not (roles := guess_roles(reader.layout, rows, separator)):
+    while rows and not any(row[-1] for row in rows):
+        rows = [row[:-1] for row in rows]
+    if not rows or not (roles := guess_roles(reader.layout, rows, separator)):
         raise reader.unrecognised(sample[top])
     reader.describe(what, roles, places, [])
     return top, None, roles

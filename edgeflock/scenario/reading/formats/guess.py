@@ -15,7 +15,7 @@ _LOG = {
     "date": _DATE,
     "time": rf"{_CLOCK}|\[?{_DATE}[T :]{_CLOCK}.*|{_EPOCH}",
     "method": "GET|HEAD|POST|PUT|DELETE|OPTIONS|PATCH",
-    "status": r"20[0-6]|30[0-8]|4[0-3]\d|499|50\d|-",
+    "status": r"(20[0-6]|30[0-8]|4[0-3]\d|499|50\d)(\.0)?|-",
 }
 
 Column = Sequence[str]
