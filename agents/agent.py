@@ -145,7 +145,7 @@ class Agent:
         totals = self.forecaster.share(self.log) if self.forecaster and self._uses_demand else None
         if self.forecaster is None or totals is None:
             return []
-        return [Outgoing(POOL, self.forecaster.partners(self.neighbourhood), totals)]
+        return [Outgoing(POOL, ints(self.forecaster.partners(self.neighbourhood)), totals)]
 
     def _demand(self, inbox: Inbox) -> Demand:
         if not self._uses_demand:

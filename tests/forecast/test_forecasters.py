@@ -14,7 +14,7 @@ from edgeflock.agents.log import RequestLog
 from edgeflock.agents.neighbourhood import Neighbourhood
 from edgeflock.agents.policies.dca import Dca
 from edgeflock.model.arrays import ints
-from edgeflock.model.demand import Requests
+from edgeflock.model.demand import Demand, Requests
 from edgeflock.model.faults import Fault
 from edgeflock.protocol.slot import Totals
 from edgeflock.protocol.state import pack_state, unpack_state
@@ -135,6 +135,24 @@ def test_sites_go_on_forecasting_when_totals_are_lost_or_a_site_is_down():
         for some in ((), faults)
     )
     assert broken["hits"] > 0.3 * whole["hits"] > 0
+
+
+def test_a_forecaster_of_one_s_own_may_pool_with_a_plain_list_of_partners():
+    class Borrows(Last):
+        def partners(self, neighbourhood):
+            return [1 - neighbourhood.site]
+
+        def share(self, log):
+            return Totals(*log.last.by_item())
+
+        def predict(self, log, pooled, neighbourhood):
+            [totals] = pooled.values()
+            return Demand.of([neighbourhood.site] * len(totals.item), totals.item, totals.count)
+
+    world = make_world([1, 1], [(0, 1, 9, 9)], [[0], [1]], [1, 1])
+    slots = Listed([Requests(*ints([[0, 1], [0, 1], [0, 1], [50, 50]]))] * 2)
+    _, turn = play(world, slots, {"dca": Dca()}, forecaster=Borrows())["dca"]
+    assert turn.held.item.tolist() == [1, 0]
 
 
 def test_the_measures_on_a_worked_example():
