@@ -166,8 +166,11 @@ class Sweep:
         pairs = [(point, its.rivals) for point, its in self.rankings.items() if its.rivals]
         if not pairs:
             return []
+        how = ", taking the best of each kind"
+        if len(pairs) < len(self.rankings):
+            how += f" at the {counted(len(pairs), 'point')} where both finished"
         if all(self.rankings[point].level(*rivals) for point, rivals in pairs):
-            return ["Going decentralized made no difference, taking the best of each kind."]
+            return [f"Going decentralized made no difference{how}."]
         scores = [[self.rankings[point].scores[label] for label in two] for point, two in pairs]
         relative = all(theirs > 0 and ours >= 0 for ours, theirs in scores)
         changes = [(ours - theirs) / (theirs if relative else 1) for ours, theirs in scores]
@@ -180,9 +183,7 @@ class Sweep:
             least, most = sorted((abs(low), abs(high)))
             ends = dict.fromkeys((write(least) if least else "up", write(most)))
             effect = f"{up if high > 0 else down} {' to '.join(ends)}"
-        return [
-            f"Going decentralized {effect}{self._certainty(pairs)}, taking the best of each kind."
-        ]
+        return [f"Going decentralized {effect}{self._certainty(pairs)}{how}."]
 
     def _at_one_point(self, point: Point, ranking: Ranking) -> list[str]:
         lead = [(point, ranking.order[:2])] * (len(ranking.leaders) == 1)

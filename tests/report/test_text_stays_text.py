@@ -54,7 +54,7 @@ def test_in_figures(result):
     for figure in figures:
         assert not [tag for tag in ElementTree.parse(figure).iter() if "script" in tag.tag]
         # Mathematics would be set in italics.
-        assert "Oblique-78" not in figure.read_text()
+        assert "Oblique" not in figure.read_text()
 
 
 def test_in_markdown(result):

@@ -145,7 +145,7 @@
 
   function frameView() {
     // A margin for the largest dot and its name, and a least size for a map that is a line.
-    const size = extent.map((length) => (Math.max(length, 600) + 2 * atlas.radius + (few ? 110 : 30)) / view.zoom);
+    const size = extent.map((length) => (Math.max(length, 600) + 2 * atlas.radius + (few ? 130 : 30)) / view.zoom);
     svg.setAttribute("viewBox", [...view.centre.map((middle, axis) => middle - size[axis] / 2), ...size].join(" "));
     svg.style.cursor = view.zoom > 1 ? "grab" : "";
     svg.style.touchAction = view.zoom > 1 ? "none" : "";

@@ -116,7 +116,7 @@ class Canvas:
         self.main, self._other = (self.panels[-1], self.panels[0])[:: 1 if above else -1]
         locator = _ByteLocator if measure.unit == "bytes" else MaxNLocator
         for axes in self.panels:
-            axes.yaxis.set_major_locator(locator(6 if axes is self.main else 3, steps=[1, 2, 5]))
+            axes.yaxis.set_major_locator(locator(7 if axes is self.main else 3, steps=[1, 2, 5]))
             axes.yaxis.set_major_formatter(_ticks_for(measure))
             axes.tick_params(labelbottom=axes is self.panels[-1], bottom=axes is self.panels[-1])
         if self._far:
@@ -136,10 +136,9 @@ class Canvas:
 def far_off(means: Mapping[str, float], higher_is_better: bool) -> dict[str, bool]:
     """The policies that miss the best by several times its size, as `Canvas` takes them."""
     best = (max if higher_is_better else min)(means.values(), default=0)
+    size = abs(best) or min((abs(mean) for mean in means.values() if mean), default=0)
     return {
-        label: not higher_is_better
-        for label, mean in means.items()
-        if best > 0 and abs(mean - best) > 4 * best
+        label: not higher_is_better for label, mean in means.items() if abs(mean - best) > 4 * size
     }
 
 

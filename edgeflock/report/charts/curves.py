@@ -109,7 +109,7 @@ def _draw(
     if paired:
         canvas.main.axhline(0, color=MUTED, linewidth=0.8, zorder=1)
 
-    ticks = _spaced(dict(zip(places, values, strict=True)))
+    ticks = _spaced(dict(zip(places, values, strict=True))) if key else {}
     canvas.main.set_xticks(list(ticks), list(ticks.values()))
     if not numbers:
         canvas.main.set_xlim(-0.5, len(values) - 0.5)

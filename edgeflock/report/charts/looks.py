@@ -9,9 +9,9 @@ INK, MUTED, RULE, FAULT = "#1d2733", "#5b6775", "#e2e6eb", "#a6411d"
 # From the palettes of Okabe and Ito and of Paul Tol, without the colours that vanish on white.
 _COLOURS = (
     *("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#332288"),
-    *("#56b4e9", "#882255", "#999933", "#222222", "#44aa99"),
+    *("#56b4e9", "#882255", "#999933", "#222222", "#44aa99", "#aa4499"),
 )
-_MARKERS = "os^DvP<X>*ph"
+_MARKERS = "os^DvP<X>*phd"
 _DASHES = {
     "centralized": (0, (4, 1.8)),
     "per-request": (0, (1, 1.6)),

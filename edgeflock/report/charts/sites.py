@@ -26,7 +26,8 @@ def _draw(atlas: Atlas, figure: Figure) -> None:
     figure.set_layout_engine("constrained")
     axes = figure.add_subplot(aspect="equal", adjustable="datalim")
     axes.set_axis_off()
-    axes.add_collection(LineCollection(list(atlas.places[atlas.links]), color="#b9c2cc", lw=0.6))
+    links = list(atlas.places[atlas.links])
+    axes.add_collection(LineCollection(links, color="#a5b0bc", lw=0.6, alpha=atlas.link_opacity))
     load = atlas.frames.load[-1]
     held = atlas.frames.count[atlas.labels.index(atlas.first), -1]
     radius = atlas.radius * np.maximum(np.sqrt(load / max(load.max(), 1)), 0.25)
