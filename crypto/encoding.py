@@ -39,4 +39,4 @@ def unpack(data: bytes, kind: str, *types: type, limit: int = MAX_BYTES) -> list
         or pack(kind, *fields) != data
     ):
         raise Rejected(f"the {kind} is malformed")
-    return fields
+    return list(fields)

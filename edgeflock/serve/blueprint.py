@@ -62,13 +62,15 @@ def draw_up(
     settings = validated(overridden(document, overrides), place)
     context = Context(place, settings, files)
     network = _network(context, capacity)
-    unit = units.amount(settings.objective.size_unit or SIZE_UNIT)
+    prices = dict(settings.objective)
+    prices["size_unit"] = units.amount(prices["size_unit"] or SIZE_UNIT)
     try:
-        objective = Objective(**(dict(settings.objective) | {"size_unit": unit}))
+        objective = Objective(**prices)
     except ValueError as error:
         raise context.error("objective", str(error)) from None
     size, limit = np.full(max_items, UNKNOWN_SIZE), np.full(max_items, objective.latency_limit)
-    items = Catalogue(("",) * max_items, size, limit, *np.zeros((2, max_items)), in_bytes=True)
+    none = np.zeros(max_items)
+    items = Catalogue(("",) * max_items, size, limit, none, none, in_bytes=True)
     world = World.of(network, each_alone(network.sites), items, objective)
 
     run = settings.run

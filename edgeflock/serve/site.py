@@ -51,7 +51,7 @@ class SiteActor(Member):
     async def open(
         self, plan: bytes, clock: Clock, number: int, members: list[Any], post: Post
     ) -> Report:
-        """Loads the site's state. It serves nothing until it has heard of purges and revocations."""
+        """Loads the site's state. It listens only once it has heard of purges and revocations."""
         if not self._opened:
             self._join(plan, clock, number, members)
             self._post = post

@@ -43,8 +43,8 @@ class Peers:
     def meet(self, addresses: Iterable[Address]) -> None:
         known = {(peer.caller.site, peer.caller.url): peer for peer in self._peers}
         self._peers = [
-            known.pop((name, url), None) or Peer(self._call(url, name), distance)
-            for name, url, distance in sorted(addresses, key=lambda address: address.distance)
+            known.pop((name, url)) if (name, url) in known else Peer(self._call(url, name), far)
+            for name, url, far in sorted(addresses, key=lambda address: address.distance)
         ]
         for gone in known.values():
             self._tasks.start(gone.caller.close())

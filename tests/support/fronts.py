@@ -1,0 +1,169 @@
+"""Sites without agents, and an origin that does as it is told, on real loopback sockets."""
+
+import asyncio
+import random
+from collections import namedtuple
+from contextlib import asynccontextmanager
+
+import aiohttp
+from aiohttp import web
+from yarl import URL
+
+from edgeflock.agents.front.front import Front, Rules
+from edgeflock.agents.front.http.caller import Caller, http_session
+from edgeflock.agents.front.sources.peers import Address
+from edgeflock.crypto.credentials import Wallet
+from edgeflock.crypto.keys import KeyPair
+from edgeflock.crypto.operator import Operator
+
+Got = namedtuple("Got", "status headers body source")
+
+
+def noise(size, seed=0):
+    return random.Random(seed).randbytes(size)
+
+
+def source_of(cache_status):
+    if cache_status.endswith("; hit"):
+        return "local"
+    return cache_status.partition("detail=")[2].partition(";")[0]
+
+
+def wallet_of(operator, role="user", days=1):
+    key = KeyPair.generate()
+    return Wallet(key, operator.enroll(key.public, role, days).credential, operator.key.public)
+
+
+async def until(condition, seconds=20):
+    async with asyncio.timeout(seconds):
+        while not condition():
+            await asyncio.sleep(0.01)
+
+
+class Origin:
+    """Serves under /base. `pages` has a handler for each path."""
+
+    def __init__(self):
+        self.pages, self.seen = {}, []
+
+    def put(self, path, body, status=200, **headers):
+        headers = {name.replace("_", "-"): value for name, value in headers.items()}
+
+        async def page(request):
+            if request.headers.get("If-None-Match", "") == headers.get("ETag"):
+                return web.Response(status=304, headers=headers)
+            return web.Response(status=status, body=body, headers=headers)
+
+        self.pages[f"/base{path}"] = page
+
+    def put_halves(self, path, body, *, cut=False, sized=True):
+        """Sends half, waits for the event that it gives, and then sends the rest or hangs up."""
+        go = asyncio.Event()
+
+        async def page(request):
+            response = web.StreamResponse()
+            response.content_length = len(body) if sized else None
+            await response.prepare(request)
+            await response.write(body[: len(body) // 2])
+            await go.wait()
+            if cut:
+                request.transport.close()
+            else:
+                await response.write(body[len(body) // 2 :])
+            return response
+
+        self.pages[f"/base{path}"] = page
+        return go
+
+    async def start(self):
+        async def handle(request):
+            self.seen.append(request)
+            page = self.pages.get(request.path)
+            return await page(request) if page else web.Response(status=404)
+
+        self.runner = web.ServerRunner(web.Server(handle), shutdown_timeout=0.01)
+        await self.runner.setup()
+        await web.TCPSite(self.runner, "127.0.0.1", 0).start()
+        self.root = f"http://127.0.0.1:{self.runner.addresses[0][1]}"
+        return self
+
+    async def stop(self):
+        if self.runner.sites:
+            await self.runner.cleanup()
+
+
+class Network:
+    """Sites 0, 1, 2, ... stand in a line."""
+
+    def __init__(self, folder, origin):
+        self.folder, self.origin = folder, origin
+        self.operator = Operator.create(folder / "operator")
+        self.user = wallet_of(self.operator)
+        self.http = http_session(self.operator.authority, 20)
+        self.fronts, self.urls, self.contracts, self._callers = {}, {}, [], {}
+
+    async def start(self, *sites, capacity=1e9, origin=None, **rules):
+        for site in sites:
+            wallet, identity = self.operator.equip(f"s{site}", ["127.0.0.1"])
+            (folder := self.folder / f"s{site}").mkdir(exist_ok=True)
+            its = Rules(origin or f"{self.origin.root}/base", **rules)
+            front = Front(wallet, self.operator.authority, folder, capacity, its)
+            await front.load()
+            self.urls[site] = f"https://127.0.0.1:{front.listen('127.0.0.1', 0, identity)}"
+            self.fronts[site] = front
+        for site, front in self.fronts.items():
+            front.peers.meet(
+                Address(f"s{other}", url, abs(other - site))
+                for other, url in self.urls.items()
+                if other != site
+            )
+
+    async def stop(self, site):
+        await self.fronts.pop(site).close(0.02)
+
+    def caller(self, site, wallet=None):
+        key = self.urls[site], wallet or self.user
+        if key not in self._callers:
+            authority, keep = self.operator.authority, self.contracts.append
+            self._callers[key] = Caller(key[0], f"s{site}", key[1], authority, keep, 20)
+        return self._callers[key]
+
+    async def get(self, site, path, method="GET", wallet=None, under="/content", **headers):
+        """A body that was cut off is None."""
+        headers = {name.replace("_", "-"): value for name, value in headers.items()}
+        return await _got(self.caller(site, wallet).request(method, under + path, headers))
+
+    async def bare(self, site, path, method="GET", token=None, data=None):
+        headers = {"Authorization": f"Bearer {token}"} if token else {}
+        url = URL(self.urls[site] + path, encoded=True)
+        return await _got(self.http.request(method, url, headers=headers, data=data))
+
+    def files(self, site):
+        return list((self.folder / f"s{site}" / "items").iterdir())
+
+    async def close(self):
+        for caller in self._callers.values():
+            await caller.close()
+        await self.http.close()
+        for site in list(self.fronts):
+            await self.stop(site)
+        await self.origin.stop()
+
+
+async def _got(request):
+    async with await request as response:
+        try:
+            body = await response.read()
+        except aiohttp.ClientPayloadError:
+            body = None
+        status = response.headers.get("Cache-Status", "")
+        return Got(response.status, response.headers, body, source_of(status))
+
+
+@asynccontextmanager
+async def network(folder):
+    made = Network(folder, await Origin().start())
+    try:
+        yield made
+    finally:
+        await made.close()
