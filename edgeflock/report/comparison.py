@@ -51,7 +51,7 @@ class Comparison:
             Column("kind", [self.kinds[label] for label in order], numeric=False),
         ]
         for measure in (self.measures[key] for key in keys):
-            if any(measure.key in totals for totals in self.totals.values()):
+            if self._measured(measure.key):
                 values = [self.totals[label][measure.key] for label in order]
                 cells = list(map(measure.writer(values), values))
                 if measure.key == "share_of_bound":
@@ -83,7 +83,7 @@ class Comparison:
             notes += [
                 _note(label, key, value)
                 for key, value in totals.items()
-                if value and key not in self.measures
+                if value and not self._measured(key)
             ]
             if totals.get("unserved"):
                 notes.append(
@@ -97,6 +97,11 @@ class Comparison:
             f"{label} failed in slot {failure['slot']}: {failure['error']}"
             for label, failure in self.summary["failures"].items()
         ]
+
+    def _measured(self, key: str) -> bool:
+        """False for a figure that one policy noted, even under the name of a measure."""
+        having = [key in totals for totals in self.totals.values()]
+        return key in self.measures and bool(having) and all(having)
 
 
 def _note(label: str, key: str, value: float) -> str:

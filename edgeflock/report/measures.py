@@ -29,7 +29,7 @@ class Measure:
         if self.unit == "bytes":
             return lambda value: ("-" if value < 0 else "") + show_size(abs(value), in_bytes=True)
         if self.unit == "seconds":
-            return lambda value: f"{value:z,.{2 if largest < 100 else 0}f} s"
+            return lambda value: f"{value:z,.{3 if largest < 100 else 0}f} s"
         if largest and not 1e-5 <= largest < 1e15:
             return lambda value: f"{value:z.3e}"
         # One policy's huge loss must not round away the differences between the others.

@@ -38,7 +38,7 @@ def rows(text):
 def test_the_default_run_is_one_table_in_80_columns(shown):
     text = shown(bounded(CITY), terminal=True)
     assert max(map(len, text.splitlines())) <= 80
-    planner = ["planner", "160.6", "80.3%", "54.7%", "19.29", "118,962", "1,888", "0.38", "s"]
+    planner = ["planner", "160.6", "80.3%", "54.7%", "19.29", "118,962", "1,888", "0.380", "s"]
     assert rows(text)[rows(text).index(["centralized"]) + 1] == planner
     assert rows(text)[rows(text).index(["per-request"]) + 1][1:3] == ["-2,547.6", "n/a"]
     assert "Demand was forecast" in text
@@ -57,9 +57,9 @@ def test_a_wide_table_is_split_in_a_terminal_and_whole_in_a_pipe(shown):
 
 def test_notes_appear_only_when_not_zero(shown):
     summary = summary_of({"c a": 3, "c b": 2, "c e": 1})
-    for label, notes in {"a": {"gap": 0.025}, "b": {"gap": 0}, "e": {"queue": math.inf}}.items():
+    for label, notes in {"a": {"gap": 0.025}, "b": {"gap": 0}, "e": {"storage": math.inf}}.items():
         summary["policies"][label] |= notes
     text = " ".join(shown(summary).split())
     assert "a stopped short of a proven optimum: its largest remaining gap was 2.5%" in text
     assert "b stopped" not in text
-    assert "e: queue reached inf" in text
+    assert "e: storage reached inf" in text

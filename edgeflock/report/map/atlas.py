@@ -32,7 +32,7 @@ class Atlas:
         lengths = np.hypot(*(self.places[links[:, 0]] - self.places[links[:, 1]]).T)
         self._drawn = np.sort(lengths.argsort(kind="stable")[:MOST_LINKS])
         self.links = links[self._drawn]
-        self.link_opacity = float(np.clip(60 * SIDE / (lengths[self._drawn].sum() or 1), 0.12, 1))
+        self.link_opacity = float(np.clip(60 * SIDE / (lengths[self._drawn].sum() or 1), 0.2, 1))
         """Many long links would hide the sites."""
         self.radius = min(max(0.42 * SIDE / len(self.sites) ** 0.5, 4), 36)
         """That of the busiest site."""
