@@ -68,7 +68,8 @@ class Mover:
         """
         site, talk = self._site, self._talk
         ahead = talk.claims_before(Rank(self._claimed_in, -claim.gain, site.number))
-        return ahead[_among(ahead, talk.ledger.held) == _among(ahead >> 32, site.held)]
+        harmful: Bools = _among(ahead, talk.ledger.held) == _among(ahead >> 32, site.held)
+        return ahead[harmful]
 
     def _best(self, values: Floats, free: Bools | None = None) -> Change | None:
         """The best change, if one is worth making. With `free`, it changes only those items."""
