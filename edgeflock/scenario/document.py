@@ -100,7 +100,7 @@ def overridden(document: Document, overrides: Iterable[str]) -> Document:
 
 
 def _put(into: Any, path: list[str], value: Any, key: str) -> None:
-    step: str | int = path[0]
+    step: Any = path[0]
     if isinstance(into, list):
         if path[0] not in map(str, range(len(into))):
             raise InputError(f"--set {key}: that list has {len(into)} entries, numbered from 0.")

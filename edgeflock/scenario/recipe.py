@@ -147,7 +147,7 @@ def _objective(context: Context, items: Catalogue) -> Objective:
     unit = given.size_unit or (float(items.size.mean()) if items.in_bytes else 1.0)
     unit = context.resolved["objective.size_unit"] = units.amount(unit)
     try:
-        return Objective(**(dict(given) | {"size_unit": unit}))
+        return replace(Objective(**dict(given)), size_unit=unit)
     except ValueError as error:
         raise context.error("objective", str(error)) from None
 

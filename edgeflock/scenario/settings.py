@@ -51,7 +51,7 @@ Format = Literal[
 
 def _encoding(name: str) -> str:
     try:
-        b"text".decode(name, "ignore")
+        b"text".decode(name, "replace")
     except (LookupError, ValueError):
         raise ValueError(f'{name!r} is not an encoding. Write one such as "cp1251".') from None
     return name
@@ -202,7 +202,6 @@ def _objective_fields() -> dict[str, Any]:
     for divisor in ("user_bandwidth", "cloud_bandwidth", "package_size"):
         special[divisor] = (Annotated[float, Field(gt=0)], getattr(Objective, divisor))
     bounded = {float: Annotated[float, Field(ge=0)], int: Annotated[int, Field(ge=0)]}
-    bounded |= {plain | None: kind | None for plain, kind in bounded.items()}  # type: ignore[misc, operator]
     types = get_type_hints(Objective)
     return {
         field.name: (bounded.get(types[field.name], types[field.name]), field.default)

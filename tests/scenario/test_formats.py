@@ -14,6 +14,7 @@ import zstandard
 
 from edgeflock.scenario import build
 from edgeflock.scenario.reading import text
+from edgeflock.scenario.workload import trace
 from support.scenarios import covers, links, made, refusal, rows, sizes
 
 # Out of order, an hour or more apart.
@@ -36,6 +37,11 @@ def lines(pattern, header=""):
 def frame():
     table = pl.DataFrame(LOG, ["time", "user", "item", "size"], orient="row")
     return table.with_columns(pl.from_epoch("time"))
+
+
+def date_and_time():
+    time = pl.col("time").dt.offset_by("7h")  # across midnight
+    return frame().with_columns(date=time.dt.date(), time=time.dt.time())
 
 
 def saved(write):
@@ -67,6 +73,8 @@ FORMATS = {
     ),
     "parquet": saved(frame().write_parquet),
     "xlsx": saved(frame().write_excel),
+    "parquet, two time columns": saved(date_and_time().write_parquet),
+    "xlsx, two time columns": saved(date_and_time().write_excel),
     "gzip": gzip.compress(CSV.encode()),
     "two zstd frames": zstandard.compress(CSV[:30].encode())
     + zstandard.compress(CSV[30:].encode()),
@@ -103,9 +111,9 @@ def test_movielens(tmp_path, content):
 @pytest.mark.parametrize("block", [50, text.BLOCK_BYTES])
 def test_traces_without_users(tmp_path, monkeypatch, block):
     monkeypatch.setattr(text, "BLOCK_BYTES", block)
-    trace = [(5, 2**64 - 1, 512), (5, 3, 1024), (9, 2**64 - 1, 512)]
-    oracle = b"".join(struct.pack("<IQIq", *record, -1) for record in trace)
-    plain = "".join(f"{time}  {item} {size}\n" for time, item, size in trace)
+    records = [(5, 2**64 - 1, 512), (5, 3, 1024), (9, 2**64 - 1, 512)]
+    oracle = b"".join(struct.pack("<IQIq", *record, -1) for record in records)
+    plain = "".join(f"{time}  {item} {size}\n" for time, item, size in records)
     big = str(2**64 - 1)
     for content in (oracle, plain, "# time id size\n" + plain):
         scenario = made(tmp_path, requests=content, workload={"slot_length": "4s"})
@@ -242,3 +250,12 @@ def test_topohub_by_name():
     assert (network.sites, len(network.source), network.names[0]) == (12, 18, "Gdansk")
     assert network.position[0].tolist() == [54.2, 18.6]
     assert "topohub:sndlib/polska" in refusal(build, network={"sites": "topohub:sndlib/polsk"})
+
+
+def test_names_keep_their_numbers_over_many_blocks(tmp_path, monkeypatch):
+    monkeypatch.setattr(text, "BLOCK_BYTES", 100)
+    monkeypatch.setattr(trace, "_MERGE_NAMES", 10)
+    items = [f"d{step * step % 53}" for step in range(120)]
+    scenario = made(tmp_path, requests="slot,item\n" + "".join(f"0,{item}\n" for item in items))
+    assert [row[2] for row in rows(scenario)] == items
+    assert scenario.world.items.names == tuple(dict.fromkeys(items))

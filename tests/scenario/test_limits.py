@@ -16,8 +16,8 @@ PACKERS = [gzip.compress, zstandard.compress]
 @pytest.mark.parametrize("pack", PACKERS)
 def test_a_file_that_expands_without_end(tmp_path, pack):
     # Both formats allow members to be strung together: each of these is 8 GB.
-    line = pack(b"x" * (1 << 23)) * 1000
-    assert "characters in one line" in refusal(made, tmp_path, requests=line)
+    endless = pack(b"0,a\n" * (1 << 21)) * 1000
+    assert "times its size" in refusal(made, tmp_path, requests=pack(b"slot,item\n") + endless)
     padding = pack((b" " * 1023 + b"\n") * (1 << 13)) * 1000
     for key, start in (("requests", b"slot,item\n"), ("sites", b"graph [\n")):
         assert "times its size" in refusal(made, tmp_path, **{key: pack(start) + padding})
@@ -58,6 +58,7 @@ def test_a_workbook_with_one_far_cell(tmp_path):
 
 
 def test_wide_tables_long_spans_and_large_scenario_files(tmp_path):
+    assert "characters in one line" in refusal(made, tmp_path, requests="x" * (1 << 23))
     assert "columns, the limit" in refusal(made, tmp_path, requests="item" + ",x" * 2000)
     log = "time,item\n0,a\n1700000000,a\n"
     assert "slot_length" in refusal(made, tmp_path, requests=log, workload={"slot_length": "1s"})

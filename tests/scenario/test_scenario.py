@@ -181,3 +181,9 @@ def test_a_graph_and_data_frames(library):
 def test_a_fault_in_a_frame_is_named_with_its_row():
     items = pl.DataFrame({"id": ["a", "b"], "size": [1, -1]})
     assert "<workload.items frame>, row 2" in refusal(build, workload={"items": items})
+
+
+def test_times_may_be_durations():
+    requests = pl.DataFrame({"time": [0, 7_200_000], "item": "a"}).cast({"time": pl.Duration("ms")})
+    scenario = build(workload={"requests": requests, "slot_length": "1h"})
+    assert [row[0] for row in rows(scenario)] == [0, 2]

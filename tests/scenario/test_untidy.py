@@ -101,6 +101,8 @@ def test_units_in_cells_and_headings(tmp_path):
         ("requests", "time,item\n2024-02-03 10:00 EST,a\n", "cannot be read"),
         ("requests", "time,item\n13/04/05,a\n", "workload.requests.time_format"),
         ("requests", "time,item\n45356.38,a\n", 'time_format to "days"'),
+        ("requests", "date,item\n45356,a\n", 'time_format to "days"'),
+        ("requests", "date,time,item\n2024-01-02,91500,a\n", "may belong with the date"),
         ("requests", "1,2,3\n4,5,6\n", "workload.requests.columns"),
         ("requests", '{"item": "a"}\n{"item": }\n', "line 2: it is not JSON"),
         ("requests", '```\n{"item": "a"}\n```\n', "line 1: it is not JSON"),

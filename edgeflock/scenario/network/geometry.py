@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from edgeflock.model.arrays import Floats
+from edgeflock.model.arrays import Floats, floats
 
 EARTH_METRES = 6_371_009.0
 
@@ -12,7 +12,7 @@ def points(position: Floats) -> Floats:
     latitude, longitude = np.radians(position).T
     across = np.cos(latitude)
     axes = across * np.cos(longitude), across * np.sin(longitude), np.sin(latitude)
-    return EARTH_METRES * np.column_stack(axes)
+    return floats(EARTH_METRES * np.column_stack(axes))
 
 
 def chord(metres: Floats) -> Floats:
@@ -29,7 +29,7 @@ def moved(position: Floats, east: Floats, north: Floats) -> Floats:
         np.sin(bearing) * np.sin(angle) * np.cos(latitude),
         np.cos(angle) - np.sin(latitude) * height,
     )
-    return np.degrees(np.column_stack((np.arcsin(np.clip(height, -1, 1)), longitude + turn)))
+    return floats(np.degrees((np.arcsin(np.clip(height, -1, 1)), longitude + turn)).T)
 
 
 def scattered(area: list[float], random: np.random.Generator, count: int) -> Floats:

@@ -132,6 +132,6 @@ def _covering(context: Context, sites: Sites, position: Floats) -> Rows:
         nearest = distinct[KDTree(site_point[distinct]).query(user_point)[1]]
         taken = np.flatnonzero(np.isnan(sites.radius[nearest]))
         user, site = np.append(user, taken), np.append(site, nearest[taken])
-    distance = sum((user_point[user, axis] - site_point[site, axis]) ** 2 for axis in range(3))
+    distance = np.linalg.norm(user_point[user] - site_point[site], axis=1)
     order = np.lexsort((site, distance, user))
     return Rows.of(len(position), user[order], site[order])

@@ -173,6 +173,7 @@ class Reader:
         for heading in headings.values():
             if frame[heading].dtype.is_nested() or frame[heading].dtype in (pl.Binary, pl.Object):
                 raise self.error(f"{heading!r} is of type {frame[heading].dtype}. Make it text.")
+        frame = frame.with_columns(pl.col(pl.Duration).dt.total_microseconds() / 1e6)
         line = pl.int_range(len(frame)) + first if isinstance(first, int) else first
         columns = [frame[heading].alias(role) for role, heading in headings.items()]
         return self.table(pl.DataFrame(columns).with_columns(line=line), headings, unit)

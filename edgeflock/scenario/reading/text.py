@@ -7,6 +7,7 @@ import unicodedata
 import zlib
 from collections.abc import Iterator
 from functools import partial
+from itertools import islice
 from typing import BinaryIO
 
 import zstandard
@@ -49,6 +50,15 @@ def unpacked(source: Source) -> Iterator[bytes]:
             raise InputError(
                 f"{source.name}: it is cut off or damaged ({error}). Fetch it again."
             ) from None
+
+
+def opening(source: Source) -> bytes:
+    """The first block. Unpacking is far quicker than parsing, so a bomb is refused here."""
+    blocks = unpacked(source)
+    first = next(blocks, b"")
+    for _ in islice(blocks, 2 * limits.ANY_EXPANSION_BYTES // BLOCK_BYTES):
+        pass
+    return first
 
 
 def _zstd(file: BinaryIO) -> Iterator[bytes]:

@@ -5,12 +5,13 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 
-from edgeflock.model.arrays import Floats, floats
+from edgeflock.model.arrays import Bools, Floats, floats
 from edgeflock.model.errors import InputError
 from edgeflock.scenario.reading.table import Table
 from edgeflock.scenario.units import DATE_ORDERS, TIME_COUNTS
 
 _KEY = "workload.requests.time_format"
+_SERIAL = f'may be a spreadsheet\'s date. Set {_KEY} to "days" or "seconds".'
 # Far quicker than taking a time apart, and enough for what machines write.
 _COMMON = (
     "%Y-%m-%dT%H:%M:%S%.f%#z",
@@ -42,7 +43,7 @@ class Clock:
         self.ways: set[str] = set()
 
     def add(self, table: Table) -> None:
-        table = _in_one_column(table)
+        table = _in_one_column(table, self.format)
         table.require("time")
         if (seconds := self._counted(table)) is not None:
             readings = dict.fromkeys(self.readings, seconds)
@@ -112,13 +113,24 @@ class Clock:
         return readings
 
 
-def _in_one_column(table: Table) -> Table:
+def _in_one_column(table: Table, time_format: str | None) -> Table:
     if "date" not in table:
         return table
     if "time" not in table:
+        day = floats(table.text("date").cast(pl.Float64, strict=False).to_numpy())
+        if time_format is None:
+            table.refuse(_may_be_serial(day), "date", _SERIAL)
         return replace(table, frame=table.frame.rename({"date": "time"}))
-    time = table.text("time")
+    # A spreadsheet gives a bare time of day the date that its calendar starts on.
+    time = table.text("time").str.replace(r"^(1899-12-3[01]|190[04]-01-01)[T ]", "")
     if not time.drop_nulls().head(1).str.contains(r"^[0-9]{1,2}:[0-9]{2}").any():
+        # Any other time must be whole by itself, which a small number need not be.
+        table.refuse(
+            time.str.contains(r"^[0-9]{1,8}([.,][0-9]*)*$").fill_null(False),
+            "time",
+            "may belong with the date. Write it as 09:15:00, or set "
+            'workload.requests.columns.date to "".',
+        )
         return table
     table.require("date", "time")
     # A spreadsheet gives a bare date the time of midnight.
@@ -134,12 +146,16 @@ def _unit(table: Table) -> str:
         dated = text.str.contains(f"^(19|20)[0-9]{{{digits - 2}}}$").all()
         if dated and not np.isnan(_by_pattern(text, pattern)).any():
             return pattern
-    if ((values > 30_000) & (values < 60_000)).all():
-        cure = f'Set {_KEY} to "days" or "seconds".'
-        table.refuse(values % 1 > 0, "time", f"may be a spreadsheet's date, in days. {cure}")
+    if _may_be_serial(values).all():
+        table.refuse(values % 1 > 0, "time", _SERIAL)
     middle = np.median(np.nan_to_num(values))
     # As seconds, 1e11 would be the year 5138; as milliseconds it is 1973.
     return list(TIME_COUNTS)[int(np.searchsorted([1e11, 1e14, 1e17], middle))]
+
+
+def _may_be_serial(values: Floats) -> Bools:
+    """Spreadsheets count days from 1900, which makes these the years 1982 to 2064."""
+    return (values > 30_000) & (values < 60_000)
 
 
 def _seconds(times: pl.Series) -> Floats:
@@ -165,7 +181,7 @@ def _assembled(parts: pl.DataFrame, order: str, told: bool) -> Floats:
         month = named.replace_strict(_MONTHS, range(1, 13), default=None, return_dtype=pl.Float64)
         return floats(digits.fill_null(month).fill_null(np.nan).to_numpy())
 
-    def has(name: str, pattern: str) -> np.ndarray:
+    def has(name: str, pattern: str) -> Bools:
         return parts[name].str.contains(pattern).fill_null(False).to_numpy()
 
     a, b, c, hour = map(number, ("a", "b", "c", "hour"))

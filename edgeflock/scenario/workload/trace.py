@@ -18,6 +18,8 @@ from edgeflock.scenario.settings import File
 
 Codes = NDArray[np.int32]
 
+_MERGE_NAMES = 200_000
+
 
 @dataclass(frozen=True, eq=False)
 class Column:
@@ -34,6 +36,8 @@ class Column:
         for stray in np.flatnonzero(number < 0)[:1].tolist():
             name, (place, line) = self.names[stray], self.first.row(stray)
             cure = suggest(name, known.head(5000))
+            if what == "site":
+                cure += ' To ignore the column, set workload.requests.columns.site to "".'
             raise InputError(f"{place} {line}: the {what} {name!r} is not in {key}. {cure}")
         return number
 
@@ -56,32 +60,47 @@ class Trace:
 
 
 class _Gathering:
-    """Gathers a column from blocks, keeping each block's names once."""
+    """Gathers a column from blocks, in memory that follows the distinct names and not the rows."""
 
     def __init__(self, role: str) -> None:
         self.role = role
         self.codes: list[Codes] = []
-        self.firsts: list[pl.DataFrame] = []
+        self.first = pl.DataFrame(schema={"name": pl.String, "place": pl.String, "line": pl.Int64})
+        self.pending: list[tuple[Codes, pl.DataFrame]] = []
+        """Blocks whose codes still number their own names."""
 
     def add(self, table: Table) -> None:
         name = table.text(self.role)
         if self.role != "item":
             name = name.replace("-", None)
-        first = pl.DataFrame({"name": name, "line": table.lines}).drop_nulls()
-        first = first.unique("name", keep="first", maintain_order=True)
+        first = pl.DataFrame({"name": name, "place": table.place, "line": table.lines})
+        first = _first_mentions(first.drop_nulls())
         self.codes.append(positions_in(name, first["name"]).astype(np.int32))
-        # Copied, because a slice of text keeps its whole block alive.
-        copied = pl.col("name") + ""
-        self.firsts.append(first.select(copied, pl.lit(table.place).alias("place"), "line"))
+        self.pending.append((self.codes[-1], first))
+        # Merging costs as much as all the names so far, so it waits for as many again.
+        if sum(len(first) for _, first in self.pending) > max(len(self.first), _MERGE_NAMES):
+            self._merge()
+
+    def _merge(self) -> None:
+        codes, firsts = zip(*self.pending, strict=True)
+        recent = pl.concat(firsts)
+        self.first, self.pending = _first_mentions(pl.concat((self.first, recent))), []
+        number = positions_in(recent["name"], self.first["name"])
+        ends = np.cumsum([len(first) for first in firsts])
+        for code, local in zip(codes, np.split(number, ends[:-1]), strict=True):
+            code[:] = np.append(local, -1)[code]
 
     def column(self) -> Column:
-        every = pl.concat(self.firsts)
-        first = every.unique("name", keep="first", maintain_order=True)
-        number = positions_in(every["name"], first["name"]).astype(np.int32)
-        ends = np.cumsum([len(block) for block in self.firsts])
-        for code, local in zip(self.codes, np.split(number, ends[:-1]), strict=True):
-            code[:] = np.append(local, -1)[code]
-        return Column(np.concatenate(self.codes), first["name"], first.select("place", "line"))
+        if self.pending:
+            self._merge()
+        code, self.codes = np.concatenate(self.codes), []
+        return Column(code, self.first["name"], self.first.select("place", "line"))
+
+
+def _first_mentions(mentions: pl.DataFrame) -> pl.DataFrame:
+    first = mentions.unique("name", keep="first", maintain_order=True)
+    # Copied, because a slice of text keeps its whole block alive.
+    return first.with_columns(pl.col("name") + "")
 
 
 def read_trace(context: Context, source: File) -> Trace:
@@ -171,7 +190,7 @@ def _answerable(context: Context, file: str, table: Table) -> Table:
 
 def _item_sizes(items: Column, size: Floats, rule: str) -> tuple[Floats, int]:
     """One size for each item, and how many items had several."""
-    chosen, largest_part = np.full((2, len(items.names)), np.nan)
+    chosen, largest_part = np.full(len(items.names), np.nan), np.full(len(items.names), np.nan)
     np.fmax.at(largest_part, items.code[size < 0], -size[size < 0])
     item, size = items.code[size > 0], size[size > 0]
     if rule == "largest":

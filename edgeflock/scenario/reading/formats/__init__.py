@@ -15,7 +15,7 @@ from edgeflock.scenario.reading.formats.records import read_json
 from edgeflock.scenario.reading.layouts import LINKS, NETWORK, REQUESTS, Layout
 from edgeflock.scenario.reading.reader import Reader
 from edgeflock.scenario.reading.table import Table
-from edgeflock.scenario.reading.text import marked_encoding, unpacked
+from edgeflock.scenario.reading.text import marked_encoding, opening
 from edgeflock.scenario.settings import File
 
 _TABLES: dict[str, Callable[[Reader], Iterator[Table]]] = {
@@ -114,9 +114,9 @@ def _joined(context: Context, file: File, layout: Layout) -> Table:
 
 
 def _format(reader: Reader) -> str:
+    head = opening(reader.source)[:_HEAD_BYTES]
     if reader.options.format:
         return reader.options.format
-    head = next(unpacked(reader.source), b"")[:_HEAD_BYTES]
     for magic, what in _FOREIGN.items():
         if head.startswith(magic):
             raise reader.error(f"it is {what}.")

@@ -23,7 +23,6 @@ from edgeflock.scenario.reading.table import Table
 # Where several fit equally, the earlier is meant: decimal commas come between semicolons.
 _SEPARATORS = {"\t": "tabs", ";": "semicolons", "::": '"::"', ",": "commas", "|": "bars"}
 _SEPARATORS[" "] = "spaces"
-_SCHEMA = {"line": pl.UInt32, "cells": pl.List(pl.String)}
 
 
 def read_delimited(reader: Reader) -> Iterator[Table]:
@@ -100,4 +99,4 @@ def _split(reader: Reader, first: int, text: str, separator: str) -> tuple[pl.Da
             raise reader.error(problem, first + done) from None
     # Splitting again is many times faster than handing over lists.
     cells = pl.Series(joined, dtype=pl.String).str.split("\x1e")
-    return pl.DataFrame({"line": numbers, "cells": cells}, _SCHEMA), rest
+    return pl.DataFrame({"line": pl.Series(numbers, dtype=pl.UInt32), "cells": cells}), rest
