@@ -42,7 +42,7 @@ class Greedy:
         self._step = 2.0 ** max(int(np.frexp(most)[1]) - min(51, 61 - bits), -900)
         self._room = world.network.capacity + SLACK
         start = starts(demand.item, len(items))
-        rows = min(MOST_GAINS // world.sites, np.count_nonzero(np.diff(start)))
+        rows = min(MOST_GAINS // world.sites, int(np.count_nonzero(np.diff(start))))
         row = np.zeros(len(items), np.int64)
         row[np.argsort(-np.diff(start))[:rows]] = np.arange(1, rows + 1)
         self._problem = _Problem(

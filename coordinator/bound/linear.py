@@ -51,7 +51,7 @@ def linear_program(
     )
 
     lp = _Builder()
-    before = None
+    supply: list[tuple[int, sparse.sparray]] = []
     for serving, demand in slots:
         if not any_size and np.diff(serving.reach.start)[demand.zone].sum() > MOST_TERMS:
             return None
@@ -64,9 +64,8 @@ def linear_program(
         lp.rows(1, (held, space))
         lp.rows(0, (held + len(every), sparse.eye_array(groups.height)), (held, -members))
         lacking = lp.columns(-paid.ravel())
-        supply = [] if before is None else [(before, -offers)]
         lp.rows(0, (held, wants), (lacking, -sparse.eye_array(paid.size)), *supply)
-        before = held
+        supply = [(held, -offers)]
         if lp.terms > MOST_TERMS and not any_size:
             return None
     return lp.maximum(2**31 - 1 if any_size else MOST_PIVOTS)
@@ -122,7 +121,7 @@ class _Builder:
         value, row, column = map(np.concatenate, zip(*self.blocks, strict=True))
         matrix = sparse.csr_array((value, (row, column)), (self.height, self.width))
         most = np.concatenate(self.most)
-        highs = highspy.Highs()
+        highs = highspy.Highs()  # type: ignore[no-untyped-call]
         highs.setOptionValue("output_flag", False)
         highs.setOptionValue("simplex_iteration_limit", pivots)
         highs.addVars(self.width, np.zeros(self.width), np.ones(self.width))
