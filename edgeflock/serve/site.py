@@ -48,6 +48,8 @@ class Post:
 
 
 class SiteActor(Member):
+    _lock: FileLock | None = None
+
     async def open(
         self, plan: bytes, clock: Clock, number: int, members: list[Any], post: Post
     ) -> Report:
@@ -55,7 +57,7 @@ class SiteActor(Member):
         if not self._opened:
             self._join(plan, clock, number, members)
             self._post = post
-            self._lock = _lock(post.folder)
+            self._lock = self._lock or _lock(post.folder)
             _allow_many_files()
             capacity = float(self._plan.world.network.capacity[number])
             self._front = Front(post.wallet, post.authority, post.folder, capacity, post.rules)

@@ -33,6 +33,18 @@ async def test_a_cut_off_body_is_neither_stored_nor_passed_as_whole(net, size, s
     assert (await net.get(0, "/a"))[2:] == (BIG[:size], "origin")
 
 
+async def test_a_body_that_ends_only_with_its_connection_is_not_stored(net):
+    async def page(request):
+        request.transport.write(b"HTTP/1.0 200 OK\r\n\r\nperhaps half")
+        request.transport.close()
+        await asyncio.sleep(30)
+
+    await net.start(0)
+    net.origin.pages["/base/a"] = page
+    for _ in range(2):
+        assert (await net.get(0, "/a"))[2:] == (b"perhaps half", "origin")
+
+
 async def test_a_silent_origin_gives_502(net):
     await net.start(0, origin_seconds=0.1)
     net.origin.pages["/base/a"] = lambda _: asyncio.sleep(30)

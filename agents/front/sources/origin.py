@@ -109,7 +109,9 @@ class Server:
         else:
             raise Unavailable("the origin redirects too often")
         answered = CIMultiDict(response.headers)
-        if not shareable:
+        # A body that ends only with its connection cannot be told from one that was cut off.
+        framed = "Content-Length" in answered or "Transfer-Encoding" in answered
+        if not shareable or not (framed or method == "HEAD" or response.status != 200):
             answered["Cache-Control"] = "no-store"
         upstream = Upstream(response.status, answered, asked, response)
         extent = response.headers.get("Content-Range", "")
