@@ -6,8 +6,10 @@ import time
 
 import pytest
 
+from edgeflock import SweepResult
 from support.hosts import ADDRESS, Hosts, why_not
 from support.places import FOUR_SITES, TOP, edgeflock
+from support.sweeps import untimed
 from support.waiting import slots_written, wait_for_slot, written
 
 SLOTS = 40
@@ -61,6 +63,17 @@ def test_two_runs_share_three_hosts_one_spread_and_one_pinned(hosts, job):
     where = finish(spread, hosts.disk / "spread")["sites_by_machine"]
     assert where == {"head": 2, "north": 2, "south": 2}
     assert written(hosts.disk / "spread") == expected
+
+
+def test_a_sweep_needs_no_shared_disk(hosts):
+    folder = shutil.copytree(FOUR_SITES, hosts.disk / "swept")
+    own = shutil.copy(TOP / "examples" / "my_policy.py", folder)
+    job = ["sweep", folder, "--policy", f"{own}:MyPolicy", "--vary", "MyPolicy.loyalty=0,9"]
+    there = hosts.edgeflock(*job, "--address", ADDRESS, "--out", folder / "there")
+    errors = there.communicate(timeout=400)[1]
+    assert there.returncode == 0, errors
+    assert edgeflock(*job, "--engine", "inline", "--out", folder / "here").returncode == 0
+    assert untimed(SweepResult.read(folder / "there")) == untimed(SweepResult.read(folder / "here"))
 
 
 @pytest.mark.parametrize(
