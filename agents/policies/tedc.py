@@ -33,8 +33,9 @@ class TedcA(SitePolicy):
     def decide(self, site: Site) -> Exchange:
         around = site.neighbourhood
         items, count = yield from _covered_requests(site)  # Algorithm 2
+        # The unit comes last, so that equal ratios round alike and the limit settles their tie.
         with np.errstate(divide="ignore"):
-            benefit = count / (around.items.size[items] / around.objective.size_unit)
+            benefit = count / around.items.size[items] * around.objective.size_unit
         order = np.lexsort((around.items.latency_limit[items], -benefit))  # Algorithm 3
         ranked = items[order[benefit[order] > self.beta]]  # line 9
         site.hold(first_fit(ranked, around.items.size, around.capacity))

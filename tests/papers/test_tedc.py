@@ -33,6 +33,14 @@ def test_tedc_a_goes_by_requests_per_size_then_by_limit_and_skips_what_does_not_
     assert one_slot(world, counts, Dcc()) == [[1, 4]]
 
 
+def test_tedc_a_sees_a_tie_whatever_the_size_unit():
+    for limits, tighter in ([0, 1], 0), ([1, 0], 1):
+        world = make_world([5], [], [[0]], [3, 5], limits, size_unit=12345.6)
+        assert one_slot(world, [[3, 5]], TedcA()) == [[tighter]]
+        assert one_slot(world, [[6, 10]], TedcA()) == [[tighter]]
+        assert one_slot(world, [[9, 15]], TedcA()) == [[tighter]]
+
+
 @pytest.mark.parametrize("policy", [TedcA(), Dcc()])
 def test_a_site_counts_the_users_it_covers_wherever_their_requests_arrive(policy):
     world = make_world([1, 1, 1], [(0, 1), (1, 2)], [[0, 1], [1], [2]], [1, 1])
