@@ -73,6 +73,10 @@ class RequestLog:
 
         They go back at most `slots`, and no further than they take to fade.
         """
+        if not 0 <= decay <= 1:
+            raise ValueError(f"decay must be from 0 to 1, not {decay:g}")
+        if slots is not None and slots < 1:
+            raise ValueError(f"slots must be at least 1, or None for all, not {slots}")
         lasting = 2 + int(math.log(FADED, decay)) if 0 < decay < 1 else len(self.slots)
         age = self.slots[-1:] - self.slots[-min(slots or lasting, lasting) :]
         weight = float(decay) ** age

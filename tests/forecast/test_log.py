@@ -58,6 +58,14 @@ def test_a_slot_without_requests_counts_and_a_slot_of_downtime_does_not():
     assert log.demand(0).count.tolist() == log.last.count.tolist() == [2]
 
 
+@pytest.mark.parametrize("bad", [{"slots": 0}, {"slots": -1}, {"decay": -0.5}, {"decay": 85}])
+def test_a_span_that_cannot_be_is_refused(bad):
+    log = RequestLog()
+    log.record(0, KEYS, requests((0, 7, 8)))
+    with pytest.raises(ValueError, match=f"{next(iter(bad))} must be"):
+        log.demand(**bad)
+
+
 def test_users_are_numbered_by_first_request_and_never_twice():
     log = RequestLog(idle_slots=1)
     log.record(0, KEYS, requests((2, 0, 1), (0, 0, 1), (2, 1, 1)))
