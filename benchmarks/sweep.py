@@ -12,7 +12,7 @@ QUICK = "--quick" in sys.argv
 SWEEP = ["sweep", "city", "--vary", "network.capacity=2%,5%"]
 SWEEP += ["--policy", "flock", "--policy", "ol-medc", "--policy", "lru"]
 SWEEP += ["--set", "network.sites=10", "--set", f"workload.slots={2 if QUICK else 10}"]
-REPEATS = 1 if QUICK else 60
+REPEATS = 1 if QUICK else 45
 
 
 def sweep(cores, *options, repeats=REPEATS):
