@@ -119,8 +119,7 @@ class Member:
         sys.setswitchinterval(0.0002)
 
     async def where(self) -> tuple[str, int, str]:
-        machine = ray.util.get_node_ip_address()  # type: ignore[no-untyped-call]
-        return machine, os.getpid(), build_id()
+        return ray.util.get_node_ip_address(), os.getpid(), build_id()
 
     async def letters(self, at: tuple[int, int], round: int, to: int) -> Turn | bool:
         """Its turn in that edition, slot and round. True: ask again. False: it takes no part."""

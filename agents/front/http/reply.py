@@ -1,5 +1,6 @@
 """Sends an answer to a user: conditions, ranges and streaming, as in RFC 9110."""
 
+import asyncio
 import re
 import time
 from collections.abc import AsyncGenerator, Callable
@@ -11,6 +12,8 @@ from aiohttp import web
 from edgeflock.agents.front.http.head import Head, timestamp
 
 CHUNK = 1 << 18
+# TLS copies what it is given several times, which is cheaper in pieces that fit the CPU's cache.
+_PIECE = 1 << 17
 
 _RANGE = re.compile(r"bytes=([0-9]{0,19})-([0-9]{0,19})", re.IGNORECASE)
 _TAG = re.compile(r'(?:W/)?"[^"]*"|[^\s,]+')
@@ -64,7 +67,7 @@ async def send(
         return web.Response(status=status, headers=headers)
     if status == 206 and stop:
         headers["Content-Range"] = f"bytes {start}-{stop - 1}/{head.size}"
-    if isinstance(body, bytes) and request.method == "GET":
+    if isinstance(body, bytes) and len(body) <= _PIECE and request.method == "GET":
         count(len(part := body[start:stop]))
         return web.Response(status=status, headers=headers, body=part)
 
@@ -72,7 +75,15 @@ async def send(
     response.content_length = None if stop is None else stop - start
     try:
         await response.prepare(request)
-        if request.method == "GET" and not isinstance(body, bytes):
+        if request.method == "HEAD":
+            return response
+        if isinstance(body, bytes):
+            view = memoryview(body)[start:stop]
+            for at in range(0, len(view), _PIECE):
+                count(len(piece := view[at : at + _PIECE]))
+                await response.write(piece)
+                await asyncio.sleep(0)  # Lets a hang-up be noticed, and others have a turn.
+        else:
             async with aclosing(body.read(start, stop)) as chunks:
                 async for chunk in chunks:
                     count(len(chunk))
