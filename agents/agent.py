@@ -18,9 +18,11 @@ from edgeflock.agents.policy import RequestPolicy, Site, SitePolicy
 from edgeflock.crypto.handshake import Gate, Rejected
 from edgeflock.model.arrays import Ints, ints
 from edgeflock.model.demand import Demand, Requests
+from edgeflock.model.guard import built_in, read_only
 from edgeflock.model.service import Outcome, Replay
 from edgeflock.protocol.post import POOL, Inbox, Outgoing
 from edgeflock.protocol.slot import Totals
+from edgeflock.protocol.state import attributes
 
 
 @dataclass
@@ -121,14 +123,14 @@ class Agent:
         """All that lasts from one slot to the next. Sessions do not: users sign in again."""
         return {
             "held": [cache.items for cache in self.caches],
-            "attributes": [vars(part) for part in self._parts()],
+            "attributes": [attributes(part) for part in self._parts()],
         }
 
     def restore(self, state: dict[str, Any]) -> None:
         for cache, items in zip(self.caches, state["held"], strict=True):
             cache.hold(items)
-        for part, attributes in zip(self._parts(), state["attributes"], strict=True):
-            vars(part).update(attributes)
+        for part, saved in zip(self._parts(), state["attributes"], strict=True):
+            vars(part).update(saved)
 
     def _parts(self) -> list[object]:
         return [self.log, *self.policies, *([self.forecaster] if self.forecaster else [])]
@@ -153,7 +155,9 @@ class Agent:
         if self.forecaster is None:
             return Demand.of(self._requests.zone, self._requests.item, self._requests.count)
         pooled = {sender: m for sender, m in inbox.get(POOL, []) if isinstance(m, Totals)}
-        demand = self.forecaster.predict(self.log, pooled, self.neighbourhood)
+        demand = self.forecaster.predict(
+            self.log, pooled, self.neighbourhood.shown_to(self.forecaster)
+        )
         self.neighbourhood.check(demand)
         return demand
 
@@ -161,10 +165,12 @@ class Agent:
         self._begun = True
         observed = self.forecaster is None
         for number, earned in self._earned.items():
-            cache = self.caches[number]
-            site = Site(self.neighbourhood, cache, self._slot, demand, earned, observed, self._seed)
+            policy, cache = self.policies[number], self.caches[number]
+            around = self.neighbourhood.shown_to(policy)
+            shown = demand if built_in(policy) else read_only(demand)
+            site = Site(around, cache, self._slot, shown, earned, observed, self._seed)
             self._sites[number] = site
-            self._lanes[number] = Lane(partial(self.policies[number].decide, site))
+            self._lanes[number] = Lane(partial(policy.decide, site))
 
     def _close_lane(self, number: int) -> Account:
         lane, policy, requests = self._lanes[number], self.policies[number], self._requests

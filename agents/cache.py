@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from edgeflock.model.arrays import SLACK, Floats, Ints, ints
+from edgeflock.model.arrays import SLACK, Floats, Ints, ints, numbers
 
 
 class Cache:
@@ -17,7 +17,7 @@ class Cache:
     def hold(self, items: Iterable[int] | Ints) -> None:
         """Replaces the contents. Raises `ValueError`, and changes nothing, if they do not fit."""
         # Sorting is ten times as fast as `np.unique`, which hashes.
-        wanted = np.sort(ints(items if isinstance(items, np.ndarray) else list(items)), axis=None)
+        wanted = np.sort(numbers(items))
         if (wanted[1:] == wanted[:-1]).any():
             wanted = np.unique(wanted)
         if len(wanted) and (wanted[0] < 0 or wanted[-1] >= len(self._size)):

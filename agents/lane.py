@@ -1,7 +1,7 @@
 """One policy's part in one slot at one node: its exchange, its time, and its failure if any."""
 
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Generator
 from pathlib import Path
 from typing import TypeVar
 
@@ -26,7 +26,7 @@ class Meter:
         began = work_clock()
         try:
             return work()
-        except Exception as error:
+        except (Exception, SystemExit) as error:
             self.failure = describe(error)
             return None
         finally:
@@ -55,7 +55,10 @@ class Lane(Meter):
         try:
             if self._begin:
                 begin, self._begin = self._begin, None
-                self._exchange = begin()
+                exchange = begin()
+                if not isinstance(exchange, Generator | None):
+                    raise TypeError("decide() returns nothing. Call site.hold(items)")
+                self._exchange = exchange
                 return self._exchange is not None and next(self._exchange) is not Wait.MAIL
             return self._exchange is not None and self._exchange.send(letters) is not Wait.MAIL
         except StopIteration:
@@ -63,7 +66,7 @@ class Lane(Meter):
             return False
 
 
-def describe(error: Exception) -> str:
+def describe(error: BaseException) -> str:
     """The error in one line, with its last place in the user's own code."""
     ours = ("edgeflock", "numpy", "scipy", "numba")
     places = [

@@ -6,6 +6,7 @@ import numpy as np
 
 from edgeflock.model.arrays import Floats, Ints, Rows, ints
 from edgeflock.model.demand import Demand
+from edgeflock.model.guard import built_in, read_only
 from edgeflock.model.world import World
 
 
@@ -20,6 +21,13 @@ class Neighbourhood:
         self.items = world.items
         self.objective = world.objective
         self.origin_price = world.origin_price
+
+    def shown_to(self, policy: object) -> "Neighbourhood":
+        return self if built_in(policy) else self._read_only
+
+    @cached_property
+    def _read_only(self) -> "Neighbourhood":
+        return Neighbourhood(read_only(self._world), self.site)
 
     @property
     def zones(self) -> Ints:

@@ -9,7 +9,7 @@ import numpy as np
 
 from edgeflock.agents.cache import Cache
 from edgeflock.agents.neighbourhood import Neighbourhood
-from edgeflock.model.arrays import Ints, ints, random_stream
+from edgeflock.model.arrays import Ints, numbers, random_stream
 from edgeflock.model.demand import Demand
 from edgeflock.model.service import Outcome, Replay
 from edgeflock.protocol.message import Message
@@ -56,7 +56,7 @@ class Site:
     @property
     def held(self) -> Ints:
         """The items that the site holds, in order."""
-        return self._cache.items
+        return self._cache.items.copy()
 
     @cached_property
     def random(self) -> np.random.Generator:
@@ -69,7 +69,7 @@ class Site:
 
     def send(self, sites: Iterable[int] | Ints, message: Message) -> None:
         """Sends `message`. It arrives in the next round, unless a fault loses or delays it."""
-        self.outbox.append((ints(sites if isinstance(sites, np.ndarray) else list(sites)), message))
+        self.outbox.append((numbers(sites), message))
 
 
 class SitePolicy:

@@ -3,6 +3,8 @@
 from collections.abc import Iterable, Mapping
 from copy import deepcopy
 from functools import partial
+from math import isfinite
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -13,11 +15,13 @@ from edgeflock.agents.policy import Exchange
 from edgeflock.coordinator.policy import CentralPolicy, View
 from edgeflock.model.arrays import ints, random_stream
 from edgeflock.model.demand import Demand
+from edgeflock.model.guard import built_in, read_only
 from edgeflock.model.placement import Placement
 from edgeflock.model.service import Outcome
 from edgeflock.model.world import World
 from edgeflock.protocol.post import Inbox, Outgoing
 from edgeflock.protocol.slot import Open, Place, Report
+from edgeflock.protocol.state import attributes
 
 # Rounds to wait after each call for reports. Sites that stay silent are called again.
 PATIENCE = (2, 4, 8)
@@ -59,7 +63,7 @@ class Coordinator:
         }
 
     def state(self) -> dict[int, Any]:
-        return {number: vars(policy) for number, policy in self.policies.items()}
+        return {number: attributes(policy) for number, policy in self.policies.items()}
 
     def restore(self, state: dict[int, Any]) -> None:
         for number, policy in self.policies.items():
@@ -81,13 +85,17 @@ class Coordinator:
         sites = sorted(reports)
         # Popping frees each report's copy of the demand before the policy needs the memory.
         del letters
-        view = self._view({site: reports.pop(site) for site in sites}, self._notes[lane])
-        placement = self._checked(self.policies[lane].place(view))
+        policy, view = self.policies[lane], self._view({site: reports.pop(site) for site in sites})
+        placement = self._checked(policy.place(view if built_in(policy) else read_only(view)))
+        for name, figure in view.notes.items():
+            if not isinstance(figure, Real) or not isfinite(figure):
+                raise TypeError(f"the note {name!r} must be a finite number")
+            self._notes[lane][str(name)] = float(figure)
         for site in sites:
             if not np.array_equal(placement.at(site), view.held.at(site)):
                 self._outgoing.append(Outgoing(lane, ints([site]), Place(placement.at(site))))
 
-    def _view(self, reports: dict[int, Report], notes: dict[str, float]) -> View:
+    def _view(self, reports: dict[int, Report]) -> View:
         heard = np.isin(np.arange(self.world.sites), list(reports))
         return View(
             self.world.with_capacity(self.world.network.capacity * heard),
@@ -97,7 +105,6 @@ class Coordinator:
             self._observed,
             Outcome(*np.sum([report.earned for report in reports.values()], axis=0).tolist()),
             random_stream(self._seed, "coordinator", self._slot),
-            notes,
         )
 
     def _checked(self, chosen: Placement | Mapping[int, Iterable[int]]) -> Placement:
@@ -111,4 +118,4 @@ class Coordinator:
         ):
             if ((used < 0) | (used >= count)).any():
                 raise ValueError(f"{what} are numbered from 0 to {count - 1}")
-        return chosen
+        return Placement.of(chosen.site, chosen.item)

@@ -192,9 +192,9 @@ class SlotLoop:
             "decide_seconds": sum(tally.coordinator for tally in tallies)
             + max(tally.slowest_agent for tally in tallies),
         }
-        notes = {str(k): float(v) for tally in tallies for k, v in tally.notes.items()}
+        notes = {name: value for tally in tallies for name, value in tally.notes.items()}
         if refused := sum(counted.refused for counted in traffic):
-            notes["refused_messages"] = refused
+            notes["refused_messages"] = refused + standing.notes.get("refused_messages", 0)
         turn = Turn(self.slot, standing.held, held, referee.measures(world, sums), notes)
         standing.earned, standing.stored, standing.held = verdict.earned, stored, held
         standing.sums = {name: standing.sums.get(name, 0) + sums[name] for name in sums}

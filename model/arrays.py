@@ -1,5 +1,6 @@
 """The array types that every layer shares."""
 
+from collections.abc import Iterable
 from typing import NamedTuple, Self
 from zlib import crc32
 
@@ -24,6 +25,14 @@ def floats(values: ArrayLike = ()) -> Floats:
     """`values` in the one real layout that the kernels are compiled for."""
     array = np.ascontiguousarray(values, np.float64)
     return array if array.flags.writeable else array.copy()
+
+
+def numbers(values: Iterable[int] | Ints) -> Ints:
+    """Sites or items as a policy gave them. A mask is refused: it would pass for 0 and 1."""
+    array = np.asarray(values if isinstance(values, np.ndarray) else list(values))
+    if array.size and array.dtype.kind not in "iu":
+        raise TypeError(f"sites and items are given by number, and not as {array.dtype.name}")
+    return ints(array.ravel())
 
 
 def starts(row: Ints, rows: int) -> Ints:

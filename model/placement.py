@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from edgeflock.model.arrays import Bools, Floats, Ints, Rows, floats, ints
+from edgeflock.model.arrays import Bools, Floats, Ints, Rows, floats, ints, numbers
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,8 +27,8 @@ class Placement:
     @classmethod
     def from_sites(cls, holdings: Mapping[int, Iterable[int] | Ints]) -> Self:
         """From each site's items. A site that is not named holds nothing."""
-        items = [ints(h if isinstance(h, np.ndarray) else list(h)) for h in holdings.values()]
-        site = np.repeat(ints(list(holdings)), ints([len(held) for held in items]))
+        items = [numbers(held) for held in holdings.values()]
+        site = np.repeat(numbers(holdings), ints([len(held) for held in items]))
         return cls.of(site, np.concatenate([ints(), *items]))
 
     def __len__(self) -> int:

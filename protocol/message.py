@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, fields
-from typing import Annotated, Any, NamedTuple, dataclass_transform, get_type_hints
+from typing import Annotated, Any, NamedTuple, dataclass_transform
 from zlib import crc32
 
 import msgpack
@@ -101,15 +101,19 @@ def _finite(value: Any, _: Bounds) -> Floats:
     return numbers
 
 
+_SCALARS = (int, float, bool, str, bytes)
 _FIELDS: dict[object, _Field] = {
-    **{kind: _scalar(kind) for kind in (int, float, bool, str, bytes)},
+    **{kind: _scalar(kind) for kind in _SCALARS},
     Ints: _Field("ints", pack_ints, lambda value, _: unpack_ints(value)),
     Floats: _Field("floats", pack_floats, _finite),
     Sites: _numbered("sites"),
     Zones: _numbered("zones"),
     Items: _numbered("items"),
 }
-_NAMES = {"Ints": Ints, "Floats": Floats, "Sites": Sites, "Zones": Zones, "Items": Items}
+_NAMES: dict[str, object] = {
+    **{kind.__name__: kind for kind in _SCALARS},
+    **{"Ints": Ints, "Floats": Floats, "Sites": Sites, "Zones": Zones, "Items": Items},
+}
 _kinds: dict[int, type[Message]] = {}
 _layouts: dict[type[Message], tuple[int, dict[str, _Field]]] = {}
 
@@ -122,17 +126,22 @@ def _layout(cls: type[Message]) -> tuple[int, dict[str, _Field]]:
 
 def _lay_out(cls: Any) -> tuple[int, dict[str, _Field]]:
     """A class's kind is a checksum of its name and fields, so a changed class is a new kind."""
-    hints = get_type_hints(cls, localns=_NAMES, include_extras=True)
     try:
-        layout = {field.name: _FIELDS[hints[field.name]] for field in fields(cls)}
+        layout = {field.name: _FIELDS[_resolved(field.type)] for field in fields(cls)}
     except KeyError as error:
         raise TypeError(
-            f"{cls.__name__} cannot carry a {error}. Use int, float, bool, str, bytes, "
-            f"{', '.join(_NAMES)}."
+            f"{cls.__name__} cannot carry a {error}. Use {', '.join(_NAMES)}."
         ) from None
     shape = [cls.__module__, cls.__name__, *(f"{name}:{f.label}" for name, f in layout.items())]
     # With the top bit set, every kind takes the same five bytes.
     return crc32(" ".join(shape).encode()) | 1 << 31, layout
+
+
+def _resolved(annotation: object) -> object:
+    """Postponed annotations go by name, since a worker may lack the module that they are in."""
+    if isinstance(annotation, str):
+        return _NAMES.get(annotation.rpartition(".")[2], annotation)
+    return annotation
 
 
 def _find(kind: int) -> type[Message]:
@@ -143,7 +152,7 @@ def _find(kind: int) -> type[Message]:
         try:
             if _layout(cls)[0] == kind:
                 return _kinds.setdefault(kind, cls)
-        except (TypeError, NameError):
+        except TypeError:
             continue  # A class that cannot be encoded was never sent.
     raise ValueError(f"its kind, {kind!r}, is unknown")
 

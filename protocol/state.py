@@ -31,6 +31,13 @@ def unpack_state(data: bytes) -> Any:
     return msgpack.unpackb(data, ext_hook=_unpack, strict_map_key=False)
 
 
+def attributes(value: object) -> dict[str, object]:
+    """All of an object's state, which must be in its `__dict__`."""
+    if any(vars(cls).get("__slots__") for cls in type(value).__mro__):
+        raise Unsaveable(f"a {type(value).__name__} has __slots__, and cannot be saved")
+    return getattr(value, "__dict__", {})
+
+
 def _pack(value: Any) -> msgpack.ExtType:
     kind = type(value)
     if (kind is np.ndarray or isinstance(value, np.generic)) and value.dtype.kind in "biufS":
@@ -42,7 +49,7 @@ def _pack(value: Any) -> msgpack.ExtType:
         contents = dict(value) if isinstance(value, dict) else list(value)
         code, parts = _COLLECTION, [kind.__name__, contents]
     elif _class(kind.__module__, kind.__name__) is kind:
-        contents = list(value) if isinstance(value, tuple) else _attributes(value)
+        contents = list(value) if isinstance(value, tuple) else attributes(value)
         code, parts = _OBJECT, [kind.__module__, kind.__name__, contents]
     else:
         raise Unsaveable(f"a {kind.__name__} cannot be saved")
@@ -65,12 +72,6 @@ def _unpack(code: int, data: bytes) -> object:
     for name, attribute in parts[2].items():
         object.__setattr__(value, name, attribute)
     return value
-
-
-def _attributes(value: object) -> dict[str, object]:
-    if not hasattr(value, "__dict__"):
-        raise Unsaveable(f"a {type(value).__name__} cannot be saved")
-    return vars(value)
 
 
 def _class(module: str, name: str) -> type | None:

@@ -99,7 +99,7 @@ class Host:
             for outgoing in node.tick(round, inboxes.pop(address, {})):
                 try:
                     self.mail.send(address, outgoing, round)
-                except (TypeError, ValueError, OverflowError) as error:
+                except Exception as error:
                     failure = f"it cannot send a message: {describe(error)}"
                     self._failures[outgoing.lane].setdefault(address, failure)
             if node.awake:

@@ -62,7 +62,7 @@ class RayEngine(Engine):
         except Exception as error:
             raise InputError(
                 f"A policy or forecaster cannot be sent to Ray's workers: {error}. Create such "
-                "objects when the first slot begins, or use the inline engine."
+                "objects when the first slot begins, and not in __init__."
             ) from None
         self._gather(
             {

@@ -9,7 +9,7 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from edgeflock.cli import options
-from edgeflock.model.errors import RunError
+from edgeflock.model.errors import InputError, RunError
 
 
 class Engine(StrEnum):
@@ -59,7 +59,10 @@ def command(
     request: dict[str, Any] = {"scenario": "city"}
     if resume:
         out = out or folder.latest_unfinished()
-        request |= (folder.manifest_in(out) or {}).get("request", {})
+        earlier = (folder.manifest_in(out) or {}).get("request")
+        if not earlier and scenario is None and not policy:
+            raise InputError(f"--resume: {out} holds no run. Correct --out, or name the scenario.")
+        request |= earlier or {}
     request |= {name: value for name, value in given.items() if value is not None}
 
     loaded = load(

@@ -1,7 +1,7 @@
 """A run's checkpoints: msgpack records and their SHA-256, in a file for each slot."""
 
-import shutil
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from hashlib import sha256
 from itertools import chain, islice
@@ -80,7 +80,11 @@ class Checkpoints:
         )
 
     def clear(self) -> None:
-        shutil.rmtree(self.folder, ignore_errors=True)
+        """Removes the checkpoints, and nothing else that the folder may hold."""
+        with suppress(OSError):
+            for file in [*self._files(), *self.folder.glob(".slot-*.msgpack.partial")]:
+                file.unlink()
+            self.folder.rmdir()
 
     def _files(self) -> list[Path]:
         return sorted(self.folder.glob("slot-*.msgpack"))

@@ -27,7 +27,7 @@ SLOTS, PLACEMENTS, LOAD = "slots.csv", "placements.csv", "load.csv"
 SWEEP_MANIFEST, PAPER_MANIFEST = "begun.json", "paper.json"
 _TABLES = (SLOTS, PLACEMENTS, LOAD)
 _OF_SWEEPS = (SWEEP_MANIFEST, PAPER_MANIFEST, "runs.csv", "summary.csv", "figures.csv")
-_TRACES = (MANIFEST, SUMMARY, "report.html", *_TABLES, *_OF_SWEEPS)
+_TRACES = (MANIFEST, SUMMARY, NETWORK, "report.html", *_TABLES, *_OF_SWEEPS)
 
 
 def new_folder(name: str) -> Path:
@@ -80,7 +80,22 @@ def claimed(
             )
         else:
             write_json(path / name, {"format": FORMAT, **manifest})
-        yield
+        before = set(path.iterdir())
+        try:
+            yield
+        except InputError:
+            # A run that was refused before its first slot must not block the corrected command.
+            if not earlier and _only_headers(made := set(path.iterdir()) - before):
+                for file in (*made, path / name):
+                    file.unlink()
+            raise
+
+
+def _only_headers(files: set[Path]) -> bool:
+    return all(
+        file.name == NETWORK or (file.name in _TABLES and file.read_bytes().count(b"\n") <= 1)
+        for file in files
+    )
 
 
 def _check_same(path: Path, earlier: Mapping[str, Any], manifest: Mapping[str, Any]) -> None:

@@ -1,6 +1,7 @@
 """From a scenario and a choice of policies to the plan that an engine runs."""
 
 from collections.abc import Iterable, Mapping
+from copy import deepcopy
 from math import ceil
 
 from edgeflock.agents.forecast.base import Forecaster
@@ -25,6 +26,13 @@ def plan_for(
         forecaster = forecaster_from(forecaster, scenario.folder)
     for instance in (*chosen.values(), forecaster):
         travel_by_value(instance)
+        try:
+            deepcopy(instance)
+        except Exception as error:
+            raise InputError(
+                f"{type(instance).__name__} cannot be copied: {error}. Create such objects when "
+                "the first slot begins, and not in __init__."
+            ) from None
     return Plan(
         scenario.world,
         chosen,

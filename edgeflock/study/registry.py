@@ -8,7 +8,7 @@ from importlib.metadata import entry_points
 from pathlib import Path
 from typing import Annotated, Any, cast
 
-from pydantic import Field, TypeAdapter, ValidationError
+from pydantic import Field, PydanticSchemaGenerationError, TypeAdapter, ValidationError
 
 from edgeflock.agents.forecast.base import Forecaster
 from edgeflock.agents.lane import describe
@@ -16,6 +16,7 @@ from edgeflock.agents.policy import RequestPolicy, SitePolicy
 from edgeflock.coordinator.plan import Policy
 from edgeflock.coordinator.policy import CentralPolicy
 from edgeflock.model.errors import InputError, suggest
+from edgeflock.model.guard import built_in
 from edgeflock.study.own_code import class_in_file
 
 POLICIES = {
@@ -94,6 +95,23 @@ def parameters(cls: type) -> dict[str, inspect.Parameter]:
     return {name: p for name, p in signature.parameters.items() if p.kind in named}
 
 
+def described(instance: object) -> str:
+    """Its class, and the plain parameters that are not at their defaults.
+
+    A user's file is a module named by its content, so this changes with the file. It does not
+    change with a release of edgeflock.
+    """
+    cls = type(instance)
+    name = cls.__name__ if built_in(instance) else f"{cls.__module__}.{cls.__name__}"
+    settings = [
+        f"{key}={value}"
+        for key, parameter in ({} if instance is None else parameters(cls)).items()
+        if isinstance(value := getattr(instance, key, None), str | int | float)
+        and value != parameter.default
+    ]
+    return ":".join([name, ",".join(settings)] if settings else [name])
+
+
 def _with_installed(own: Mapping[str, str], group: str) -> dict[str, str]:
     known = {name: f"edgeflock.{target}" for name, target in own.items()}
     for point in entry_points(group=group):
@@ -156,6 +174,11 @@ def _value(place: str, parameter: inspect.Parameter, text: str) -> object:
         )
     try:
         value = TypeAdapter(kind).validate_strings(text)
+    except PydanticSchemaGenerationError:
+        raise InputError(
+            f"{place}: {parameter.name} cannot be set from text. Annotate it as a number, a str or "
+            "a bool, or make the object in Python."
+        ) from None
     except ValidationError as error:
         why = error.errors()[0]["msg"]
         raise InputError(f"{place}: {parameter.name} cannot be {text!r}. {why}.") from None

@@ -19,6 +19,7 @@ from edgeflock.records.storage import write_json
 from edgeflock.scenario import Scenario, load
 from edgeflock.study.planning import Policies, plan_for
 from edgeflock.study.playing import Player, Watcher
+from edgeflock.study.registry import described
 from edgeflock.study.summary import summarise
 
 
@@ -46,6 +47,8 @@ def run(
     if not isinstance(scenario, Scenario):
         scenario = load(scenario)
     plan = plan_for(scenario, policies, forecaster)
+    if forecaster is not None:
+        scenario = _naming(scenario, forecaster)
     options = Options(engine, address, actors, bound, resume)
     if out is not None:
         return run_in(Path(out), scenario, plan, options)
@@ -54,6 +57,13 @@ def run(
     with TemporaryDirectory(prefix="edgeflock-") as scratch:
         result = run_in(Path(scratch), scenario, plan, replace(options, kept=False))
     return replace(result, folder=None)
+
+
+def _naming(scenario: Scenario, forecaster: Forecaster | str) -> Scenario:
+    """The scenario, with settings that name the forecaster that really runs."""
+    text = forecaster if isinstance(forecaster, str) else described(forecaster)
+    table = scenario.settings.run.model_copy(update={"forecaster": text})
+    return replace(scenario, settings=scenario.settings.model_copy(update={"run": table}))
 
 
 @dataclass(frozen=True)
@@ -85,7 +95,7 @@ def run_in(path: Path, scenario: Scenario, plan: Plan, options: Options) -> Resu
     code = [*plan.policies.items(), ("", plan.forecaster)]
     manifest = {
         "inputs": scenario.fingerprint,
-        "code": [[label, identity(instance)] for label, instance in code],
+        "code": [[label, described(instance)] for label, instance in code],
         "request": options.request,
     }
     with folder.claimed(path, manifest, options.resume):
@@ -126,9 +136,3 @@ def _engine(plan: Plan, options: Options) -> Iterator[Engine]:
         engine = RayEngine(options.actors, deployed)
         stack.callback(engine.stop)
         yield engine
-
-
-def identity(instance: object) -> str:
-    """Changes with a user's file, whose module is named by its content, and not with a release."""
-    module = type(instance).__module__
-    return "" if module.startswith("edgeflock.") else f"{module}.{type(instance).__name__}"

@@ -90,3 +90,11 @@ def test_a_field_of_another_type_is_named():
 
     with pytest.raises(TypeError, match="Odd cannot carry"):
         encode(Odd([]))
+
+
+def test_postponed_annotations_need_no_module():
+    class Postponed(Message):
+        items: "elsewhere.Items"  # noqa: F821
+        slot: "int"
+
+    assert decode(encode(Postponed(ints([5]), 1)), BOUNDS).items.tolist() == [5]

@@ -6,7 +6,7 @@ import pytest
 
 from edgeflock.model.placement import Placement
 from edgeflock.model.service import Outcome
-from edgeflock.protocol.state import Unsaveable, pack_state, unpack_state
+from edgeflock.protocol.state import Unsaveable, attributes, pack_state, unpack_state
 
 
 @pytest.mark.parametrize(
@@ -36,3 +36,11 @@ def test_no_class_from_outside_edgeflock_is_built():
     crafted = msgpack.ExtType(3, msgpack.packb(["collections", "UserDict", {}]))
     with pytest.raises(ValueError, match="not one of edgeflock's classes"):
         unpack_state(msgpack.packb(crafted))
+
+
+def test_state_in_slots_is_not_taken_for_none():
+    class Slotted:
+        __slots__ = ("count",)
+
+    with pytest.raises(Unsaveable, match="__slots__"):
+        attributes(Slotted())

@@ -1,6 +1,9 @@
 import json
 import os
+import sys
+import threading
 
+import numpy as np
 import pytest
 
 import edgeflock as api
@@ -102,3 +105,55 @@ def test_an_episode_refuses_to_overfill_and_can_be_left_early():
 
 def test_every_public_name_exists():
     assert all(getattr(api, name) is not None for name in api.__all__)
+
+
+class Does(api.SitePolicy):
+    def __init__(self, act):
+        self.act = act
+
+    def decide(self, site):
+        return self.act(site)
+
+
+class DoesCentrally(api.CentralPolicy):
+    def __init__(self, act):
+        self.act = act
+
+    def place(self, view):
+        self.act(view)
+        return {}
+
+
+@pytest.mark.parametrize(
+    ("policy", "why"),
+    [
+        (Does(lambda site: site.demand.count.fill(0)), "read-only"),
+        (Does(lambda site: site.neighbourhood.items.size.fill(0)), "read-only"),
+        (Does(lambda site: [0]), "Call site.hold"),
+        (Does(lambda site: site.hold([True, False])), "by number"),
+        (Does(lambda site: site.send([0], "hello")), "cannot send"),
+        (Does(lambda site: sys.exit(0)), "SystemExit"),
+        (DoesCentrally(lambda view: view.world.reach.value.fill(0)), "read-only"),
+        (DoesCentrally(lambda view: view.notes.update(status="optimal")), "'status' must be"),
+    ],
+)
+def test_a_slip_in_one_policy_is_named_and_changes_no_other(policy, why):
+    result = api.run(SCENARIO, {"mine": policy, "st-medc": "st-medc"}, engine="inline")
+    assert why in result.failures["mine"]
+    assert result.totals["benefit"].to_list() == [254]
+
+
+def test_writing_to_held_changes_no_cache():
+    policy = Does(lambda site: site.hold([0]) or site.held.fill(2))
+    assert set(api.run(SCENARIO, policy, engine="inline").placements["item"]) == {"d0"}
+
+
+def test_a_placement_may_come_in_any_order():
+    unsorted = api.Placement(np.array([3, 0]), np.array([0, 2]))
+    placed = api.run(SCENARIO, Returns(unsorted), engine="inline").placements
+    assert placed.select("site", "item").rows() == [("s0", "d2"), ("s3", "d0")]
+
+
+def test_a_policy_that_cannot_be_copied_is_refused():
+    with pytest.raises(api.InputError, match="Returns cannot be copied"):
+        api.run(SCENARIO, Returns(threading.Lock()), engine="inline")

@@ -119,3 +119,22 @@ def test_a_full_disk_gives_a_clear_error_and_the_run_goes_on_later(expected, tmp
     assert scores == expected[1][: len(scores)]
     assert edgeflock(*JOB, *INLINE, "--out", tmp_path, "--resume").returncode == 0
     assert written(tmp_path) == expected
+
+
+def test_resume_refuses_another_policy_or_forecaster_under_the_same_label(tmp_path):
+    scenario = api.load(FOUR_SITES / "scenario.toml", ["run.demand=forecast"])
+    options = {"engine": "inline", "out": tmp_path, "resume": True}
+    first = api.run(scenario, {"top": "ol-medc"}, forecaster="last", **options)
+    assert first.summary["settings"]["run"]["forecaster"] == "last"
+    for policy, forecaster in ("ol-medc:k=3", "last"), ("none", "last"), ("ol-medc", "ewma"):
+        with pytest.raises(api.InputError, match="changed since it began"):
+            api.run(scenario, {"top": policy}, forecaster=forecaster, **options)
+
+
+def test_a_refused_run_blocks_no_other_and_a_users_own_files_stay(tmp_path):
+    (tmp_path / "checkpoints").mkdir()
+    (own := tmp_path / "checkpoints" / "model.pt").write_text("weights")
+    with pytest.raises(api.InputError, match="HOST:PORT"):
+        api.run(FOUR_SITES / "scenario.toml", "none", address="head", out=tmp_path)
+    api.run(FOUR_SITES / "scenario.toml", "none", engine="inline", out=tmp_path)
+    assert list(own.parent.iterdir()) == [own]

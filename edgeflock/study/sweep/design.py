@@ -16,8 +16,7 @@ from edgeflock.scenario import Recipe, Scenario
 from edgeflock.scenario.settings import Settings
 from edgeflock.scenario.terminal import printable_errors
 from edgeflock.study.planning import Policies, plan_for
-from edgeflock.study.registry import kind_of, parameters, policy_from
-from edgeflock.study.run import identity
+from edgeflock.study.registry import described, kind_of, policy_from
 from edgeflock.study.sweep.vary import Varied, Vary, varied
 
 MOST_RUNS = 1_000_000
@@ -79,14 +78,7 @@ class Design:
 
     def code(self) -> list[list[str]]:
         """Tells the policies from those of another sweep."""
-        return [[v.label, _described(v.policy), identity(v.forecaster)] for v in self.variants]
-
-
-def _described(policy: Policy) -> str:
-    """With its plain parameters, which a label from Python need not show."""
-    values = {name: getattr(policy, name, None) for name in parameters(type(policy))}
-    plain = {name: value for name, value in values.items() if isinstance(value, str | int | float)}
-    return f"{type(policy).__name__} {identity(policy)} {plain}"
+        return [[v.label, described(v.policy), described(v.forecaster)] for v in self.variants]
 
 
 def design(
