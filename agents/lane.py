@@ -70,7 +70,7 @@ def describe(error: BaseException) -> str:
     """The error in one line, with its last place in the user's own code."""
     ours = ("edgeflock", "numpy", "scipy", "numba")
     places = [
-        f" ({Path(frame.f_code.co_filename).name}, line {line})"
+        f" ({Path(frame.f_globals.get('__file__') or frame.f_code.co_filename).name}, line {line})"
         for frame, line in traceback.walk_tb(error.__traceback__)
         if frame.f_globals.get("__name__", "").partition(".")[0] not in ours
     ]

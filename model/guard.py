@@ -26,7 +26,7 @@ def _frozen(value: Any) -> object:
         view.flags.writeable = False
         return view
     if isinstance(value, Rows):
-        return Rows(*map(read_only, value))
+        return Rows._make(map(_frozen, value))
     if is_dataclass(value) and not isinstance(value, type):
         return replace(value, **{f.name: _frozen(getattr(value, f.name)) for f in fields(value)})
     return value

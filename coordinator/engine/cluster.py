@@ -5,10 +5,12 @@ import os
 import secrets
 import site
 import socket
+import sys
 import tempfile
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
+from subprocess import DEVNULL, PIPE
 from typing import Any
 
 import psutil
@@ -16,6 +18,7 @@ import ray
 from ray._private import ray_constants
 from ray.exceptions import AuthenticationError
 
+from edgeflock.coordinator.engine import janitor
 from edgeflock.model.errors import InputError, RunError
 
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
@@ -63,16 +66,12 @@ def local_cluster(cpus: int | None = None) -> Iterator[None]:
         started = None
         try:
             with _environment(_private_home(home) | ONE_THREAD):
-                _init(
-                    loopback=True,
-                    address="local",
-                    num_cpus=cpus,
-                    num_gpus=0,
-                    include_dashboard=False,
-                    object_store_memory=_OBJECT_STORE_BYTES,
-                    _temp_dir=home,
-                )
+                _start(home, cpus)
             started = set(psutil.Process().children()) - earlier
+            command = [sys.executable, "-P", janitor.__file__, home, *(str(p.pid) for p in started)]
+            quiet = {"stdout": DEVNULL, "stderr": DEVNULL}
+            watching = psutil.Popen(command, stdin=PIPE, start_new_session=True, **quiet)
+            started.add(watching)
             yield
         finally:
             _shut_down(set(psutil.Process().children()) - earlier if started is None else started)
@@ -96,6 +95,24 @@ def connect(address: str) -> Iterator[None]:
         yield
     finally:
         ray.shutdown()
+
+
+def _start(home: str, cpus: int | None) -> None:
+    try:
+        _init(
+            loopback=True,
+            address="local",
+            num_cpus=cpus,
+            num_gpus=0,
+            include_dashboard=False,
+            object_store_memory=_OBJECT_STORE_BYTES,
+            _temp_dir=home,
+        )
+    except Exception as error:
+        raise RunError(
+            f"Ray did not start: {error} Try again when the machine is less busy, or use "
+            "--engine inline."
+        ) from None
 
 
 def _join(address: str, loopback: bool) -> None:
@@ -148,14 +165,8 @@ def _environment(settings: Mapping[str, str]) -> Iterator[None]:
 
 def _shut_down(started: set[psutil.Process]) -> None:
     """Ray's own shutdown returns while workers and agents are still running."""
-    processes = set(started)
-    for process in started:
-        with suppress(psutil.Error):
-            processes.update(process.children(recursive=True))
+    processes = janitor.family(started)
     try:
         ray.shutdown()
     finally:
-        for process in processes:
-            with suppress(psutil.Error):
-                process.kill()
-        psutil.wait_procs(processes, timeout=2)
+        janitor.end(processes)

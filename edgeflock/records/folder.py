@@ -4,7 +4,7 @@ import os
 import re
 import time
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import asdict
 from itertools import count
 from pathlib import Path
@@ -86,8 +86,10 @@ def claimed(
         except InputError:
             # A run that was refused before its first slot must not block the corrected command.
             if not earlier and _only_headers(made := set(path.iterdir()) - before):
-                for file in (*made, path / name):
+                for file in (*made, path / name, path / ".lock"):
                     file.unlink()
+                with suppress(OSError):
+                    path.rmdir()
             raise
 
 

@@ -39,7 +39,7 @@ def until_covered(world: World, wanted: Demand, merit: Floats) -> Ints:
     reach = reach.where((reach.value < world.items.latency_limit[item]) & (turn[reach.column] >= 0))
     reached = reach.start[:-1][np.diff(reach.start) > 0]
     last = int(np.minimum.reduceat(turn[reach.column], reached).max(initial=-1))
-    return order[: last + 1]
+    return ints(order[: last + 1])
 
 
 def _most_requested_first(demand: Demand) -> Iterator[tuple[int, Demand]]:
