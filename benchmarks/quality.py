@@ -1,7 +1,7 @@
 """What `flock` and `planner` earn beside the papers' policies and the bound. Nothing is timed.
 
-Seeds 0 to 19 were kept out of all tuning. A figure is the mean of each seed's ratio.
-`--quick` takes one seed and a few slots, and sets no targets.
+Seeds 0 to 19 were kept out of all tuning. A figure is the mean of each seed's ratio; the ratio of
+the totals over all seeds follows it. `--quick` takes one seed and a few slots, and sets no targets.
 """
 
 import sys
@@ -50,7 +50,9 @@ def compare(earned, policy, other, at_least=None):
     if not QUICK:
         margin = stats.t.ppf(0.975, len(ratio) - 1) * stats.sem(ratio)
         name += f" (95%: ±{margin:.4f}; lowest {ratio.min():.4f})"
-    figure(name, ratio.mean(), at_least=None if QUICK else at_least)
+    target = None if QUICK else at_least
+    figure(name, ratio.mean(), at_least=target)
+    figure("    as a ratio of totals", earned[policy].sum() / earned[other].sum(), at_least=target)
 
 
 def drifting_demand():

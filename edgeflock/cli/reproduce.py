@@ -55,9 +55,9 @@ def command(
     from edgeflock.records import folder
     from edgeflock.scenario.terminal import printable
     from edgeflock.study.papers.reproduce import FIGURES, Reproduction
+    from edgeflock.study.request import request_of
     from edgeflock.study.run import Options
     from edgeflock.study.sweep import Workers
-    from edgeflock.study.sweep.request import request_of
 
     given: dict[str, Any] = {"paper": paper, "only": only, "repeats": repeats, "full": full or None}
     given |= {"set": overrides, "seed": seed, "data": data and str(data)}

@@ -1,7 +1,6 @@
 """`edgeflock run`"""
 
 import json
-import shlex
 import sys
 from enum import StrEnum
 from typing import Annotated, Any
@@ -52,18 +51,17 @@ def command(
     from edgeflock.scenario import load
     from edgeflock.scenario.terminal import printable
     from edgeflock.study.planning import plan_for
+    from edgeflock.study.request import command_line, request_of
     from edgeflock.study.run import Options, run_in
 
     given: dict[str, Any] = {"scenario": scenario, "policy": policy, "set": overrides, "seed": seed}
     given |= {"data": data and str(data), "bound": bound or None}
-    request: dict[str, Any] = {"scenario": "city"}
     if resume:
         out = out or folder.latest_unfinished()
-        earlier = (folder.manifest_in(out) or {}).get("request")
-        if not earlier and scenario is None and not policy:
-            raise InputError(f"--resume: {out} holds no run. Correct --out, or name the scenario.")
-        request |= earlier or {}
-    request |= {name: value for name, value in given.items() if value is not None}
+    request = request_of(given, out if resume else None, folder.MANIFEST)
+    if resume and not request:
+        raise InputError(f"--resume: {out} holds no run. Correct --out, or name the scenario.")
+    request.setdefault("scenario", "city")
 
     loaded = load(
         request["scenario"], request.get("set", ()), request.get("data"), request.get("seed")
@@ -79,7 +77,8 @@ def command(
             request.get("bound", False),
             resume,
             request=request,
-            command=_command_line(request, engine),
+            command=command_line(request, "run")
+            + (" --engine inline" if engine == "inline" else ""),
             watcher=watcher,
         )
         out = out or folder.new_folder(loaded.name)
@@ -92,15 +91,3 @@ def command(
     print(f"Report and tables: {printable(str(out / 'report.html'))}", file=sys.stderr)
     if failures := [f"policy {label!r} failed {why}" for label, why in result.failures.items()]:
         raise RunError("\nerror: ".join(map(printable, failures)))
-
-
-def _command_line(request: dict[str, Any], engine: Engine) -> str:
-    """The command that repeats the run on one machine."""
-    words = ["edgeflock", "run", request["scenario"]]
-    for name in ("policy", "set"):
-        words += [word for value in request.get(name, ()) for word in (f"--{name}", value)]
-    for name in ("seed", "data"):
-        words += [f"--{name}", str(request[name])] if name in request else []
-    words += ["--bound"] if request.get("bound") else []
-    words += ["--engine", engine.value] if engine is not Engine.ray else []
-    return shlex.join(words)

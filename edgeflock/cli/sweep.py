@@ -62,10 +62,10 @@ def command(
     from edgeflock.records.sweep import ABOUT
     from edgeflock.scenario import load
     from edgeflock.scenario.terminal import printable
+    from edgeflock.study.request import command_line, request_of
     from edgeflock.study.run import Options
     from edgeflock.study.sweep import Workers, sweep_in
     from edgeflock.study.sweep.design import design
-    from edgeflock.study.sweep.request import command_line, request_of
 
     given: dict[str, Any] = {"scenario": scenario, "vary": vary, "policy": policy}
     given |= {"set": overrides, "repeats": repeats, "seed": seed, "data": data and str(data)}

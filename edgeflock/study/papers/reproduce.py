@@ -14,10 +14,10 @@ from edgeflock.study.papers import Effort, Experiment, Paper, paper_named
 from edgeflock.study.papers.figures import Figure, compare, mean, samples
 from edgeflock.study.playing import Watcher
 from edgeflock.study.rent import rent
+from edgeflock.study.request import command_line
 from edgeflock.study.run import Options
 from edgeflock.study.sweep import Workers, sweep_in
 from edgeflock.study.sweep.design import Design, design
-from edgeflock.study.sweep.request import command_line
 from edgeflock.study.sweep.vary import as_toml
 
 FIGURES = "figures.csv"

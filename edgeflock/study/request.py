@@ -15,11 +15,11 @@ def request_of(given: Mapping[str, Any], resumed: Path | None, manifest: str) ->
     return {**(earlier or {}).get("request", {}), **stated}
 
 
-def command_line(request: Mapping[str, Any]) -> str:
-    """The command that repeats a sweep on one machine."""
-    words = ["edgeflock", "sweep", request["scenario"]]
+def command_line(request: Mapping[str, Any], verb: str = "sweep") -> str:
+    """The command that repeats a sweep or a run on one machine."""
+    words = ["edgeflock", verb, request["scenario"]]
     for name in ("vary", "policy", "set", "repeats", "seed", "data"):
         values = request.get(name, [])
         for value in values if isinstance(values, list) else [values]:
             words += [f"--{name}", str(value)]
-    return shlex.join(words)
+    return shlex.join([*words, "--bound"] if request.get("bound") else words)
