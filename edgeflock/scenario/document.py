@@ -17,6 +17,8 @@ from edgeflock.scenario.settings import File, Settings, UnknownKey
 
 Document = dict[str, Any]
 
+_ENDS = {"min": "0", "max": "1"}
+
 
 def built_in_names() -> list[str]:
     return sorted(path.stem for path in BUILT_IN.glob("*.toml"))
@@ -63,6 +65,10 @@ def read_document(path: Path) -> Document:
         cure = suggest(str(base), built_in_names())
         raise InputError(f"{path}: extends: {base!r} is not a built-in scenario. {cure}")
     whole = read_document(locate(base))
+    # A built-in's own files are not beside the file that extends it.
+    for key, value in whole.get("workload", {}).items():
+        if isinstance(value, str) and (BUILT_IN / value).is_file():
+            whole["workload"][key] = str(BUILT_IN / value)
     for name, table in document.items():
         both = isinstance(table, dict) and isinstance(whole.get(name), dict)
         whole[name] = whole[name] | table if both else table
@@ -109,7 +115,15 @@ def _put(into: Any, path: list[str], value: Any, key: str) -> None:
         into[step] = value
         return
     inner = into[step] if isinstance(into, list) else into.get(step)
-    if isinstance(inner, str) and path[1] in File.model_fields:
+    is_range = isinstance(inner, list) and len(inner) == 2
+    if is_range and path[1] in _ENDS:
+        path = [path[0], _ENDS[path[1]], *path[2:]]
+    elif is_range and path[1] in ("mean", "deviation"):
+        raise InputError(
+            f"--set {key}: {path[0]} is the range {inner}, which has only a min and a max. For a "
+            f"normal distribution set all of {path[0]}, as in {{mean=3,deviation=1}}."
+        )
+    elif isinstance(inner, str) and path[1] in File.model_fields:
         into[step] = {"file": inner}
     elif not isinstance(inner, dict) and not (isinstance(inner, list) and path[1].isdigit()):
         into[step] = {}

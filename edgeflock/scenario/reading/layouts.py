@@ -45,16 +45,21 @@ def spelling(heading: str) -> tuple[str, str, str]:
 def scale(role: str, heading: str) -> float | None:
     """The unit that a heading such as "size (MB)" gives, in bytes, metres or seconds."""
     whole, _, unit = spelling(heading)
-    if role in ("size", "capacity") and "bytes" in whole and unit not in units.BYTES:
+    if role in ("size", "capacity") and "bytes" in whole and unit not in _BYTES:
         return 1.0
     return _UNITS.get(role, {}).get(unit)
 
 
+_BYTES = units.BYTES | {
+    f"{prefix}bytes": units.BYTES[f"{word[0]}b"]
+    for word in ("kilo", "mega", "giga", "tera")
+    for prefix in (word, word[0])
+}
 _SECONDS = {"s": 1, "sec": 1, "seconds": 1, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
 _DEGREES = {"deg": 1.0, "degrees": 1.0}
 _UNITS: dict[str, dict[str, float]] = {
-    "size": units.BYTES,
-    "capacity": units.BYTES,
+    "size": _BYTES,
+    "capacity": _BYTES,
     "radius": {"m": 1, "metres": 1, "meters": 1, "km": 1000},
     "latitude": _DEGREES,
     "longitude": _DEGREES,

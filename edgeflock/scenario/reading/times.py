@@ -142,10 +142,14 @@ def _in_one_column(table: Table, time_format: str | None) -> Table:
 def _unit(table: Table) -> str:
     """What numbers count, by their size; or the pattern of dates that are written as digits."""
     values, text = table.numbers("time", least=-1e30), table.text("time")
-    for digits, pattern in ((8, "%Y%m%d"), (14, "%Y%m%d%H%M%S")):
+    for digits, pattern in ((8, "%Y%m%d"), (12, "%Y%m%d%H%M"), (14, "%Y%m%d%H%M%S")):
         dated = text.str.contains(f"^(19|20)[0-9]{{{digits - 2}}}$").all()
         if dated and not np.isnan(_by_pattern(text, pattern)).any():
             return pattern
+    hourly = text.str.contains("^(19|20)[0-9]{8}$")
+    if hourly.all() and not np.isnan(_by_pattern(text + "00", "%Y%m%d%H%M")).any():
+        cure = f'Add its minutes, or set {_KEY} to "seconds".'
+        table.refuse(hourly, "time", f"may be a date with an hour. {cure}")
     if _may_be_serial(values).all():
         table.refuse(values % 1 > 0, "time", _SERIAL)
     middle = np.median(np.nan_to_num(values))

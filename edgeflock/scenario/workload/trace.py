@@ -19,6 +19,8 @@ from edgeflock.scenario.settings import File
 Codes = NDArray[np.int32]
 
 _MERGE_NAMES = 200_000
+# In fewer rows than this, items may all differ by chance.
+_TELLING_ROWS = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -145,10 +147,16 @@ def _read(context: Context, source: File) -> Trace:
     context.notes.append(
         f"{name}: {rows:,} rows" + "".join(f", times {w}" for w in sorted(clock.ways))
     )
+    count = np.concatenate(counts)
+    if len(item.names) == rows >= _TELLING_ROWS and count.max() == 1:
+        context.warnings.append(
+            f"{name}: no item is asked for twice. If the column that was taken for the item "
+            "numbers the rows, set workload.requests.columns.item."
+        )
     if varying:
         context.notes.append(f"{name}: {varying:,} items vary in size, and each has its {rule}")
     columns = users.column(), sites.column(), item
-    return Trace(name, slot, time, *columns, np.concatenate(counts), size, in_bytes)
+    return Trace(name, slot, time, *columns, count, size, in_bytes)
 
 
 def _with_whole_urls(table: Table) -> Table:

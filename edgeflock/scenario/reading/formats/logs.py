@@ -8,8 +8,9 @@ import polars as pl
 from edgeflock.scenario.reading.reader import Reader
 from edgeflock.scenario.reading.table import Table
 
+# A line may open with "host:port". That has one colon, where a client's IPv6 address has several.
 ACCESS_LINE = (
-    r'^\s*(?:\S+:\d+ )?(\S+) [^\[]*\[([^\]]+)\] "((?:[^"\\]|\\.)*)" (\d{3}|-) (\d+|-)(?:\s|$)'
+    r'^\s*(?:[^\s:]+:\d+ )?(\S+) [^\[]*\[([^\]]+)\] "((?:[^"\\]|\\.)*)" (\d{3}|-) (\d+|-)(?:\s|$)'
 )
 _FIELDS = re.compile(r"^#Fields:(.*)\n", re.MULTILINE)
 

@@ -56,9 +56,10 @@ def _columns(reader: Reader, records: list[Any], prefix: str) -> Iterator[tuple[
         if dict in kinds and not prefix:
             inner = [value if isinstance(value, dict) else {} for value in values]
             yield from _columns(reader, inner, f"{name}.")
-        elif not kinds & {dict, list}:
+        # One record's stray list or object must not hide the plain values of the others.
+        if kinds & {str, bool} or not kinds & {dict, list}:
             if kinds != {str} or not all(map(str.isascii, values)):
-                values = [value if value is None else _text(value) for value in values]
+                values = [None if value in (None, [], {}) else _text(value) for value in values]
             yield name, pl.Series(values, dtype=pl.String)
 
 
