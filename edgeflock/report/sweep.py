@@ -33,7 +33,7 @@ class Sweep:
         self.varied: dict[str, list[str]] = about["varied"]
         self.kinds = {label: kind_shown(label, kind) for label, kind in about["kinds"].items()}
         # Where the objective is varied too, revenue is the one scale that all points share.
-        self.measures = measures_for(about["objective"], about.get("sizes_in_bytes", False))
+        self.measures = measures_for(about["objective"], sizes_in_bytes=False)
         self.score = self.measures["score"]
         self.higher_is_better = self.score.key == "revenue" or bool(about["higher_is_better"])
         self.headline = list(
