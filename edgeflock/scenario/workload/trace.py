@@ -147,8 +147,8 @@ def _read(context: Context, source: File) -> Trace:
     context.notes.append(
         f"{name}: {rows:,} rows" + "".join(f", times {w}" for w in sorted(clock.ways))
     )
-    count = np.concatenate(counts)
-    if len(item.names) == rows >= _TELLING_ROWS and count.max() == 1:
+    times_asked = np.concatenate(counts)
+    if len(item.names) == rows >= _TELLING_ROWS and times_asked.max() == 1:
         context.warnings.append(
             f"{name}: no item is asked for twice. If the column that was taken for the item "
             "numbers the rows, set workload.requests.columns.item."
@@ -156,7 +156,7 @@ def _read(context: Context, source: File) -> Trace:
     if varying:
         context.notes.append(f"{name}: {varying:,} items vary in size, and each has its {rule}")
     columns = users.column(), sites.column(), item
-    return Trace(name, slot, time, *columns, count, size, in_bytes)
+    return Trace(name, slot, time, *columns, times_asked, size, in_bytes)
 
 
 def _with_whole_urls(table: Table) -> Table:
