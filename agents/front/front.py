@@ -73,7 +73,7 @@ class Front:
             ),
             self._tasks,
         )
-        self._origin = origin_at(rules.origin, rules.origin_seconds)
+        self._origin = origin_at(rules.origin, rules.origin_seconds, rules.fresh_seconds)
         self._content = Content(
             self.name, self.store, self.peers, self._origin, self._tasks, rules.fresh_seconds
         )
@@ -93,9 +93,10 @@ class Front:
         return self._listener.port
 
     def place(self, items: Iterable[str]) -> None:
-        """Keeps `items` from now on, and fetches those that are not here."""
+        """Keeps `items` from now on, and fetches those that are not here or are stale."""
         self.store.place(items)
-        self._wanted = self.store.missing()
+        # A peer is given only fresh copies, so one held for peers' sake must be kept fresh.
+        self._wanted = self.store.expired(time.time()) + self.store.missing()
         self._carriers = [carrier for carrier in self._carriers if not carrier.done()]
         while len(self._carriers) < min(TRANSFERS, len(self._wanted)):
             self._carriers.append(self._tasks.start(self._carry()))

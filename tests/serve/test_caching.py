@@ -158,6 +158,50 @@ async def test_variants_are_kept_apart(net, name):
     assert (await net.get(1, "/a", **{name: "de"}))[2:] == (b"de", "local")
 
 
+@pytest.mark.parametrize(("control", "wait"), [("no-cache", 0), ("max-age=5", 6), ("", 601)])
+async def test_a_redirect_is_not_outlived_by_its_target(net, monkeypatch, control, wait):
+    await net.start(0)
+    real = time.time
+    for version in "12":
+        net.origin.put(f"/v{version}", version.encode(), Cache_Control="max-age=9999", ETag='"t"')
+    net.origin.put("/latest", b"", 302, Location="v1", Cache_Control=control)
+    assert (await net.get(0, "/latest")).body == b"1"
+    net.origin.put("/latest", b"", 302, Location="v2", Cache_Control=control)
+    assert (await net.get(0, "/latest")).body == (b"1" if wait else b"2")
+    monkeypatch.setattr(time, "time", lambda: real() + wait)
+    assert (await net.get(0, "/latest")).body == b"2"
+
+
+@pytest.mark.parametrize("name", ["Accept-Language", "X-Flavour"])
+async def test_a_redirect_that_varies_makes_variants(net, name):
+    await net.start(0)
+
+    async def page(request):
+        target = request.headers.get(name, "en")
+        return web.Response(status=302, headers={"Location": target, "Vary": name})
+
+    net.origin.pages["/base/a"] = page
+    for word in ("en", "fr"):
+        net.origin.put(f"/{word}", word.encode())
+    for source in ("origin", "local"):
+        for word in ("fr", "en"):
+            assert (await net.get(0, "/a", **{name: word}))[2:] == (word.encode(), source)
+
+
+async def test_an_item_placed_for_a_peers_sake_is_kept_fresh(net, monkeypatch):
+    await net.start(0, 1, keep_misses=False)
+    front, real = net.fronts[0], time.time
+    net.origin.put("/a", b"a", Cache_Control="max-age=100", ETag='"1"')
+    net.origin.put("/never", b"n", Cache_Control="no-cache")
+    front.place(["/a", "/never"])
+    await until(lambda: not front.store.missing())
+    monkeypatch.setattr(time, "time", lambda: real() + 110)
+    front.place(["/a", "/never"])
+    await until(lambda: front.store.entries["/a"].head.fresh(time.time()), 5)
+    assert (await net.get(1, "/a"))[2:] == (b"a", "peer")
+    assert len(net.origin.seen) == 3
+
+
 async def test_the_origin_learns_nothing_of_the_user(net):
     await net.start(0)
     net.origin.put("/a", b"a")

@@ -10,8 +10,10 @@ import pytest
 
 from edgeflock.agents.front.disk import store
 from edgeflock.agents.front.disk.journal import Asked
+from edgeflock.agents.front.http.listener import Listener
 from edgeflock.agents.front.sources import peers, transfer
 from edgeflock.agents.front.sources.peers import Address
+from edgeflock.crypto.tls import server_context
 from support.fronts import noise, until
 
 BIG = noise(5_000_000)
@@ -144,6 +146,21 @@ async def test_dead_and_hanging_peers_cost_no_request(net, monkeypatch):
         hanging.accept()[0].close()
         with pytest.raises(BlockingIOError):
             hanging.accept()
+
+
+@pytest.mark.skipif(not socket.has_dualstack_ipv6(), reason="needs IPv6")
+async def test_a_site_that_listens_everywhere_answers_on_ipv4(net):
+    _, identity = net.operator.equip("s0", ["127.0.0.1"])
+
+    async def handle(request):
+        return aiohttp.web.Response(text="here")
+
+    listener = Listener(handle, "::", 0, server_context(identity))
+    net.urls[0] = f"https://127.0.0.1:{listener.port}"
+    try:
+        assert (await net.bare(0, "/")).body == b"here"
+    finally:
+        await listener.close(0.02)
 
 
 async def test_a_full_disk_costs_no_request(net, monkeypatch):

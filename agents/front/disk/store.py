@@ -120,6 +120,11 @@ class Store:
         """The placed items that are not here."""
         return [item for item in self.placed if item not in self.entries]
 
+    def expired(self, now: float) -> list[str]:
+        """The placed items that are stale, except those that are never fresh."""
+        heads = ((item, self.entries[item].head) for item in self.placed if item in self.entries)
+        return [item for item, head in heads if head.lifetime and not head.fresh(now)]
+
     def new_file(self) -> Path:
         return self._folder / secrets.token_hex(16)
 

@@ -59,7 +59,7 @@ class Head:
             asked,
             asked - _seconds(headers.get("Age", "")),
             _lifetime(kept, timestamp(headers.get("Date")) or asked, default_lifetime),
-            may_share(headers),
+            _may_share(headers),
         )
 
     def confirmed(self, headers: Headers, asked: float, default_lifetime: float) -> "Head":
@@ -93,7 +93,7 @@ class Head:
         return {asks: self.headers[name] for asks, name in pairs if name in self.headers}
 
 
-def may_share(headers: Headers) -> bool:
+def _may_share(headers: Headers) -> bool:
     control = _directives(", ".join(headers.getall("Cache-Control", ())))
     vary = _names(",".join(headers.getall("Vary", ())))
     return not (

@@ -44,7 +44,11 @@ class RateLimit:
 class Listener:
     def __init__(self, handler: Handler, host: str, port: int, tls: ssl.SSLContext) -> None:
         family = socket.AF_INET6 if ":" in host else socket.AF_INET
-        self._socket = socket.create_server((host, port), family=family, backlog=1024)
+        # Peers call a site that listens everywhere at its machine's IPv4 address.
+        both = host == "::" and socket.has_dualstack_ipv6()
+        self._socket = socket.create_server(
+            (host, port), family=family, backlog=1024, dualstack_ipv6=both
+        )
         self._socket.setblocking(False)
         self.port: int = self._socket.getsockname()[1]
         self._tls = tls

@@ -16,7 +16,7 @@ import aiohttp
 from multidict import CIMultiDict
 from yarl import URL
 
-from edgeflock.agents.front.http.head import Headers, may_share
+from edgeflock.agents.front.http.head import Head, Headers
 from edgeflock.agents.front.http.naming import clean_path
 from edgeflock.agents.front.http.reply import CHUNK, Chunks, Unavailable
 
@@ -77,7 +77,9 @@ class Origin(Protocol):
 
 
 class Server:
-    def __init__(self, url: str, timeout: float) -> None:
+    def __init__(self, url: str, timeout: float, lifetime: float) -> None:
+        """`lifetime` is how long an answer stays fresh when it does not say."""
+        self._lifetime = lifetime
         self._root = str(URL(url).with_path("")).rstrip("/")
         self._prefix = URL(url).raw_path.rstrip("/")
         self._http = aiohttp.ClientSession(
@@ -91,7 +93,8 @@ class Server:
     async def open(
         self, method: str, path: str, headers: Mapping[str, str], start: int = 0
     ) -> Upstream:
-        asked, shareable = time.time(), True
+        asked = time.time()
+        redirects: list[Head] = []
         headers = {**headers, "Range": f"bytes={start}-"} if start else headers
         for _ in range(MAX_REDIRECTS + 1):
             url = URL(f"{self._root}{self._prefix}{path}", encoded=True)
@@ -104,14 +107,18 @@ class Server:
             if response.status not in (301, 302, 303, 307, 308):
                 break
             response.release()
-            shareable &= may_share(response.headers)
+            redirects.append(Head.of(response.headers, asked, self._lifetime))
+            # The stored body may have come from another target, which shares a date or a tag.
+            headers = {name: text for name, text in headers.items() if not name.startswith("If-")}
             path = self._inside(url, response.headers.get("Location", ""))
         else:
             raise Unavailable("the origin redirects too often")
         answered = CIMultiDict(response.headers)
+        for redirect in redirects:
+            _restrict(answered, Head.of(answered, asked, self._lifetime), redirect)
         # A body that ends only with its connection cannot be told from one that was cut off.
         framed = "Content-Length" in answered or "Transfer-Encoding" in answered
-        if not shareable or not (framed or method == "HEAD" or response.status != 200):
+        if not (framed or method == "HEAD" or response.status != 200):
             answered["Cache-Control"] = "no-store"
         upstream = Upstream(response.status, answered, asked, response)
         extent = response.headers.get("Content-Range", "")
@@ -171,8 +178,19 @@ class Folder:
         return upstream
 
 
-def origin_at(place: str, timeout: float) -> Origin:
-    return Server(place, timeout) if "://" in place else Folder(Path(place))
+def origin_at(place: str, timeout: float, lifetime: float) -> Origin:
+    return Server(place, timeout, lifetime) if "://" in place else Folder(Path(place))
+
+
+def _restrict(headers: CIMultiDict[str], target: Head, redirect: Head) -> None:
+    """The target is stored under the redirect's path, so the limits of both must hold."""
+    if redirect.vary:
+        headers.add("Vary", ", ".join(redirect.vary))
+    lifetime = redirect.born + redirect.lifetime - target.born
+    if not redirect.shareable:
+        headers["Cache-Control"] = "no-store"
+    elif target.shareable and lifetime < target.lifetime:
+        headers["Cache-Control"] = f"max-age={max(round(lifetime), 0)}"
 
 
 def _tag(facts: os.stat_result) -> str:
