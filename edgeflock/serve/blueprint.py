@@ -22,6 +22,7 @@ from edgeflock.scenario.network.links import make_links
 from edgeflock.scenario.network.sites import capacities, make_sites
 from edgeflock.scenario.reading.files import Files
 from edgeflock.serve.member import REMEMBERED_SLOTS, UNKNOWN_SIZE
+from edgeflock.study.own_code import travel_by_value
 from edgeflock.study.registry import forecaster_from, policy_from
 
 MAX_SITES = 64
@@ -85,6 +86,8 @@ def draw_up(
         run.seed,
         log=RequestLog(keep_slots=REMEMBERED_SLOTS),
     )
+    for own in (plan.policies[policy], plan.forecaster):
+        travel_by_value(own)
     idle, keep = units.seconds(run.log_idle), units.seconds(run.log_keep)
     rules = replace(rules, idle_seconds=idle, keep_seconds=keep)
     return Blueprint(plan, _distances(world), rules, slot_seconds, tuple(context.warnings))
@@ -95,6 +98,7 @@ def checked_origin(text: str, private: Sequence[Path]) -> str:
     cure = "Give an http:// or https:// URL with no query, or a folder."
     try:
         url = URL(text)
+        (url.raw_host or "").encode("idna")
     except ValueError:
         raise InputError(f"--origin {text!r} is not a URL. {cure}") from None
     if "://" in text and url.scheme != "file":
@@ -102,7 +106,8 @@ def checked_origin(text: str, private: Sequence[Path]) -> str:
             raise InputError(f"--origin {text!r} cannot be used. {cure}")
         return str(url).rstrip("/")
     folder = Path(url.path if url.scheme == "file" else text).resolve()
-    if not folder.is_dir():
+    # An empty text, as from an unset variable, would mean the working folder.
+    if not text or not folder.is_dir():
         raise InputError(f"--origin {text!r}: no such folder. {cure}")
     for path in private:
         if path.resolve().is_relative_to(folder):

@@ -73,7 +73,13 @@ class Service:
         self._blueprint, self._operator, self._berth = blueprint, operator, berth
         self._announce, self._warn = announce, warn
         self._network = blueprint.plan.world.network
-        self._plan = cloudpickle.dumps(blueprint.plan)
+        try:
+            self._plan = cloudpickle.dumps(blueprint.plan)
+        except Exception as error:
+            raise InputError(
+                f"the policy or forecaster cannot be sent to the sites: {error}. Create such "
+                "objects when the first slot begins, and not in __init__."
+            ) from None
         self._clock = Clock(time.time(), blueprint.slot_seconds)
         self._register = Register()
         self._revoked = operator.revoked()

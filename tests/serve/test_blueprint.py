@@ -1,0 +1,61 @@
+"""What `serve` makes of its scenario and flags, before Ray starts."""
+
+import subprocess
+import sys
+
+import cloudpickle
+import pytest
+
+from edgeflock.agents.front.front import Rules
+from edgeflock.crypto.operator import Operator
+from edgeflock.model.errors import InputError
+from edgeflock.serve.blueprint import checked_origin, draw_up
+from edgeflock.serve.service import Berth, Service
+
+OWN = """
+import threading
+
+from edgeflock.agents.policies.flock import Flock
+
+class Mine(Flock):
+    pass
+
+class Locked(Flock):
+    def __init__(self):
+        self.lock = threading.Lock()
+"""
+
+
+def blueprint(scenario=None, policy="flock"):
+    return draw_up(scenario, (), None, policy, None, 256, Rules("www"), 5)
+
+
+def test_a_scenario_gives_sites_capacities_and_prices(tmp_path):
+    (file := tmp_path / "live.toml").write_text(
+        'network = { sites = 4, capacity = "2MiB" }\nobjective = { size_unit = "1MiB" }\n'
+    )
+    world = blueprint(str(file)).plan.world
+    assert world.network.capacity.tolist() == [2 << 20] * 4
+    assert world.objective.size_unit == 1 << 20
+
+
+def test_a_policy_in_a_file_reaches_a_process_that_lacks_the_file(tmp_path):
+    (file := tmp_path / "own.py").write_text(OWN)
+    plan = cloudpickle.dumps(blueprint(policy=f"{file}:Mine").plan)
+    file.unlink()
+    load = "import pickle, sys; print(*pickle.load(sys.stdin.buffer).policies.values())"
+    done = subprocess.run([sys.executable, "-c", load], input=plan, capture_output=True, timeout=60)
+    assert done.stdout.startswith(b"Mine("), done.stderr
+
+
+def test_a_policy_that_cannot_travel_is_refused(tmp_path):
+    (file := tmp_path / "own.py").write_text(OWN)
+    locked, operator = blueprint(policy=f"{file}:Locked"), Operator.create(tmp_path / "operator")
+    with pytest.raises(InputError, match="cannot be sent"):
+        Service(locked, operator, Berth(tmp_path / "state", 8443), print, print)
+
+
+@pytest.mark.parametrize("text", ["", "http://a..b/", "ftp://a/", "http://a/?b", "127.0.0.1:80"])
+def test_a_mistaken_origin_is_refused(text):
+    with pytest.raises(InputError, match="--origin"):
+        checked_origin(text, ())
