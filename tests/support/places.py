@@ -1,5 +1,6 @@
 """Where things are, and how to call the command."""
 
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -7,7 +8,7 @@ from pathlib import Path
 import pytest
 
 TOP = Path(__file__).parents[2]
-DATA = TOP.parent / "shared" / "data"
+DATA = Path(os.environ.get("EDGEFLOCK_DATA", TOP.parent / "shared" / "data"))
 FOUR_SITES = TOP / "examples" / "four-sites"
 
 needs_data = pytest.mark.skipif(not DATA.is_dir(), reason="the public data sets are not here")
