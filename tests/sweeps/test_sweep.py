@@ -172,3 +172,8 @@ def test_authentication_is_off_unless_asked_for_and_changes_nothing(small):
     assert not plain.about["settings"]["run"]["authenticate"]
     assert checked.about["settings"]["run"]["authenticate"]
     assert untimed(plain) == untimed(checked)
+
+
+def test_a_label_cannot_name_one_value_and_run_others():
+    with pytest.raises(api.InputError, match="fixes it"):
+        api.sweep("city", ["ol-medc.k=1,2"], ["ol-medc:k=4"], engine="inline")

@@ -164,9 +164,13 @@ def _owners(key: str, texts: Mapping[str, str]) -> list[str]:
     """The labels of the policies whose parameter `key` is: none, for a key of the scenario."""
     if key.partition(".")[0] in Settings.model_fields:
         return []
-    name = key.rpartition(".")[0]
+    name, _, parameter = key.rpartition(".")
     names = {label: _parts(text)[:2] for label, text in texts.items()}
     if owners := [label for label in texts if name in (label, *names[label])]:
+        for label in owners:
+            fixed = (setting.partition("=")[0].strip() for setting in _parts(texts[label])[2])
+            if label == texts[label] and parameter in fixed:
+                raise InputError(f"--vary {key}: --policy {label} fixes it. Take it out there.")
         return owners
     cure = suggest(name, [*Settings.model_fields, *(short for _, short in names.values())])
     raise InputError(
