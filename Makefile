@@ -8,7 +8,7 @@ demo: .venv/installed
 	$(BIN)/edgeflock run city
 
 test: .venv/installed-dev
-	$(BIN)/pytest --numprocesses 2 --dist loadfile --durations 15
+	$(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
 
 lint: .venv/installed-dev
 	.ci/lint

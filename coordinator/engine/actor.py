@@ -48,8 +48,7 @@ class HostActor:
         await self._work(epoch, lambda: self._load(plan, owner))
 
     async def deliver(self, tick: int, sender: int, batch: bytes) -> None:
-        self._batches[tick].append((sender, batch))
-        self._arrived.set()
+        self._take(tick, sender, batch)
 
     async def step(
         self, epoch: int, tick: int, round: int, senders: list[int], opening: Opening | None
@@ -82,9 +81,13 @@ class HostActor:
             self._host.mail.deliver(batches.pop())
         return self._host.step(round)
 
+    def _take(self, tick: int, sender: int, batch: bytes) -> None:
+        self._batches[tick].append((sender, batch))
+        self._arrived.set()
+
     def _carry(self, receiver: int, tick: int, batch: bytes) -> None:
         if receiver == self._number:
-            self._batches[tick].append((receiver, batch))
+            self._take(tick, receiver, batch)
         else:
             self._actors[receiver].deliver.remote(tick, self._number, batch)
 
