@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from edgeflock.model.arrays import Floats, floats
+from edgeflock.model.arrays import Floats, Ints, floats
 from edgeflock.model.demand import Requests
+from edgeflock.model.kernel import kernel
 from edgeflock.model.placement import Placement
 from edgeflock.model.scores import SCORINGS, Facts
 from edgeflock.model.service import Replay, Service, distance_to, fill
@@ -82,13 +83,17 @@ _WORKINGS = {*_COMMON, "latency"}
 
 def _verdict(facts: Facts, fetched: float) -> Verdict:
     world, service, fills = facts.world, facts.service, facts.fills
-    hit = service.hit
-    hits = service.count * hit
-    travelled = hits * np.where(hit, service.distance, 0)
-    columns = (service.count, hits, service.benefits(world), travelled)
-    requests, hit_count, benefit, distance = (float(column.sum()) for column in columns)
-    size = world.items.size[service.item]
-    all_bytes, hit_bytes = float((service.count * size).sum()), float((hits * size).sum())
+    by_site = _add_up(
+        service.zone,
+        service.item,
+        service.count,
+        service.distance,
+        world.homes(),
+        world.items.latency_limit,
+        world.items.size,
+        world.sites,
+    )
+    requests, hit_count, benefit, distance, all_bytes, hit_bytes = by_site.sum(axis=0).tolist()
     cost = float(fills.cost.sum())
     sums = {
         "revenue": world.objective.gamma * benefit - cost,
@@ -101,7 +106,30 @@ def _verdict(facts: Facts, fetched: float) -> Verdict:
         "origin_bytes": all_bytes - hit_bytes + float(fetched),
         "latency": distance + (requests - hit_count) * world.objective.cloud_latency,
     }
-    # Row 0 takes the requests that arrive at no site.
-    row = world.homes()[service.zone] + 1
-    earned = np.stack([np.bincount(row, column, world.sites + 1)[1:] for column in columns], axis=1)
-    return Verdict(sums | SCORINGS[world.objective.name].parts(facts), floats(earned))
+    earned = floats(by_site[:-1, : len(Outcome._fields)])
+    return Verdict(sums | SCORINGS[world.objective.name].parts(facts), earned)
+
+
+@kernel
+def _add_up(
+    zone: Ints,
+    item: Ints,
+    count: Floats,
+    distance: Floats,
+    home: Ints,
+    limit: Floats,
+    size: Floats,
+    sites: int,
+) -> Floats:
+    """Each site's `Outcome`, bytes and hit bytes. The last row is for requests that reach none."""
+    sums = np.zeros((sites + 1, 6))
+    for k in range(len(item)):
+        site = home[zone[k]]
+        sums[site, 0] += count[k]
+        sums[site, 4] += count[k] * size[item[k]]
+        if distance[k] < np.inf:
+            sums[site, 1] += count[k]
+            sums[site, 2] += count[k] * max(limit[item[k]] - distance[k], 0.0)
+            sums[site, 3] += count[k] * distance[k]
+            sums[site, 5] += count[k] * size[item[k]]
+    return sums

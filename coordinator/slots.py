@@ -205,5 +205,7 @@ class SlotLoop:
 def _joined(replays: list[Replay], rows: int) -> Replay:
     """The hosts' events in one, followed by a miss for each row that arrived at no site."""
     missing = rows - sum(len(replay.local) for replay in replays)
+    if not missing and len(replays) == 1:
+        return replays[0]
     nowhere = Replay(*(np.full(missing, value) for value in (0, -1, 0)))
     return Replay(*map(np.concatenate, zip(*replays, nowhere, strict=True)))

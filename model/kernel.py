@@ -10,6 +10,7 @@ from typing import Any, TypeVar, cast
 import numba
 from filelock import FileLock
 from numba.core import event
+from numba.core.registry import cpu_target
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -34,6 +35,8 @@ class _Compiling(event.Listener):  # type: ignore[misc]
         self.turn: FileLock | None = None
 
     def take_turns(self) -> None:
+        # numba loads most of itself at the first call. That part needs no turn.
+        cpu_target.target_context.refresh()
         self.turn = FileLock(Path(tempfile.gettempdir(), f"edgeflock-{getpass.getuser()}.lock"))
 
     def on_start(self, _: object) -> None:

@@ -54,6 +54,8 @@ def local_cluster(cpus: int | None = None) -> Iterator[None]:
         "RAY_AUTH_TOKEN": os.environ.get("RAY_AUTH_TOKEN", _TOKEN),
         # Ray lowers its workers' priority, and on a busy machine they would starve.
         "RAY_worker_niceness": "0",
+        # A run makes thousands of small calls, and no dashboard is there to show their events.
+        "RAY_task_events_report_interval_ms": "0",
         "RAY_USAGE_STATS_ENABLED": "0",
         "RAY_USAGE_STATS_REPORT_URL": "http://127.0.0.1:9/",
     }
