@@ -10,7 +10,7 @@ from edgeflock.model.demand import Requests
 from edgeflock.model.kernel import kernel
 from edgeflock.model.placement import Placement
 from edgeflock.model.scores import SCORINGS, Facts
-from edgeflock.model.service import Replay, Service, distance_to, fill
+from edgeflock.model.service import Outcome, Replay, Service, distance_to, fill
 from edgeflock.model.world import World
 
 COSTS_OF_DECIDING = ("messages", "message_bytes", "message_hops", "decide_seconds")
