@@ -14,7 +14,8 @@ from edgeflock.model.service import Outcome, Replay, Service, distance_to, fill
 from edgeflock.model.world import World
 
 COSTS_OF_DECIDING = ("messages", "message_bytes", "message_hops", "decide_seconds")
-_COMMON = ("revenue", "benefit", "cost", "requests", "hits", "bytes", "hit_bytes", "origin_bytes")
+# Sums that users see only as ratios.
+_WORKINGS = ("bytes", "hit_bytes", "latency")
 
 
 @dataclass(frozen=True)
@@ -75,10 +76,7 @@ def measures(world: World, sums: Mapping[str, float]) -> dict[str, float]:
         "origin_bytes": sums["origin_bytes"],
         "mean_latency": sums["latency"] / (requests or 1),
     }
-    return shown | {name: value for name, value in sums.items() if name not in _WORKINGS}
-
-
-_WORKINGS = {*_COMMON, "latency"}
+    return shown | {name: value for name, value in sums.items() if name not in (*shown, *_WORKINGS)}
 
 
 def _verdict(facts: Facts, fetched: float) -> Verdict:

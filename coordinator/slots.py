@@ -9,7 +9,7 @@ import numpy as np
 from edgeflock.agents.policy import RequestPolicy
 from edgeflock.coordinator import referee
 from edgeflock.coordinator.engine.base import Engine
-from edgeflock.coordinator.engine.host import Arrivals, Opening, Tally
+from edgeflock.coordinator.engine.host import Arrivals, SlotStart, Statement
 from edgeflock.coordinator.plan import Plan
 from edgeflock.model.arrays import Floats, starts
 from edgeflock.model.demand import Demand, Requests, Workload
@@ -95,7 +95,7 @@ class SlotLoop:
         lanes = [lane for lane, standing in enumerate(self.standings) if not standing.failure]
         self._decide(
             {
-                host: Opening(
+                host: SlotStart(
                     self.slot,
                     {lane: self.standings[lane].earned[sites] for lane in lanes},
                     arrivals[host] if observed else None,
@@ -103,7 +103,7 @@ class SlotLoop:
                 for host, sites in enumerate(self._sites)
             }
         )
-        tallies = self.engine.call("close", dict.fromkeys(arrivals) if observed else arrivals)
+        statements = self.engine.call("close", dict.fromkeys(arrivals) if observed else arrivals)
         labels, policies = list(self.plan.policies), list(self.plan.policies.values())
         replayed = {lane for lane in lanes if isinstance(policies[lane], RequestPolicy)}
         demand = None
@@ -111,7 +111,7 @@ class SlotLoop:
             demand = Demand.of(requests.zone, requests.item, requests.count)
         turns = {}
         for lane in lanes:
-            its = [tallies[host][lane] for host in arrivals]
+            its = [statements[host][lane] for host in arrivals]
             if not self._dropped(lane, its):
                 asked = requests if lane in replayed or demand is None else demand
                 turns[labels[lane]] = self._score(self.standings[lane], its, asked)
@@ -146,53 +146,53 @@ class SlotLoop:
             first += len(sites)
         return requests, arrivals
 
-    def _decide(self, openings: dict[int, Opening]) -> None:
+    def _decide(self, slot_starts: dict[int, SlotStart]) -> None:
         """Runs rounds until no host has letters or work, skipping the hosts that have none."""
-        wake = dict.fromkeys(openings, 0)
+        wake = dict.fromkeys(slot_starts, 0)
         senders: dict[int, list[int]] = {}
         while wake and (round := min(wake.values())) < MAX_ROUNDS:
             due = {host: senders.pop(host, []) for host in wake if wake[host] == round}
             wake = {host: later for host, later in wake.items() if host not in due}
-            stepped = self.engine.step(round, due, openings if round == 0 else {})
+            stepped = self.engine.step(round, due, slot_starts if round == 0 else {})
             wake |= {host: step.wake for host, step in stepped.items() if step.wake is not None}
             for host, step in stepped.items():
                 for receiver in step.sent_to:
                     senders.setdefault(receiver, []).append(host)
                     wake[receiver] = round + 1
 
-    def _dropped(self, lane: int, tallies: list[Tally]) -> bool:
-        failures = {address: why for tally in tallies for address, why in tally.failures.items()}
+    def _dropped(self, lane: int, statements: list[Statement]) -> bool:
+        failures = {address: why for statement in statements for address, why in statement.failures.items()}
         if failures:
             self.standings[lane].failure = self.slot, failures[min(failures)]
         return bool(failures)
 
-    def _score(self, standing: Standing, tallies: list[Tally], asked: Requests | Demand) -> Turn:
+    def _score(self, standing: Standing, statements: list[Statement], asked: Requests | Demand) -> Turn:
         world = self._damage.world
         stored = Placement.of(
-            np.concatenate([tally.stored.site for tally in tallies]),
-            np.concatenate([tally.stored.item for tally in tallies]),
+            np.concatenate([statement.stored.site for statement in statements]),
+            np.concatenate([statement.stored.item for statement in statements]),
         )
         held = stored.where(~self._damage.down[stored.site])
         if isinstance(asked, Demand):
             service = serve(world, asked, held)
             verdict = referee.judge_placement(world, service, standing.stored, held)
         else:
-            replay = _joined([tally.replay for tally in tallies if tally.replay], len(asked))
+            replay = _joined([statement.replay for statement in statements if statement.replay], len(asked))
             # In the order of the sites, sums do not depend on how the sites were packed.
-            if len(tallies) > 1:
+            if len(statements) > 1:
                 order = np.argsort(world.homes()[asked.zone] % (world.sites + 1), kind="stable")
                 asked, replay = asked.take(order), Replay(*(column[order] for column in replay))
             verdict = referee.judge_replay(world, asked, replay, standing.stored, held)
 
-        traffic = [counted for tally in tallies for counted in tally.traffic]
+        traffic = [counted for statement in statements for counted in statement.traffic]
         sums = verdict.sums | {
             "messages": sum(counted.messages for counted in traffic),
             "message_bytes": sum(counted.message_bytes for counted in traffic),
             "message_hops": round(sum(counted.message_hops for counted in traffic), 6),
-            "decide_seconds": sum(tally.coordinator for tally in tallies)
-            + max(tally.slowest_agent for tally in tallies),
+            "decide_seconds": sum(statement.coordinator for statement in statements)
+            + max(statement.slowest_agent for statement in statements),
         }
-        notes = {name: value for tally in tallies for name, value in tally.notes.items()}
+        notes = {name: value for statement in statements for name, value in statement.notes.items()}
         if refused := sum(counted.refused for counted in traffic):
             notes["refused_messages"] = refused + standing.notes.get("refused_messages", 0)
         turn = Turn(self.slot, standing.held, held, referee.measures(world, sums), notes)

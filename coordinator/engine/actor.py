@@ -11,7 +11,7 @@ import cloudpickle
 
 from edgeflock.coordinator.engine.base import HostLost, Stepped
 from edgeflock.coordinator.engine.build import build_id
-from edgeflock.coordinator.engine.host import Host, Opening
+from edgeflock.coordinator.engine.host import Host, SlotStart
 from edgeflock.model.arrays import Ints
 from edgeflock.model.kernel import take_turns_compiling
 
@@ -51,7 +51,7 @@ class HostActor:
         self._take(tick, sender, batch)
 
     async def step(
-        self, epoch: int, tick: int, round: int, senders: list[int], opening: Opening | None
+        self, epoch: int, tick: int, round: int, senders: list[int], slot_start: SlotStart | None
     ) -> Stepped:
         async with asyncio.timeout(MAIL_SECONDS):
             while epoch == self._epoch and set(senders) - {s for s, _ in self._batches[tick - 1]}:
@@ -60,7 +60,7 @@ class HostActor:
         arrived = [batch for _, batch in self._batches.pop(tick - 1, [])]
         for stale in [sent for sent in self._batches if sent < tick]:
             del self._batches[stale]
-        batches, wake = await self._work(epoch, lambda: self._step(round, arrived, opening))
+        batches, wake = await self._work(epoch, lambda: self._step(round, arrived, slot_start))
         for receiver, batch in batches.items():
             self._carry(receiver, tick, batch)
         return Stepped(list(batches), wake)
@@ -73,10 +73,10 @@ class HostActor:
         self._host = Host(cloudpickle.loads(plan), owner, self._number)
 
     def _step(
-        self, round: int, batches: list[bytes], opening: Opening | None
+        self, round: int, batches: list[bytes], slot_start: SlotStart | None
     ) -> tuple[dict[int, bytes], int | None]:
-        if opening:
-            self._host.open(opening)
+        if slot_start:
+            self._host.open(slot_start)
         while batches:
             self._host.mail.deliver(batches.pop())
         return self._host.step(round)

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from edgeflock.coordinator.engine.host import Opening
+from edgeflock.coordinator.engine.host import SlotStart
 from edgeflock.coordinator.plan import Plan
 from edgeflock.model.arrays import Ints
 
@@ -31,7 +31,7 @@ class Engine(ABC):
 
     @abstractmethod
     def step(
-        self, round: int, senders: Mapping[int, list[int]], openings: Mapping[int, Opening]
+        self, round: int, senders: Mapping[int, list[int]], slot_starts: Mapping[int, SlotStart]
     ) -> dict[int, Stepped]:
         """Runs `round` on each host in `senders`, once it has the last step's batch from those."""
 

@@ -32,7 +32,7 @@ class Arrivals(NamedTuple):
     requests: Requests
 
 
-class Opening(NamedTuple):
+class SlotStart(NamedTuple):
     slot: int
     earned: dict[int, Floats]
     """For each lane still running, an `Outcome` of the last slot in a row for each site here."""
@@ -41,7 +41,7 @@ class Opening(NamedTuple):
 
 
 @dataclass
-class Tally:
+class Statement:
     """What one policy did on one host in one slot."""
 
     stored: Placement
@@ -71,8 +71,8 @@ class Host:
             central = {n: p for n, p in enumerate(policies) if isinstance(p, CentralPolicy)}
             self.coordinator = Coordinator(plan.world, central, plan.forecaster is None, plan.seed)
 
-    def open(self, opening: Opening) -> None:
-        slot, earned, arrivals = opening
+    def open(self, slot_start: SlotStart) -> None:
+        slot, earned, arrivals = slot_start
         self._slot, self._lanes = slot, list(earned)
         self._damage = self._damage.at(slot, self._plan.faults, self._plan.world)
         self.mail = Mail(self._owner, self._damage, slot, self._plan.seed)
@@ -106,11 +106,11 @@ class Host:
                 self._awake.add(address)
         return self.mail.batches(), round + 1 if self._awake else self.mail.next_due
 
-    def close(self, arrivals: Arrivals | None) -> dict[int, Tally]:
+    def close(self, arrivals: Arrivals | None) -> dict[int, Statement]:
         self._receive(arrivals)
         accounts = {address: node.close() for address, node in self._up.items()}
         return {
-            lane: self._tally(lane, {a: its[lane] for a, its in accounts.items() if lane in its})
+            lane: self._statement(lane, {a: its[lane] for a, its in accounts.items() if lane in its})
             for lane in self._lanes
         }
 
@@ -138,16 +138,16 @@ class Host:
                 its = requests.take(slice(start[row], start[row + 1]))
                 self._crowd.visit(agent, its, self._slot)
 
-    def _tally(self, lane: int, accounts: dict[int, Account]) -> Tally:
+    def _statement(self, lane: int, accounts: dict[int, Account]) -> Statement:
         stored = Placement.from_sites({site: a.held(lane) for site, a in self.agents.items()})
         charged = [lane, POOL] if self._policies[lane].uses_demand else [lane]
-        tally = Tally(stored, [self.mail.traffic[number] for number in charged])
+        statement = Statement(stored, [self.mail.traffic[number] for number in charged])
         for number in charged:
-            tally.failures |= self._failures[number]
-        tally.failures |= {address: a.failure for address, a in accounts.items() if a.failure}
+            statement.failures |= self._failures[number]
+        statement.failures |= {address: a.failure for address, a in accounts.items() if a.failure}
         if central := accounts.pop(COORDINATOR, None):
-            tally.coordinator, tally.notes = central.seconds, central.notes
-        tally.slowest_agent = max((account.seconds for account in accounts.values()), default=0.0)
+            statement.coordinator, statement.notes = central.seconds, central.notes
+        statement.slowest_agent = max((account.seconds for account in accounts.values()), default=0.0)
         if replays := [account.replay for account in accounts.values() if account.replay]:
-            tally.replay = Replay(*map(np.concatenate, zip(*replays, strict=True)))
-        return tally
+            statement.replay = Replay(*map(np.concatenate, zip(*replays, strict=True)))
+        return statement

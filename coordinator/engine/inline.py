@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from edgeflock.coordinator.engine.base import Engine, Stepped
-from edgeflock.coordinator.engine.host import Host, Opening
+from edgeflock.coordinator.engine.host import Host, SlotStart
 from edgeflock.coordinator.plan import Plan
 
 
@@ -16,10 +16,10 @@ class InlineEngine(Engine):
         self.host = Host(plan, self.owner, 0)
 
     def step(
-        self, round: int, senders: Mapping[int, list[int]], openings: Mapping[int, Opening]
+        self, round: int, senders: Mapping[int, list[int]], slot_starts: Mapping[int, SlotStart]
     ) -> dict[int, Stepped]:
-        if openings:
-            self.host.open(openings[0])
+        if slot_starts:
+            self.host.open(slot_starts[0])
         batches, wake = self.host.step(round)
         for batch in batches.values():
             self.host.mail.deliver(batch)

@@ -6,7 +6,6 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-import cloudpickle
 import numpy as np
 import ray
 from ray.exceptions import RayError, RayTaskError
@@ -14,8 +13,8 @@ from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from edgeflock.coordinator.engine.actor import HostActor
 from edgeflock.coordinator.engine.base import Engine, HostLost, Stepped
-from edgeflock.coordinator.engine.build import build_id
-from edgeflock.coordinator.engine.host import Opening
+from edgeflock.coordinator.engine.build import check_build, for_workers
+from edgeflock.coordinator.engine.host import SlotStart
 from edgeflock.coordinator.engine.layout import lay_out, machines
 from edgeflock.coordinator.plan import Plan
 from edgeflock.model.errors import InputError, RunError
@@ -57,13 +56,7 @@ class RayEngine(Engine):
         else:
             self._replace_lost()
         self._await_start()
-        try:
-            packed = cloudpickle.dumps(plan)
-        except Exception as error:
-            raise InputError(
-                f"A policy or forecaster cannot be sent to Ray's workers: {error}. Create such "
-                "objects when the first slot begins, and not in __init__."
-            ) from None
+        packed = for_workers(plan)
         self._gather(
             {
                 host: actor.load.remote(self._epoch, packed, self.owner, host, self.actors)
@@ -72,13 +65,13 @@ class RayEngine(Engine):
         )
 
     def step(
-        self, round: int, senders: Mapping[int, list[int]], openings: Mapping[int, Opening]
+        self, round: int, senders: Mapping[int, list[int]], slot_starts: Mapping[int, SlotStart]
     ) -> dict[int, Stepped]:
         self._tick += 1
         now = self._epoch, self._tick, round
         return self._gather(
             {
-                host: self.actors[host].step.remote(*now, its, openings.get(host))
+                host: self.actors[host].step.remote(*now, its, slot_starts.get(host))
                 for host, its in senders.items()
             }
         )
@@ -142,11 +135,8 @@ class RayEngine(Engine):
                 raise HostLost(f"no actor started in {START_SECONDS} s")
             host = pending.pop(ready[0])
             build, self.processes[host] = _result(ready[0])
-            if self._deployed and build != build_id():
-                raise InputError(
-                    f"Machine {self.nodes[host][:8]} has another version of edgeflock (build "
-                    f"{build}) than this one ({build_id()}). Install the same on every machine."
-                )
+            if self._deployed:
+                check_build(build, f"Machine {self.nodes[host][:8]}")
 
     def _gather(self, calls: dict[int, Any]) -> dict[int, Any]:
         """The calls' results. While they take long, every actor must keep answering pings."""

@@ -50,7 +50,7 @@ def command(
         print(f"warning: {warning}", file=sys.stderr)
     with watching(loaded.name, loaded.workload.slots) as watcher:
         scores = compare(
-            loaded.world, loaded.workload, chosen, log_for(loaded), on_slot=watcher.slots_done
+            loaded.world, loaded.workload, chosen, log_for(loaded), on_slot=watcher.progress
         )
 
     top = top_count(loaded.world)

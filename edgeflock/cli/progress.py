@@ -26,7 +26,7 @@ def watching(name: str, slots: int, unit: str = "slot") -> Iterator[Watcher]:
     )
     task = bar.add_task(f"{name}: starting", total=slots)
 
-    def slots_done(done: int) -> None:
+    def progress(done: int) -> None:
         before = bar.tasks[0].completed
         bar.update(
             task, completed=done, description=f"{name}: {unit if done < slots else 'ending'}"
@@ -35,4 +35,4 @@ def watching(name: str, slots: int, unit: str = "slot") -> Iterator[Watcher]:
             console.print(f"{name}: {unit} {done}/{slots}")
 
     with bar:
-        yield Watcher(slots_done, lambda remark: console.print(printable(remark)))
+        yield Watcher(progress, lambda remark: console.print(printable(remark)))

@@ -18,7 +18,8 @@ def writing(path: Path) -> Iterator[None]:
     except OSError as error:
         raise RunError(
             f"{path} cannot be written: {error.strerror or error}. What was written before is "
-            "intact. Make room or mend the permissions, then run again with --resume."
+            "intact. Make room or mend the permissions, then try again. A run or a sweep goes on "
+            "with --resume."
         ) from None
 
 

@@ -23,7 +23,7 @@ from edgeflock.crypto.wallets import enrolment_in, keep_contract, open_wallet
 from edgeflock.model.errors import InputError, RunError
 
 Result = TypeVar("Result")
-Place = str | os.PathLike[str]
+PathLike = str | os.PathLike[str]
 
 
 class Client:
@@ -38,10 +38,10 @@ class Client:
 
     def __init__(
         self,
-        wallet: Place,
+        wallet: PathLike,
         *,
         passphrase: str | None = None,
-        contracts: Place | None = None,
+        contracts: PathLike | None = None,
         timeout: float = 60.0,
     ) -> None:
         self._authority = enrolment_in(Path(wallet)).authority
@@ -55,7 +55,7 @@ class Client:
         self._thread.start()
         self._meeting = asyncio.Lock()
 
-    def get(self, url: str, file: Place) -> str:
+    def get(self, url: str, file: PathLike) -> str:
         """Writes `file` once the whole item has come. Gives the Cache-Status header."""
         path = Path(file)
         if path.exists() and not path.is_file():

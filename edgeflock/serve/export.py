@@ -11,6 +11,7 @@ from typing import TextIO
 from edgeflock.agents.front.disk.records import FILE, connect
 from edgeflock.crypto.wallets import contract_line
 from edgeflock.model.errors import InputError
+from edgeflock.records.cells import guard
 
 _REQUESTS = """
 SELECT time, lower(hex(user)), name, item, max(size, 1), count FROM requests, site
@@ -25,8 +26,8 @@ def export_requests(state: Path, out: TextIO, since: float = 0) -> None:
         table.writerow(("time", "user", "site", "item", "size", "count"))
         logs = [database.execute(_REQUESTS, (since,)) for database in databases]
         for when, user, site, *rest in heapq.merge(*logs, key=lambda row: row[0]):
-            # A spreadsheet would run a cell that begins like a formula. Items begin with a slash.
-            table.writerow((when, user, f"'{site}" if site[0] in "=+-@\t\r" else site, *rest))
+            # Items need no guard: they begin with a slash.
+            table.writerow((when, user, guard(site), *rest))
 
 
 def export_contracts(state: Path, out: TextIO, since: float = 0) -> None:

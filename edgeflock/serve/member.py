@@ -7,7 +7,7 @@ import os
 import sys
 import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeVar
@@ -53,11 +53,13 @@ class Clock(NamedTuple):
         return self.began + (slot - REMEMBERED_SLOTS) * self.slot_seconds
 
 
-class Turn(NamedTuple):
-    """What one member did in one round."""
+class Sent(NamedTuple):
+    """What one member sent in one round."""
 
     batches: dict[int, bytes]
     busy: bool
+    items: Sequence[Sized] = ()
+    """What its register has beyond the asker's, since the letters may name those by number."""
 
 
 @dataclass
@@ -71,7 +73,7 @@ class News:
 
 
 @dataclass
-class Report:
+class Reply:
     """From an actor to the service's process. It holds no counts and no users."""
 
     edition: int = 0
@@ -110,7 +112,7 @@ class Member:
         self._slots: asyncio.Task[None] | None = None
         self._problems = _Problems()
         self._at = 0, -1
-        self._turns: list[Turn] = []
+        self._sent: list[Sent] = []
         self._planning = False
         self._moved = asyncio.Event()
         take_turns_compiling()
@@ -121,14 +123,18 @@ class Member:
     async def where(self) -> tuple[str, int, str]:
         return ray.util.get_node_ip_address(), os.getpid(), build_id()
 
-    async def letters(self, at: tuple[int, int], round: int, to: int) -> Turn | bool:
-        """Its turn in that edition, slot and round. True: ask again. False: it takes no part."""
+    async def letters(self, at: tuple[int, int], round: int, to: int, known: int) -> Sent | bool:
+        """What it sent in that edition, slot and round. True: ask again. False: it takes no part.
+
+        `known` is how many items the asker has numbers for.
+        """
         try:
             async with asyncio.timeout(SILENCE_SECONDS / 4):
                 while self._slots and at[0] == self._register.edition:
-                    if at == self._at and round < len(self._turns):
-                        batches, busy = self._turns[round]
-                        return Turn({to: batches[to]} if to in batches else {}, busy)
+                    if at == self._at and round < len(self._sent):
+                        batches, busy, _ = self._sent[round]
+                        theirs = {to: batches[to]} if to in batches else {}
+                        return Sent(theirs, busy, self._register.items[known:])
                     if self._at[1] > at[1] or (self._at[1] == at[1] and not self._planning):
                         break
                     await self._moved.wait()
@@ -145,17 +151,17 @@ class Member:
         # A full collection would otherwise walk all that has been imported, while requests wait.
         gc.freeze()
 
-    def _report(self) -> Report:
+    def _reply(self) -> Reply:
         """Starts planning, if it has not begun."""
         self._slots = self._slots or asyncio.create_task(self._keep_time())
-        return Report(self._register.edition, problems=self._problems.take())
+        return Reply(self._register.edition, problems=self._problems.take())
 
     async def _keep_time(self) -> None:
         while True:
             # Slots that pass during planning are skipped.
             slot = max(self._clock.slot(time.time()), self._at[1]) + 1
             await asyncio.sleep(self._clock.start(slot) - time.time())
-            self._at, self._turns, self._planning = (self._register.edition, slot), [], True
+            self._at, self._sent, self._planning = (self._register.edition, slot), [], True
             try:
                 await self._play(slot, self._register)
             except Exception as error:
@@ -170,7 +176,7 @@ class Member:
         _log.warning("policy %r failed: %s", next(iter(self._plan.policies)), why)
 
     def _learn_sizes(self, register: Register) -> None:
-        """Sizes change only between slots, and on the planner's thread."""
+        """On the planner's thread. Within an edition, a size that is known never changes."""
         size = self._plan.world.items.size
         edition, known = self._sized
         if edition != register.edition:
@@ -179,42 +185,47 @@ class Member:
         size[known : known + len(new)] = [max(length, 1) for _, length in new]
         self._sized = register.edition, known + len(new)
 
-    async def _exchange(self, node: Agent | Coordinator, slot: int) -> int:
+    async def _exchange(self, node: Agent | Coordinator, slot: int, register: Register) -> int:
         """Runs the slot's rounds. Gives the bytes of the messages that it sent."""
         mail = Mail(np.arange(self._plan.world.sites + 1), self._damage, slot, self._plan.seed)
 
-        def step(round: int, arrived: list[bytes]) -> Turn:
+        def step(round: int, arrived: list[bytes]) -> Sent:
+            self._learn_sizes(register)
             for batch in arrived:
                 mail.deliver(batch)
             inbox = mail.inboxes(round).get(self._address, {})
             for outgoing in node.tick(round, inbox) if inbox or node.awake else ():
                 mail.send(self._address, outgoing, round)
             batches = mail.batches()
-            return Turn(batches, node.awake or bool(batches))
+            return Sent(batches, node.awake or bool(batches))
 
         others = [number for number in range(len(self._members)) if number != self._number]
         arrived: list[bytes] = []
         for round in range(MAX_ROUNDS):
-            self._turns.append(await self._work(step, round, arrived))
+            self._sent.append(await self._work(step, round, arrived))
             self._wake()
-            heard = await asyncio.gather(*(self._hear(other, round) for other in others))
-            others = [other for other, turn in zip(others, heard, strict=True) if turn]
-            turns = [self._turns[-1], *filter(None, heard)]
-            if not any(turn.busy for turn in turns):
+            heard = await asyncio.gather(*(self._hear(other, round, register) for other in others))
+            others = [other for other, sent in zip(others, heard, strict=True) if sent]
+            all_sent = [self._sent[-1], *filter(None, heard)]
+            if not any(sent.busy for sent in all_sent):
                 break
-            arrived = [turn.batches[self._number] for turn in turns if self._number in turn.batches]
+            arrived = [sent.batches[self._number] for sent in all_sent if self._number in sent.batches]
         return sum(traffic.message_bytes for traffic in mail.traffic.values())
 
-    async def _hear(self, other: int, round: int) -> Turn | None:
-        answer: Turn | bool = True
+    async def _hear(self, other: int, round: int, register: Register) -> Sent | None:
+        answer: Sent | bool = True
         deadline = time.monotonic() + WORK_SECONDS
         try:
             while answer is True and time.monotonic() < deadline:
-                call = self._members[other].letters.remote(self._at, round, self._number)
+                known = len(register.items)
+                call = self._members[other].letters.remote(self._at, round, self._number, known)
                 answer = await asyncio.wait_for(call, SILENCE_SECONDS)
         except (RayError, TimeoutError):
             return None
-        return answer if isinstance(answer, Turn) else None
+        if not isinstance(answer, Sent):
+            return None
+        register.add(answer.items)
+        return answer
 
     async def _work(self, work: Callable[..., Result], *arguments: object) -> Result:
         return await asyncio.get_running_loop().run_in_executor(self._planner, work, *arguments)

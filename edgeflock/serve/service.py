@@ -12,12 +12,11 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import quote
 
-import cloudpickle
 import ray
 from ray.exceptions import RayError, RayTaskError
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
-from edgeflock.coordinator.engine.build import build_id
+from edgeflock.coordinator.engine.build import check_build, for_workers
 from edgeflock.coordinator.engine.cluster import ONE_THREAD, cluster
 from edgeflock.coordinator.engine.layout import lay_out, machines
 from edgeflock.coordinator.engine.on_ray import START_SECONDS
@@ -26,7 +25,7 @@ from edgeflock.crypto.operator import REVOKED, Operator
 from edgeflock.model.errors import InputError, RunError
 from edgeflock.serve.blueprint import Blueprint
 from edgeflock.serve.coordinator import CoordinatorActor
-from edgeflock.serve.member import Clock, News, Report
+from edgeflock.serve.member import Clock, News, Reply
 from edgeflock.serve.register import Additions, Register
 from edgeflock.serve.site import Post, SiteActor
 
@@ -73,13 +72,7 @@ class Service:
         self._blueprint, self._operator, self._berth = blueprint, operator, berth
         self._announce, self._warn = announce, warn
         self._network = blueprint.plan.world.network
-        try:
-            self._plan = cloudpickle.dumps(blueprint.plan)
-        except Exception as error:
-            raise InputError(
-                f"the policy or forecaster cannot be sent to the sites: {error}. Create such "
-                "objects when the first slot begins, and not in __init__."
-            ) from None
+        self._plan = for_workers(blueprint.plan)
         self._clock = Clock(time.time(), blueprint.slot_seconds)
         self._register = Register()
         self._revoked = operator.revoked()
@@ -99,15 +92,15 @@ class Service:
         network = self._network if self._berth.address else replace(self._network, host=None)
         shares = lay_out(network, machines())
         node = {site: share.node for share in shares for site in share.sites.tolist()}
-        if len(set(node.values())) > 1 and self._berth.bind not in _ANYWHERE:
+        here = ray.get_runtime_context().get_node_id()
+        if set(node.values()) != {here} and self._berth.bind not in _ANYWHERE:
             raise InputError(
-                f"the sites are on several machines, and could not reach each other on "
+                f"some sites are on other machines, and could not be reached on "
                 f"{self._berth.bind}. Add --bind 0.0.0.0."
             )
         for site, name in enumerate(network.names):
             self._links.append(_Link(name, self._actor(SiteActor, node[site])))
         if any(isinstance(p, CentralPolicy) for p in self._blueprint.plan.policies.values()):
-            here = ray.get_runtime_context().get_node_id()
             self._links.append(_Link("coordinator", self._actor(CoordinatorActor, here)))
 
     def _actor(self, kind: type, node: str) -> Any:
@@ -173,8 +166,8 @@ class Service:
     async def _open(self, number: int) -> None:
         link = self._links[number]
         machine, link.pid, build = await link.actor.where.remote()
-        if self._berth.address and build != build_id():
-            raise InputError(f"{machine} has another version of edgeflock. Install the same one.")
+        if self._berth.address:
+            check_build(build, f"Machine {machine}")
         post = [self._post(number, machine)] if number < self._network.sites else []
         actors = [each.actor for each in self._links]
         link.additions, link.revoked, link.purges = None, frozenset(), 0
@@ -209,21 +202,21 @@ class Service:
         additions = self._register.since(link.additions)
         fresh = revoked - link.revoked if revoked is not link.revoked else frozenset()
         news = News(additions, fresh, dict(self._purges[link.purges :]), self._urls)
-        if (report := await link.actor.sync.remote(news)) is None:
+        if (reply := await link.actor.sync.remote(news)) is None:
             return False
         link.additions, link.revoked, link.purges = additions, revoked, purges
-        self._hear(number, report)
+        self._hear(number, reply)
         return True
 
-    def _hear(self, number: int, report: Report) -> None:
-        if report.edition == self._register.edition:
+    def _hear(self, number: int, reply: Reply) -> None:
+        if reply.edition == self._register.edition:
             limit = len(self._blueprint.plan.world.items)
-            self._register = self._register.extended(report.unnumbered, limit)
-        for path, when in report.purges.items():
+            self._register = self._register.extended(reply.unnumbered, limit)
+        for path, when in reply.purges.items():
             if when > self._purged.get(path, 0):
                 self._purged[path] = when
                 self._purges.append((path, when))
-        for problem in report.problems:
+        for problem in reply.problems:
             self._problem(number, problem)
 
     async def _watch_revocations(self) -> None:

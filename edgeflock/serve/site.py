@@ -25,7 +25,7 @@ from edgeflock.model.arrays import ints
 from edgeflock.model.demand import Requests
 from edgeflock.model.errors import InputError
 from edgeflock.model.service import Outcome
-from edgeflock.serve.member import REMEMBERED_SLOTS, Clock, Member, News, Report
+from edgeflock.serve.member import REMEMBERED_SLOTS, Clock, Member, News, Reply
 from edgeflock.serve.register import Register, Sized
 
 _RECALLED_ROWS = 100_000
@@ -52,7 +52,7 @@ class SiteActor(Member):
 
     async def open(
         self, plan: bytes, clock: Clock, number: int, members: list[Any], post: Post
-    ) -> Report:
+    ) -> Reply:
         """Loads the site's state. It listens only once it has heard of purges and revocations."""
         if not self._opened:
             self._join(plan, clock, number, members)
@@ -68,9 +68,9 @@ class SiteActor(Member):
             self._unnumbered: Counter[Asked] = Counter()
             self._agent: Agent | None = None
             self._opened = True
-        return Report(purges=dict(self._front.store.purges))
+        return Reply(purges=dict(self._front.store.purges))
 
-    async def sync(self, news: News) -> Report | None:
+    async def sync(self, news: News) -> Reply | None:
         """None from an actor that has restarted."""
         if not self._opened:
             return None
@@ -98,10 +98,10 @@ class SiteActor(Member):
         self._ready = register is self._register
         self._register = register
         wanted = self._collect() if self._ready else await self._recall()
-        report = self._report()
-        report.unnumbered = list(islice(wanted, self._share()))
-        report.purges, front.store.new_purges = front.store.new_purges, {}
-        return report
+        reply = self._reply()
+        reply.unnumbered = list(islice(wanted, self._share()))
+        reply.purges, front.store.new_purges = front.store.new_purges, {}
+        return reply
 
     async def close(self) -> None:
         if self._slots:
@@ -145,9 +145,8 @@ class SiteActor(Member):
                 self._failed(account.failure)
             else:
                 metrics.slots["planned"] += 1
-        metrics.message_bytes += await self._exchange(agent, slot)
-        held = agent.held(0).tolist()
-        self._front.place(register.items[item][0] for item in held if item < len(register.items))
+        metrics.message_bytes += await self._exchange(agent, slot, register)
+        self._front.place(register.items[item][0] for item in agent.held(0).tolist())
 
     def _failed(self, why: str) -> None:
         self._front.metrics.slots["failed"] += 1

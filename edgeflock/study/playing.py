@@ -23,7 +23,8 @@ WORK_PER_CHECKPOINT = 8
 class Watcher:
     """Hears how a run is going."""
 
-    slots_done: Callable[[int], None] = lambda _: None
+    progress: Callable[[int], None] = lambda _: None
+    """Told how many slots of a run, or runs of a sweep, are done."""
     remark: Callable[[str], None] = lambda _: None
 
 
@@ -62,11 +63,11 @@ class Player:
             loop.start(checkpoint.slot, checkpoint.standings, checkpoint.states)
         else:
             loop.start()
-        self._watcher.slots_done(loop.slot)
+        self._watcher.progress(loop.slot)
         while self._unfinished():
             turns = loop.play()
             self._tables.add(loop.slot - 1, turns, loop.load)
-            self._watcher.slots_done(loop.slot)
+            self._watcher.progress(loop.slot)
             if self._saving and self._unfinished() and time.monotonic() >= self._next_save:
                 self._save()
 

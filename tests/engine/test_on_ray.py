@@ -13,7 +13,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import edgeflock
-from edgeflock.coordinator.engine import on_ray
+from edgeflock.coordinator.engine import build, on_ray
 from edgeflock.coordinator.engine.actor import HostActor
 from edgeflock.coordinator.engine.inline import InlineEngine
 from edgeflock.coordinator.engine.on_ray import RayEngine
@@ -121,7 +121,7 @@ def test_an_actor_that_hangs_is_replaced(engine, tmp_path, monkeypatch):
 
 
 def test_another_build_on_a_deployed_cluster_is_refused(engine, monkeypatch):
-    monkeypatch.setattr(on_ray, "build_id", lambda: "another")
+    monkeypatch.setattr(build, "build_id", lambda: "another")
     monkeypatch.setattr(engine, "_deployed", True)
     with pytest.raises(edgeflock.InputError, match="Install the same on every machine"):
         engine.load(plan_for(small_city(0), "none"))

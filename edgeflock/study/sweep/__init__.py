@@ -86,7 +86,6 @@ class Workers:
 def sweep_in(
     path: Path, planned: Design, workers: Workers, options: Options, title: str | None = None
 ) -> SweepResult:
-    """The watcher hears of finished runs, where for a single run it hears of slots."""
     manifest = {"inputs": planned.inputs, "code": planned.code(), "request": options.request}
     with folder.claimed(path, manifest, options.resume, folder.SWEEP_MANIFEST):
         if not is_complete(path):
@@ -121,7 +120,7 @@ def _play(planned: Design, journal: Journal, workers: Workers, how: Options) -> 
     left = (
         [number for number in cell if number not in journal.finished] for cell in planned.cells()
     )
-    watcher.slots_done(len(journal.finished))
+    watcher.progress(len(journal.finished))
     for outcomes in workers.play(planned, list(filter(None, left)), how):
         journal.add({number: its for number, its in outcomes.items() if not isinstance(its, str)})
         for number, error in outcomes.items():
@@ -129,7 +128,7 @@ def _play(planned: Design, journal: Journal, workers: Workers, how: Options) -> 
                 errors[number] = error
                 variant, seed = planned.run(number)
                 watcher.remark(f"{run_name(variant.point, variant.label, seed)} failed.")
-        watcher.slots_done(len(journal.finished) + len(errors))
+        watcher.progress(len(journal.finished) + len(errors))
     return errors
 
 

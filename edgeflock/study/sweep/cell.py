@@ -7,7 +7,7 @@ from typing import cast
 import cloudpickle
 
 from edgeflock.agents.lane import describe
-from edgeflock.coordinator.engine.build import build_id
+from edgeflock.coordinator.engine.build import build_id, for_workers
 from edgeflock.coordinator.engine.inline import InlineEngine
 from edgeflock.coordinator.referee import measures
 from edgeflock.coordinator.slots import SlotLoop, Standing
@@ -49,14 +49,7 @@ def _outcome(world: World, standing: Standing) -> Measures | str:
 
 def pack(design: Design) -> bytes:
     """The design with its files and users' own code, for a machine that has neither."""
-    carried = replace(design, recipe=design.recipe.packed(), points=[])
-    try:
-        return cast(bytes, cloudpickle.dumps(carried))
-    except Exception as error:
-        raise InputError(
-            f"A policy or forecaster cannot be sent to Ray's workers: {error}. Create such "
-            "objects when the first slot begins, or use the inline engine."
-        ) from None
+    return for_workers(replace(design, recipe=design.recipe.packed(), points=[]))
 
 
 def play_packed(packed: bytes, cell: list[int]) -> tuple[str, Outcomes]:

@@ -7,7 +7,7 @@ from typing import Any
 import ray
 from ray.exceptions import RayError, RaySystemError, RayTaskError
 
-from edgeflock.coordinator.engine.build import build_id
+from edgeflock.coordinator.engine.build import check_build
 from edgeflock.model.errors import InputError, RunError
 from edgeflock.records.sweep import run_name
 from edgeflock.study.sweep.cell import Outcomes, pack, play_packed
@@ -71,9 +71,6 @@ def _result(call: Any, deployed: bool) -> Outcomes | None:
             why = str(error).strip().splitlines()[-1]
             raise RunError(f"A worker could not begin: {why}. Try the inline engine.") from None
         return None
-    if deployed and build != build_id():
-        raise InputError(
-            f"A machine has another version of edgeflock (build {build}) than this one "
-            f"({build_id()}). Install the same on every machine."
-        )
+    if deployed:
+        check_build(build)
     return outcomes
