@@ -19,7 +19,7 @@ from edgeflock.crypto.handshake import Gate, Rejected
 from edgeflock.model.arrays import Ints, ints
 from edgeflock.model.demand import Demand, Requests
 from edgeflock.model.guard import built_in, read_only
-from edgeflock.model.service import Outcome, Replay
+from edgeflock.model.scoring.service import Outcome, Replay
 from edgeflock.protocol.post import POOL, Inbox, Outgoing
 from edgeflock.protocol.slot import Totals
 from edgeflock.protocol.state import attributes

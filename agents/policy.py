@@ -11,7 +11,7 @@ from edgeflock.agents.cache import Cache
 from edgeflock.agents.neighbourhood import Neighbourhood
 from edgeflock.model.arrays import Ints, numbers, random_stream
 from edgeflock.model.demand import Demand
-from edgeflock.model.service import Outcome, Replay
+from edgeflock.model.scoring.service import Outcome, Replay
 from edgeflock.protocol.message import Message
 from edgeflock.protocol.post import Letter
 

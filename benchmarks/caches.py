@@ -1,12 +1,11 @@
 """LRU at 40 sites, through the inline engine and the referee, beside one libcachesim cache."""
 
-import sys
 import tempfile
 from pathlib import Path
 
 import libcachesim
 import numpy as np
-from harness import figure, seconds
+from harness import QUICK, figure, seconds
 
 from edgeflock.agents.caches.lru import Lru
 from edgeflock.coordinator.engine.inline import InlineEngine
@@ -14,7 +13,6 @@ from edgeflock.coordinator.plan import Plan
 from edgeflock.coordinator.slots import SlotLoop
 from edgeflock.scenario import load
 
-QUICK = "--quick" in sys.argv
 REQUESTS, ITEMS = (100_000, 5_000) if QUICK else (5_000_000, 100_000)
 SITES, SLOTS = 40, 24
 ORACLE_GENERAL = np.dtype([("time", "<u4"), ("id", "<u8"), ("size", "<u4"), ("next", "<i8")])

@@ -4,15 +4,12 @@ Nothing is timed. A figure is the mean of each seed's ratio, over seeds 0 to 19.
 `--quick` takes one seed and a few slots, and sets no targets.
 """
 
-import sys
-
 import numpy as np
-from harness import figure
+from harness import QUICK, figure
 
 from edgeflock.scenario import load
 from edgeflock.study.run import run
 
-QUICK = "--quick" in sys.argv
 FAULTS = [
     ("10% of messages lost", 'kind = "message-loss", rate = 0.1', 0.95),
     ("coordinator down", 'kind = "coordinator-down"', 0.99),
@@ -34,4 +31,4 @@ if __name__ == "__main__":
     calm = revenues()
     for name, fault, target in FAULTS:
         kept = revenues(f"faults=[{{ {fault} }}]") / calm
-        figure(f"{name} (lowest {kept.min():.3f})", kept.mean(), at_least=None if QUICK else target)
+        figure(f"{name} (lowest {kept.min():.3f})", kept.mean(), at_least=target)

@@ -1,10 +1,9 @@
 """NMF beside scikit-learn's on a million counts, and a slot's warm update beside a refit."""
 
-import sys
 import warnings
 
 import numpy as np
-from harness import figure, seconds
+from harness import QUICK, figure, seconds
 from scipy.sparse import csr_array
 from sklearn.decomposition import NMF
 from sklearn.exceptions import ConvergenceWarning
@@ -13,7 +12,6 @@ from edgeflock.agents.forecast.factors import Counts, factorize
 from edgeflock.agents.forecast.nmf import WARM_SWEEPS
 from edgeflock.model.arrays import floats, ints
 
-QUICK = "--quick" in sys.argv
 USERS, ITEMS, CELLS = (600, 400, 20_000) if QUICK else (6_000, 4_000, 1_000_000)
 RANK, TASTES, DECAY = 20, 30, 0.85
 SWEEPS = (5, 10, 15, 20, 30, 40, 50, 60, 80)

@@ -4,7 +4,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
-from harness import data
+from harness import QUICK, data
 
 from edgeflock.study.forecasts import compare
 from edgeflock.study.registry import forecaster_from
@@ -12,7 +12,6 @@ from edgeflock.study.registry import forecaster_from
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from support.tastes import SCORED, drifting, movielens, worldcup98
 
-QUICK = "--quick" in sys.argv
 SEEDS = range(300, 301 if QUICK else 305)
 GENERATED = {
     "one taste for all sites": {"tastes": 1},

@@ -6,6 +6,8 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 
+QUICK = "--quick" in sys.argv
+"""A smoke run of a few seconds, which sets no targets."""
 DATA = Path(os.environ.get("EDGEFLOCK_DATA", Path(__file__).parents[2] / "shared" / "data"))
 
 
@@ -32,8 +34,8 @@ def figure(
 ) -> None:
     """Prints a measured figure, beside its target if it has one."""
     verdict = ""
-    if at_least is not None:
+    if at_least is not None and not QUICK:
         verdict = f"target >= {at_least:g}: {'met' if value >= at_least else 'MISSED'}"
-    if at_most is not None:
+    if at_most is not None and not QUICK:
         verdict = f"target <= {at_most:g}: {'met' if value <= at_most else 'MISSED'}"
     print(f"{name:<72}{value:>12.5g}  {verdict}".rstrip(), flush=True)

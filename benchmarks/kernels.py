@@ -8,7 +8,7 @@ import sys
 import time
 
 import numpy as np
-from harness import data, figure, seconds
+from harness import QUICK, data, figure, seconds
 
 from edgeflock.coordinator.bound.linear import linear_program
 from edgeflock.coordinator.policies.planner import Planner
@@ -16,10 +16,8 @@ from edgeflock.coordinator.policies.st_medc import StMedc
 from edgeflock.coordinator.policy import View
 from edgeflock.model.demand import Demand
 from edgeflock.model.placement import Placement
-from edgeflock.model.service import benefit, revenue
+from edgeflock.model.scoring.service import benefit, revenue
 from edgeflock.scenario import load
-
-QUICK = "--quick" in sys.argv
 
 
 def one_slot():
@@ -75,10 +73,6 @@ def numpy_st_medc(view):
     return Placement.of(*zip(*chosen, strict=True))
 
 
-def target(value):
-    return None if QUICK else value
-
-
 def greedy_against_numpy(view):
     if StMedc().place(view) != numpy_st_medc(view):
         sys.exit("st-medc and the NumPy greedy disagree")
@@ -90,7 +84,7 @@ def greedy_against_numpy(view):
     ours, plain = np.min(turns, axis=0)
     figure("st-medc, milliseconds", ours * 1e3)
     figure("NumPy greedy, milliseconds", plain * 1e3)
-    figure("NumPy greedy's time over st-medc's", plain / ours, at_least=target(30))
+    figure("NumPy greedy's time over st-medc's", plain / ours, at_least=30)
 
 
 def planner_against_highs(view):
@@ -103,10 +97,10 @@ def planner_against_highs(view):
     greedy = world.objective.gamma * benefit(world, demand, StMedc().place(view))
     figure("LP bound", bound)
     figure("st-medc's share of the LP bound", greedy / bound)
-    figure("planner's share of the LP bound", earned / bound, at_least=target(0.97))
+    figure("planner's share of the LP bound", earned / bound, at_least=0.97)
     figure("planner, seconds", ours)
     figure("HiGHS on the LP, seconds", highs)
-    figure("HiGHS's time over planner's", highs / ours, at_least=target(50))
+    figure("HiGHS's time over planner's", highs / ours, at_least=50)
 
 
 if __name__ == "__main__":

@@ -12,11 +12,10 @@ from pathlib import Path
 
 import numpy as np
 import polars as pl
-from harness import figure
+from harness import QUICK, figure
 
 from edgeflock.scenario import build
 
-QUICK = "--quick" in sys.argv
 LINES = 100_000 if QUICK else 10_000_000
 SITES = 300 if QUICK else 3000
 MEGABYTE = 10**6

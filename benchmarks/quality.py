@@ -4,21 +4,19 @@ Seeds 0 to 19 were kept out of all tuning. A figure is the mean of each seed's r
 the totals over all seeds follows it. `--quick` takes one seed and a few slots, and sets no targets.
 """
 
-import sys
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from multiprocessing import get_context
 from pathlib import Path
 
 import numpy as np
-from harness import data, figure
+from harness import QUICK, data, figure
 from scipy import stats
 
 from edgeflock.coordinator.bound import upper_bound
 from edgeflock.scenario import load
 from edgeflock.study.run import run
 
-QUICK = "--quick" in sys.argv
 SEEDS = range(1 if QUICK else 20)
 DRIFT = Path(__file__).parents[1] / "examples" / "drift.toml"
 EVERY_K = [f"ol-medc:k={k}" for k in (1, 4, 16, 64)]
@@ -50,9 +48,10 @@ def compare(earned, policy, other, at_least=None):
     if not QUICK:
         margin = stats.t.ppf(0.975, len(ratio) - 1) * stats.sem(ratio)
         name += f" (95%: ±{margin:.4f}; lowest {ratio.min():.4f})"
-    target = None if QUICK else at_least
-    figure(name, ratio.mean(), at_least=target)
-    figure("    as a ratio of totals", earned[policy].sum() / earned[other].sum(), at_least=target)
+    figure(name, ratio.mean(), at_least=at_least)
+    figure(
+        "    as a ratio of totals", earned[policy].sum() / earned[other].sum(), at_least=at_least
+    )
 
 
 def drifting_demand():

@@ -5,14 +5,13 @@ import sys
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from harness import figure
+from harness import QUICK, figure
 
 import edgeflock
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from support.reports import crowded_run
 
-QUICK = "--quick" in sys.argv
 CHANGES = 50_000 if QUICK else 5_000_000
 # A new process that has imported what a run has, so that only the report's own imports count.
 MEASURE = """

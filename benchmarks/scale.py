@@ -15,9 +15,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import psutil
-from harness import figure
-
-QUICK = "--quick" in sys.argv
+from harness import QUICK, figure
 
 # A site to every 300 m square, so that about three cover each user.
 SCENARIO = """
@@ -95,10 +93,6 @@ def run(text, *options):
         return Run(seconds, peak / 1e9, totals, (out / "placements.csv").read_bytes())
 
 
-def target(value):
-    return None if QUICK else value
-
-
 def packing():
     sites, slots = (4, 2) if QUICK else (125, 20)
     text = scenario(sites, 1000, slots)
@@ -109,7 +103,7 @@ def packing():
     figure(f"{sites} sites packed, seconds", packed.seconds)
     figure(f"{sites} sites with an actor each, seconds", apart.seconds)
     ratio = apart.seconds / packed.seconds
-    figure("an actor each over packed, with the same placements", ratio, at_least=target(10))
+    figure("an actor each over packed, with the same placements", ratio, at_least=10)
 
 
 def growth():
@@ -120,16 +114,16 @@ def growth():
         flock = done.totals["flock"]
         messages.append(flock["messages"] / sites / slots)
         figure(f"{sites} sites, {slots} slots, seconds", done.seconds)
-        figure(f"{sites} sites, gigabytes", done.gigabytes, at_most=target(4))
+        figure(f"{sites} sites, gigabytes", done.gigabytes, at_most=4)
         figure(f"{sites} sites, flock's messages a site and slot", messages[-1])
         kilobytes = flock["message_bytes"] / sites / slots / 1e3
         figure(f"{sites} sites, flock's kilobytes a site and slot", kilobytes)
         ratio = flock["revenue"] / done.totals["ol-medc"]["revenue"]
         figure(f"{sites} sites, flock's revenue over ol-medc's", ratio)
     small, large = runs
-    figure("growth of time", large.seconds / small.seconds, at_most=target(15))
-    figure("growth of memory", large.gigabytes / small.gigabytes, at_most=target(12))
-    figure("growth of flock's messages a site", messages[1] / messages[0], at_most=target(1.2))
+    figure("growth of time", large.seconds / small.seconds, at_most=15)
+    figure("growth of memory", large.gigabytes / small.gigabytes, at_most=12)
+    figure("growth of flock's messages a site", messages[1] / messages[0], at_most=1.2)
 
 
 if __name__ == "__main__":

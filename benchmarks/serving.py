@@ -17,15 +17,15 @@ import time
 from pathlib import Path
 
 import psutil
-from harness import figure
+from harness import QUICK, figure
 
 from edgeflock.crypto.tls import client_context
 from edgeflock.serve import Client
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
-from support.serving import NGINX, Service, eventually, nginx
+from support.serving import NGINX, Service, nginx
+from support.waiting import wait_until
 
-QUICK = "--quick" in sys.argv
 SECONDS, REPEATS = (1, 1) if QUICK else (5, 3)
 HUGE = 64 << 20 if QUICK else 2 << 30
 ITEMS = 100 if QUICK else 2000
@@ -157,7 +157,7 @@ def main():
         ):
             # The first placement shows that the kernels are compiled.
             admin = Connection(service, 0, service.admin)
-            eventually(lambda: admin.get("/content/4096").read() and admin.metric("placed_items"))
+            wait_until(lambda: admin.get("/content/4096").read() and admin.metric("placed_items"))
             rates(service, www)
             stalls(service)
             memory(service, www)

@@ -6,9 +6,8 @@ import sys
 from functools import partial
 from tempfile import TemporaryDirectory
 
-from harness import figure, seconds
+from harness import QUICK, figure, seconds
 
-QUICK = "--quick" in sys.argv
 SWEEP = ["sweep", "city", "--vary", "network.capacity=2%,5%"]
 SWEEP += ["--policy", "flock", "--policy", "ol-medc", "--policy", "lru"]
 SWEEP += ["--set", "network.sites=10", "--set", f"workload.slots={2 if QUICK else 10}"]
@@ -46,7 +45,7 @@ def main():
     one = seconds(partial(sweep, cores[:1], "--jobs=1"), 1)
     inline = seconds(partial(sweep, cores[:1], "--engine=inline"), 1)
     figure("seconds on two cores", two)
-    figure("speed on two cores, over one", one / two, at_least=None if QUICK else 1.7)
+    figure("speed on two cores, over one", one / two, at_least=1.7)
     figure("speed on two cores, over one without Ray", inline / two)
 
 

@@ -17,7 +17,7 @@ from edgeflock.model.arrays import ints, random_stream
 from edgeflock.model.demand import Demand
 from edgeflock.model.guard import built_in, read_only
 from edgeflock.model.placement import Placement
-from edgeflock.model.service import Outcome
+from edgeflock.model.scoring.service import Outcome
 from edgeflock.model.world import World
 from edgeflock.protocol.post import Inbox, Outgoing
 from edgeflock.protocol.slot import Open, Place, Report

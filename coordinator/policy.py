@@ -8,7 +8,7 @@ import numpy as np
 
 from edgeflock.model.demand import Demand
 from edgeflock.model.placement import Placement
-from edgeflock.model.service import Outcome
+from edgeflock.model.scoring.service import Outcome
 from edgeflock.model.world import World
 
 

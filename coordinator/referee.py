@@ -9,8 +9,8 @@ from edgeflock.model.arrays import Floats, Ints, floats
 from edgeflock.model.demand import Requests
 from edgeflock.model.kernel import kernel
 from edgeflock.model.placement import Placement
-from edgeflock.model.scores import SCORINGS, Facts
-from edgeflock.model.service import Outcome, Replay, Service, distance_to, fill
+from edgeflock.model.scoring.scores import SCORINGS, Facts
+from edgeflock.model.scoring.service import Outcome, Replay, Service, distance_to, fill
 from edgeflock.model.world import World
 
 COSTS_OF_DECIDING = ("messages", "message_bytes", "message_hops", "decide_seconds")

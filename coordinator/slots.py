@@ -15,7 +15,7 @@ from edgeflock.model.arrays import Floats, starts
 from edgeflock.model.demand import Demand, Requests, Workload
 from edgeflock.model.faults import damage
 from edgeflock.model.placement import Placement
-from edgeflock.model.service import Outcome, Replay, serve
+from edgeflock.model.scoring.service import Outcome, Replay, serve
 from edgeflock.protocol.post import COORDINATOR
 
 MAX_ROUNDS = 256
@@ -161,12 +161,16 @@ class SlotLoop:
                     wake[receiver] = round + 1
 
     def _dropped(self, lane: int, statements: list[Statement]) -> bool:
-        failures = {address: why for statement in statements for address, why in statement.failures.items()}
+        failures = {
+            address: why for statement in statements for address, why in statement.failures.items()
+        }
         if failures:
             self.standings[lane].failure = self.slot, failures[min(failures)]
         return bool(failures)
 
-    def _score(self, standing: Standing, statements: list[Statement], asked: Requests | Demand) -> Turn:
+    def _score(
+        self, standing: Standing, statements: list[Statement], asked: Requests | Demand
+    ) -> Turn:
         world = self._damage.world
         stored = Placement.of(
             np.concatenate([statement.stored.site for statement in statements]),
@@ -177,7 +181,9 @@ class SlotLoop:
             service = serve(world, asked, held)
             verdict = referee.judge_placement(world, service, standing.stored, held)
         else:
-            replay = _joined([statement.replay for statement in statements if statement.replay], len(asked))
+            replay = _joined(
+                [statement.replay for statement in statements if statement.replay], len(asked)
+            )
             # In the order of the sites, sums do not depend on how the sites were packed.
             if len(statements) > 1:
                 order = np.argsort(world.homes()[asked.zone] % (world.sites + 1), kind="stable")

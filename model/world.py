@@ -7,8 +7,8 @@ import numpy as np
 
 from edgeflock.model.arrays import Floats, Ints, Rows
 from edgeflock.model.network import Catalogue, Network
-from edgeflock.model.objective import Objective
 from edgeflock.model.paths import each_alone, within
+from edgeflock.model.scoring.objective import Objective
 
 
 @dataclass(frozen=True, eq=False)

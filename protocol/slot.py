@@ -6,7 +6,7 @@ import numpy as np
 
 from edgeflock.model.arrays import Floats
 from edgeflock.model.demand import Demand
-from edgeflock.model.service import Outcome
+from edgeflock.model.scoring.service import Outcome
 from edgeflock.protocol.message import Items, Message, Zones
 
 

@@ -10,7 +10,7 @@ from edgeflock.agents.numbering import places, renumber
 from edgeflock.agents.policy import Exchange, RequestPolicy, Site, Wait
 from edgeflock.model.arrays import SLACK, Bools, Floats, Ints, floats, ints
 from edgeflock.model.placement import Placement
-from edgeflock.model.service import Replay, nearest
+from edgeflock.model.scoring.service import Replay, nearest
 from edgeflock.protocol.message import Items, Message
 
 

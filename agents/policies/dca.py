@@ -8,8 +8,8 @@ import numpy as np
 from edgeflock.agents.policies.appraisal import Appraisal, Market, copies
 from edgeflock.agents.policy import Exchange, Site, SitePolicy
 from edgeflock.model.arrays import SLACK, Floats, floats, ints
+from edgeflock.model.choosing.first_fit import most_first
 from edgeflock.model.demand import Demand
-from edgeflock.model.first_fit import most_first
 from edgeflock.protocol.message import Items, Message, Zones
 from edgeflock.protocol.slot import check_counts
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from edgeflock.agents.policy import Exchange, Site, SitePolicy
 from edgeflock.model.arrays import Floats, Ints
+from edgeflock.model.choosing.first_fit import first_fit, most_first
 from edgeflock.model.demand import Demand
-from edgeflock.model.first_fit import first_fit, most_first
 from edgeflock.protocol.post import Letter
 from edgeflock.protocol.slot import Totals
 

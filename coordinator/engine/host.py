@@ -20,7 +20,7 @@ from edgeflock.model.arrays import Floats, Ints, ints
 from edgeflock.model.demand import Requests
 from edgeflock.model.faults import damage
 from edgeflock.model.placement import Placement
-from edgeflock.model.service import Outcome, Replay
+from edgeflock.model.scoring.service import Outcome, Replay
 from edgeflock.protocol.post import COORDINATOR, POOL
 from edgeflock.protocol.state import pack_state, unpack_state
 
@@ -110,7 +110,9 @@ class Host:
         self._receive(arrivals)
         accounts = {address: node.close() for address, node in self._up.items()}
         return {
-            lane: self._statement(lane, {a: its[lane] for a, its in accounts.items() if lane in its})
+            lane: self._statement(
+                lane, {a: its[lane] for a, its in accounts.items() if lane in its}
+            )
             for lane in self._lanes
         }
 
@@ -147,7 +149,9 @@ class Host:
         statement.failures |= {address: a.failure for address, a in accounts.items() if a.failure}
         if central := accounts.pop(COORDINATOR, None):
             statement.coordinator, statement.notes = central.seconds, central.notes
-        statement.slowest_agent = max((account.seconds for account in accounts.values()), default=0.0)
+        statement.slowest_agent = max(
+            (account.seconds for account in accounts.values()), default=0.0
+        )
         if replays := [account.replay for account in accounts.values() if account.replay]:
             statement.replay = Replay(*map(np.concatenate, zip(*replays, strict=True)))
         return statement

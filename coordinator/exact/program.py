@@ -8,7 +8,7 @@ from edgeflock.model.arrays import SLACK, Bools, Floats, Ints, Rows, floats
 from edgeflock.model.demand import Demand
 from edgeflock.model.errors import InputError
 from edgeflock.model.placement import Placement
-from edgeflock.model.service import fill
+from edgeflock.model.scoring.service import fill
 from edgeflock.model.world import World
 
 # Past this the solver needs gigabytes, and finds nothing within any likely time limit.

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from edgeflock.coordinator.policy import CentralPolicy, View
-from edgeflock.model.greedy import Greedy
+from edgeflock.model.choosing.greedy import Greedy
 from edgeflock.model.placement import Placement
 
 

@@ -8,7 +8,7 @@ from edgeflock.coordinator.exact.policy import SlotOptimum
 from edgeflock.coordinator.exact.program import Options, Program
 from edgeflock.coordinator.policy import View
 from edgeflock.model.arrays import Floats
-from edgeflock.model.service import fill
+from edgeflock.model.scoring.service import fill
 
 
 @dataclass

@@ -6,7 +6,7 @@ from math import inf
 from edgeflock.coordinator.policies.st_medc import StMedc
 from edgeflock.coordinator.policy import CentralPolicy, View
 from edgeflock.model.placement import Placement
-from edgeflock.model.service import transfer_cost
+from edgeflock.model.scoring.service import transfer_cost
 
 # Prices are decimals, and an exact tie on line 8 must not be lost to rounding.
 _ROUNDING = 1e-12

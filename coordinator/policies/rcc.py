@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from edgeflock.coordinator.policy import CentralPolicy, View
+from edgeflock.model.choosing.greedy import Greedy
 from edgeflock.model.demand import Demand
-from edgeflock.model.greedy import Greedy
 from edgeflock.model.placement import Placement
 
 

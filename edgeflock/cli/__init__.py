@@ -8,24 +8,10 @@ import typer
 
 from edgeflock.model.errors import InputError, RunError
 
-# Each is a module here that defines `command`, and imports its heavy libraries only when called.
-COMMANDS = (
-    "run",
-    "check",
-    "init",
-    "policies",
-    "sweep",
-    "reproduce",
-    "forecast",
-    "rent",
-    "report",
-    "keys",
-    "serve",
-    "get",
-    "login",
-    "purge",
-    "export",
-)
+# Each is a module that defines `command`, and imports its heavy libraries only when called.
+_STUDY = ("run", "check", "init", "policies", "sweep", "reproduce", "forecast", "rent", "report")
+_LIVE = ("keys", "serve", "get", "login", "purge", "export")
+COMMANDS = {name: name for name in _STUDY} | {name: f"live.{name}" for name in _LIVE}
 
 
 def build() -> typer.Typer:
@@ -37,8 +23,8 @@ def build() -> typer.Typer:
         pretty_exceptions_enable=False,
         rich_markup_mode=None,
     )
-    for name in COMMANDS:
-        command = import_module(f"{__name__}.{name}").command
+    for name, module in COMMANDS.items():
+        command = import_module(f"{__name__}.{module}").command
         if isinstance(command, typer.Typer):
             app.add_typer(command, name=name)
         else:

@@ -1,8 +1,8 @@
 """`edgeflock check`"""
 
-import sys
-
 from edgeflock.cli import options
+from edgeflock.cli.printing import say, warn
+from edgeflock.model.printable import printable, printable_errors
 
 
 def command(
@@ -18,10 +18,8 @@ def command(
     Example:
       edgeflock check city --set network.sites=30
     """
-    from edgeflock.cli.tables import say
     from edgeflock.scenario import load
     from edgeflock.scenario.outline import outline
-    from edgeflock.scenario.terminal import printable, printable_errors
     from edgeflock.study.planning import plan_for
 
     loaded = load(scenario, overrides or (), data, seed)
@@ -31,5 +29,4 @@ def command(
     for topic, text in outline(loaded, list(plan.policies)):
         say(f"{topic if topic != heading else '':<11}{printable(text)}")
         heading = topic
-    for warning in loaded.warnings:
-        print(f"warning: {warning}", file=sys.stderr)
+    warn(*loaded.warnings)

@@ -1,12 +1,12 @@
 """`edgeflock forecast`: how well each forecaster predicts a scenario's requests."""
 
 import json
-import sys
 from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
 from edgeflock.cli import options
+from edgeflock.cli.printing import print_table, warn
 
 if TYPE_CHECKING:
     from edgeflock.study.forecasts import Accuracy
@@ -46,8 +46,7 @@ def command(
     labels = forecaster or [loaded.settings.run.forecaster, *FORECASTERS]
     chosen = {label: forecaster_from(label, loaded.folder) for label in labels}
     ignored = ["forecast leaves the scenario's faults out."] if loaded.faults else []
-    for warning in (*loaded.warnings, *ignored):
-        print(f"warning: {warning}", file=sys.stderr)
+    warn(*loaded.warnings, *ignored)
     with watching(loaded.name, loaded.workload.slots) as watcher:
         scores = compare(
             loaded.world, loaded.workload, chosen, log_for(loaded), on_slot=watcher.progress
@@ -62,26 +61,18 @@ def command(
 
 
 def _show(scores: "dict[str, Accuracy]", top: int) -> None:
-    from rich import box
-    from rich.console import Console
-    from rich.table import Table
-
-    from edgeflock.scenario.terminal import printable
-
-    table = Table(box=box.SIMPLE_HEAD, show_edge=False)
-    table.add_column("forecaster", overflow="fold")
-    for heading in ("top 5%", "error", "scale", "bytes sent", "seconds"):
-        table.add_column(heading, justify="right", no_wrap=True)
-    for label, score in scores.items():
-        table.add_row(
-            printable(label),
+    rows = [
+        [
+            label,
             f"{score.top_share:.3f}",
             f"{score.error:.3f}",
             f"{score.scale:.2f}",
             f"{score.message_bytes:,}",
             f"{score.seconds:.2f}",
-        )
-    Console(markup=False, emoji=False, highlight=False).print(table)
+        ]
+        for label, score in scores.items()
+    ]
+    print_table(["forecaster", "top 5%", "error", "scale", "bytes sent", "seconds"], rows, 1)
     print(
         f"\ntop 5%: the share of a site's requests that fell on its forecast's top {top:,}.\n"
         "error:  by zone and item; 0 is perfect, and forecasting nothing scores 1.\n"

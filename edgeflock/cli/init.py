@@ -7,7 +7,9 @@ from typing import Annotated
 
 from typer import Argument
 
+from edgeflock.cli.printing import say
 from edgeflock.model.errors import InputError
+from edgeflock.model.printable import printable
 
 
 def command(
@@ -19,8 +21,6 @@ def command(
     Example:
       edgeflock init my-town
     """
-    from edgeflock.cli.tables import say
-    from edgeflock.scenario.terminal import printable
 
     path = folder / "scenario.toml"
     shown = printable(str(path))

@@ -1,9 +1,16 @@
 """Arguments and options that several commands share."""
 
+from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
 
 from typer import Argument, Option
+
+
+class Engine(StrEnum):
+    ray = "ray"
+    inline = "inline"
+
 
 Scenario = Annotated[
     str, Argument(metavar="SCENARIO", help="A TOML file, or a built-in name such as city.")
@@ -26,6 +33,11 @@ Out = Annotated[
 Address = Annotated[
     str | None, Option(metavar="HOST:PORT", help="Use this Ray cluster, not a local one.")
 ]
+SweepEngine = Annotated[Engine, Option("--engine", help="Ray tasks, or one process.")]
+Jobs = Annotated[
+    int | None, Option(min=1, metavar="N", help="Ray tasks at once.  [default: one a core]")
+]
+FirstSeed = Annotated[int | None, Option(min=0, help="The first seed. Replaces run.seed.")]
 Json = Annotated[bool, Option("--json", help="Print JSON, not a table.")]
 Wallet = Annotated[Path, Option(metavar="FILE", help="A wallet from `edgeflock keys wallet`.")]
 Contracts = Annotated[

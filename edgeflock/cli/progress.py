@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 
-from edgeflock.scenario.terminal import printable
+from edgeflock.model.printable import printable
 from edgeflock.study.playing import Watcher
 
 

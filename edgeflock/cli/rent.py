@@ -1,12 +1,12 @@
 """`edgeflock rent`: which storage package earns most."""
 
 import json
-import sys
 from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
 from edgeflock.cli import options
+from edgeflock.cli.printing import print_table, warn
 from edgeflock.model.errors import InputError
 
 if TYPE_CHECKING:
@@ -46,7 +46,7 @@ def command(
     offered = [Package(*_numbers(text)) for text in packages or ()]
     loaded = load(scenario, overrides or (), data, seed)
     if loaded.faults:
-        print("warning: rent leaves the scenario's faults out.", file=sys.stderr)
+        warn("rent leaves the scenario's faults out.")
     rental = rent(loaded.world, loaded.workload, offered, demand_share)
     if as_json:
         print(json.dumps(_document(rental, demand_share), indent=2))
@@ -76,24 +76,18 @@ def _document(rental: "Rental", demand_share: float) -> dict[str, object]:
 
 
 def _show(rental: "Rental") -> None:
-    from rich import box
-    from rich.console import Console
-    from rich.table import Table
-
     best, several = rental.best, len(rental.choices) > 1
-    table = Table(box=box.SIMPLE_HEAD, show_edge=False)
-    for heading in ("MB", "rent", "mean delay (s)", "revenue", "revenue with mfu"):
-        table.add_column(heading, justify="right")
-    for offer in rental.offers:
-        table.add_row(
+    rows = [
+        [
             f"{offer.megabytes:,.10g}",
             f"{offer.rent:,.2f}",
             f"{offer.delay:,.4f}",
             f"{offer.revenue:,.2f}",
             f"{offer.mfu_revenue:,.2f}",
-            style="bold" if offer is best else None,
-        )
-    Console().print(table)
+        ]
+        for offer in rental.offers
+    ]
+    print_table(["MB", "rent", "mean delay (s)", "revenue", "revenue with mfu"], rows, 0)
     where = " at every site" if several else ""
     if best.megabytes:
         print(

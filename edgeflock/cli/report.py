@@ -6,6 +6,8 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+from edgeflock.model.printable import printable, printable_errors
+
 
 class FigureForm(StrEnum):
     pdf = "pdf"
@@ -36,7 +38,6 @@ def command(
       edgeflock report runs/first --figures pdf --table latex
     """
     from edgeflock.report import write_report
-    from edgeflock.scenario.terminal import printable, printable_errors
 
     with printable_errors():
         written = write_report(folder, dict.fromkeys(figures or ()), dict.fromkeys(table or ()))

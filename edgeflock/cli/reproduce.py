@@ -9,9 +9,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 from edgeflock.cli import options
-from edgeflock.cli.run import Engine
-from edgeflock.cli.sweep import FirstSeed, Jobs, Where, raise_failures, warn_of_gap
+from edgeflock.cli.printing import plus_minus, print_table, say
+from edgeflock.cli.sweep import raise_failures, warn_of_gap
 from edgeflock.model.errors import InputError
+from edgeflock.model.printable import printable
 
 if TYPE_CHECKING:
     from edgeflock.study.papers import Paper
@@ -31,14 +32,14 @@ def command(
         bool, Option("--full", help="The paper's own repeats and slots. This can take hours.")
     ] = False,
     overrides: options.Overrides = None,
-    seed: FirstSeed = None,
+    seed: options.FirstSeed = None,
     out: options.Out = None,
     resume: Annotated[
         bool, Option("--resume", help="Go on in --out, or with the latest unfinished paper.")
     ] = False,
-    engine: Where = Engine.ray,
+    engine: options.SweepEngine = options.Engine.ray,
     address: options.Address = None,
-    jobs: Jobs = None,
+    jobs: options.Jobs = None,
     as_json: options.Json = False,
 ) -> None:
     """Run a paper's experiments beside its figures.
@@ -51,9 +52,7 @@ def command(
       edgeflock reproduce medc --data eua-dataset --only 1 --repeats 20
     """
     from edgeflock.cli.progress import watching
-    from edgeflock.cli.tables import say
     from edgeflock.records import folder
-    from edgeflock.scenario.terminal import printable
     from edgeflock.study.papers.reproduce import FIGURES, Reproduction
     from edgeflock.study.request import request_of
     from edgeflock.study.run import Options
@@ -88,7 +87,6 @@ def command(
 
 
 def _show(paper: "Paper", findings: "Findings") -> None:
-    from edgeflock.cli.tables import plus_minus, print_table, say
 
     say(f"{paper.source}, set {findings.name}: {findings.title}")
     say(f"{findings.extent}; {findings.demand} demand.")

@@ -2,18 +2,15 @@
 
 import json
 import sys
-from enum import StrEnum
 from typing import Annotated, Any
 
 from typer import Argument, Option
 
 from edgeflock.cli import options
+from edgeflock.cli.options import Engine
+from edgeflock.cli.printing import warn
 from edgeflock.model.errors import InputError, RunError
-
-
-class Engine(StrEnum):
-    ray = "ray"
-    inline = "inline"
+from edgeflock.model.printable import printable
 
 
 def command(
@@ -49,7 +46,6 @@ def command(
     from edgeflock.records import folder
     from edgeflock.report.terminal import print_summary
     from edgeflock.scenario import load
-    from edgeflock.scenario.terminal import printable
     from edgeflock.study.planning import plan_for
     from edgeflock.study.request import command_line, request_of
     from edgeflock.study.run import Options, run_in
@@ -67,8 +63,7 @@ def command(
         request["scenario"], request.get("set", ()), request.get("data"), request.get("seed")
     )
     plan = plan_for(loaded, request.get("policy"))
-    for warning in loaded.warnings:
-        print(f"warning: {warning}", file=sys.stderr)
+    warn(*loaded.warnings)
     with watching(loaded.name, loaded.workload.slots) as watcher:
         how = Options(
             engine.value,

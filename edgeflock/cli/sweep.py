@@ -9,17 +9,13 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 from edgeflock.cli import options
-from edgeflock.cli.run import Engine
+from edgeflock.cli.printing import plus_minus, print_table, say, warn
 from edgeflock.model.errors import InputError, RunError
+from edgeflock.model.printable import printable
 
 if TYPE_CHECKING:
     from edgeflock.records.sweep import SweepResult
 
-Where = Annotated[Engine, Option("--engine", help="Ray tasks, or one process.")]
-Jobs = Annotated[
-    int | None, Option(min=1, metavar="N", help="Ray tasks at once.  [default: one a core]")
-]
-FirstSeed = Annotated[int | None, Option(min=0, help="The first seed. Replaces run.seed.")]
 _FAILURES_SHOWN = 10
 
 
@@ -38,16 +34,16 @@ def command(
     ] = None,
     policy: options.Policies = None,
     overrides: options.Overrides = None,
-    seed: FirstSeed = None,
+    seed: options.FirstSeed = None,
     data: options.Data = None,
     out: options.Out = None,
     resume: Annotated[
         bool,
         Option("--resume", help="Go on with the sweep in --out, or the latest unfinished one."),
     ] = False,
-    engine: Where = Engine.ray,
+    engine: options.SweepEngine = options.Engine.ray,
     address: options.Address = None,
-    jobs: Jobs = None,
+    jobs: options.Jobs = None,
     as_json: options.Json = False,
 ) -> None:
     """Compare policies over a grid of settings and seeds.
@@ -61,7 +57,6 @@ def command(
     from edgeflock.records import folder
     from edgeflock.records.sweep import ABOUT
     from edgeflock.scenario import load
-    from edgeflock.scenario.terminal import printable
     from edgeflock.study.request import command_line, request_of
     from edgeflock.study.run import Options
     from edgeflock.study.sweep import Workers, sweep_in
@@ -80,8 +75,7 @@ def command(
         request["scenario"], request.get("set", ()), request.get("data"), request.get("seed")
     )
     planned = design(loaded, request.get("vary", ()), request["repeats"], request.get("policy"))
-    for warning in planned.about["warnings"]:
-        print(f"warning: {warning}", file=sys.stderr)
+    warn(*planned.about["warnings"])
     with Workers(jobs) as workers, watching(loaded.name, planned.runs, "run") as watcher:
         line = command_line(request)
         how = Options(
@@ -101,7 +95,6 @@ def command(
 
 
 def raise_failures(failures: list[str], out: Path) -> None:
-    from edgeflock.scenario.terminal import printable
 
     if failures:
         last = (
@@ -113,15 +106,13 @@ def raise_failures(failures: list[str], out: Path) -> None:
 
 def warn_of_gap(gap: float) -> None:
     if gap > 1e-6:
-        print(
-            f"warning: an exact policy ran out of time, up to {gap:.2%} from its optimum. The gap "
-            "column of runs.csv says where. Raise its time_limit.",
-            file=sys.stderr,
+        warn(
+            f"an exact policy ran out of time, up to {gap:.2%} from its optimum. The gap "
+            "column of runs.csv says where. Raise its time_limit."
         )
 
 
 def _show(result: "SweepResult") -> None:
-    from edgeflock.cli.tables import plus_minus, print_table, say
 
     about, keys = result.about, result.keys
     first, *others = about["policies"]

@@ -4,11 +4,11 @@ import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 
+from edgeflock.model.printable import printable
 from edgeflock.records.storage import replacing, writing
 from edgeflock.report.charts.sites import still_map
 from edgeflock.report.subject import Subject
 from edgeflock.report.table import Table
-from edgeflock.scenario.terminal import printable
 
 _LATEX = str.maketrans(
     {char: f"\\{char}" for char in "#$%&_{}"}

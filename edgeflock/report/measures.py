@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import Literal
 
-from edgeflock.scenario.units import show_size
+from edgeflock.scenario.keys.units import show_size
 
 Writer = Callable[[float], str]
 

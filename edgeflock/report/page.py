@@ -8,10 +8,10 @@ from typing import Any
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
+from edgeflock.model.printable import printable
 from edgeflock.report.charts.canvas import Chart
 from edgeflock.report.charts.sites import EMPTY, FULL
 from edgeflock.report.subject import Subject
-from edgeflock.scenario.terminal import printable
 
 MOST_CHARTS = 16
 MOST_ROWS = 1000

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from edgeflock.scenario.terminal import printable
+from edgeflock.model.printable import printable
 
 
 @dataclass(frozen=True)

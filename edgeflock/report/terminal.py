@@ -7,9 +7,9 @@ from typing import Any
 from rich.cells import cell_len
 from rich.console import Console
 
+from edgeflock.model.printable import printable
 from edgeflock.report.comparison import Comparison
 from edgeflock.report.table import Column, Table
-from edgeflock.scenario.terminal import printable
 
 _PROSE_WIDTH = 80
 _GAP = "  "

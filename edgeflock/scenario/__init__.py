@@ -4,11 +4,11 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-from edgeflock.scenario.document import built_in_names, locate, read_document
-from edgeflock.scenario.frames import as_written
+from edgeflock.model.printable import printable_errors
+from edgeflock.scenario.keys.document import built_in_names, locate, read_document
+from edgeflock.scenario.keys.frames import as_written
 from edgeflock.scenario.reading.files import Files
 from edgeflock.scenario.recipe import Recipe, Scenario
-from edgeflock.scenario.terminal import printable_errors
 
 __all__ = ["Recipe", "Scenario", "build", "built_in_names", "load"]
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from edgeflock.model.arrays import random_stream
 from edgeflock.model.errors import InputError
+from edgeflock.scenario.keys.settings import Settings
 from edgeflock.scenario.reading.files import Files
-from edgeflock.scenario.settings import Settings
 
 Result = TypeVar("Result")
 

@@ -8,7 +8,7 @@ from edgeflock.model.faults import Fault
 from edgeflock.model.network import Network
 from edgeflock.model.paths import hops
 from edgeflock.scenario.context import Context
-from edgeflock.scenario.settings import FaultSettings
+from edgeflock.scenario.keys.settings import FaultSettings
 
 _KEYS = {
     "site-down": ("sites", "share", "keep_cache"),

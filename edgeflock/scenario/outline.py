@@ -7,9 +7,9 @@ import numpy as np
 from edgeflock.model.arrays import Floats
 from edgeflock.model.faults import Fault
 from edgeflock.model.network import Network
+from edgeflock.scenario.keys.units import show_size
 from edgeflock.scenario.network.links import components
 from edgeflock.scenario.recipe import Scenario
-from edgeflock.scenario.units import show_size
 
 _NAMED = 5
 

@@ -13,19 +13,19 @@ from edgeflock.model.demand import Workload
 from edgeflock.model.errors import InputError
 from edgeflock.model.faults import Fault
 from edgeflock.model.network import Catalogue, Network
-from edgeflock.model.objective import Objective
+from edgeflock.model.printable import printable, printable_errors
+from edgeflock.model.scoring.objective import Objective
 from edgeflock.model.world import World
-from edgeflock.scenario import units
 from edgeflock.scenario.context import Context
-from edgeflock.scenario.document import Document, overridden, validated
 from edgeflock.scenario.doubts import doubts
 from edgeflock.scenario.faults import make_faults
+from edgeflock.scenario.keys import units
+from edgeflock.scenario.keys.document import Document, overridden, validated
+from edgeflock.scenario.keys.settings import File, Settings
 from edgeflock.scenario.network.links import make_links
 from edgeflock.scenario.network.sites import capacities, make_sites
 from edgeflock.scenario.network.users import make_users, zones
 from edgeflock.scenario.reading.files import Files
-from edgeflock.scenario.settings import File, Settings
-from edgeflock.scenario.terminal import printable, printable_errors
 from edgeflock.scenario.workload.generated import generate
 from edgeflock.scenario.workload.items import make_items
 from edgeflock.scenario.workload.recorded import arrange

@@ -12,12 +12,13 @@ from edgeflock.agents.log import RequestLog
 from edgeflock.coordinator.plan import Plan
 from edgeflock.model.errors import InputError
 from edgeflock.model.network import Catalogue, Network
-from edgeflock.model.objective import Objective
 from edgeflock.model.paths import each_alone, within
+from edgeflock.model.scoring.objective import Objective
 from edgeflock.model.world import World
-from edgeflock.scenario import built_in_names, units
+from edgeflock.scenario import built_in_names
 from edgeflock.scenario.context import Context
-from edgeflock.scenario.document import Document, locate, overridden, read_document, validated
+from edgeflock.scenario.keys import units
+from edgeflock.scenario.keys.document import Document, locate, overridden, read_document, validated
 from edgeflock.scenario.network.links import make_links
 from edgeflock.scenario.network.sites import capacities, make_sites
 from edgeflock.scenario.reading.files import Files

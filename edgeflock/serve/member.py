@@ -209,7 +209,9 @@ class Member:
             all_sent = [self._sent[-1], *filter(None, heard)]
             if not any(sent.busy for sent in all_sent):
                 break
-            arrived = [sent.batches[self._number] for sent in all_sent if self._number in sent.batches]
+            arrived = [
+                sent.batches[self._number] for sent in all_sent if self._number in sent.batches
+            ]
         return sum(traffic.message_bytes for traffic in mail.traffic.values())
 
     async def _hear(self, other: int, round: int, register: Register) -> Sent | None:

@@ -24,7 +24,7 @@ from edgeflock.crypto.credentials import Wallet
 from edgeflock.model.arrays import ints
 from edgeflock.model.demand import Requests
 from edgeflock.model.errors import InputError
-from edgeflock.model.service import Outcome
+from edgeflock.model.scoring.service import Outcome
 from edgeflock.serve.member import REMEMBERED_SLOTS, Clock, Member, News, Reply
 from edgeflock.serve.register import Register, Sized
 

@@ -17,10 +17,10 @@ from edgeflock.model.arrays import Ints, Rows
 from edgeflock.model.demand import Demand, Requests, Workload
 from edgeflock.model.errors import InputError, RunError
 from edgeflock.model.kernel import work_clock
+from edgeflock.model.printable import printable
 from edgeflock.model.world import World
 from edgeflock.protocol.message import encode
 from edgeflock.protocol.slot import Totals
-from edgeflock.scenario.terminal import printable
 
 TOP = 0.05
 """The part of the catalogue that a forecast is asked to pick."""

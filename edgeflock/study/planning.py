@@ -8,7 +8,8 @@ from edgeflock.agents.forecast.base import Forecaster
 from edgeflock.agents.log import RequestLog
 from edgeflock.coordinator.plan import Plan, Policy
 from edgeflock.model.errors import InputError
-from edgeflock.scenario import Scenario, units
+from edgeflock.scenario import Scenario
+from edgeflock.scenario.keys import units
 from edgeflock.study.own_code import travel_by_value
 from edgeflock.study.registry import forecaster_from, policy_from
 

@@ -7,7 +7,7 @@ from typing import Any
 from edgeflock.coordinator.bound import upper_bound
 from edgeflock.coordinator.referee import measures
 from edgeflock.coordinator.slots import SlotLoop
-from edgeflock.model.scores import SCORINGS
+from edgeflock.model.scoring.scores import SCORINGS
 from edgeflock.records.folder import FORMAT
 from edgeflock.scenario import Scenario
 from edgeflock.study.registry import kind_of

@@ -8,10 +8,10 @@ from hypothesis import strategies as st
 from edgeflock.agents.neighbourhood import Neighbourhood
 from edgeflock.agents.policies.flock import Flock
 from edgeflock.agents.policies.flock.messages import Move, Opening
+from edgeflock.model.choosing.horizon import Horizon
 from edgeflock.model.demand import Demand
-from edgeflock.model.horizon import Horizon
 from edgeflock.model.placement import Placement
-from edgeflock.model.service import revenue
+from edgeflock.model.scoring.service import revenue
 from support import slow
 from support.rounds import Table
 from support.worlds import make_world, random_demand, random_world

@@ -10,7 +10,7 @@ from edgeflock.agents.policies.flock import Flock
 from edgeflock.agents.policies.flock.messages import Ask, Holdings, Move, Opening
 from edgeflock.model.demand import Demand
 from edgeflock.model.faults import Fault
-from edgeflock.model.service import revenue
+from edgeflock.model.scoring.service import revenue
 from edgeflock.scenario import load
 from support import slow
 from support.rounds import Table

@@ -4,10 +4,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from edgeflock.model import service
 from edgeflock.model.demand import Demand
 from edgeflock.model.paths import hops
 from edgeflock.model.placement import Placement
+from edgeflock.model.scoring import service
 from support import slow
 from support.worlds import make_world, random_demand, random_placement, random_world
 

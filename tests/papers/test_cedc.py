@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from edgeflock.coordinator.exact import program, solver
 from edgeflock.coordinator.policies.cedc.baselines import Do, IpedcCapped, Mr, Oo
 from edgeflock.coordinator.policies.cedc.cedc_o import CedcO
-from edgeflock.model.service import Outcome
+from edgeflock.model.scoring.service import Outcome
 from support import slow
 from support.optima import assert_optimal, holdings, measure, random_view, view_of
 from support.runs import play

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from edgeflock.coordinator.engine.on_ray import RayEngine
-from edgeflock.model.scores import SCORINGS
+from edgeflock.model.scoring.scores import SCORINGS
 from edgeflock.study.registry import POLICIES, forecaster_from, policy_from
 from support.places import TOP
 from support.runs import play

@@ -9,7 +9,7 @@ from edgeflock.coordinator.policy import View
 from edgeflock.model.demand import Demand
 from edgeflock.model.errors import InputError
 from edgeflock.model.placement import Placement
-from edgeflock.model.service import revenue
+from edgeflock.model.scoring.service import revenue
 from support.optima import assert_optimal, random_view
 from support.worlds import make_world, random_demand, random_placement, random_world
 

@@ -4,7 +4,7 @@ from hypothesis import strategies as st
 
 from edgeflock.coordinator.referee import judge_placement, measures
 from edgeflock.model.placement import Placement
-from edgeflock.model.service import serve
+from edgeflock.model.scoring.service import serve
 from support import slow
 from support.optima import measure, random_view, view_of
 from support.worlds import make_world, random_placement

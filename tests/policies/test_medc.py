@@ -11,10 +11,10 @@ from hypothesis import strategies as st
 from edgeflock.coordinator.policies.ol_medc import OlMedc
 from edgeflock.coordinator.policies.st_medc import StMedc
 from edgeflock.coordinator.policy import View
+from edgeflock.model.choosing.greedy import Greedy
 from edgeflock.model.demand import Demand
-from edgeflock.model.greedy import Greedy
 from edgeflock.model.placement import Placement
-from edgeflock.model.service import Outcome, benefit
+from edgeflock.model.scoring.service import Outcome, benefit
 from support import slow
 from support.places import FOUR_SITES
 from support.worlds import make_world, random_demand, random_world
@@ -106,7 +106,7 @@ def test_items_without_a_row_of_gains_are_placed_alike(monkeypatch, rows):
     demand = random_demand(world, 1)
     view = View(world, demand.where(demand.zone % (demand.item + 1) == 0), Placement.of())
     expected = StMedc().place(view)
-    monkeypatch.setattr("edgeflock.model.greedy.MOST_GAINS", rows * world.sites)
+    monkeypatch.setattr("edgeflock.model.choosing.greedy.MOST_GAINS", rows * world.sites)
     assert StMedc().place(view) == expected
 
 

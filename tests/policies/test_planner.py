@@ -16,7 +16,7 @@ from edgeflock.coordinator.policy import View
 from edgeflock.model.arrays import SLACK, ints
 from edgeflock.model.demand import Demand
 from edgeflock.model.placement import Placement
-from edgeflock.model.service import revenue
+from edgeflock.model.scoring.service import revenue
 from support import slow
 from support.runs import play
 from support.worlds import (

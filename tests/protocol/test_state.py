@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from edgeflock.model.placement import Placement
-from edgeflock.model.service import Outcome
+from edgeflock.model.scoring.service import Outcome
 from edgeflock.protocol.state import Unsaveable, attributes, pack_state, unpack_state
 
 

@@ -6,7 +6,7 @@ import pytest
 from playwright.sync_api import sync_playwright
 
 import edgeflock
-from edgeflock.scenario.terminal import printable
+from edgeflock.model.printable import printable
 from support.reports import HOSTILE, hostile_run, small_city
 
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")

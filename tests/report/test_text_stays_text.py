@@ -7,9 +7,9 @@ from xml.etree import ElementTree
 import pytest
 from markdown_it import MarkdownIt
 
+from edgeflock.model.printable import printable
 from edgeflock.report import write_report
 from edgeflock.report.terminal import print_summary
-from edgeflock.scenario.terminal import printable
 from support.reports import HOSTILE, Page, hostile_run
 
 SHOWN = {printable(name) for name in HOSTILE}

@@ -9,9 +9,9 @@ import numpy as np
 import polars as pl
 import pytest
 
-from edgeflock.model.objective import Objective
+from edgeflock.model.scoring.objective import Objective
 from edgeflock.scenario import build, load
-from edgeflock.scenario.settings import FaultSettings, File, Settings
+from edgeflock.scenario.keys.settings import FaultSettings, File, Settings
 from support.places import FOUR_SITES, TOP
 from support.scenarios import covers, links, refusal, rows
 

@@ -19,7 +19,8 @@ from edgeflock.scenario import load
 from edgeflock.serve import Client
 from support.fronts import noise, source_of
 from support.places import edgeflock
-from support.serving import NGINX, Service, enrolled, eventually, nginx
+from support.serving import NGINX, Service, enrolled, nginx
+from support.waiting import wait_until
 
 pytestmark = pytest.mark.skipif(
     not (NGINX and shutil.which("curl")), reason="nginx and curl are not both installed"
@@ -60,7 +61,7 @@ def until_local(service, client, wanted):
         urls = [service.url(site, f"/content/{name}") for site, name in wanted]
         return {source_of(client.get(url, service.folder / "got")) for url in urls} == {"local"}
 
-    eventually(local)
+    wait_until(local)
 
 
 def test_flock_places_what_is_popular_and_the_log_replays(tmp_path, www):
@@ -75,7 +76,7 @@ def test_flock_places_what_is_popular_and_the_log_replays(tmp_path, www):
     ):
         token = tokens(service, service.wallet)
         assert {ask(service, *pair, token) for pair in popular} == {"origin"}
-        eventually(lambda: log.read_text().count("GET") >= 6)
+        wait_until(lambda: log.read_text().count("GET") >= 6)
         until_local(service, client, popular)
         before = log.read_text()
         assert {ask(service, *pair, token) for pair in popular} == {"local"}
@@ -126,12 +127,12 @@ def test_a_service_outlives_its_parts(tmp_path, www):
                 ask(service, site, "item0", token)
                 return metric(service, site, "edgeflock_placed_items")
 
-            eventually(lambda: placed(1))
+            wait_until(lambda: placed(1))
 
             # More items than there are numbers: the register starts again, and so does placing.
             for number in range(400):
                 client.read(service.url(number % 3, f"/content/item1?v={number}"))
-            eventually(lambda: placed(2))
+            wait_until(lambda: placed(2))
 
             rival = enrolled(Operator.create(tmp_path / "rival"), tmp_path / "rival.wallet")
             with Client(rival) as other, pytest.raises(RunError, match="not certified"):
@@ -139,13 +140,13 @@ def test_a_service_outlives_its_parts(tmp_path, www):
             banned = enrolled(service.operator, tmp_path / "banned.wallet")
             theirs = tokens(service, banned)
             edgeflock("keys", "revoke", banned, "--operator", tmp_path / "operator")
-            eventually(lambda: service.curl(2, "/content/item0", theirs[2])[0] == 401, 20)
+            wait_until(lambda: service.curl(2, "/content/item0", theirs[2])[0] == 401, 20)
 
             # Site 0 is killed in mid-transfer, and the coordinator with it.
             pids, items = service.pids(), next(service.state.glob("site-*0")) / "items"
             whole = set(items.iterdir())
             getting = pool.submit(client.get, service.url(0, "/content/slow"), tmp_path / "slow")
-            partial = eventually(
+            partial = wait_until(
                 lambda: [f for f in {*items.iterdir()} - whole if f.stat().st_size]
             )
             first = next(iter(pids))
@@ -159,7 +160,7 @@ def test_a_service_outlives_its_parts(tmp_path, www):
             with Client(service.admin) as admin:
                 admin.purge(service.url(1, "/content/item0"))
 
-            eventually(lambda: all(service.pids()[n] != pids[n] for n in (first, "coordinator")))
+            wait_until(lambda: all(service.pids()[n] != pids[n] for n in (first, "coordinator")))
             assert not partial[0].exists()
             assert client.read(service.url(0, "/content/item0")) == b"new"
             assert client.read(service.url(0, "/content/slow")) == SLOW

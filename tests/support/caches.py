@@ -9,7 +9,7 @@ from edgeflock.agents.neighbourhood import Neighbourhood
 from edgeflock.agents.policy import Site
 from edgeflock.model.arrays import ints
 from edgeflock.model.demand import Demand
-from edgeflock.model.service import Outcome
+from edgeflock.model.scoring.service import Outcome
 from support.worlds import make_world
 
 

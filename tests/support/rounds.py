@@ -9,7 +9,7 @@ from edgeflock.agents.cache import Cache
 from edgeflock.agents.neighbourhood import Neighbourhood
 from edgeflock.agents.policy import Site, Wait
 from edgeflock.model.placement import Placement
-from edgeflock.model.service import Outcome
+from edgeflock.model.scoring.service import Outcome
 from edgeflock.protocol.message import Bounds, decode, encode
 from edgeflock.protocol.post import Letter
 

@@ -6,13 +6,13 @@ import shutil
 import socket
 import subprocess
 import sys
-import time
 from contextlib import ExitStack, contextmanager, suppress
 
 import psutil
 
 from edgeflock.crypto.operator import Operator
 from edgeflock.crypto.wallets import accept, create_wallet
+from support.waiting import wait_until
 
 NGINX = shutil.which("nginx", path=f"{os.environ.get('PATH', '')}:/usr/sbin")
 
@@ -25,15 +25,6 @@ def free_ports(count=1):
                 held.enter_context(socket.create_server(("127.0.0.1", port)))
             return first
     raise OSError("no free ports")
-
-
-def eventually(condition, seconds=240):
-    """Patient enough for the first use of a policy, which compiles its kernels."""
-    deadline = time.monotonic() + seconds
-    while not (found := condition()):
-        assert time.monotonic() < deadline, "it did not happen in time"
-        time.sleep(0.1)
-    return found
 
 
 def listening(port):
@@ -59,7 +50,7 @@ def nginx(folder, root, listen="", server=""):
     )
     with subprocess.Popen([NGINX, "-p", folder, "-e", "error.log", "-c", "nginx.conf"]) as process:
         try:
-            eventually(lambda: listening(port), 20)
+            wait_until(lambda: listening(port), 20)
             yield port
         finally:
             process.terminate()
@@ -89,7 +80,7 @@ class Service:
             command = [sys.executable, "-m", "edgeflock", "serve", *map(str, given)]
             self.process = subprocess.Popen(command, stdout=out, stderr=err)
         try:
-            eventually(lambda: len(self.pids()) >= sites or self.process.poll() is not None)
+            wait_until(lambda: len(self.pids()) >= sites or self.process.poll() is not None)
             assert self.process.poll() is None, self.said()
             yield self
         finally:

@@ -5,10 +5,11 @@ import time
 
 
 def wait_until(condition, seconds=240):
+    """Patient enough for the first use of a policy, which compiles its kernels."""
     deadline = time.monotonic() + seconds
     while not (met := condition()):
         assert time.monotonic() < deadline, "waited in vain"
-        time.sleep(0.02)
+        time.sleep(0.05)
     return met
 
 

@@ -5,8 +5,8 @@ import numpy as np
 from edgeflock.model.arrays import Rows, floats, ints
 from edgeflock.model.demand import Demand, Requests
 from edgeflock.model.network import Catalogue, Network
-from edgeflock.model.objective import Objective
 from edgeflock.model.placement import Placement
+from edgeflock.model.scoring.objective import Objective
 from edgeflock.model.world import World
 
 

@@ -10,7 +10,7 @@ from edgeflock.agents.policies.flock.ledger import Ledger
 from edgeflock.agents.policies.flock.mover import Mover
 from edgeflock.agents.policies.flock.talk import Talk
 from edgeflock.agents.policy import Exchange, Site, SitePolicy, Wait
-from edgeflock.model.horizon import Horizon
+from edgeflock.model.choosing.horizon import Horizon
 
 # A slot has 256 rounds, and the last changes must still be told.
 _MOST_ROUNDS = 250

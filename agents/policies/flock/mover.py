@@ -8,7 +8,7 @@ from edgeflock.agents.policies.appraisal import Appraisal, Market
 from edgeflock.agents.policies.flock.talk import Rank, Talk
 from edgeflock.agents.policy import Site
 from edgeflock.model.arrays import Bools, Floats, Ints, ints
-from edgeflock.model.knapsack import knapsack
+from edgeflock.model.choosing.knapsack import knapsack
 
 # Values that differ by less than this share are taken for equal.
 _ROUNDING = 1e-9

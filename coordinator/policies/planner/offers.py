@@ -8,7 +8,7 @@ from edgeflock.model.arrays import SLACK, Bools, Floats, Ints, Rows, starts
 from edgeflock.model.demand import Demand
 from edgeflock.model.kernel import kernel
 from edgeflock.model.placement import Placement
-from edgeflock.model.service import fill, serve
+from edgeflock.model.scoring.service import fill, serve
 from edgeflock.model.world import World
 
 # As a share of the largest gain: what a change must earn, so that ties and rounding move nothing.

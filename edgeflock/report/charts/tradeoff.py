@@ -12,7 +12,7 @@ from matplotlib.transforms import Bbox
 from edgeflock.report.charts.canvas import LETTER, Canvas, Chart, far_note, far_off, label_of
 from edgeflock.report.charts.looks import MUTED, RULE, Look
 from edgeflock.report.comparison import Comparison
-from edgeflock.scenario.units import show_size
+from edgeflock.scenario.keys.units import show_size
 
 Point = tuple[float, float]
 

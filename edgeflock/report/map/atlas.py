@@ -11,7 +11,7 @@ from edgeflock.report.comparison import Comparison
 from edgeflock.report.map.frames import read_frames
 from edgeflock.report.map.layout import SIDE, layout
 from edgeflock.report.table import shortened
-from edgeflock.scenario.units import show_size
+from edgeflock.scenario.keys.units import show_size
 
 MOST_LINKS = 20_000
 _LONGEST_NAME = 60

@@ -8,13 +8,14 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from edgeflock.model.arrays import Floats, Ints, ints
-from edgeflock.scenario import limits, spread
+from edgeflock.scenario import limits
 from edgeflock.scenario.context import Context
+from edgeflock.scenario.keys import spread
+from edgeflock.scenario.keys.settings import File
 from edgeflock.scenario.network.geometry import points
 from edgeflock.scenario.network.sites import Sites
 from edgeflock.scenario.reading.formats import read_links
 from edgeflock.scenario.reading.table import Table
-from edgeflock.scenario.settings import File
 
 
 class Links(NamedTuple):

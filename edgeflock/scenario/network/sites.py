@@ -6,8 +6,9 @@ import numpy as np
 import polars as pl
 
 from edgeflock.model.arrays import Floats, Ints
-from edgeflock.scenario import limits, spread, units
+from edgeflock.scenario import limits
 from edgeflock.scenario.context import Context
+from edgeflock.scenario.keys import spread, units
 from edgeflock.scenario.network.geometry import scattered
 from edgeflock.scenario.reading.formats import read_network
 from edgeflock.scenario.reading.table import Table

@@ -10,12 +10,12 @@ from scipy.spatial import KDTree
 from edgeflock.model.arrays import Floats, Ints, Rows, ints, random_stream
 from edgeflock.scenario import limits
 from edgeflock.scenario.context import Context
+from edgeflock.scenario.keys.settings import File
 from edgeflock.scenario.network.geometry import chord, moved, points, scattered
 from edgeflock.scenario.network.sites import Sites, choose, in_region
 from edgeflock.scenario.reading.formats import read_table
 from edgeflock.scenario.reading.layouts import USERS
 from edgeflock.scenario.reading.table import Table, numbered
-from edgeflock.scenario.settings import File
 
 
 @dataclass(frozen=True, eq=False)

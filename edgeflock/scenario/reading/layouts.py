@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from edgeflock.scenario import units
+from edgeflock.scenario.keys import units
 
 
 @dataclass(frozen=True)

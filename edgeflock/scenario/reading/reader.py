@@ -10,12 +10,12 @@ import polars as pl
 from edgeflock.model.errors import InputError, suggest
 from edgeflock.scenario import limits
 from edgeflock.scenario.context import Context
+from edgeflock.scenario.keys.settings import File
 from edgeflock.scenario.reading.files import Source
 from edgeflock.scenario.reading.layouts import Layout, scale, spelling
 from edgeflock.scenario.reading.numbers import Notation
 from edgeflock.scenario.reading.table import Table
 from edgeflock.scenario.reading.text import Decoder, decode, unpacked, whole
-from edgeflock.scenario.settings import File
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ import polars as pl
 
 from edgeflock.model.arrays import Bools, Floats, Ints, floats, ints
 from edgeflock.model.errors import InputError, suggest
-from edgeflock.scenario import units
+from edgeflock.scenario.keys import units
 from edgeflock.scenario.reading.numbers import BLANKS, Notation
 
 

@@ -7,8 +7,8 @@ import polars as pl
 
 from edgeflock.model.arrays import Bools, Floats, floats
 from edgeflock.model.errors import InputError
+from edgeflock.scenario.keys.units import DATE_ORDERS, TIME_COUNTS
 from edgeflock.scenario.reading.table import Table
-from edgeflock.scenario.units import DATE_ORDERS, TIME_COUNTS
 
 _KEY = "workload.requests.time_format"
 _SERIAL = f'may be a spreadsheet\'s date. Set {_KEY} to "days" or "seconds".'

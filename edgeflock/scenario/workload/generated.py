@@ -7,11 +7,12 @@ import numpy as np
 
 from edgeflock.model.arrays import Floats, Ints, ints, random_stream
 from edgeflock.model.demand import Requests
-from edgeflock.scenario import limits, spread
+from edgeflock.scenario import limits
 from edgeflock.scenario.context import Context
+from edgeflock.scenario.keys import spread
+from edgeflock.scenario.keys.settings import WorkloadSettings
 from edgeflock.scenario.network.geometry import points
 from edgeflock.scenario.network.users import Users
-from edgeflock.scenario.settings import WorkloadSettings
 
 # A user who keeps drawing items that it has asked for takes the next in rank instead.
 _REDRAWS = 32

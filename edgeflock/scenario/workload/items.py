@@ -6,13 +6,14 @@ import numpy as np
 
 from edgeflock.model.arrays import Floats
 from edgeflock.model.network import Catalogue
-from edgeflock.scenario import limits, spread, units
+from edgeflock.scenario import limits
 from edgeflock.scenario.context import Context
+from edgeflock.scenario.keys import spread, units
+from edgeflock.scenario.keys.settings import File
 from edgeflock.scenario.network.sites import Sites
 from edgeflock.scenario.reading.formats import read_table
 from edgeflock.scenario.reading.layouts import ITEMS
 from edgeflock.scenario.reading.table import Table
-from edgeflock.scenario.settings import File
 from edgeflock.scenario.workload.trace import Trace
 
 

@@ -8,8 +8,9 @@ import polars as pl
 
 from edgeflock.model.arrays import Ints, Rows, ints, random_stream, starts
 from edgeflock.model.demand import Requests
-from edgeflock.scenario import limits, units
+from edgeflock.scenario import limits
 from edgeflock.scenario.context import Context
+from edgeflock.scenario.keys import units
 from edgeflock.scenario.network.sites import Sites
 from edgeflock.scenario.network.users import Users, alone, zones
 from edgeflock.scenario.reading.table import positions_in

@@ -10,11 +10,11 @@ from edgeflock.model.arrays import Floats, Ints, floats
 from edgeflock.model.errors import InputError, suggest
 from edgeflock.scenario import limits
 from edgeflock.scenario.context import Context
+from edgeflock.scenario.keys.settings import File
 from edgeflock.scenario.reading.formats import read_blocks
 from edgeflock.scenario.reading.layouts import REQUESTS
 from edgeflock.scenario.reading.table import Table, positions_in
 from edgeflock.scenario.reading.times import Clock
-from edgeflock.scenario.settings import File
 
 Codes = NDArray[np.int32]
 

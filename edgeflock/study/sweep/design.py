@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 from edgeflock.agents.forecast.base import Forecaster
 from edgeflock.coordinator.plan import Policy
 from edgeflock.model.errors import InputError, suggest
-from edgeflock.model.scores import SCORINGS
+from edgeflock.model.printable import printable_errors
+from edgeflock.model.scoring.scores import SCORINGS
 from edgeflock.scenario import Recipe, Scenario
-from edgeflock.scenario.settings import Settings
-from edgeflock.scenario.terminal import printable_errors
+from edgeflock.scenario.keys.settings import Settings
 from edgeflock.study.planning import Policies, plan_for
 from edgeflock.study.registry import described, kind_of, policy_from
 from edgeflock.study.sweep.vary import Varied, Vary, varied

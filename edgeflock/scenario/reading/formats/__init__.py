@@ -9,6 +9,7 @@ import polars as pl
 from edgeflock.model.errors import InputError, suggest
 from edgeflock.scenario import limits
 from edgeflock.scenario.context import Context
+from edgeflock.scenario.keys.settings import File
 from edgeflock.scenario.reading.formats import binary, logs
 from edgeflock.scenario.reading.formats.delimited import read_delimited
 from edgeflock.scenario.reading.formats.records import read_json
@@ -16,7 +17,6 @@ from edgeflock.scenario.reading.layouts import LINKS, NETWORK, REQUESTS, Layout
 from edgeflock.scenario.reading.reader import Reader
 from edgeflock.scenario.reading.table import Table
 from edgeflock.scenario.reading.text import marked_encoding, opening
-from edgeflock.scenario.settings import File
 
 _TABLES: dict[str, Callable[[Reader], Iterator[Table]]] = {
     "csv": read_delimited,

@@ -25,7 +25,7 @@ def command(
     Example:
       edgeflock export state --last 1d > requests.csv
     """
-    from edgeflock.scenario.units import seconds
+    from edgeflock.scenario.keys.units import seconds
     from edgeflock.serve.export import export_contracts, export_requests
 
     try:

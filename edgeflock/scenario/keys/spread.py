@@ -10,7 +10,7 @@ import numpy as np
 
 from edgeflock.model.arrays import Floats, floats
 from edgeflock.model.errors import suggest
-from edgeflock.scenario.units import BYTES, amount, quantity
+from edgeflock.scenario.keys.units import BYTES, amount, quantity
 
 _NORMAL = ("mean", "deviation", "min", "max")
 

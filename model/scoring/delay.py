@@ -2,7 +2,7 @@
 
 from edgeflock.model.arrays import Floats, Ints
 from edgeflock.model.network import Catalogue
-from edgeflock.model.objective import Objective
+from edgeflock.model.scoring.objective import Objective
 
 
 def megabyte(items: Catalogue) -> float:

@@ -1,4 +1,4 @@
-"""Tables of means, for the terminal."""
+"""Tables, text and warnings, for the terminal."""
 
 import sys
 from collections.abc import Iterable, Sequence
@@ -6,7 +6,7 @@ from math import floor, isfinite, log10
 
 from rich.cells import cell_len
 
-from edgeflock.scenario.terminal import printable
+from edgeflock.model.printable import printable
 
 
 def plus_minus(mean: float | None, high: float | None, digits: int = 4) -> str:
@@ -37,3 +37,8 @@ def say(text: str) -> None:
     """Prints also where the output's encoding lacks some of the characters."""
     encoding = sys.stdout.encoding or "utf-8"
     print(text.encode(encoding, "backslashreplace").decode(encoding))
+
+
+def warn(*warnings: str) -> None:
+    for warning in warnings:
+        print("warning:", "\n".join(map(printable, warning.splitlines())), file=sys.stderr)

@@ -9,7 +9,9 @@ from typing import Annotated
 from typer import Argument, Option
 
 from edgeflock.cli import options
+from edgeflock.cli.printing import warn
 from edgeflock.model.errors import InputError
+from edgeflock.model.printable import printable, printable_errors
 
 
 def command(
@@ -66,13 +68,9 @@ def command(
     """
     from edgeflock.agents.front.front import Rules
     from edgeflock.crypto.operator import AUTHORITY, Operator
-    from edgeflock.scenario.terminal import printable, printable_errors
-    from edgeflock.scenario.units import amount, seconds
+    from edgeflock.scenario.keys.units import amount, seconds
     from edgeflock.serve.blueprint import checked_origin, draw_up
     from edgeflock.serve.service import Berth, Service
-
-    def warn(text: str) -> None:
-        print("warning:", "\n".join(map(printable, text.splitlines())), file=sys.stderr)
 
     def size(text: str) -> float:
         return amount(float(text) if text.isdecimal() else text)
@@ -96,8 +94,7 @@ def command(
         blueprint = draw_up(scenario, changes, data, policy, room, max_items, rules, slot_seconds)
     if port + blueprint.plan.world.sites > 65536:
         raise InputError(f"--port {port} leaves too few ports for the sites. Choose a lower one.")
-    for warning in blueprint.warnings:
-        warn(warning)
+    warn(*blueprint.warnings)
     print(f"Starting. For curl: --cacert {operator / AUTHORITY}", file=sys.stderr)
     berth = Berth(state, port, bind, tuple(hostname or ()), address)
     Service(blueprint, keys, berth, lambda line: print(printable(line), flush=True), warn).run()

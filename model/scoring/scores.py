@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from edgeflock.model.arrays import SLACK, Bools
-from edgeflock.model.delay import delay_saved, miss_delay
 from edgeflock.model.placement import Placement
-from edgeflock.model.service import Fills, Service
+from edgeflock.model.scoring.delay import delay_saved, miss_delay
+from edgeflock.model.scoring.service import Fills, Service
 from edgeflock.model.world import World
 
 

@@ -18,9 +18,10 @@ from pydantic import (
 
 from edgeflock.model.errors import suggest
 from edgeflock.model.faults import Kind
-from edgeflock.model.objective import Objective
-from edgeflock.model.scores import SCORINGS
-from edgeflock.scenario import limits, spread, units
+from edgeflock.model.scoring.objective import Objective
+from edgeflock.model.scoring.scores import SCORINGS
+from edgeflock.scenario import limits
+from edgeflock.scenario.keys import spread, units
 
 
 class UnknownKey(ValueError):

@@ -11,9 +11,9 @@ from pydantic import ValidationError
 
 from edgeflock.model.errors import InputError, suggest
 from edgeflock.scenario import limits
+from edgeflock.scenario.keys.settings import File, Settings, UnknownKey
 from edgeflock.scenario.reading.files import BUILT_IN
 from edgeflock.scenario.reading.text import decode
-from edgeflock.scenario.settings import File, Settings, UnknownKey
 
 Document = dict[str, Any]
 

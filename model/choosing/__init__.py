@@ -1,0 +1,1 @@
+"""The ways of choosing items that several policies share."""

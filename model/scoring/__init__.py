@@ -1,0 +1,1 @@
+"""Prices, how requests are served, and what that scores."""
