@@ -1,16 +1,20 @@
 """The tests share one cluster and run in order. The last one leaves it a machine short."""
 
 import json
+import re
 import shutil
 import time
 
 import pytest
 
 from edgeflock import SweepResult
+from edgeflock.crypto.operator import Operator
+from support.fronts import noise, source_of
 from support.hosts import ADDRESS, Hosts, why_not
 from support.places import FOUR_SITES, TOP, edgeflock
+from support.serving import enrolled
 from support.sweeps import untimed
-from support.waiting import slots_written, wait_for_slot, written
+from support.waiting import slots_written, wait_for_slot, wait_until, written
 
 SLOTS = 40
 
@@ -74,6 +78,39 @@ def test_a_sweep_needs_no_shared_disk(hosts):
     assert there.returncode == 0, errors
     assert edgeflock(*job, "--engine", "inline", "--out", folder / "here").returncode == 0
     assert untimed(SweepResult.read(folder / "there")) == untimed(SweepResult.read(folder / "here"))
+
+
+@pytest.mark.skipif(not shutil.which("curl"), reason="curl is not installed")
+def test_a_service_runs_a_scenarios_sites_on_the_hosts_that_it_names(hosts):
+    (www := hosts.folder / "www").mkdir()
+    (www / "a").write_bytes(body := noise(50_000))
+    (hosts.disk / "live.csv").write_text("id,host\nnear,north\nfar,south\n")
+    (scenario := hosts.disk / "live.toml").write_text('network.sites = "live.csv"')
+    operator = Operator.create(hosts.disk / "operator")
+    wallet = enrolled(operator, hosts.disk / "me.wallet")
+    serve = ["serve", scenario, "--origin", www, "--operator", operator.folder, "--slot", "500ms"]
+    serve += ["--state", hosts.disk / "state", "--address", ADDRESS, "--no-keep-misses"]
+    service = hosts.edgeflock(*serve, "--bind", "0.0.0.0")
+    try:
+        urls = dict(service.stdout.readline().split()[:2] for _ in range(2))
+        assert urls == {"near": "https://10.77.0.2:8443", "far": "https://10.77.0.3:8444"}
+        logins = {url: hosts.edgeflock("login", url, "--wallet", wallet) for url in urls.values()}
+        tokens = {url: login.communicate(timeout=60)[0].strip() for url, login in logins.items()}
+
+        def source(url):
+            trust = ["--cacert", operator.folder / "ca.pem", "--oauth2-bearer", tokens[url]]
+            head, _, got = hosts.curl(*trust, f"{url}/content/a").partition(b"\r\n\r\n")
+            assert got == body
+            return source_of(re.search(r"Cache-Status: (.*)\r", f"{head.decode()}\r")[1])
+
+        assert source(urls["near"]) == "origin"
+        wait_until(lambda: source(urls["near"]) == "local")
+        assert source(urls["far"]) == "peer"
+    finally:
+        hosts.end(service)
+        errors = service.communicate(timeout=60)[1]
+    assert (service.returncode, "warning" in errors) == (0, False), errors
+    assert not (hosts.disk / "state").exists()
 
 
 @pytest.mark.parametrize(

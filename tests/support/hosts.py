@@ -69,8 +69,17 @@ class Hosts:
         command = [*self._on("head"), sys.executable, "-m", "edgeflock", *map(str, arguments)]
         given = {k: v for k, v in (self.environment | environment).items() if v is not None}
         return subprocess.Popen(
-            command, env=given, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True
+            command, env=given, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
         )
+
+    def curl(self, *arguments):
+        """From the head. Gives the response's headers and body."""
+        command = [*self._on("head"), "curl", "-fsS", "--noproxy", "*", "--include", *arguments]
+        return subprocess.run(command, env=self.environment, capture_output=True, check=True).stdout
+
+    def end(self, process):
+        """Sends SIGTERM to what `edgeflock` started, as nsenter would not pass it on."""
+        psutil.Process(process.pid).children()[0].terminate()
 
     def power_off(self, name):
         self.shell(f"ip link set {name} down")

@@ -9,9 +9,12 @@ from edgeflock.scenario.reading.reader import Reader
 from edgeflock.scenario.reading.table import Table
 
 # A line may open with "host:port". That has one colon, where a client's IPv6 address has several.
+# Where a dash follows, it is the client itself.
 ACCESS_LINE = (
-    r'^\s*(?:[^\s:]+:\d+ )?(\S+) [^\[]*\[([^\]]+)\] "((?:[^"\\]|\\.)*)" (\d{3}|-) (\d+|-)(?:\s|$)'
+    r"^\s*(?:(?:[^\s:]+:\d+ )?([^\s-]\S*)|-) [^\[]*\[([^\]]+)\] "
+    r'"((?:[^"\\]|\\.)*)" (\d{3}|-) (\d+|-)(?:\s|$)'
 )
+_WITH_PORT = r"^(?:\[(.+)\]|([\d.]+)):\d+$"
 _FIELDS = re.compile(r"^#Fields:(.*)\n", re.MULTILINE)
 
 
@@ -22,6 +25,8 @@ def read_access_log(reader: Reader) -> Iterator[Table]:
         fields = pl.col("text").str.extract_groups(ACCESS_LINE)
         fields = fields.struct.rename_fields(["user", "time", "item", "status", "size"])
         rows = lines.select("line", fields).unnest("text")
+        if rows["user"].str.contains(":", literal=True).any():
+            rows = rows.with_columns(pl.col("user").str.replace(_WITH_PORT, "${1}${2}"))
         good = rows["item"].str.contains(r"^[A-Z]+ \S").fill_null(False)
         reader.leave_out(rows["line"].filter(~good), "lines that are not a logged request")
         yield reader.table(rows.filter(good), {"size": "bytes"})

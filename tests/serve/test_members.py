@@ -1,0 +1,68 @@
+"""Sites and a coordinator in this process, where a test decides who has heard of which item."""
+
+import gc
+import logging
+import math
+import sys
+import time
+from dataclasses import replace
+from types import SimpleNamespace
+
+import cloudpickle
+import pytest
+
+from edgeflock import CentralPolicy
+from edgeflock.agents.front.disk.journal import Asked
+from edgeflock.agents.front.front import Rules
+from edgeflock.crypto.operator import Operator
+from edgeflock.serve import member
+from edgeflock.serve.blueprint import draw_up
+from edgeflock.serve.coordinator import CoordinatorActor
+from edgeflock.serve.member import Clock, News
+from edgeflock.serve.register import Additions
+from edgeflock.serve.service import Berth, Service
+from edgeflock.serve.site import SiteActor
+from support.fronts import until
+from support.serving import free_ports
+
+
+class Everywhere(CentralPolicy):
+    def place(self, view):
+        return dict.fromkeys(range(view.world.sites), view.demand.item)
+
+
+@pytest.fixture
+def undisturbed(monkeypatch):
+    """An actor tunes its whole process, which here is the tests' own."""
+    for owner, name in (sys, "setswitchinterval"), (gc, "freeze"), (member, "take_turns_compiling"):
+        monkeypatch.setattr(owner, name, lambda *_: None)
+    monkeypatch.setattr(logging.getLogger("edgeflock"), "handlers", [])
+
+
+async def test_a_site_holds_an_item_that_it_has_heard_of_only_in_a_letter(tmp_path, undisturbed):
+    (www := tmp_path / "www").mkdir()
+    (www / "a").write_bytes(b"a" * 1000)
+    blueprint = draw_up(None, ["network.sites=2"], None, "none", None, 256, Rules(str(www)), 0.1)
+    plan = cloudpickle.dumps(replace(blueprint.plan, policies={"everywhere": Everywhere()}))
+    berth = Berth(tmp_path / "state", free_ports(2))
+    service = Service(blueprint, Operator.create(tmp_path / "operator"), berth, print, print)
+    asked, unaware, _ = members = [SiteActor(), SiteActor(), CoordinatorActor()]
+    handles = [SimpleNamespace(letters=SimpleNamespace(remote=m.letters)) for m in members]
+    clock = Clock(time.time(), blueprint.slot_seconds)
+
+    async def tell(one, *items):
+        return await one.sync(News(Additions(0, 0, list(items)), frozenset(), {}, {}))
+
+    try:
+        for number, one in enumerate(members):
+            post = [service._post(number, "127.0.0.1")] if number < 2 else []
+            await one.open(plan, clock, number, handles, *post)
+            await tell(one)
+            await tell(one)
+        asked._front.journal.note(Asked(b"user", "/a", 1000), math.inf)
+        await tell(asked, ("/a", 1000))
+        await until(lambda: "/a" in unaware._front.store.entries, 240)
+        assert [(await tell(one)).problems for one in members] == [[], [], []]
+    finally:
+        for one in members:
+            await one.close()
