@@ -15,12 +15,12 @@ from edgeflock.coordinator.engine.actor import HostActor
 from edgeflock.coordinator.engine.base import Engine, HostLost, Stepped
 from edgeflock.coordinator.engine.build import check_build, for_workers
 from edgeflock.coordinator.engine.host import SlotStart
-from edgeflock.coordinator.engine.layout import lay_out, machines
+from edgeflock.coordinator.engine.layout import MOST_LONE_SITES, lay_out, machines
 from edgeflock.coordinator.plan import Plan
 from edgeflock.model.errors import InputError, RunError
 
 SILENCE_SECONDS = 20
-"""An actor that answers no ping for this long is taken for dead."""
+"""An actor that answers no ping for this long is taken for dead, unless its machine is crowded."""
 START_SECONDS = 120
 """The longest wait for any one more actor to start."""
 CALL_SECONDS = 6 * 3600
@@ -94,6 +94,11 @@ class RayEngine(Engine):
         sites = Counter(labels.get(self.nodes[host], "lost") for host in self.owner[:-1])
         return {"name": "ray", "actors": len(self.actors) - 1, "sites_by_machine": dict(sites)}
 
+    @property
+    def _crowding(self) -> float:
+        """How many times the usual number of actors share a machine, and so how slow a ping is."""
+        return max(max(Counter(self.nodes[:-1]).values()) / MOST_LONE_SITES, 1)
+
     def _lay_out(self, plan: Plan) -> None:
         network = plan.world.network if self._deployed else replace(plan.world.network, host=None)
         shares = lay_out(network, machines(), self._wanted)
@@ -111,7 +116,8 @@ class RayEngine(Engine):
     def _replace_lost(self) -> None:
         """An actor that died restarts where it was. One that is silent or homeless moves."""
         pings = [actor.ping.remote() for actor in self.actors]
-        ready, _ = ray.wait(pings, num_returns=len(pings), timeout=SILENCE_SECONDS / 3)
+        patience = SILENCE_SECONDS * self._crowding
+        ready, _ = ray.wait(pings, num_returns=len(pings), timeout=patience / 3)
         silent = {host for host, ping in enumerate(pings) if ping not in ready}
         dead = {host for host, ping in enumerate(pings) if ping in ready and _failed(ping)}
         # Ray takes up to a minute to notice a dead machine, so any loss makes one suspect.
@@ -140,10 +146,11 @@ class RayEngine(Engine):
 
     def _gather(self, calls: dict[int, Any]) -> dict[int, Any]:
         """The calls' results. While they take long, every actor must keep answering pings."""
-        began = time.monotonic()
+        began, crowding = time.monotonic(), self._crowding
+        patience = SILENCE_SECONDS * crowding
         waiting = list(calls.values())
         pings: dict[int, tuple[Any, float]] = {}
-        while waiting := ray.wait(waiting, num_returns=len(waiting), timeout=0.5)[1]:
+        while waiting := ray.wait(waiting, num_returns=len(waiting), timeout=0.5 * crowding)[1]:
             now = time.monotonic()
             if now - began > CALL_SECONDS:
                 raise RunError(f"A policy spent over {CALL_SECONDS} s on one slot. Limit its work.")
@@ -151,8 +158,8 @@ class RayEngine(Engine):
                 ping, sent = pings.get(host) or pings.setdefault(host, (actor.ping.remote(), now))
                 if ray.wait([ping], timeout=0)[0]:
                     _result(pings.pop(host)[0])
-                elif now - sent > SILENCE_SECONDS:
-                    raise HostLost(f"an actor was silent for {SILENCE_SECONDS} s")
+                elif now - sent > patience:
+                    raise HostLost(f"an actor was silent for {patience:.0f} s")
         return dict(zip(calls, _result(list(calls.values())), strict=True))
 
 
