@@ -43,12 +43,13 @@ def judge_replay(
     distance = np.array([0, np.inf]).take(away)
     asked = np.flatnonzero(away & (replay.peer >= 0))
     distance[asked] = distance_to(world, zone[asked], item[asked], replay.peer[asked], before)
+    service = Service(zone, item, floats(requests.count), distance)
     # A row that was served partly here and partly elsewhere becomes two.
-    split = np.flatnonzero(away & (others < requests.count))
-    count = floats(np.append(requests.count, requests.count[split] - others[split]))
-    count[split] = others[split]
-    zones, items = np.append(zone, zone[split]), np.append(item, item[split])
-    service = Service(zones, items, count, np.append(distance, np.zeros(len(split))))
+    if len(split := np.flatnonzero(away & (others < requests.count))):
+        count = np.append(service.count, requests.count[split] - others[split])
+        count[split] = others[split]
+        zones, items = np.append(zone, zone[split]), np.append(item, item[split])
+        service = Service(zones, items, count, np.append(distance, np.zeros(len(split))))
 
     filled = np.flatnonzero(replay.fills > 0)
     times = replay.fills[filled]

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from edgeflock.model.arrays import Bools, Floats, Ints, Rows, floats, ints, numbers
+from edgeflock.model.arrays import Bools, Floats, Ints, floats, ints, numbers
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,8 +20,10 @@ class Placement:
     @classmethod
     def of(cls, site: ArrayLike = (), item: ArrayLike = ()) -> Self:
         """Sorts the pairs and drops repeats."""
-        key = np.sort(ints(site) << 32 | ints(item))
-        key = key[np.diff(key, prepend=key[:1] - 1) != 0]
+        key = ints(site) << 32 | ints(item)
+        if not (key[1:] > key[:-1]).all():
+            key.sort()
+            key = key[np.diff(key, prepend=key[:1] - 1) != 0]
         return cls(key >> 32, key & 0xFFFFFFFF)
 
     @classmethod
@@ -56,10 +58,6 @@ class Placement:
 
     def where(self, keep: Bools) -> "Placement":
         return Placement(self.site[keep], self.item[keep])
-
-    def holders(self, items: int) -> Rows:
-        """For each item, the sites that hold it, in order."""
-        return Rows.of(items, self.item, self.site)
 
     def used(self, size: Floats, sites: int) -> Floats:
         """The space taken at each site."""

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from edgeflock.model.arrays import Bools, Floats, Ints, Rows
+from edgeflock.model.arrays import Bools, Floats, Ints, Rows, ints
 from edgeflock.model.demand import Demand
 from edgeflock.model.kernel import kernel
 from edgeflock.model.placement import Placement
@@ -71,7 +71,8 @@ class Replay(NamedTuple):
 
 def nearest(candidates: Rows, row: Ints, item: Ints, held: Placement, items: int) -> Ints:
     """For each `row` and `item`, the first entry of `candidates` that holds it; -1 for none."""
-    return _first_holder(candidates, row, item, held.holders(items))
+    start = np.searchsorted(held.site, np.arange(held.site[-1:].sum() + 2))
+    return _first_holder(candidates, row, item, start, ints(held.item), items)
 
 
 def serve(world: World, demand: Demand, held: Placement) -> Service:
@@ -113,31 +114,37 @@ def revenue(world: World, demand: Demand, before: Placement, after: Placement) -
 
 
 @kernel
-def _first_holder(candidates: Rows, row: Ints, item: Ints, holders: Rows) -> Ints:
-    # One word for each item, with a bit for each holder, saves nearly every search that would fail.
-    sketch = np.zeros(len(holders.start) - 1, np.int64)
-    for held in range(len(sketch)):
-        for entry in range(holders.start[held], holders.start[held + 1]):
-            sketch[held] |= 1 << (holders.column[entry] & 63)
+def _first_holder(
+    candidates: Rows, row: Ints, item: Ints, start: Ints, held: Ints, items: int
+) -> Ints:
+    """`held` has each site's items in order, from its `start` on."""
+    # One word for each item, with a bit for each holder, saves nearly every search that would
+    # fail. Up to 64 sites it saves them all.
+    sites, sketch = len(start) - 1, np.zeros(items, np.int64)
+    for site in range(sites):
+        for copy in range(start[site], start[site + 1]):
+            sketch[held[copy]] |= 1 << (site & 63)
     found = np.full(len(row), -1)
     for k in range(len(row)):
-        if not sketch[item[k]]:
+        holders = sketch[item[k]]
+        if not holders:
             continue
-        first, end = holders.start[item[k]], holders.start[item[k] + 1]
         for entry in range(candidates.start[row[k]], candidates.start[row[k] + 1]):
             site = candidates.column[entry]
-            if not sketch[item[k]] >> (site & 63) & 1:
+            if not holders >> (site & 63) & 1 or site >= sites:
                 continue
-            low, high = first, end - 1
-            while low < high:
-                middle = (low + high) >> 1
-                if holders.column[middle] < site:
-                    low = middle + 1
-                else:
-                    high = middle
-            if holders.column[low] == site:
-                found[k] = entry
-                break
+            if sites > 64:
+                low, high = start[site], start[site + 1]
+                while low < high:
+                    middle = (low + high) >> 1
+                    if held[middle] < item[k]:
+                        low = middle + 1
+                    else:
+                        high = middle
+                if low == start[site + 1] or held[low] != item[k]:
+                    continue
+            found[k] = entry
+            break
     return found
 
 

@@ -4,6 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from edgeflock.model.arrays import Rows
 from edgeflock.model.demand import Demand
 from edgeflock.model.paths import hops
 from edgeflock.model.placement import Placement
@@ -22,6 +23,23 @@ def test_benefit_and_cost_equal_the_slow_twin(seed, link_cost):
     assert service.benefit(world, demand, after) == slow.benefit(world, demand, slow.pairs(after))
     expected = slow.cost(world, slow.pairs(before), slow.pairs(after))
     assert service.transfer_cost(world, before, after) == pytest.approx(expected)
+
+
+@given(seeds, st.sampled_from([1, 64, 65, 200]))
+def test_the_first_holder_is_found_among_any_number_of_sites(seed, sites):
+    random = np.random.default_rng(seed)
+    held = Placement.of(*random.integers((sites, 6), size=(random.integers(sites), 2)).T)
+    candidates = Rows.of(5, *random.integers((5, sites + 70), size=(80, 2)).T)
+    row, item = np.divmod(np.arange(30), 6)
+    pairs = slow.pairs(held)
+    expected = [
+        next(
+            (e for e in range(*candidates.start[r : r + 2]) if (candidates.column[e], i) in pairs),
+            -1,
+        )
+        for r, i in zip(row, item, strict=True)
+    ]
+    assert service.nearest(candidates, row, item, held, 6).tolist() == expected
 
 
 def test_a_path_exactly_at_the_limit_is_a_hit_worth_nothing():
