@@ -14,7 +14,6 @@ import zstandard
 
 from edgeflock.scenario import build
 from edgeflock.scenario.reading import text
-from edgeflock.scenario.workload import trace
 from support.scenarios import covers, links, made, refusal, rows, sizes
 
 # Out of order, an hour or more apart.
@@ -254,7 +253,6 @@ def test_topohub_by_name():
 
 def test_names_keep_their_numbers_over_many_blocks(tmp_path, monkeypatch):
     monkeypatch.setattr(text, "BLOCK_BYTES", 100)
-    monkeypatch.setattr(trace, "_MERGE_NAMES", 10)
     items = [f"d{step * step % 53}" for step in range(120)]
     scenario = made(tmp_path, requests="slot,item\n" + "".join(f"0,{item}\n" for item in items))
     assert [row[2] for row in rows(scenario)] == items

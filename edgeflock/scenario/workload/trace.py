@@ -18,7 +18,6 @@ from edgeflock.scenario.reading.times import Clock
 
 Codes = NDArray[np.int32]
 
-_MERGE_NAMES = 200_000
 # In fewer rows than this, items may all differ by chance.
 _TELLING_ROWS = 100
 
@@ -65,44 +64,36 @@ class _Gathering:
     """Gathers a column from blocks, in memory that follows the distinct names and not the rows."""
 
     def __init__(self, role: str) -> None:
-        self.role = role
-        self.codes: list[Codes] = []
-        self.first = pl.DataFrame(schema={"name": pl.String, "place": pl.String, "line": pl.Int64})
-        self.pending: list[tuple[Codes, pl.DataFrame]] = []
-        """Blocks whose codes still number their own names."""
+        self._role = role
+        self._codes: list[Codes] = []
+        self._firsts: list[pl.DataFrame] = []
+        self._named = 0
+        # polars keeps a table of the names for as long as some column is of this type. Its own
+        # numbers follow no order, so `_code_of` turns them into ours. The last is for a blank.
+        self._dictionary = pl.Series(dtype=pl.Categorical(pl.Categories.random()))
+        self._code_of = np.full(1, -1, np.int32)
 
     def add(self, table: Table) -> None:
-        name = table.text(self.role)
-        if self.role != "item":
+        name = table.text(self._role)
+        if self._role != "item":
             name = name.replace("-", None)
-        first = pl.DataFrame({"name": name, "place": table.place, "line": table.lines})
-        first = _first_mentions(first.drop_nulls())
-        self.codes.append(positions_in(name, first["name"]).astype(np.int32))
-        self.pending.append((self.codes[-1], first))
-        # Merging costs as much as all the names so far, so it waits for as many again.
-        if sum(len(first) for _, first in self.pending) > max(len(self.first), _MERGE_NAMES):
-            self._merge()
-
-    def _merge(self) -> None:
-        codes, firsts = zip(*self.pending, strict=True)
-        recent = pl.concat(firsts)
-        self.first, self.pending = _first_mentions(pl.concat((self.first, recent))), []
-        number = positions_in(recent["name"], self.first["name"])
-        ends = np.cumsum([len(first) for first in firsts])
-        for code, local in zip(codes, np.split(number, ends[:-1]), strict=True):
-            code[:] = np.append(local, -1)[code]
+        entry = (
+            name.cast(self._dictionary.dtype).to_physical().cast(pl.Int64).fill_null(-1).to_numpy()
+        )
+        if (needed := entry.max() + 2) > len(self._code_of):
+            self._code_of = np.append(self._code_of, np.full(needed, -1, np.int32))
+        unknown = np.flatnonzero((self._code_of[entry] < 0) & (entry >= 0))
+        new = unknown[np.sort(np.unique(entry[unknown], return_index=True)[1])]
+        self._code_of[entry[new]] = self._named + np.arange(len(new))
+        self._named += len(new)
+        self._codes.append(self._code_of[entry])
+        # Names are copied, because a slice of text keeps its whole block alive.
+        first = {"name": name.gather(new) + "", "line": table.lines.gather(new)}
+        self._firsts.append(pl.DataFrame(first).with_columns(place=pl.lit(table.place)))
 
     def column(self) -> Column:
-        if self.pending:
-            self._merge()
-        code, self.codes = np.concatenate(self.codes), []
-        return Column(code, self.first["name"], self.first.select("place", "line"))
-
-
-def _first_mentions(mentions: pl.DataFrame) -> pl.DataFrame:
-    first = mentions.unique("name", keep="first", maintain_order=True)
-    # Copied, because a slice of text keeps its whole block alive.
-    return first.with_columns(pl.col("name") + "")
+        code, first, self._codes = np.concatenate(self._codes), pl.concat(self._firsts), []
+        return Column(code, first["name"].rechunk(), first.select("place", "line"))
 
 
 def read_trace(context: Context, source: File) -> Trace:
