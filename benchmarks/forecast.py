@@ -77,6 +77,7 @@ def against_scikit_learn(seed):
     refit_time = seconds(lambda: fit(counts, sweeps), 2)
     warm, refit = fit(counts, WARM_SWEEPS, factors), fit(counts, sweeps)
     figure("  a slot later: time of a refit / a warm update", refit_time / warm_time, at_least=10)
+    figure("  time of scikit-learn's fit / a warm update", peer_time / warm_time, at_least=10)
     figure("  loss of the warm update / the refit", loss(after, *warm) / loss(after, *refit))
 
 

@@ -14,6 +14,8 @@ from harness import QUICK, data, figure
 from scipy import stats
 
 from edgeflock.coordinator.bound import upper_bound
+from edgeflock.coordinator.bound.linear import linear_program
+from edgeflock.model.demand import Demand
 from edgeflock.scenario import load
 from edgeflock.study.run import run
 
@@ -31,7 +33,10 @@ def one_seed(source, folder, policies, with_bound, seed):
         bound = upper_bound(scenario.world, scenario.workload)
         if not bound.method.startswith("LP"):
             raise RuntimeError(f"seed {seed} was too large for the LP")
-        earned["the LP bound"] = bound.revenue
+        earned["the tightened bound"] = bound.revenue
+        asked = map(scenario.workload.requests, range(scenario.workload.slots))
+        slots = [(scenario.world, Demand.of(its.zone, its.item, its.count)) for its in asked]
+        earned["the plain LP"] = linear_program(scenario.world, slots)
     return earned
 
 
@@ -72,7 +77,9 @@ def the_papers_setting():
     policies = ["flock", "planner", "ip-medc", "ol-medc"]
     earned = revenues("paper-medc", data("eua"), policies, with_bound=True)
     for policy in policies:
-        compare(earned, policy, "the LP bound", 0.98 if policy in ("flock", "planner") else None)
+        compare(earned, policy, "the plain LP", 0.98 if policy in ("flock", "planner") else None)
+        compare(earned, policy, "the tightened bound")
+    compare(earned, "the tightened bound", "the plain LP")
     compare(earned, "flock", "ip-medc", 1)
     compare(earned, "planner", "ip-medc", 1)
     compare(earned, "ol-medc", "ip-medc")

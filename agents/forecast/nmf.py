@@ -20,7 +20,7 @@ from edgeflock.protocol.slot import Totals
 _MOST_RANK = 256
 # The guess from late slots forgets this many times as fast as the others.
 _LATELY = 4
-_COLD_SWEEPS, WARM_SWEEPS = 10, 2
+_COLD_SWEEPS, WARM_SWEEPS = 10, 1
 # The forecast may have this many cells, or twice the last slot's if that is more.
 _CELLS = 1024
 # The pool remembers this many times the items that are forecast, for those on their way up.

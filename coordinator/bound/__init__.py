@@ -31,6 +31,6 @@ def upper_bound(world: World, workload: Workload, faults: Sequence[Fault] = ()) 
             state, asked = state.at(slot, faults, world), workload.requests(slot)
             yield state.world, Demand.of(asked.zone, asked.item, asked.count)
 
-    if (revenue := linear_program(world, slots())) is not None:
+    if (revenue := linear_program(world, slots(), counting=True)) is not None:
         return Bound(revenue, "LP over all slots")
     return Bound(relaxation(world, slots(), workload.slots), "Lagrangian relaxation")

@@ -18,14 +18,20 @@ from edgeflock.model.world import World
 MOST_PAIRS = 400
 MOST_TERMS = 400_000
 MOST_PIVOTS = 200_000
+# Where a site holds more items than this, a fraction of one more counts for little.
+_MOST_COUNTED = 3
 
 
 def linear_program(
-    world: World, slots: Iterable[tuple[World, Demand]], *, any_size: bool = False
+    world: World,
+    slots: Iterable[tuple[World, Demand]],
+    *,
+    any_size: bool = False,
+    counting: bool = False,
 ) -> float | None:
     """The program's value; None if it is too large. A slot is its network and its demand.
 
-    With `any_size` it is solved however long that takes.
+    With `any_size` it is solved however long that takes. `counting` tightens it, by `_space`.
 
     A slot's columns are the share of each item at each site, then `Program`'s groups, then what
     each site lacks within each ring of suppliers.
@@ -39,11 +45,7 @@ def linear_program(
     size, capacity = world.items.size[item], world.network.capacity + SLACK
     fits = size <= capacity[site]
     every = Placement(site[fits], item[fits])
-    # Sizes may be bytes, so each site's row is in shares of its capacity.
-    space = sparse.coo_array(
-        (size[fits] / capacity[every.site], (every.site, np.arange(len(every)))),
-        (world.sites, len(every)),
-    )
+    space = _space(every.site, size[fits] / capacity[every.site], _MOST_COUNTED * counting)
     wants, offers, surcharge = _rings(world)
     paid = surcharge[:, None] * world.items.size
     wants, offers = (
@@ -69,6 +71,21 @@ def linear_program(
         if lp.terms > MOST_TERMS and not any_size:
             return None
     return lp.maximum(2**31 - 1 if any_size else MOST_PIVOTS)
+
+
+def _space(site: Ints, share: Floats, counted: int) -> sparse.coo_array:
+    """Rows that no site's items may take past 1. Sizes may be bytes, so each is a `share` of room.
+
+    Beside the capacity itself, a row for each k up to `counted` says that at most k items of over
+    1 / (k + 1) of it fit, one of over twice that counting twice. Fractions of items could.
+    """
+    parts = [np.maximum(np.ceil((k + 1) * share - 1e-9) - 1, 0) / k for k in range(1, counted + 1)]
+    weight = np.array([share, *parts])
+    kind, column = weight.nonzero()
+    shape = (site.max(initial=0) + 1) * len(weight), len(site)
+    return sparse.coo_array(
+        (weight[kind, column], (site[column] * len(weight) + kind, column)), shape
+    )
 
 
 def _rings(world: World) -> tuple[sparse.csr_array, sparse.csr_array, Floats]:

@@ -51,8 +51,23 @@ def test_no_sequence_of_placements_beats_either_method(seed, prices):
     world = random_world(seed, sites=3, items=2, **prices)
     slots = drawn(world, seed, 3)
     best, by_lp = best_of_all(slots), linear_program(world, slots)
-    assert best <= by_lp + 1e-9
+    assert best - 1e-9 <= linear_program(world, slots, counting=True) <= by_lp + 1e-9
     assert by_lp <= relaxation(world, slots, 3) + 1e-7
+
+
+@given(st.lists(st.integers(1, 12), min_size=1, max_size=6), st.integers(1, 12), seeds)
+def test_counting_rules_out_no_set_that_fits(sizes, capacity, seed):
+    world = make_world([capacity], [], [[0]], sizes, cloud_cost=0)
+    slots = drawn(world, seed, 1)
+    assert best_of_all(slots) <= linear_program(world, slots, counting=True) + 1e-9
+
+
+def test_a_site_with_room_for_one_item_earns_by_one():
+    world = make_world([4], [], [[0]], [3, 3], cloud_cost=0)
+    workload = asking([(0, 0, 30), (0, 1, 30)])
+    assert upper_bound(world, workload).revenue == pytest.approx(0.24)
+    fractions = linear_program(world, [(world, Demand.of([0, 0], [0, 1], [30, 30]))])
+    assert fractions == pytest.approx(0.24 * 4 / 3)
 
 
 @settings(max_examples=15)
