@@ -22,7 +22,7 @@ from edgeflock.protocol.state import pack_state, unpack_state
 from edgeflock.study.planning import plan_for
 from edgeflock.study.playing import Player, Watcher
 from edgeflock.study.registry import forecaster_from, policy_from
-from support.runs import play, random_faults, untimed
+from support.runs import kept, play, random_faults, untimed
 from support.waiting import written
 from support.worlds import random_workload, random_world
 
@@ -31,8 +31,6 @@ POLICIES = ("flock", "ol-medc", "dca", "lru:cooperate=true")
 
 @pytest.fixture(scope="module")
 def engine(cluster):
-    """Its actors are kept from test to test, since starting them is most of the work."""
-
     class Repeating(HostActor):
         """Sends each batch one to three times, each copy after a delay of its own."""
 
@@ -44,9 +42,8 @@ def engine(cluster):
 
     engine = RayEngine(actors=2)
     engine.actor_class = Repeating
-    stop, engine.stop = engine.stop, lambda: None
-    yield engine
-    stop()
+    with kept(engine):
+        yield engine
 
 
 def test_ray_and_inline_give_the_same_placements_and_scores_under_faults(engine):

@@ -9,7 +9,7 @@ from edgeflock.coordinator.engine.on_ray import RayEngine
 from edgeflock.model.scoring.scores import SCORINGS
 from edgeflock.study.registry import POLICIES, forecaster_from, policy_from
 from support.places import TOP
-from support.runs import play
+from support.runs import kept, play, untimed
 from support.worlds import Listed, make_world, random_workload
 
 DEMANDS = ["observed", "forecast"]
@@ -35,13 +35,6 @@ def placements(turns):
     return {name: [turn.held for turn in slots] for name, slots in turns.items()}
 
 
-def outcomes(turns):
-    return {
-        name: [(turn.held, turn.measures | {"decide_seconds": 0}) for turn in slots]
-        for name, slots in turns.items()
-    }
-
-
 @pytest.mark.parametrize("demand", DEMANDS)
 def test_every_objective_scores_the_same_placements(demand):
     runs = [run_all(awkward_world(objective), demand) for objective in SCORINGS]
@@ -64,10 +57,17 @@ def test_free_prices_and_a_slot_without_requests(objective):
     assert all(isfinite(turn.measures["score"]) for slots in turns.values() for turn in slots)
 
 
+@pytest.fixture(scope="module")
+def engine(cluster):
+    with kept(RayEngine(actors=2)) as engine:
+        yield engine
+
+
+@pytest.mark.parametrize("objective", SCORINGS)
 @pytest.mark.parametrize("demand", DEMANDS)
-def test_ray_gives_what_inline_gives(cluster, demand):
-    world = awkward_world("system-cost")
-    assert outcomes(run_all(world, demand, RayEngine(actors=2))) == outcomes(run_all(world, demand))
+def test_ray_gives_what_inline_gives(engine, demand, objective):
+    world = awkward_world(objective)
+    assert untimed(run_all(world, demand, engine)) == untimed(run_all(world, demand))
 
 
 def test_the_manual_lists_every_policy():

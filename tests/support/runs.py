@@ -1,5 +1,6 @@
 """Plays a world on an engine, without a scenario or a folder."""
 
+from contextlib import contextmanager
 from typing import get_args
 
 import numpy as np
@@ -25,6 +26,16 @@ def play(world, workload, policies, engine=None, **plan):
     failures = dict(zip(policies, (standing.failure for standing in loop.standings), strict=True))
     assert not any(failures.values()), failures
     return {label: [turns[label] for turns in slots] for label in policies}
+
+
+@contextmanager
+def kept(engine):
+    """Keeps its actors from run to run, since starting them is most of the work."""
+    stop, engine.stop = engine.stop, lambda: None
+    try:
+        yield engine
+    finally:
+        stop()
 
 
 def untimed(played):
