@@ -24,6 +24,7 @@ install: .venv/installed
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "edgeflock needs Python 3.11 or later: make PYTHON=python3.11")'
 	$(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable .
+	$(BIN)/python -m compileall -q agents coordinator crypto edgeflock model protocol
 	@echo "Compiling the kernels, once."
 	$(BIN)/python -c 'import edgeflock; edgeflock.run(edgeflock.load("city", ["workload.slots=3"]), engine="inline")'
 	touch $@

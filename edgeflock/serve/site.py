@@ -59,6 +59,7 @@ class SiteActor(Member):
             self._post = post
             self._lock = self._lock or _lock(post.folder)
             _allow_many_files()
+            _keep_buffers()
             capacity = float(self._plan.world.network.capacity[number])
             self._front = Front(post.wallet, post.authority, post.folder, capacity, post.rules)
             await self._front.load()
@@ -228,3 +229,11 @@ def _allow_many_files() -> None:
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     with suppress(ValueError, OSError):
         resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(hard, 1 << 16)), hard))
+
+
+def _keep_buffers() -> None:
+    """glibc hands back large buffers at once, and TLS would fault in new pages for each piece.
+
+    Freeing one block of this size teaches it to keep those that are smaller.
+    """
+    bytes(8 << 20)

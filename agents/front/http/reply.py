@@ -12,8 +12,8 @@ from aiohttp import web
 from edgeflock.agents.front.http.head import Head, timestamp
 
 CHUNK = 1 << 18
-# TLS copies what it is given several times, which is cheaper in pieces that fit the CPU's cache.
-_PIECE = 1 << 17
+# What a slow reader may keep waiting in memory, encrypted. Smaller pieces cost more calls.
+_PIECE = 1 << 19
 
 _RANGE = re.compile(r"bytes=([0-9]{0,19})-([0-9]{0,19})", re.IGNORECASE)
 _TAG = re.compile(r'(?:W/)?"[^"]*"|[^\s,]+')
