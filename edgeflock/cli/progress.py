@@ -1,7 +1,8 @@
 """The progress bar of a run, on standard error."""
 
+import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, redirect_stdout
 
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
@@ -34,5 +35,6 @@ def watching(name: str, slots: int, unit: str = "slot") -> Iterator[Watcher]:
         if bar.disable and done * 10 // slots > before * 10 // slots:
             console.print(f"{name}: {unit} {done}/{slots}")
 
-    with bar:
+    # Ray prints its warnings to standard output, as a policy may. That is for results alone.
+    with bar, redirect_stdout(sys.stderr):
         yield Watcher(progress, lambda remark: console.print(printable(remark)))

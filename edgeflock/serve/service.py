@@ -106,6 +106,8 @@ class Service:
     def _actor(self, kind: type, node: str) -> Any:
         options: dict[str, Any] = {
             "num_cpus": 0,
+            # Ray puts an actor that asks for nothing on any machine, whichever it prefers.
+            "memory": 1 << 20,
             "max_restarts": -1,
             "scheduling_strategy": NodeAffinitySchedulingStrategy(node, soft=True),
         }

@@ -41,13 +41,16 @@ def job(hosts):
         arguments += ["--policy", policy]
     done = edgeflock(*arguments, "--engine", "inline", "--out", hosts.disk / "inline")
     assert done.returncode == 0, done.stderr
-    return [*arguments, "--address", ADDRESS, "--actors", 3], written(hosts.disk / "inline")
+    return [*arguments, "--address", ADDRESS, "--actors", 3, "--json"], written(
+        hosts.disk / "inline"
+    )
 
 
 def finish(process, folder):
-    errors = process.communicate(timeout=400)[1]
+    shown, errors = process.communicate(timeout=400)
     assert process.returncode == 0, errors
-    return json.loads((folder / "summary.json").read_text())["engine"]
+    assert json.loads(shown) == json.loads((folder / "summary.json").read_text())
+    return json.loads(shown)["engine"]
 
 
 def pinned(hosts, name, labels):
@@ -55,7 +58,7 @@ def pinned(hosts, name, labels):
     rows = (folder / "sites.csv").read_text().split()
     lines = [f"{row},{label}\n" for row, label in zip(rows, ["host", *labels], strict=True)]
     (folder / "sites.csv").write_text("".join(lines))
-    return ["run", folder / "scenario.toml", "--policy", "dca", "--address", ADDRESS]
+    return ["run", folder / "scenario.toml", "--policy", "dca", "--address", ADDRESS, "--json"]
 
 
 def test_two_runs_share_three_hosts_one_spread_and_one_pinned(hosts, job):

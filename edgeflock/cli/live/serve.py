@@ -3,6 +3,8 @@
 import re
 import sys
 from collections.abc import Callable
+from contextlib import redirect_stdout
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -97,7 +99,10 @@ def command(
     warn(*blueprint.warnings)
     print(f"Starting. For curl: --cacert {operator / AUTHORITY}", file=sys.stderr)
     berth = Berth(state, port, bind, tuple(hostname or ()), address)
-    Service(blueprint, keys, berth, lambda line: print(printable(line), flush=True), warn).run()
+    announce = partial(print, file=sys.stdout, flush=True)
+    # Ray prints its warnings to standard output.
+    with redirect_stdout(sys.stderr):
+        Service(blueprint, keys, berth, lambda line: announce(printable(line)), warn).run()
 
 
 def _flag(name: str, text: str, read: Callable[[str], float]) -> float:
