@@ -91,6 +91,8 @@ class Recipe:
             changes += [] if seed is None else [f"run.seed={seed}"]
             recipe = replace(self, document=overridden(self.document, changes))
             context = Context(self.place, validated(recipe.document, self.place), self.files)
+            if not self.document:
+                context.warnings.append(f"{self.place} sets no key, so each has its default.")
             try:
                 return _make(recipe, context)
             except InputError as error:

@@ -63,3 +63,10 @@ def test_setting_the_end_of_a_range_keeps_it_a_range():
 def test_a_built_in_with_files_of_its_own_can_be_extended(tmp_path):
     (file := tmp_path / "mine.toml").write_text('extends = "paper-dynamic"\n')
     assert load(file).fingerprint == load("paper-dynamic").fingerprint
+
+
+def test_an_empty_column_or_scenario_is_remarked_on(tmp_path):
+    assert "size column has no" in " ".join(made(tmp_path, items="id,size\na,\n").warnings)
+    assert "capacity column has no" in " ".join(made(tmp_path, sites="id,capacity\na,\n").warnings)
+    (file := tmp_path / "empty.toml").write_text("")
+    assert "sets no key" in " ".join(load(file, seed=1).warnings)

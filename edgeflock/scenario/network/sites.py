@@ -68,6 +68,7 @@ def make_sites(context: Context) -> Sites:
     if given.radius is not None:
         radius = spread.fill(radius, given.radius, context.random("radius"))
     capacity, share, in_bytes = table.capacities("capacity")
+    context.warnings += table.all_blank("capacity")
     host = tuple(table.text("host").fill_null("").gather(rows)) if "host" in table else None
     return Sites(
         listed.gather(rows),

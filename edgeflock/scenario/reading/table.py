@@ -121,6 +121,11 @@ class Table:
             if gap.any()
         ]
 
+    def all_blank(self, role: str) -> list[str]:
+        """A warning if the column is there and has no value, as a failed export leaves it."""
+        empty = role in self and self.text(role).is_null().all()
+        return [f"{self.name}: the {role} column has no values, and is not used."] * empty
+
     def whole_numbers(self, role: str, most: int) -> Ints:
         values = self.numbers(role, most=most)
         self.refuse(np.isnan(values), role, "is missing. Fill it in, or drop the row.")

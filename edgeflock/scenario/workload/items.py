@@ -31,6 +31,7 @@ def make_items(context: Context, sites: Sites, trace: Trace | None) -> Catalogue
         context.unused("workload", "items", "the items are taken from the requests")
         table, names = Table.blank(len(trace.items.names)), trace.items.names
     size, in_bytes = table.sizes("size")
+    context.warnings += table.all_blank("size")
     table.refuse(size == 0, "size", "is not above 0. Give the item a size.")
     if trace is not None:
         number = trace.items.among(names, "item", "workload.items")
