@@ -90,6 +90,8 @@ def winner(ranking: Ranking) -> str:
     else:
         did = "earned most" if earning else f"had the {extreme} {title}"
     second = order[len(leaders)]
+    if ranking.value(second) == value:
+        return f"{names} {did}: {value}, just ahead of {second}."
     # The next sentence gives the margin between the rivals, and one margin is enough.
     if {best, second} == set(ranking.rivals or ()) or ranking.scores[second] <= 0:
         return f"{names} {did}: {value}, against {ranking.value(second)} for {second}."

@@ -12,6 +12,7 @@ KINDS = ": a against b, the best of each kind."
         ({}, ["No policy finished."]),
         ({"d a": 12.5}, ["a earned 12.50."]),
         ({"d a": -3}, ["a earned nothing: its revenue was -3.000."]),
+        ({"c b": 156.19, "c a": 156.21}, ["a earned most: 156.2, just ahead of b."]),
         ({"c b": 100, "c a": 110}, ["a earned most: 110.0, which is 10.0% more than b."]),
         (
             {"d a": 90, "c b": 100},

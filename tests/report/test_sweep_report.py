@@ -8,6 +8,7 @@ from scipy import stats
 import edgeflock
 from edgeflock.records.sweep import SweepResult
 from edgeflock.report import write_report
+from edgeflock.report.charts.curves import _numbers
 from edgeflock.report.sweep import Sweep
 from support.reports import HOSTILE, Overfill, Page, small_city
 
@@ -137,3 +138,17 @@ def test_a_sweep_exports_its_table(tmp_path, monkeypatch):
     assert r"\textbf{5\%} & \textbf{mfu}" in table.read_text()
     assert r"$\pm$" in table.read_text()
     assert "These are 0 of" in Page(tmp_path).text
+
+
+@pytest.mark.parametrize(
+    ("values", "expected"),
+    [
+        (["2%", "10%"], [2, 10]),
+        (["1kB", "1MB"], [1e3, 1e6]),
+        (["15m", "1h"], [900, 3600]),
+        (["5%", "20"], None),
+        (["nmf", "ewma"], None),
+    ],
+)
+def test_values_of_one_kind_make_a_curve(values, expected):
+    assert _numbers(values) == expected

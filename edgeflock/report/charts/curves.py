@@ -12,6 +12,7 @@ from edgeflock.report.charts.canvas import Canvas, Chart, far_note, far_off, lab
 from edgeflock.report.charts.looks import MUTED, Look
 from edgeflock.report.measures import Measure
 from edgeflock.report.sweep import Estimate, Point, Sweep
+from edgeflock.scenario.keys.units import BYTES, SECONDS, quantity
 
 Curves = dict[str, list[Estimate | None]]
 """For each policy, an estimate at each value of the key, or None where every run failed."""
@@ -66,6 +67,11 @@ def _means(sweep: Sweep, points: list[Point], key: str) -> dict[str, float]:
 
 
 def _numbers(values: list[str]) -> list[float] | None:
+    """The values as numbers, if all are plain, or all are shares, sizes or lengths of time."""
+    for units in ({"%": 1.0}, BYTES, SECONDS):
+        amounts = [quantity(value, units) for value in values]
+        if None not in amounts:
+            values = list(map(str, amounts))
     try:
         numbers = [float(value) for value in values]
     except ValueError:
