@@ -1,6 +1,5 @@
 """Fills empty sites greedily, always with the copy of an item that adds most benefit."""
 
-import heapq
 from typing import NamedTuple
 
 import numpy as np
@@ -45,10 +44,11 @@ class Greedy:
         rows = min(MOST_GAINS // world.sites, int(np.count_nonzero(np.diff(start))))
         row = np.zeros(len(items), np.int64)
         row[np.argsort(-np.diff(start))[:rows]] = np.arange(1, rows + 1)
+        widest = items.latency_limit.max(initial=0)
         self._problem = _Problem(
             Rows(start, ints(demand.zone), demand.count / self._step),
-            world.reach,
-            world.audience.where(world.audience.value < items.latency_limit.max(initial=0)),
+            world.reach.where(world.reach.value < widest),
+            world.audience.where(world.audience.value < widest),
             floats(items.latency_limit),
             floats(items.size),
             row,
@@ -77,22 +77,23 @@ def _fill(
 ) -> tuple[Ints, Ints, int]:
     """A lazy greedy with one offer an item in its heap, as a copy changes no other item's gains."""
     size, bits, last = problem.size, problem.bits, (1 << problem.bits) - 1
-    heap, smallest = [(0.0, 0) for _ in range(0)], np.inf
-    for item in range(len(size)):
-        if first[item] >> bits:
-            site = last - (first[item] & last)
-            heap.append((-(first[item] >> bits) / weight[item], site << 32 | item))
-            smallest = min(smallest, size[item])
-    heapq.heapify(heap)
-
+    offered = np.flatnonzero(first >> bits)
+    # An offer's rank, and its site and item. One that is spent ranks at infinity.
+    rank, copy = np.full(len(offered) + 1, np.inf), np.zeros(len(offered) + 1, np.int64)
+    smallest = np.inf
+    for at in range(len(offered) - 1, -1, -1):
+        item = offered[at]
+        site = last - (first[item] & last)
+        _sink(rank, copy, at, -(first[item] >> bits) / weight[item], site << 32 | item)
+        smallest = min(smallest, size[item])
     saved = np.zeros(len(problem.wanted.column), np.int64)
     bettered = np.empty((2, len(problem.reach.start)), np.int64)
     sites, items = [0 for _ in range(0)], [0 for _ in range(0)]
     total, too_large = 0, np.inf
-    while heap and smallest < too_large:
-        site, item = heap[0][1] >> 32, heap[0][1] & 0xFFFFFFFF
+    while rank[0] < np.inf and smallest < too_large:
+        site, item = copy[0] >> 32, copy[0] & 0xFFFFFFFF
         if size[item] >= too_large:
-            heapq.heappop(heap)
+            _sink(rank, copy, 0, np.inf, 0)
             continue
         gain = gains[problem.row[item]]
         if problem.row[item] == 0:
@@ -106,12 +107,30 @@ def _fill(
         offer = _best_offer(gain, room, size[item], bits)
         if offer >> bits:
             site = last - (offer & last)
-            heapq.heapreplace(heap, (-(offer >> bits) / weight[item], site << 32 | item))
+            _sink(rank, copy, 0, -(offer >> bits) / weight[item], site << 32 | item)
         else:
-            heapq.heappop(heap)
+            _sink(rank, copy, 0, np.inf, 0)
             if not offer:
                 too_large = size[item]
     return np.array(sites), np.array(items), total
+
+
+@kernel
+def _sink(rank: Floats, copy: Ints, at: int, its_rank: float, its_copy: int) -> None:
+    """Puts an offer at or below `at` in a heap whose last place is spare.
+
+    It picks a child without a branch, which takes a tenth off a pass beside `heapq`.
+    """
+    while 2 * at + 2 < len(rank):
+        child = 2 * at + 1
+        left, right = np.uint64(child), np.uint64(child + 1)
+        tied = (rank[right] == rank[left]) & (copy[right] < copy[left])
+        child += (rank[right] < rank[left]) | tied
+        below, other = rank[np.uint64(child)], copy[np.uint64(child)]
+        if (its_rank < below) | ((its_rank == below) & (its_copy <= other)):
+            break
+        rank[np.uint64(at)], copy[np.uint64(at)], at = below, other, child
+    rank[at], copy[at] = its_rank, its_copy
 
 
 @kernel

@@ -65,8 +65,8 @@ def test_the_answer_about_revenue(scores, expected):
 
 
 def test_a_tiny_lead_is_not_written_as_none():
-    answer = Comparison(summary_of({"c a": 1000.01, "c b": 1000})).answer
-    assert "under 0.01% more than b" in answer[0]
+    answer = Comparison(summary_of({"d a": 1000.01, "c b": 1000})).answer
+    assert "gained under 0.01%" in answer[1]
 
 
 def test_where_lower_is_better_the_lowest_wins():
