@@ -2,8 +2,8 @@
 
 Each run is `edgeflock run` in a process of its own, timed from start to exit. Its memory is the
 peak of the proportional set sizes, summed over every process that it starts (Linux only).
-Name `packing` or `growth` to run that part alone. Starting 125 actors takes minutes and about
-8 GB. `--quick` takes a few sites, and sets no targets.
+Name `packing` or `growth` to run that part alone. The run with 125 actors takes 15 minutes and
+16 GB. `--quick` takes a few sites, and sets no targets.
 """
 
 import json

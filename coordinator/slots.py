@@ -9,7 +9,7 @@ import numpy as np
 from edgeflock.agents.policy import RequestPolicy
 from edgeflock.coordinator import referee
 from edgeflock.coordinator.engine.base import Engine
-from edgeflock.coordinator.engine.host import Arrivals, SlotStart, Statement
+from edgeflock.coordinator.engine.host import Arrivals, Part, SlotStart
 from edgeflock.coordinator.plan import Plan
 from edgeflock.model.arrays import Floats, starts
 from edgeflock.model.demand import Demand, Requests, Workload
@@ -103,7 +103,7 @@ class SlotLoop:
                 for host, sites in enumerate(self._sites)
             }
         )
-        statements = self.engine.call("close", dict.fromkeys(arrivals) if observed else arrivals)
+        parts = self.engine.call("close", dict.fromkeys(arrivals) if observed else arrivals)
         labels, policies = list(self.plan.policies), list(self.plan.policies.values())
         replayed = {lane for lane in lanes if isinstance(policies[lane], RequestPolicy)}
         demand = None
@@ -111,7 +111,7 @@ class SlotLoop:
             demand = Demand.of(requests.zone, requests.item, requests.count)
         turns = {}
         for lane in lanes:
-            its = [statements[host][lane] for host in arrivals]
+            its = [parts[host][lane] for host in arrivals]
             if not self._dropped(lane, its):
                 asked = requests if lane in replayed or demand is None else demand
                 turns[labels[lane]] = self._score(self.standings[lane], its, asked)
@@ -160,45 +160,39 @@ class SlotLoop:
                     senders.setdefault(receiver, []).append(host)
                     wake[receiver] = round + 1
 
-    def _dropped(self, lane: int, statements: list[Statement]) -> bool:
-        failures = {
-            address: why for statement in statements for address, why in statement.failures.items()
-        }
+    def _dropped(self, lane: int, parts: list[Part]) -> bool:
+        failures = {address: why for part in parts for address, why in part.failures.items()}
         if failures:
             self.standings[lane].failure = self.slot, failures[min(failures)]
         return bool(failures)
 
-    def _score(
-        self, standing: Standing, statements: list[Statement], asked: Requests | Demand
-    ) -> Turn:
+    def _score(self, standing: Standing, parts: list[Part], asked: Requests | Demand) -> Turn:
         world = self._damage.world
         stored = Placement.of(
-            np.concatenate([statement.stored.site for statement in statements]),
-            np.concatenate([statement.stored.item for statement in statements]),
+            np.concatenate([part.stored.site for part in parts]),
+            np.concatenate([part.stored.item for part in parts]),
         )
         held = stored.where(~self._damage.down[stored.site])
         if isinstance(asked, Demand):
             service = serve(world, asked, held)
             verdict = referee.judge_placement(world, service, standing.stored, held)
         else:
-            replay = _joined(
-                [statement.replay for statement in statements if statement.replay], len(asked)
-            )
+            replay = _joined([part.replay for part in parts if part.replay], len(asked))
             # In the order of the sites, sums do not depend on how the sites were packed.
-            if len(statements) > 1:
+            if len(parts) > 1:
                 order = np.argsort(world.homes()[asked.zone] % (world.sites + 1), kind="stable")
                 asked, replay = asked.take(order), Replay(*(column[order] for column in replay))
             verdict = referee.judge_replay(world, asked, replay, standing.stored, held)
 
-        traffic = [counted for statement in statements for counted in statement.traffic]
+        traffic = [counted for part in parts for counted in part.traffic]
         sums = verdict.sums | {
             "messages": sum(counted.messages for counted in traffic),
             "message_bytes": sum(counted.message_bytes for counted in traffic),
             "message_hops": round(sum(counted.message_hops for counted in traffic), 6),
-            "decide_seconds": sum(statement.coordinator for statement in statements)
-            + max(statement.slowest_agent for statement in statements),
+            "decide_seconds": sum(part.coordinator for part in parts)
+            + max(part.slowest_agent for part in parts),
         }
-        notes = {name: value for statement in statements for name, value in statement.notes.items()}
+        notes = {name: value for part in parts for name, value in part.notes.items()}
         if refused := sum(counted.refused for counted in traffic):
             notes["refused_messages"] = refused + standing.notes.get("refused_messages", 0)
         turn = Turn(self.slot, standing.held, held, referee.measures(world, sums), notes)

@@ -77,7 +77,8 @@ def _space(site: Ints, share: Floats, counted: int) -> sparse.coo_array:
     """Rows that no site's items may take past 1. Sizes may be bytes, so each is a `share` of room.
 
     Beside the capacity itself, a row for each k up to `counted` says that at most k items of over
-    1 / (k + 1) of it fit, one of over twice that counting twice. Fractions of items could.
+    1 / (k + 1) of it fit, one of over twice that counting twice. Whole items meet these rows
+    anyway, and fractions would not.
     """
     parts = [np.maximum(np.ceil((k + 1) * share - 1e-9) - 1, 0) / k for k in range(1, counted + 1)]
     weight = np.array([share, *parts])

@@ -41,7 +41,7 @@ class SlotStart(NamedTuple):
 
 
 @dataclass
-class Statement:
+class Part:
     """What one policy did on one host in one slot."""
 
     stored: Placement
@@ -106,13 +106,11 @@ class Host:
                 self._awake.add(address)
         return self.mail.batches(), round + 1 if self._awake else self.mail.next_due
 
-    def close(self, arrivals: Arrivals | None) -> dict[int, Statement]:
+    def close(self, arrivals: Arrivals | None) -> dict[int, Part]:
         self._receive(arrivals)
         accounts = {address: node.close() for address, node in self._up.items()}
         return {
-            lane: self._statement(
-                lane, {a: its[lane] for a, its in accounts.items() if lane in its}
-            )
+            lane: self._part(lane, {a: its[lane] for a, its in accounts.items() if lane in its})
             for lane in self._lanes
         }
 
@@ -140,18 +138,16 @@ class Host:
                 its = requests.take(slice(start[row], start[row + 1]))
                 self._crowd.visit(agent, its, self._slot)
 
-    def _statement(self, lane: int, accounts: dict[int, Account]) -> Statement:
+    def _part(self, lane: int, accounts: dict[int, Account]) -> Part:
         stored = Placement.from_sites({site: a.held(lane) for site, a in self.agents.items()})
         charged = [lane, POOL] if self._policies[lane].uses_demand else [lane]
-        statement = Statement(stored, [self.mail.traffic[number] for number in charged])
+        part = Part(stored, [self.mail.traffic[number] for number in charged])
         for number in charged:
-            statement.failures |= self._failures[number]
-        statement.failures |= {address: a.failure for address, a in accounts.items() if a.failure}
+            part.failures |= self._failures[number]
+        part.failures |= {address: a.failure for address, a in accounts.items() if a.failure}
         if central := accounts.pop(COORDINATOR, None):
-            statement.coordinator, statement.notes = central.seconds, central.notes
-        statement.slowest_agent = max(
-            (account.seconds for account in accounts.values()), default=0.0
-        )
+            part.coordinator, part.notes = central.seconds, central.notes
+        part.slowest_agent = max((account.seconds for account in accounts.values()), default=0.0)
         if replays := [account.replay for account in accounts.values() if account.replay]:
-            statement.replay = Replay(*map(np.concatenate, zip(*replays, strict=True)))
-        return statement
+            part.replay = Replay(*map(np.concatenate, zip(*replays, strict=True)))
+        return part

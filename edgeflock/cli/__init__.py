@@ -1,6 +1,5 @@
 """The `edgeflock` command."""
 
-import gc
 import signal
 import sys
 from importlib import import_module
@@ -41,6 +40,3 @@ def main() -> None:
     except (InputError, RunError) as error:
         print(f"error: {error}", file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)
-    finally:
-        # Python would spend most of a second collecting what is about to vanish anyway.
-        gc.freeze()

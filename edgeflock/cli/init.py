@@ -21,7 +21,6 @@ def command(
     Example:
       edgeflock init my-town
     """
-
     path = folder / "scenario.toml"
     shown = printable(str(path))
     try:

@@ -87,7 +87,6 @@ def command(
 
 
 def _show(paper: "Paper", findings: "Findings") -> None:
-
     say(f"{paper.source}, set {findings.name}: {findings.title}")
     say(f"{findings.extent}; {findings.demand} demand.")
     say(f"The paper: {findings.finding}\n")

@@ -95,7 +95,6 @@ def command(
 
 
 def raise_failures(failures: list[str], out: Path) -> None:
-
     if failures:
         last = (
             f"Failed runs ({len(failures):,}) are left out of the means. sweep.json lists them, "
@@ -113,7 +112,6 @@ def warn_of_gap(gap: float) -> None:
 
 
 def _show(result: "SweepResult") -> None:
-
     about, keys = result.about, result.keys
     first, *others = about["policies"]
     columns = {

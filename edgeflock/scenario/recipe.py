@@ -92,7 +92,7 @@ class Recipe:
             recipe = replace(self, document=overridden(self.document, changes))
             context = Context(self.place, validated(recipe.document, self.place), self.files)
             if not self.document:
-                context.warnings.append(f"{self.place} sets no key, so each has its default.")
+                context.warnings.append(f"{self.place} is empty, and sets no key.")
             try:
                 return _make(recipe, context)
             except InputError as error:

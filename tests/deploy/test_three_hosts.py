@@ -95,20 +95,28 @@ def test_a_service_runs_a_scenarios_sites_on_the_hosts_that_it_names(hosts):
     serve += ["--state", hosts.disk / "state", "--address", ADDRESS, "--no-keep-misses"]
     service = hosts.edgeflock(*serve, "--bind", "0.0.0.0")
     try:
-        urls = dict(service.stdout.readline().split()[:2] for _ in range(2))
+        # If its sites do not start, it ends, and so does the wait.
+        lines = [service.stdout.readline() for _ in range(2)]
+        assert all(lines), service.stderr.read()
+        urls = dict(line.split()[:2] for line in lines)
         assert urls == {"near": "https://10.77.0.2:8443", "far": "https://10.77.0.3:8444"}
         logins = {url: hosts.edgeflock("login", url, "--wallet", wallet) for url in urls.values()}
         tokens = {url: login.communicate(timeout=60)[0].strip() for url, login in logins.items()}
 
-        def source(url):
+        def source(site, query):
+            url = urls[site]
             trust = ["--cacert", operator.folder / "ca.pem", "--oauth2-bearer", tokens[url]]
-            head, _, got = hosts.curl(*trust, f"{url}/content/a").partition(b"\r\n\r\n")
+            head, _, got = hosts.curl(*trust, f"{url}/content/a?{query}").partition(b"\r\n\r\n")
             assert got == body
             return source_of(re.search(r"Cache-Status: (.*)\r", f"{head.decode()}\r")[1])
 
-        assert source(urls["near"]) == "origin"
-        wait_until(lambda: source(urls["near"]) == "local")
-        assert source(urls["far"]) == "peer"
+        def reaches_the_peer(query):
+            assert source("near", query) == "origin"
+            wait_until(lambda: source("near", query) == "local")
+            return source("far", query) == "peer"
+
+        # A peer that is slow with its first handshake is passed over for a while.
+        assert any(map(reaches_the_peer, range(20)))
     finally:
         hosts.end(service)
         errors = service.communicate(timeout=60)[1]

@@ -17,8 +17,16 @@ def test_an_ipv6_client_is_not_taken_for_a_host_and_port(tmp_path, host):
 def test_a_client_that_is_logged_with_its_port_is_one_user(tmp_path):
     request = '- - [05/Mar/2024:09:15:00 +0100] "GET /a HTTP/1.1" 200 5'
     clients = ["192.0.2.1:5001", "192.0.2.2:5001", "192.0.2.1:5002", "[::1]:5003", "::1"]
+    clients += ["c.example:5004", "c.example:5005"]
     log = "".join(f"{client} {request}\n" for client in clients)
-    assert [user for _, user, _, _ in rows(made(tmp_path, requests=log))] == [0, 1, 0, 2, 2]
+    assert [user for _, user, _, _ in rows(made(tmp_path, requests=log))] == [0, 1, 0, 2, 2, 3, 3]
+
+
+def test_a_host_without_a_client_is_no_user(tmp_path):
+    request = '- - [05/Mar/2024:09:15:00 +0100] "GET /a HTTP/1.1" 200 5\n'
+    assert rows(made(tmp_path, requests=f"h.example:80 - {request}" * 20)) == rows(
+        made(tmp_path, requests=f"- {request}" * 20)
+    )
 
 
 def test_a_date_in_digits_to_the_minute_is_not_milliseconds(tmp_path):

@@ -1,5 +1,6 @@
 """Sites and a coordinator in this process, where a test decides who has heard of which item."""
 
+import asyncio
 import gc
 import logging
 import math
@@ -22,7 +23,6 @@ from edgeflock.serve.member import Clock, News
 from edgeflock.serve.register import Additions
 from edgeflock.serve.service import Berth, Service
 from edgeflock.serve.site import SiteActor
-from support.fronts import until
 from support.serving import free_ports
 
 
@@ -59,9 +59,11 @@ async def test_a_site_holds_an_item_that_it_has_heard_of_only_in_a_letter(tmp_pa
             await one.open(plan, clock, number, handles, *post)
             await tell(one)
             await tell(one)
-        asked._front.journal.note(Asked(b"user", "/a", 1000), math.inf)
-        await tell(asked, ("/a", 1000))
-        await until(lambda: "/a" in unaware._front.store.entries, 240)
+        async with asyncio.timeout(240):
+            while "/a" not in unaware._front.store.entries and not unaware._problems.waiting:
+                asked._front.journal.note(Asked(b"user", "/a", 1000), math.inf)
+                await tell(asked, ("/a", 1000))
+                await asyncio.sleep(0.05)
         assert [(await tell(one)).problems for one in members] == [[], [], []]
     finally:
         for one in members:

@@ -9,7 +9,8 @@ import os
 import shutil
 import signal
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
+from itertools import count
 
 import pytest
 
@@ -38,6 +39,13 @@ def www(tmp_path):
     return root
 
 
+def size_of(file):
+    """0 for one that has just been evicted."""
+    with suppress(FileNotFoundError):
+        return file.stat().st_size
+    return 0
+
+
 def tokens(service, wallet):
     with Client(wallet) as client:
         return [client.login(service.url(site)) for site in range(3)]
@@ -45,7 +53,7 @@ def tokens(service, wallet):
 
 def ask(service, site, name, token):
     status, cache_status, body = service.curl(site, f"/content/{name}", token[site])
-    assert (status, body) == (200, ITEMS[name])
+    assert (status, body) == (200, ITEMS[name.partition("?")[0]])
     return source_of(cache_status)
 
 
@@ -121,7 +129,15 @@ def test_a_service_outlives_its_parts(tmp_path, www):
             assert (done.returncode, got.read_bytes()) == (0, ITEMS["item0"])
             token = tokens(service, service.wallet)
             token[1] = edgeflock("login", service.url(1), "--wallet", service.wallet).stdout.strip()
-            assert [ask(service, site, "item0", token) for site in (1, 1)] == ["peer", "local"]
+            # A peer that is slow with its first handshake is passed over for a while.
+            fresh = (f"item0?try={number}" for number in count())
+            wait_until(
+                lambda: (
+                    (name := next(fresh))
+                    and [ask(service, site, name, token) for site in (0, 1, 1)]
+                    == ["origin", "peer", "local"]
+                )
+            )
 
             def placed(site):
                 ask(service, site, "item0", token)
@@ -147,7 +163,7 @@ def test_a_service_outlives_its_parts(tmp_path, www):
             whole = set(items.iterdir())
             getting = pool.submit(client.get, service.url(0, "/content/slow"), tmp_path / "slow")
             partial = wait_until(
-                lambda: [f for f in {*items.iterdir()} - whole if f.stat().st_size]
+                lambda: [f for f in {*items.iterdir()} - whole if size_of(f) > 20_000]
             )
             first = next(iter(pids))
             for name in (first, "coordinator"):

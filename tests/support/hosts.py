@@ -79,7 +79,8 @@ class Hosts:
 
     def end(self, process):
         """Sends SIGTERM to what `edgeflock` started, as nsenter would not pass it on."""
-        psutil.Process(process.pid).children()[0].terminate()
+        for child in psutil.Process(process.pid).children():
+            child.terminate()
 
     def power_off(self, name):
         self.shell(f"ip link set {name} down")

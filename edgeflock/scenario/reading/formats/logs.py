@@ -9,12 +9,12 @@ from edgeflock.scenario.reading.reader import Reader
 from edgeflock.scenario.reading.table import Table
 
 # A line may open with "host:port". That has one colon, where a client's IPv6 address has several.
-# Where a dash follows, it is the client itself.
+# It is the client itself where only the two dashes for a user's name follow.
 ACCESS_LINE = (
-    r"^\s*(?:(?:[^\s:]+:\d+ )?([^\s-]\S*)|-) [^\[]*\[([^\]]+)\] "
+    r"^\s*(?:[^\s:]+:\d+ - - -|(?:[^\s:]+:\d+ )?([^\s-]\S*)|-) [^\[]*\[([^\]]+)\] "
     r'"((?:[^"\\]|\\.)*)" (\d{3}|-) (\d+|-)(?:\s|$)'
 )
-_WITH_PORT = r"^(?:\[(.+)\]|([\d.]+)):\d+$"
+_WITH_PORT = r"^(?:\[(.+)\]|([^:]+)):\d+$"
 _FIELDS = re.compile(r"^#Fields:(.*)\n", re.MULTILINE)
 
 
