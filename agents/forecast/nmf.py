@@ -143,7 +143,8 @@ class Nmf(Forecaster):
             user_tastes, item_tastes = (np.zeros((len(of), self.rank)) for of in (users, items))
         known = listed.item >= 0
         counts = Counts(*_cells(user[known], listed.item[known], listed.count[known], len(items)))
-        sweeps = WARM_SWEEPS if self._guesses else _COLD_SWEEPS
+        # Where empty cells weigh less, the fit settles more slowly.
+        sweeps = WARM_SWEEPS + (self.empty < 1) if self._guesses else _COLD_SWEEPS
         factorize(counts, user_tastes, item_tastes, float(self.empty), sweeps)
         self._users, self._user_tastes = users, user_tastes
 
