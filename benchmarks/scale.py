@@ -2,8 +2,8 @@
 
 Each run is `edgeflock run` in a process of its own, timed from start to exit. Its memory is the
 peak of the proportional set sizes, summed over every process that it starts (Linux only).
-Name `packing` or `growth` to run that part alone. The run with 125 actors takes 15 minutes and
-16 GB. `--quick` takes a few sites, and sets no targets.
+Name `packing`, `growth` or `length` to run that part alone. The run with 125 actors takes 15
+minutes and 16 GB. `--quick` takes a few sites, and sets no targets.
 """
 
 import json
@@ -126,9 +126,16 @@ def growth():
     figure("growth of flock's messages a site", messages[1] / messages[0], at_most=1.2)
 
 
+def length():
+    sites, slots = (17, 3) if QUICK else (3000, 20)
+    done = run(scenario(sites, 10_000, slots))
+    figure(f"{sites} sites, {slots} slots, seconds", done.seconds)
+    figure(f"{sites} sites, {slots} slots, gigabytes", done.gigabytes, at_most=4)
+
+
 if __name__ == "__main__":
     if not QUICK:
         run(scenario(4, 100, 3), "--engine", "inline")  # Compiles the kernels.
-    parts = [part for part in (packing, growth) if part.__name__ in sys.argv]
-    for part in parts or (packing, growth):
+    parts = packing, growth, length
+    for part in [part for part in parts if part.__name__ in sys.argv] or parts:
         part()
