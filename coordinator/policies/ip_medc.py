@@ -31,6 +31,5 @@ class IpMedc(SlotOptimum):
         pairs, pair = np.unique(options.site << 32 | options.item, return_inverse=True)
         alone = np.bincount(pair, options.count * (options.limit - options.distance), len(pairs))
         site, item = pairs >> 32, pairs & 0xFFFFFFFF
-        is_held = np.isin(pairs, view.held.site << 32 | view.held.item)
         pays = world.objective.gamma * alone > fill(world, site, item, view.held).cost
-        return options.keep((pays | is_held)[pair])
+        return options.keep((pays | view.held.has(site, item))[pair])

@@ -44,11 +44,10 @@ class Greedy:
         rows = min(MOST_GAINS // world.sites, int(np.count_nonzero(np.diff(start))))
         row = np.zeros(len(items), np.int64)
         row[np.argsort(-np.diff(start))[:rows]] = np.arange(1, rows + 1)
-        widest = items.latency_limit.max(initial=0)
         self._problem = _Problem(
             Rows(start, ints(demand.zone), demand.count / self._step),
-            world.reach.where(world.reach.value < widest),
-            world.audience.where(world.audience.value < widest),
+            world.reach.where(world.reach.value < items.widest_limit),
+            world.audience.where(world.audience.value < items.widest_limit),
             floats(items.latency_limit),
             floats(items.size),
             row,

@@ -48,8 +48,7 @@ def offers_in(
     limit = np.minimum(items.latency_limit[demand.item], outside)
     site, item, gain, servers = _gather(wanted, limit, reach, world.sites)
 
-    pair, pairs_before = site << 32 | item, np.append(before.site << 32 | before.item, -1)
-    held = pairs_before[np.searchsorted(pairs_before[:-1], pair)] == pair
+    held = before.has(site, item)
     reluctance = _RELUCTANCE * gain.max(initial=0)
     price = np.where(held, -reluctance, fill(world, site, item, before).cost + reluctance)
     size = items.size[item]

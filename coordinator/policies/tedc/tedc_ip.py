@@ -20,5 +20,5 @@ class TedcIp(SlotOptimum):
     def aims(self, view: View, program: Program) -> list[Floats]:
         # With the hits settled, this is (7) less a constant. No term of it gains by a miss, which
         # spares the program most of its constraints.
-        farthest = view.world.items.latency_limit.max(initial=0)
+        farthest = view.world.items.widest_limit
         return [-program.hits, program.distance - farthest * program.hits, program.storage]

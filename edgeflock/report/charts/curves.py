@@ -68,15 +68,20 @@ def _means(sweep: Sweep, points: list[Point], key: str) -> dict[str, float]:
 
 def _numbers(values: list[str]) -> list[float] | None:
     """The values as numbers, if all are plain, or all are shares, sizes or lengths of time."""
-    for units in ({"%": 1.0}, BYTES, SECONDS):
-        amounts = [quantity(value, units) for value in values]
-        if None not in amounts:
-            values = list(map(str, amounts))
     try:
         numbers = [float(value) for value in values]
     except ValueError:
-        return None
+        numbers = _amounts(values)
     return numbers if len(set(numbers)) > 1 and all(map(math.isfinite, numbers)) else None
+
+
+def _amounts(values: list[str]) -> list[float]:
+    """Empty unless all have units of one kind."""
+    for units in ({"%": 1.0}, BYTES, SECONDS):
+        amounts = [amount for value in values if (amount := quantity(value, units)) is not None]
+        if len(amounts) == len(values):
+            return amounts
+    return []
 
 
 def _draw(
