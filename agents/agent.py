@@ -11,22 +11,22 @@ import numpy as np
 
 from edgeflock.agents.cache import Cache
 from edgeflock.agents.forecast.base import Forecaster
-from edgeflock.agents.lane import Lane, Meter
 from edgeflock.agents.log import RequestLog
 from edgeflock.agents.neighbourhood import Neighbourhood
 from edgeflock.agents.policy import RequestPolicy, Site, SitePolicy
-from edgeflock.crypto.handshake import Gate, Rejected
+from edgeflock.agents.task import GuardedTimer, PolicyTask
+from edgeflock.crypto.handshake import HandshakeServer, Rejected
 from edgeflock.model.arrays import Ints, ints
 from edgeflock.model.demand import Demand, Requests
 from edgeflock.model.guard import built_in, read_only
 from edgeflock.model.scoring.service import Outcome, Replay
-from edgeflock.protocol.post import POOL, Inbox, Outgoing
+from edgeflock.protocol.envelope import FORECAST_CHANNEL, Inbox, Outgoing
 from edgeflock.protocol.slot import Totals
 from edgeflock.protocol.state import attributes
 
 
 @dataclass
-class Account:
+class TaskResult:
     """What one policy did at one node in one slot."""
 
     seconds: float
@@ -38,7 +38,7 @@ class Account:
 class Agent:
     """One site: a request log, a forecaster, and a cache for each policy under comparison.
 
-    A slot is `open`, then `tick` once a round while there are letters or it is `awake`, then
+    A slot is `open`, then `tick` once a round while there are envelopes or it is `awake`, then
     `close`. Round 0 is the forecasters' exchange, and policies begin in round 1. Requests are
     handed to `receive` before round 0 when there is no forecaster, and else after the last round.
     """
@@ -52,7 +52,7 @@ class Agent:
         forecaster: Forecaster | None,
         log: RequestLog,
         seed: int = 0,
-        gate: Gate | None = None,
+        gate: HandshakeServer | None = None,
     ) -> None:
         self.neighbourhood = neighbourhood
         self.gate = gate
@@ -70,7 +70,7 @@ class Agent:
         self._clear()
 
     def open(self, slot: int, earned: Mapping[int, Outcome]) -> None:
-        """Begins a slot for the lanes in `earned`, which says how each fared in the last."""
+        """Begins a slot for the channels in `earned`, which has each one's last outcome."""
         self._clear()
         self._slot = slot
         self._earned = earned
@@ -91,33 +91,33 @@ class Agent:
     @property
     def awake(self) -> bool:
         """Whether it needs the next round even if no letter comes."""
-        return not self._begun or any(lane.awake for lane in self._lanes.values())
+        return not self._begun or any(task.awake for task in self._tasks.values())
 
     def tick(self, round: int, inbox: Inbox) -> list[Outgoing]:
-        """One round: letters in, messages out."""
+        """One round: envelopes in, messages out."""
         if round == 0:
             return self._forecasting.run(self._share) or []
         if not self._begun:
             self._begin(self._forecasting.run(lambda: self._demand(inbox)) or Demand.of())
         outgoing = []
-        for number, lane in self._lanes.items():
+        for number, task in self._tasks.items():
             site = self._sites[number]
             site.round = round - 1
-            lane.step(inbox.get(number, []))
+            task.step(inbox.get(number, []))
             outgoing += [Outgoing(number, *sent) for sent in site.outbox]
             site.outbox.clear()
         return outgoing
 
-    def close(self) -> dict[int, Account]:
-        """Ends the slot. Each lane's cache now holds what served it."""
-        accounts = {number: self._close_lane(number) for number in self._lanes}
+    def close(self) -> dict[int, TaskResult]:
+        """Ends the slot. Each channel's cache now holds what served it."""
+        accounts = {number: self._close_task(number) for number in self._tasks}
         if self._uses_demand:
             self.log.record(self._slot, self._keys, self._requests)
         self._clear()
         return accounts
 
-    def held(self, lane: int) -> Ints:
-        return self.caches[lane].items
+    def held(self, channel: int) -> Ints:
+        return self.caches[channel].items
 
     def state(self) -> dict[str, Any]:
         """All that lasts from one slot to the next. Sessions do not: users sign in again."""
@@ -138,23 +138,27 @@ class Agent:
     def _clear(self) -> None:
         self._keys = ()
         self._requests = Requests(ints(), ints(), ints(), ints())
-        self._forecasting = Meter()
+        self._forecasting = GuardedTimer()
         self._sites: dict[int, Site] = {}
-        self._lanes: dict[int, Lane] = {}
+        self._tasks: dict[int, PolicyTask] = {}
         self._begun = False
 
     def _share(self) -> list[Outgoing]:
         totals = self.forecaster.share(self.log) if self.forecaster and self._uses_demand else None
         if self.forecaster is None or totals is None:
             return []
-        return [Outgoing(POOL, ints(self.forecaster.partners(self.neighbourhood)), totals)]
+        return [
+            Outgoing(FORECAST_CHANNEL, ints(self.forecaster.partners(self.neighbourhood)), totals)
+        ]
 
     def _demand(self, inbox: Inbox) -> Demand:
         if not self._uses_demand:
             return Demand.of()
         if self.forecaster is None:
             return Demand.of(self._requests.zone, self._requests.item, self._requests.count)
-        pooled = {sender: m for sender, m in inbox.get(POOL, []) if isinstance(m, Totals)}
+        pooled = {
+            sender: m for sender, m in inbox.get(FORECAST_CHANNEL, []) if isinstance(m, Totals)
+        }
         demand = self.forecaster.predict(
             self.log, pooled, self.neighbourhood.shown_to(self.forecaster)
         )
@@ -170,19 +174,19 @@ class Agent:
             shown = demand if built_in(policy) else read_only(demand)
             site = Site(around, cache, self._slot, shown, earned, observed, self._seed)
             self._sites[number] = site
-            self._lanes[number] = Lane(partial(policy.decide, site))
+            self._tasks[number] = PolicyTask(partial(policy.decide, site))
 
-    def _close_lane(self, number: int) -> Account:
-        lane, policy, requests = self._lanes[number], self.policies[number], self._requests
-        lane.end()
+    def _close_task(self, number: int) -> TaskResult:
+        task, policy, requests = self._tasks[number], self.policies[number], self._requests
+        task.end()
         replay = None
         if isinstance(policy, RequestPolicy):
             site = self._sites[number]
-            replay = lane.run(
+            replay = task.run(
                 lambda: policy.serve(site, requests.zone, requests.item, requests.count)
             )
         if not policy.uses_demand:
-            return Account(lane.seconds, lane.failure, replay)
+            return TaskResult(task.seconds, task.failure, replay)
         forecasting = self._forecasting
         failure = forecasting.failure and f"its forecaster raised {forecasting.failure}"
-        return Account(lane.seconds + forecasting.seconds, failure or lane.failure, replay)
+        return TaskResult(task.seconds + forecasting.seconds, failure or task.failure, replay)

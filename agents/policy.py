@@ -12,18 +12,20 @@ from edgeflock.agents.neighbourhood import Neighbourhood
 from edgeflock.model.arrays import Ints, numbers, random_stream
 from edgeflock.model.demand import Demand
 from edgeflock.model.scoring.service import Outcome, Replay
+from edgeflock.protocol.envelope import Envelope
 from edgeflock.protocol.message import Message
-from edgeflock.protocol.post import Letter
 
 
 class Wait(Enum):
     ROUND = "round"
-    """Go on in the next round, with or without letters. A bare `yield` does the same."""
+    """Go on in the next round, with or without envelopes. A bare `yield` does the same."""
     MAIL = "mail"
-    """Sleep until a letter comes. If none does, the slot ends with what the site holds."""
+    """Sleep until a message comes. If none does, the slot ends with what the site holds."""
+    MESSAGE = MAIL
+    """Another name for `MAIL`."""
 
 
-Exchange = Generator[Wait | None, list[Letter], None]
+Exchange = Generator[Wait | None, list[Envelope], None]
 
 
 class Site:
@@ -83,7 +85,7 @@ class SitePolicy:
     def decide(self, site: Site) -> Exchange | None:
         """Chooses what `site` holds in this slot, by calling `site.hold`.
 
-        To talk to other sites, call `site.send`, and then `letters = yield` to wait a round.
+        To talk to other sites, call `site.send`, and then `envelopes = yield` to wait a round.
         """
         raise NotImplementedError
 

@@ -7,10 +7,10 @@ import libcachesim
 import numpy as np
 from harness import QUICK, figure, seconds
 
-from edgeflock.agents.caches.lru import Lru
-from edgeflock.coordinator.engine.inline import InlineEngine
-from edgeflock.coordinator.plan import Plan
-from edgeflock.coordinator.slots import SlotLoop
+from edgeflock.agents.policies.caches.lru import Lru
+from edgeflock.emulation.slots import SlotLoop
+from edgeflock.runtime.inline import InlineEngine
+from edgeflock.runtime.plan import Plan
 from edgeflock.scenario import load
 
 REQUESTS, ITEMS = (100_000, 5_000) if QUICK else (5_000_000, 100_000)
@@ -36,7 +36,7 @@ def replay(world, workload, policy):
     for _ in range(workload.slots):
         loop.play()
     engine.stop()
-    sums = loop.standings[0].sums
+    sums = loop.policy_states[0].sums
     return sums["hits"] / sums["requests"]
 
 

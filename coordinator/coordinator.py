@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from edgeflock.agents.agent import Account
-from edgeflock.agents.lane import Lane
+from edgeflock.agents.agent import TaskResult
 from edgeflock.agents.policy import Exchange
+from edgeflock.agents.task import PolicyTask
 from edgeflock.coordinator.policy import CentralPolicy, View
 from edgeflock.model.arrays import ints, random_stream
 from edgeflock.model.demand import Demand
@@ -19,7 +19,7 @@ from edgeflock.model.guard import built_in, read_only
 from edgeflock.model.placement import Placement
 from edgeflock.model.scoring.service import Outcome
 from edgeflock.model.world import World
-from edgeflock.protocol.post import Inbox, Outgoing
+from edgeflock.protocol.envelope import Inbox, Outgoing
 from edgeflock.protocol.slot import Open, Place, Report
 from edgeflock.protocol.state import attributes
 
@@ -28,7 +28,7 @@ PATIENCE = (2, 4, 8)
 
 
 class Coordinator:
-    """Driven as an `Agent` is. Decentralized policies have no lane here."""
+    """Driven as an `Agent` is. Decentralized policies have no channel here."""
 
     def __init__(
         self, world: World, policies: Mapping[int, CentralPolicy], observed: bool, seed: int = 0
@@ -39,27 +39,29 @@ class Coordinator:
         self._seed = seed
         self.open(0, ())
 
-    def open(self, slot: int, lanes: Iterable[int]) -> None:
+    def open(self, slot: int, channels: Iterable[int]) -> None:
         self._slot = slot
         self._outgoing: list[Outgoing] = []
-        self._notes: dict[int, dict[str, float]] = {n: {} for n in lanes if n in self.policies}
-        self._lanes = {number: Lane(partial(self._exchange, number)) for number in self._notes}
+        self._notes: dict[int, dict[str, float]] = {n: {} for n in channels if n in self.policies}
+        self._tasks = {
+            number: PolicyTask(partial(self._exchange, number)) for number in self._notes
+        }
 
     @property
     def awake(self) -> bool:
-        return any(lane.awake for lane in self._lanes.values())
+        return any(task.awake for task in self._tasks.values())
 
     def tick(self, round: int, inbox: Inbox) -> list[Outgoing]:
         if round > 0:
-            for number, lane in self._lanes.items():
-                lane.step(inbox.get(number, []))
+            for number, task in self._tasks.items():
+                task.step(inbox.get(number, []))
         outgoing, self._outgoing = self._outgoing, []
         return outgoing
 
-    def close(self) -> dict[int, Account]:
+    def close(self) -> dict[int, TaskResult]:
         return {
-            number: Account(lane.seconds, lane.failure, notes=self._notes[number])
-            for number, lane in self._lanes.items()
+            number: TaskResult(task.seconds, task.failure, notes=self._notes[number])
+            for number, task in self._tasks.items()
         }
 
     def state(self) -> dict[int, Any]:
@@ -69,31 +71,34 @@ class Coordinator:
         for number, policy in self.policies.items():
             vars(policy).update(state[number])
 
-    def _exchange(self, lane: int) -> Exchange:
+    def _exchange(self, channel: int) -> Exchange:
         reports: dict[int, Report] = {}
         for rounds in PATIENCE:
             silent = ints([site for site in range(self.world.sites) if site not in reports])
             if len(silent):
-                self._outgoing.append(Outgoing(lane, silent, Open(self._slot)))
+                self._outgoing.append(Outgoing(channel, silent, Open(self._slot)))
                 for _ in range(rounds):
-                    letters = yield None
-                    reports |= {site: m for site, m in letters if isinstance(m, Report)}
+                    envelopes = yield None
+                    reports |= {site: m for site, m in envelopes if isinstance(m, Report)}
                     if len(reports) == self.world.sites:
                         break
         if not reports:
             return
         sites = sorted(reports)
         # Popping frees each report's copy of the demand before the policy needs the memory.
-        del letters
-        policy, view = self.policies[lane], self._view({site: reports.pop(site) for site in sites})
+        del envelopes
+        policy, view = (
+            self.policies[channel],
+            self._view({site: reports.pop(site) for site in sites}),
+        )
         placement = self._checked(policy.place(view if built_in(policy) else read_only(view)))
         for name, figure in view.notes.items():
             if not isinstance(figure, Real) or not isfinite(figure):
                 raise TypeError(f"the note {name!r} must be a finite number")
-            self._notes[lane][str(name)] = float(figure)
+            self._notes[channel][str(name)] = float(figure)
         for site in sites:
             if not np.array_equal(placement.at(site), view.held.at(site)):
-                self._outgoing.append(Outgoing(lane, ints([site]), Place(placement.at(site))))
+                self._outgoing.append(Outgoing(channel, ints([site]), Place(placement.at(site))))
 
     def _view(self, reports: dict[int, Report]) -> View:
         heard = np.isin(np.arange(self.world.sites), list(reports))

@@ -1,6 +1,6 @@
 """The signed-contract handshake, without I/O: bytes and the time go in, bytes come out.
 
-    Visit                                              Gate
+    HandshakeClient                                              HandshakeServer
     hello()   -- credential, site's name, nonce -->    offer()
     sign()    <-- terms, signed by the site --
               -- the contract, signed by both -->      admit()
@@ -20,7 +20,7 @@ from edgeflock.crypto.contract import Terms, accepted, check_offer, offered, ver
 from edgeflock.crypto.credentials import Credential, Role, Wallet
 from edgeflock.crypto.encoding import Rejected, pack, unpack
 
-__all__ = ["Admission", "Gate", "Rejected", "Session", "Visit"]
+__all__ = ["Admission", "HandshakeClient", "HandshakeServer", "Rejected", "Session"]
 
 NONCE_BYTES = 16
 TOKEN_BYTES = 32
@@ -46,7 +46,7 @@ class Admission(NamedTuple):
     expires: float
 
 
-class Gate:
+class HandshakeServer:
     """A site's side. It keeps nothing for a handshake until the user has signed."""
 
     def __init__(
@@ -134,7 +134,7 @@ class Gate:
             del self._sessions[token]
 
 
-class Visit:
+class HandshakeClient:
     """A user's side of one handshake with the site called `site`."""
 
     def __init__(

@@ -14,8 +14,8 @@ class GoodNeighbour(SitePolicy):
 
     def decide(self, site: Site) -> Exchange:
         site.send(site.neighbourhood.linked(), Holding(site.held))
-        letters = yield None
-        nearby = [item for _, told in letters if isinstance(told, Holding) for item in told.items]
+        envelopes = yield None
+        nearby = [item for _, told in envelopes if isinstance(told, Holding) for item in told.items]
 
         items, count = site.demand.by_item()
         size = site.neighbourhood.items.size

@@ -7,6 +7,8 @@ from zlib import crc32
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from edgeflock.model.pairs import pair, second_of
+
 Ints = NDArray[np.int64]
 Floats = NDArray[np.float64]
 Bools = NDArray[np.bool_]
@@ -62,7 +64,7 @@ class Rows(NamedTuple):
     def of(cls, rows: int, row: Ints, column: Ints, value: Floats | None = None) -> Self:
         """Groups entries by `row`, keeping their order within each."""
         # A stable order, several times as fast as from `argsort`.
-        order = np.sort(ints(row) << 32 | np.arange(len(row))) & 0xFFFFFFFF
+        order = second_of(np.sort(pair(ints(row), np.arange(len(row)))))
         kept = np.zeros(len(row)) if value is None else floats(value[order])
         return cls(starts(row, rows), ints(column[order]), kept)
 

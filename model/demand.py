@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from edgeflock.model.arrays import Bools, Floats, Ints, floats, ints
+from edgeflock.model.pairs import first_of, pair, second_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,11 +47,11 @@ class Demand:
     @classmethod
     def of(cls, zone: ArrayLike = (), item: ArrayLike = (), count: ArrayLike = ()) -> Self:
         """Sorts the entries, adds up repeats and drops zeros."""
-        key = ints(item) << 32 | ints(zone)
+        key = pair(ints(item), ints(zone))
         distinct, entry = np.unique(key, return_inverse=True)
         total = floats(np.bincount(entry, floats(count), len(distinct)))
         distinct = distinct[total > 0]
-        return cls(distinct & 0xFFFFFFFF, distinct >> 32, total[total > 0])
+        return cls(second_of(distinct), first_of(distinct), total[total > 0])
 
     @classmethod
     def total(cls, parts: Iterable["Demand"]) -> Self:

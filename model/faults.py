@@ -34,7 +34,7 @@ class Fault:
 
 
 @dataclass(frozen=True, eq=False)
-class Damage:
+class ActiveFaults:
     """The state of the network while some faults are in force."""
 
     faults: tuple[Fault, ...]
@@ -47,13 +47,13 @@ class Damage:
     """Sites that the coordinator can exchange messages with."""
     coordinator_down: bool
 
-    def at(self, slot: int, faults: Sequence[Fault], whole: World) -> "Damage":
+    def at(self, slot: int, faults: Sequence[Fault], whole: World) -> "ActiveFaults":
         """The damage in `slot`: this same object while no fault begins or ends."""
         active = tuple(fault for fault in faults if fault.start <= slot < fault.end)
-        return self if active == self.faults else damage(whole, active)
+        return self if active == self.faults else active_faults(whole, active)
 
 
-def damage(world: World, faults: tuple[Fault, ...] = ()) -> Damage:
+def active_faults(world: World, faults: tuple[Fault, ...] = ()) -> ActiveFaults:
     network = world.network
     down, emptied, parted = np.zeros((3, world.sites), bool)
     working = np.ones(len(network.source), bool)
@@ -73,4 +73,4 @@ def damage(world: World, faults: tuple[Fault, ...] = ()) -> Damage:
         world = World.of(network.with_links(working), cover, world.items, world.objective)
     coordinator_down = any(fault.kind == "coordinator-down" for fault in faults)
     coordinated = ~down & ~parted & (not coordinator_down)
-    return Damage(faults, world, down, emptied, coordinated, coordinator_down)
+    return ActiveFaults(faults, world, down, emptied, coordinated, coordinator_down)

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from edgeflock.model.arrays import Bools, Floats, Ints, floats, ints, numbers
+from edgeflock.model.pairs import first_of, pair, second_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,11 +21,11 @@ class Placement:
     @classmethod
     def of(cls, site: ArrayLike = (), item: ArrayLike = ()) -> Self:
         """Sorts the pairs and drops repeats."""
-        key = ints(site) << 32 | ints(item)
+        key = pair(ints(site), ints(item))
         if not (key[1:] > key[:-1]).all():
             key.sort()
             key = key[np.diff(key, prepend=key[:1] - 1) != 0]
-        return cls(key >> 32, key & 0xFFFFFFFF)
+        return cls(first_of(key), second_of(key))
 
     @classmethod
     def from_sites(cls, holdings: Mapping[int, Iterable[int] | Ints]) -> Self:
@@ -52,7 +53,7 @@ class Placement:
 
     def has(self, site: Ints, item: Ints) -> Bools:
         """Whether each `site` holds the `item` beside it."""
-        keys, wanted = self._keys(), site << 32 | item
+        keys, wanted = self._keys(), pair(site, item)
         found: Bools = np.append(keys, -1)[np.searchsorted(keys, wanted)] == wanted
         return found
 
@@ -64,4 +65,4 @@ class Placement:
         return floats(np.bincount(self.site, size[self.item], sites))
 
     def _keys(self) -> Ints:
-        return self.site << 32 | self.item
+        return pair(self.site, self.item)

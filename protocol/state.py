@@ -11,7 +11,9 @@ _ARRAY, _SCALAR, _COLLECTION, _OBJECT = range(4)
 _COLLECTIONS: dict[str, type] = {
     kind.__name__: kind for kind in (tuple, set, frozenset, Counter, OrderedDict)
 }
-_PACKAGES = tuple(f"edgeflock.{name}." for name in ("agents", "coordinator", "model", "protocol"))
+_PACKAGES = tuple(
+    f"edgeflock.{name}." for name in ("agents", "coordinator", "emulation", "model", "protocol")
+)
 
 
 class Unsaveable(TypeError):

@@ -15,7 +15,7 @@ settings.load_profile("seeded")
 @pytest.fixture(scope="module")
 def cluster():
     """A real local Ray cluster."""
-    from edgeflock.coordinator.engine.cluster import local_cluster
+    from edgeflock.runtime.cluster import local_cluster
 
     with local_cluster():
         yield

@@ -8,6 +8,7 @@ import numpy as np
 from edgeflock.agents.neighbourhood import Neighbourhood
 from edgeflock.agents.numbering import renumber, values_at
 from edgeflock.model.arrays import Bools, Floats, Ints, floats, ints
+from edgeflock.model.pairs import pair, second_of
 
 # A shorter list would save nothing.
 _FEWEST_ITEMS = 128
@@ -61,7 +62,7 @@ def shortlist(items: Ints, count: Floats, neighbourhood: Neighbourhood) -> Bools
     for worth in (count, count / np.maximum(size, 1e-15)):
         # The sort is unstable, so the place in the list, below the worth's bits, settles ties.
         bits = worth.astype(np.float32).view(np.int32).astype(np.int64)
-        order = np.sort(-bits << 32 | np.arange(len(items))) & 0xFFFFFFFF
+        order = second_of(np.sort(pair(-bits, np.arange(len(items)))))
         fitting = int(size[order].cumsum().searchsorted(room, "right"))
         listed[order[: max(fitting, _FEWEST_ITEMS)]] = True
     return listed

@@ -8,15 +8,16 @@ from edgeflock.agents.neighbourhood import Neighbourhood
 from edgeflock.model.arrays import SLACK, Bools, Floats, Ints, Rows, floats, ints
 from edgeflock.model.demand import Demand
 from edgeflock.model.kernel import kernel
+from edgeflock.model.pairs import first_of, pair, second_of
 
 # A shortlist is never cut below this many items.
 _SHORTEST = 64
 
 
 def copies(sites: Sequence[int], items: Sequence[Ints]) -> Ints:
-    """Each site's items as one sorted array of `item << 32 | site`."""
+    """Each site's items as one sorted array of `pair(item, site)`."""
     site = np.repeat(ints(sites), [len(part) for part in items] or 0)
-    return np.sort(np.concatenate([ints(), *items]) << 32 | site)
+    return np.sort(pair(np.concatenate([ints(), *items]), site))
 
 
 class Market:
@@ -156,9 +157,9 @@ def _prices(
     price = np.full(len(items), origin_price)
     nearby = np.zeros(len(items), np.bool_)
     for copy in held:
-        row = _place(items, copy >> 32)
-        if row < len(items) and items[row] == copy >> 32:
-            price[row] = min(price[row], prices[_place(neighbours, copy & 0xFFFFFFFF)])
+        row = _place(items, first_of(copy))
+        if row < len(items) and items[row] == first_of(copy):
+            price[row] = min(price[row], prices[_place(neighbours, second_of(copy))])
             nearby[row] = True
     return price, nearby
 
@@ -178,9 +179,9 @@ def _earnings(
     copy = 0
     for row in range(len(items)):
         contested = False
-        while copy < len(held) and held[copy] >> 32 <= items[row]:
-            if held[copy] >> 32 == items[row]:
-                holds[_place(neighbours, held[copy] & 0xFFFFFFFF)] = row
+        while copy < len(held) and first_of(held[copy]) <= items[row]:
+            if first_of(held[copy]) == items[row]:
+                holds[_place(neighbours, second_of(held[copy]))] = row
                 contested = True
             copy += 1
         for entry in range(demand.start[row], demand.start[row + 1]):

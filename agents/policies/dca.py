@@ -8,8 +8,8 @@ import numpy as np
 from edgeflock.agents.policies.appraisal import Appraisal, Market, copies
 from edgeflock.agents.policy import Exchange, Site, SitePolicy
 from edgeflock.model.arrays import SLACK, Floats, floats, ints
-from edgeflock.model.choosing.first_fit import most_first
 from edgeflock.model.demand import Demand
+from edgeflock.model.solvers.first_fit import most_first
 from edgeflock.protocol.message import Items, Message, Zones
 from edgeflock.protocol.slot import check_counts
 
@@ -42,9 +42,9 @@ class Dca(SitePolicy):
         listens = market.listeners(own)
         site.send(market.neighbours[listens], Status(own.zone, own.item, own.count, site.held))
         site.send(market.neighbours[~listens], Status(ints(), ints(), floats(), site.held))
-        letters = yield None
+        envelopes = yield None
         known = set(market.neighbours.tolist())
-        heard = {s: told for s, told in letters if s in known and isinstance(told, Status)}
+        heard = {s: told for s, told in envelopes if s in known and isinstance(told, Status)}
         held = copies(list(heard), [told.held for told in heard.values()])
         demands = [own, *(Demand(told.zone, told.item, told.count) for told in heard.values())]
         appraisal = Appraisal(market, demands, site.held, held)

@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 
 from edgeflock.agents.policy import Site, SitePolicy
-from edgeflock.model.choosing.first_fit import most_first
-from edgeflock.model.choosing.knapsack import knapsack
 from edgeflock.model.scoring.delay import delay_saved
+from edgeflock.model.solvers.first_fit import most_first
+from edgeflock.model.solvers.knapsack import knapsack
 
 
 @dataclass

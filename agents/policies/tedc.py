@@ -8,9 +8,9 @@ import numpy as np
 
 from edgeflock.agents.policy import Exchange, Site, SitePolicy
 from edgeflock.model.arrays import Floats, Ints
-from edgeflock.model.choosing.first_fit import first_fit, most_first
 from edgeflock.model.demand import Demand
-from edgeflock.protocol.post import Letter
+from edgeflock.model.solvers.first_fit import first_fit, most_first
+from edgeflock.protocol.envelope import Envelope
 from edgeflock.protocol.slot import Totals
 
 
@@ -53,7 +53,7 @@ class Dcc(SitePolicy):
         site.hold(items[most_first(count, around.items.size[items], around.capacity)])
 
 
-def _covered_requests(site: Site) -> Generator[None, list[Letter], tuple[Ints, Floats]]:
+def _covered_requests(site: Site) -> Generator[None, list[Envelope], tuple[Ints, Floats]]:
     """The items that covered users ask for, and how often.
 
     A request arrives at one site only, which tells the others that cover the same user.
@@ -66,7 +66,7 @@ def _covered_requests(site: Site) -> Generator[None, list[Letter], tuple[Ints, F
         theirs = entry[covering.column == other]
         shared = Demand(demand.zone[theirs], demand.item[theirs], demand.count[theirs])
         site.send([other], Totals(*shared.by_item()))
-    letters = yield None
-    heard = [told for _, told in letters if isinstance(told, Totals)]
+    envelopes = yield None
+    heard = [told for _, told in envelopes if isinstance(told, Totals)]
     parts = [Demand(np.zeros_like(told.item), told.item, told.count) for told in heard]
     return Demand.total([demand, *parts]).by_item()

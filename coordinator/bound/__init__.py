@@ -6,7 +6,7 @@ from typing import NamedTuple
 from edgeflock.coordinator.bound.lagrangian import relaxation
 from edgeflock.coordinator.bound.linear import linear_program
 from edgeflock.model.demand import Demand, Workload
-from edgeflock.model.faults import Fault, damage
+from edgeflock.model.faults import Fault, active_faults
 from edgeflock.model.world import World
 
 __all__ = ["Bound", "upper_bound"]
@@ -26,7 +26,7 @@ def upper_bound(world: World, workload: Workload, faults: Sequence[Fault] = ()) 
     """
 
     def slots() -> Iterator[tuple[World, Demand]]:
-        state = damage(world)
+        state = active_faults(world)
         for slot in range(workload.slots):
             state, asked = state.at(slot, faults, world), workload.requests(slot)
             yield state.world, Demand.of(asked.zone, asked.item, asked.count)

@@ -8,8 +8,8 @@ from edgeflock.coordinator.exact.program import Options, Program
 from edgeflock.coordinator.exact.solver import AtMost, minimise, relative_gap
 from edgeflock.coordinator.policy import CentralPolicy, View
 from edgeflock.model.arrays import Floats
-from edgeflock.model.choosing.greedy import Greedy
 from edgeflock.model.placement import Placement
+from edgeflock.model.solvers.greedy import Greedy
 
 
 @dataclass

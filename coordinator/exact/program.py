@@ -7,6 +7,7 @@ import numpy as np
 from edgeflock.model.arrays import SLACK, Bools, Floats, Ints, Rows, floats
 from edgeflock.model.demand import Demand
 from edgeflock.model.errors import InputError
+from edgeflock.model.pairs import pair
 from edgeflock.model.placement import Placement
 from edgeflock.model.scoring.service import fill
 from edgeflock.model.world import World
@@ -125,7 +126,7 @@ class Program:
         return floats(np.bincount(self._column_of_ring, weight, self.width))
 
     def _columns(self, site: Ints, item: Ints) -> Ints:
-        return np.searchsorted(self.pairs.site << 32 | self.pairs.item, site << 32 | item)
+        return np.searchsorted(pair(self.pairs.site, self.pairs.item), pair(site, item))
 
     def _merge(self, column: Ints) -> tuple[Ints, Rows]:
         entry = self._options.entry

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 from edgeflock.coordinator.policy import CentralPolicy, View
-from edgeflock.model.choosing.greedy import Greedy
 from edgeflock.model.placement import Placement
+from edgeflock.model.solvers.greedy import Greedy
 
 
 @dataclass

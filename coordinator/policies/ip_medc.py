@@ -8,6 +8,7 @@ from edgeflock.coordinator.exact.policy import SlotOptimum
 from edgeflock.coordinator.exact.program import Options, Program
 from edgeflock.coordinator.policy import View
 from edgeflock.model.arrays import Floats
+from edgeflock.model.pairs import first_of, pair, second_of
 from edgeflock.model.scoring.service import fill
 
 
@@ -28,8 +29,10 @@ class IpMedc(SlotOptimum):
         """Leaves out each replica that would not pay for its transfer even as the only one."""
         world = view.world
         options = Options(world, view.demand).keep_gainful()
-        pairs, pair = np.unique(options.site << 32 | options.item, return_inverse=True)
-        alone = np.bincount(pair, options.count * (options.limit - options.distance), len(pairs))
-        site, item = pairs >> 32, pairs & 0xFFFFFFFF
+        pairs, of_option = np.unique(pair(options.site, options.item), return_inverse=True)
+        alone = np.bincount(
+            of_option, options.count * (options.limit - options.distance), len(pairs)
+        )
+        site, item = first_of(pairs), second_of(pairs)
         pays = world.objective.gamma * alone > fill(world, site, item, view.held).cost
-        return options.keep((pays | view.held.has(site, item))[pair])
+        return options.keep((pays | view.held.has(site, item))[of_option])

@@ -4,6 +4,7 @@ import numpy as np
 
 from edgeflock.model.arrays import Floats, floats
 from edgeflock.model.demand import Demand
+from edgeflock.model.pairs import first_of, pair
 from edgeflock.model.world import World
 
 
@@ -11,8 +12,8 @@ def neighbours(world: World) -> Floats:
     """How many other sites each site is linked to."""
     adjacent = world.network.adjacent
     site = adjacent.row_of_entries()
-    linked = np.unique((site << 32 | adjacent.column)[site != adjacent.column])
-    return floats(np.bincount(linked >> 32, minlength=world.sites))
+    linked = np.unique(pair(site, adjacent.column)[site != adjacent.column])
+    return floats(np.bincount(first_of(linked), minlength=world.sites))
 
 
 def requests_covered(world: World, demand: Demand) -> Floats:

@@ -5,9 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from edgeflock.coordinator.policy import CentralPolicy, View
-from edgeflock.model.choosing.greedy import Greedy
 from edgeflock.model.demand import Demand
+from edgeflock.model.pairs import first_of, pair, second_of
 from edgeflock.model.placement import Placement
+from edgeflock.model.solvers.greedy import Greedy
 
 
 @dataclass
@@ -26,13 +27,13 @@ class Rcc(CentralPolicy):
         # Raising every limit by more than all the benefit there is makes a hit outweigh any
         # nearness. Each zone is split by limit, so that its reach still ends where it did.
         limits, kind = np.unique(limit, return_inverse=True)
-        split, zone = np.unique(demand.zone << 32 | kind[demand.item], return_inverse=True)
-        reach = world.reach.take(split >> 32)
-        reach = reach.where(reach.value <= limits[split & 0xFFFFFFFF][reach.row_of_entries()])
+        split, zone = np.unique(pair(demand.zone, kind[demand.item]), return_inverse=True)
+        reach = world.reach.take(first_of(split))
+        reach = reach.where(reach.value <= limits[second_of(split)][reach.row_of_entries()])
         raised = limit + 1 + demand.count @ limit[demand.item]
         by_hits = replace(
             world,
-            cover=world.cover.take(split >> 32),
+            cover=world.cover.take(first_of(split)),
             items=replace(world.items, latency_limit=raised),
             reach=reach,
             audience=reach.transposed(world.sites),

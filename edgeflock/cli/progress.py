@@ -8,11 +8,11 @@ from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 
 from edgeflock.model.printable import printable
-from edgeflock.study.playing import Watcher
+from edgeflock.study.runner import ProgressListener
 
 
 @contextmanager
-def watching(name: str, slots: int, unit: str = "slot") -> Iterator[Watcher]:
+def watching(name: str, slots: int, unit: str = "slot") -> Iterator[ProgressListener]:
     """Where standard error is a file, it gets a line for each tenth of the run instead."""
     console = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
     name = printable(name)
@@ -37,4 +37,4 @@ def watching(name: str, slots: int, unit: str = "slot") -> Iterator[Watcher]:
 
     # Ray prints its warnings to standard output, as a policy may. That is for results alone.
     with bar, redirect_stdout(sys.stderr):
-        yield Watcher(progress, lambda remark: console.print(printable(remark)))
+        yield ProgressListener(progress, lambda remark: console.print(printable(remark)))

@@ -10,11 +10,11 @@ from typing import Any
 
 import msgpack
 
-from edgeflock.coordinator.engine.build import build_id
-from edgeflock.coordinator.slots import Standing
+from edgeflock.emulation.slots import PolicyState
 from edgeflock.model.errors import InputError
 from edgeflock.protocol.state import pack_state, unpack_state
 from edgeflock.records.storage import replacing, writing
+from edgeflock.runtime.build import build_id
 
 FORMAT = 1
 _KEPT = 2
@@ -27,7 +27,7 @@ class Checkpoint:
     """The first slot that is still to be played."""
     lengths: dict[str, int]
     """How long each of the run's tables was."""
-    standings: list[Standing]
+    policy_states: list[PolicyState]
     states: Iterable[tuple[int, bytes]]
 
 
@@ -41,7 +41,7 @@ class Checkpoints:
             "build": build_id(),
             "slot": checkpoint.slot,
             "lengths": checkpoint.lengths,
-            "standings": pack_state(checkpoint.standings),
+            "policy_states": pack_state(checkpoint.policy_states),
         }
         with writing(self.folder):
             self.folder.mkdir(exist_ok=True)
@@ -74,9 +74,9 @@ class Checkpoints:
         if header["build"] != build_id():
             self.clear()
             return None
-        standings = unpack_state(header["standings"])
+        policy_states = unpack_state(header["policy_states"])
         return Checkpoint(
-            header["slot"], header["lengths"], standings, islice(_records(path), 1, None)
+            header["slot"], header["lengths"], policy_states, islice(_records(path), 1, None)
         )
 
     def clear(self) -> None:

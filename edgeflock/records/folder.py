@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from filelock import FileLock, Timeout
 
-from edgeflock.coordinator.slots import Turn
+from edgeflock.emulation.slots import PolicySlot
 from edgeflock.model.arrays import Floats
 from edgeflock.model.errors import InputError
 from edgeflock.records.cells import cell
@@ -137,7 +137,7 @@ class Tables:
             if not lengths:
                 append(self._path / name, header + "\n")
 
-    def add(self, slot: int, turns: Mapping[str, Turn], load: Floats) -> None:
+    def add(self, slot: int, turns: Mapping[str, PolicySlot], load: Floats) -> None:
         changes, scores = [], []
         for label, turn in turns.items():
             start = f"{cell(label)},{slot}"

@@ -10,10 +10,10 @@ from typing import Any, Self
 
 import polars as pl
 
-from edgeflock.coordinator.engine.build import build_id
 from edgeflock.model.errors import InputError
 from edgeflock.records.cells import cell, unguard
 from edgeflock.records.storage import append, read_json, replacing
+from edgeflock.runtime.build import build_id
 
 FORMAT = 1
 ABOUT, JOURNAL = "sweep.json", "finished.jsonl"

@@ -8,9 +8,9 @@ from edgeflock.model.printable import printable_errors
 from edgeflock.scenario.keys.document import built_in_names, locate, read_document
 from edgeflock.scenario.keys.frames import as_written
 from edgeflock.scenario.reading.files import Files
-from edgeflock.scenario.recipe import Recipe, Scenario
+from edgeflock.scenario.recipe import Scenario, ScenarioSpec
 
-__all__ = ["Recipe", "Scenario", "build", "built_in_names", "load"]
+__all__ = ["Scenario", "ScenarioSpec", "build", "built_in_names", "load"]
 
 
 def load(
@@ -32,7 +32,7 @@ def load(
         # A built-in's own tables are beside it, but the paths that a user gives it are not.
         files = Files.of(Path() if built_in else path.parent, data, built_in=built_in)
         name = path.absolute().parent.name if path.stem == "scenario" else path.stem
-        recipe = Recipe(name, str(source if built_in else path), read_document(path), files)
+        recipe = ScenarioSpec(name, str(source if built_in else path), read_document(path), files)
     return recipe.make(overrides, seed)
 
 
@@ -62,4 +62,4 @@ def build(
             for key, table in (tables | {"faults": list(faults)}).items()
             if table is not None
         }
-    return Recipe(name, name, document, files).make()
+    return ScenarioSpec(name, name, document, files).make()

@@ -17,7 +17,6 @@ from edgeflock.model.printable import printable, printable_errors
 from edgeflock.model.scoring.objective import Objective
 from edgeflock.model.world import World
 from edgeflock.scenario.context import Context
-from edgeflock.scenario.doubts import doubts
 from edgeflock.scenario.faults import make_faults
 from edgeflock.scenario.keys import units
 from edgeflock.scenario.keys.document import Document, overridden, validated
@@ -26,6 +25,7 @@ from edgeflock.scenario.network.links import make_links
 from edgeflock.scenario.network.sites import capacities, make_sites
 from edgeflock.scenario.network.users import make_users, zones
 from edgeflock.scenario.reading.files import Files
+from edgeflock.scenario.sanity import sanity_warnings
 from edgeflock.scenario.workload.generated import generate
 from edgeflock.scenario.workload.items import make_items
 from edgeflock.scenario.workload.recorded import arrange
@@ -50,7 +50,7 @@ class Scenario:
     notes: tuple[str, ...]
     """How the inputs were understood."""
     warnings: tuple[str, ...]
-    recipe: "Recipe"
+    recipe: "ScenarioSpec"
 
     @property
     def folder(self) -> Path:
@@ -72,7 +72,7 @@ class Scenario:
 
 
 @dataclass(frozen=True, eq=False)
-class Recipe:
+class ScenarioSpec:
     """A scenario as written, with the way to its files. It can be pickled."""
 
     name: str
@@ -81,7 +81,7 @@ class Recipe:
     document: Document
     files: Files
 
-    def packed(self) -> "Recipe":
+    def packed(self) -> "ScenarioSpec":
         """A copy that carries every file read so far, for a machine that has none of them."""
         return replace(self, files=self.files.packed())
 
@@ -99,7 +99,7 @@ class Recipe:
                 raise InputError(" ".join([str(error), *context.guesses[:1]])) from None
 
 
-def _make(recipe: Recipe, context: Context) -> Scenario:
+def _make(recipe: ScenarioSpec, context: Context) -> Scenario:
     given = context.settings
     sites = make_sites(context)
     links = make_links(context, sites)
@@ -129,7 +129,7 @@ def _make(recipe: Recipe, context: Context) -> Scenario:
     world = World.of(network, cover, items, _objective(context, items))
     faults = make_faults(context, network, workload.slots)
     settings = context.resolved_settings()
-    warnings = [*context.guesses, *context.warnings, *doubts(world, workload)]
+    warnings = [*context.guesses, *context.warnings, *sanity_warnings(world, workload)]
     return Scenario(
         recipe.name,
         settings,

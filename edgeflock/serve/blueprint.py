@@ -7,14 +7,13 @@ from pathlib import Path
 import numpy as np
 from yarl import URL
 
-from edgeflock.agents.front.front import Rules
 from edgeflock.agents.log import RequestLog
-from edgeflock.coordinator.plan import Plan
 from edgeflock.model.errors import InputError
 from edgeflock.model.network import Catalogue, Network
 from edgeflock.model.paths import each_alone, within
 from edgeflock.model.scoring.objective import Objective
 from edgeflock.model.world import World
+from edgeflock.runtime.plan import Plan
 from edgeflock.scenario import built_in_names
 from edgeflock.scenario.context import Context
 from edgeflock.scenario.keys import units
@@ -23,6 +22,7 @@ from edgeflock.scenario.network.links import make_links
 from edgeflock.scenario.network.sites import capacities, make_sites
 from edgeflock.scenario.reading.files import Files
 from edgeflock.serve.member import REMEMBERED_SLOTS, UNKNOWN_SIZE
+from edgeflock.serve.proxy.front import Rules
 from edgeflock.study.own_code import travel_by_value
 from edgeflock.study.registry import forecaster_from, policy_from
 

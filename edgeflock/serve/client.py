@@ -16,11 +16,11 @@ from typing import Any, Self, TypeVar
 import aiohttp
 from yarl import URL
 
-from edgeflock.agents.front.http.caller import Caller, http_session, read_short
-from edgeflock.agents.front.http.head import Head
 from edgeflock.crypto.handshake import Rejected
 from edgeflock.crypto.wallets import enrolment_in, keep_contract, open_wallet
 from edgeflock.model.errors import InputError, RunError
+from edgeflock.serve.proxy.http.caller import Caller, http_session, read_short
+from edgeflock.serve.proxy.http.head import Head
 
 Result = TypeVar("Result")
 PathLike = str | os.PathLike[str]

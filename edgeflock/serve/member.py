@@ -18,15 +18,15 @@ import ray
 from ray.exceptions import RayError
 
 from edgeflock.agents.agent import Agent
-from edgeflock.agents.lane import describe
+from edgeflock.agents.task import describe
 from edgeflock.coordinator.coordinator import Coordinator
-from edgeflock.coordinator.engine.build import build_id
-from edgeflock.coordinator.engine.mail import Mail
-from edgeflock.coordinator.plan import Plan
-from edgeflock.coordinator.slots import MAX_ROUNDS
-from edgeflock.model.faults import damage
+from edgeflock.emulation.slots import MAX_ROUNDS
+from edgeflock.model.faults import active_faults
 from edgeflock.model.kernel import take_turns_compiling
-from edgeflock.protocol.post import COORDINATOR
+from edgeflock.protocol.envelope import COORDINATOR
+from edgeflock.runtime.build import build_id
+from edgeflock.runtime.plan import Plan
+from edgeflock.runtime.router import MessageRouter
 from edgeflock.serve.register import Additions, Register, Sized
 
 UNKNOWN_SIZE = float(1 << 50)
@@ -59,7 +59,7 @@ class Sent(NamedTuple):
     batches: dict[int, bytes]
     busy: bool
     items: Sequence[Sized] = ()
-    """What its register has beyond the asker's, since the letters may name those by number."""
+    """What its register has beyond the asker's, since the envelopes may name those by number."""
 
 
 @dataclass
@@ -99,7 +99,7 @@ class _Problems(logging.Handler):
 class Member:
     """An actor that plans each slot with the others, on a thread apart from its event loop.
 
-    There is no leader. Each round, a member asks every other for its letters, and all stop
+    There is no leader. Each round, a member asks every other for its envelopes, and all stop
     after a round in which none was busy. A member that has restarted knows nothing, until the
     service `open`s it again.
     """
@@ -123,7 +123,7 @@ class Member:
     async def where(self) -> tuple[str, int, str]:
         return ray.util.get_node_ip_address(), os.getpid(), build_id()
 
-    async def letters(self, at: tuple[int, int], round: int, to: int, known: int) -> Sent | bool:
+    async def envelopes(self, at: tuple[int, int], round: int, to: int, known: int) -> Sent | bool:
         """What it sent in that edition, slot and round. True: ask again. False: it takes no part.
 
         `known` is how many items the asker has numbers for.
@@ -147,7 +147,7 @@ class Member:
         self._plan: Plan = cloudpickle.loads(plan)
         self._clock, self._number, self._members = clock, number, members
         self._address = number if number < self._plan.world.sites else COORDINATOR
-        self._damage = damage(self._plan.world)
+        self._faults = active_faults(self._plan.world)
         # A full collection would otherwise walk all that has been imported, while requests wait.
         gc.freeze()
 
@@ -187,7 +187,9 @@ class Member:
 
     async def _exchange(self, node: Agent | Coordinator, slot: int, register: Register) -> int:
         """Runs the slot's rounds. Gives the bytes of the messages that it sent."""
-        mail = Mail(np.arange(self._plan.world.sites + 1), self._damage, slot, self._plan.seed)
+        mail = MessageRouter(
+            np.arange(self._plan.world.sites + 1), self._faults, slot, self._plan.seed
+        )
 
         def step(round: int, arrived: list[bytes]) -> Sent:
             self._learn_sizes(register)
@@ -220,7 +222,7 @@ class Member:
         try:
             while answer is True and time.monotonic() < deadline:
                 known = len(register.items)
-                call = self._members[other].letters.remote(self._at, round, self._number, known)
+                call = self._members[other].envelopes.remote(self._at, round, self._number, known)
                 answer = await asyncio.wait_for(call, SILENCE_SECONDS)
         except (RayError, TimeoutError):
             return None

@@ -16,13 +16,13 @@ import ray
 from ray.exceptions import RayError, RayTaskError
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
-from edgeflock.coordinator.engine.build import check_build, for_workers
-from edgeflock.coordinator.engine.cluster import ONE_THREAD, cluster
-from edgeflock.coordinator.engine.layout import lay_out, machines
-from edgeflock.coordinator.engine.on_ray import START_SECONDS
 from edgeflock.coordinator.policy import CentralPolicy
 from edgeflock.crypto.operator import REVOKED, Operator
 from edgeflock.model.errors import InputError, RunError
+from edgeflock.runtime.build import check_build, for_workers
+from edgeflock.runtime.cluster import ONE_THREAD, cluster
+from edgeflock.runtime.layout import lay_out, machines
+from edgeflock.runtime.ray_engine import START_SECONDS
 from edgeflock.serve.blueprint import Blueprint
 from edgeflock.serve.coordinator import CoordinatorActor
 from edgeflock.serve.member import Clock, News, Reply

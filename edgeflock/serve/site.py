@@ -13,11 +13,8 @@ from typing import Any
 import numpy as np
 from filelock import FileLock, Timeout
 
-from edgeflock.agents.agent import Account, Agent
-from edgeflock.agents.follower import Follower
-from edgeflock.agents.front.disk.journal import Asked
-from edgeflock.agents.front.front import Front, Rules
-from edgeflock.agents.front.sources.peers import Address
+from edgeflock.agents.agent import Agent, TaskResult
+from edgeflock.agents.coordinator_client import CoordinatorClient
 from edgeflock.agents.neighbourhood import Neighbourhood
 from edgeflock.agents.policy import SitePolicy
 from edgeflock.crypto.credentials import Wallet
@@ -26,6 +23,9 @@ from edgeflock.model.demand import Requests
 from edgeflock.model.errors import InputError
 from edgeflock.model.scoring.service import Outcome
 from edgeflock.serve.member import REMEMBERED_SLOTS, Clock, Member, News, Reply
+from edgeflock.serve.proxy.disk.journal import Asked
+from edgeflock.serve.proxy.front import Front, Rules
+from edgeflock.serve.proxy.sources.peers import Address
 from edgeflock.serve.register import Register, Sized
 
 _RECALLED_ROWS = 100_000
@@ -155,7 +155,7 @@ class SiteActor(Member):
 
     def _turn_over(
         self, slot: int, register: Register, asked: Counter[Asked], distances: Counter[float]
-    ) -> tuple[Agent, Account | None]:
+    ) -> tuple[Agent, TaskResult | None]:
         """Ends the agent's last slot with its requests, and opens the next."""
         same = self._sized[0] == register.edition
         self._learn_sizes(register)
@@ -178,7 +178,9 @@ class SiteActor(Member):
 
     def _new_agent(self, slot: int, register: Register) -> Agent:
         plan = self._plan
-        policies = [p if isinstance(p, SitePolicy) else Follower() for p in plan.policies.values()]
+        policies = [
+            p if isinstance(p, SitePolicy) else CoordinatorClient() for p in plan.policies.values()
+        ]
         neighbourhood = Neighbourhood(plan.world, self._number)
         agent = Agent(neighbourhood, policies, plan.forecaster, plan.log, plan.seed)
         with suppress(ValueError):  # What it held may no longer fit.

@@ -7,11 +7,11 @@ from threading import Thread
 from typing import Any, Self
 
 from edgeflock.agents.forecast.base import Forecaster
-from edgeflock.coordinator.engine.inline import InlineEngine
 from edgeflock.coordinator.policy import CentralPolicy, View
-from edgeflock.coordinator.slots import SlotLoop
+from edgeflock.emulation.slots import SlotLoop
 from edgeflock.model.errors import InputError, RunError
 from edgeflock.model.placement import Placement
+from edgeflock.runtime.inline import InlineEngine
 from edgeflock.scenario import Scenario, load
 from edgeflock.study.planning import plan_for
 
@@ -77,7 +77,7 @@ class Episode:
             loop.start()
             while loop.slot < loop.workload.slots:
                 self.slots += [turn.measures for turn in loop.play().values()]
-                if failure := loop.standings[0].failure:
+                if failure := loop.policy_states[0].failure:
                     raise RunError(f"The episode failed in slot {failure[0]}: {failure[1]}")
             self._caller.news.put(None)
         except Exception as error:

@@ -10,9 +10,9 @@ import numpy as np
 
 from edgeflock.agents.forecast.base import Forecaster
 from edgeflock.agents.forecast.sparse import Tally
-from edgeflock.agents.lane import describe
 from edgeflock.agents.log import RequestLog
 from edgeflock.agents.neighbourhood import Neighbourhood
+from edgeflock.agents.task import describe
 from edgeflock.model.arrays import Ints, Rows
 from edgeflock.model.demand import Demand, Requests, Workload
 from edgeflock.model.errors import InputError, RunError

@@ -7,7 +7,7 @@ from types import ModuleType
 
 import cloudpickle
 
-from edgeflock.agents.lane import describe
+from edgeflock.agents.task import describe
 from edgeflock.model.errors import InputError, suggest
 
 

@@ -6,8 +6,8 @@ from math import ceil
 
 from edgeflock.agents.forecast.base import Forecaster
 from edgeflock.agents.log import RequestLog
-from edgeflock.coordinator.plan import Plan, Policy
 from edgeflock.model.errors import InputError
+from edgeflock.runtime.plan import Plan, Policy
 from edgeflock.scenario import Scenario
 from edgeflock.scenario.keys import units
 from edgeflock.study.own_code import travel_by_value

@@ -11,12 +11,12 @@ from typing import Annotated, Any, cast
 from pydantic import Field, PydanticSchemaGenerationError, TypeAdapter, ValidationError
 
 from edgeflock.agents.forecast.base import Forecaster
-from edgeflock.agents.lane import describe
 from edgeflock.agents.policy import RequestPolicy, SitePolicy
-from edgeflock.coordinator.plan import Policy
+from edgeflock.agents.task import describe
 from edgeflock.coordinator.policy import CentralPolicy
 from edgeflock.model.errors import InputError, suggest
 from edgeflock.model.guard import built_in
+from edgeflock.runtime.plan import Policy
 from edgeflock.study.own_code import class_in_file
 
 POLICIES = {
@@ -47,12 +47,12 @@ POLICIES = {
     "random-fill": "coordinator.policies.tedc.fill:RandomFill",
     "min-delay": "agents.policies.dynamic:MinDelay",
     "mfu": "agents.policies.dynamic:Mfu",
-    "lru": "agents.caches.lru:Lru",
-    "lfu": "agents.caches.lfu:Lfu",
-    "fifo": "agents.caches.fifo:Fifo",
-    "sieve": "agents.caches.sieve:Sieve",
-    "s3-fifo": "agents.caches.s3_fifo:S3Fifo",
-    "gdsf": "agents.caches.gdsf:Gdsf",
+    "lru": "agents.policies.caches.lru:Lru",
+    "lfu": "agents.policies.caches.lfu:Lfu",
+    "fifo": "agents.policies.caches.fifo:Fifo",
+    "sieve": "agents.policies.caches.sieve:Sieve",
+    "s3-fifo": "agents.policies.caches.s3_fifo:S3Fifo",
+    "gdsf": "agents.policies.caches.gdsf:Gdsf",
 }
 FORECASTERS = {
     "nmf": "agents.forecast.nmf:Nmf",

@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from edgeflock.model.arrays import Floats, Ints, Rows
-from edgeflock.model.choosing.first_fit import most_first
-from edgeflock.model.choosing.knapsack import knapsack
 from edgeflock.model.demand import Demand, Workload
 from edgeflock.model.errors import InputError
 from edgeflock.model.scoring.delay import delay_saved, megabyte, miss_delay
+from edgeflock.model.solvers.first_fit import most_first
+from edgeflock.model.solvers.knapsack import knapsack
 from edgeflock.model.world import World
 
 MOST_STEPS = 20

@@ -8,18 +8,18 @@ from tempfile import TemporaryDirectory
 from typing import Any, Literal
 
 from edgeflock.agents.forecast.base import Forecaster
-from edgeflock.coordinator.engine.base import Engine
-from edgeflock.coordinator.engine.inline import InlineEngine
-from edgeflock.coordinator.plan import Plan
-from edgeflock.coordinator.slots import SlotLoop
+from edgeflock.emulation.slots import SlotLoop
 from edgeflock.model.errors import InputError
 from edgeflock.records import folder
 from edgeflock.records.result import Result
 from edgeflock.records.storage import write_json
+from edgeflock.runtime.engine import Engine
+from edgeflock.runtime.inline import InlineEngine
+from edgeflock.runtime.plan import Plan
 from edgeflock.scenario import Scenario, load
 from edgeflock.study.planning import Policies, plan_for
-from edgeflock.study.playing import Player, Watcher
 from edgeflock.study.registry import described
+from edgeflock.study.runner import ProgressListener, Runner
 from edgeflock.study.summary import summarise
 
 
@@ -80,7 +80,7 @@ class Options:
     request: Mapping[str, Any] = field(default_factory=dict)
     """The command line's arguments, for --resume to fall back on."""
     command: str | None = None
-    watcher: Watcher = field(default_factory=Watcher)
+    watcher: ProgressListener = field(default_factory=ProgressListener)
 
     def __post_init__(self) -> None:
         if self.engine not in ("ray", "inline"):
@@ -111,7 +111,7 @@ def run_in(path: Path, scenario: Scenario, plan: Plan, options: Options) -> Resu
 def _play(path: Path, scenario: Scenario, plan: Plan, options: Options) -> None:
     with _engine(plan, options) as engine:
         loop = SlotLoop(plan, scenario.workload, engine)
-        player = Player(
+        player = Runner(
             loop, scenario, path, options.watcher, options.kept or engine.can_lose_hosts
         )
         player.play()
@@ -126,8 +126,8 @@ def _engine(plan: Plan, options: Options) -> Iterator[Engine]:
     if options.engine == "inline":
         yield InlineEngine()
         return
-    from edgeflock.coordinator.engine.cluster import cluster
-    from edgeflock.coordinator.engine.on_ray import RayEngine
+    from edgeflock.runtime.cluster import cluster
+    from edgeflock.runtime.ray_engine import RayEngine
 
     with ExitStack() as stack:
         deployed = stack.enter_context(cluster(options.address))

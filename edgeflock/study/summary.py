@@ -5,8 +5,8 @@ from importlib.metadata import version
 from typing import Any
 
 from edgeflock.coordinator.bound import upper_bound
-from edgeflock.coordinator.referee import measures
-from edgeflock.coordinator.slots import SlotLoop
+from edgeflock.emulation.referee import measures
+from edgeflock.emulation.slots import SlotLoop
 from edgeflock.model.scoring.scores import SCORINGS
 from edgeflock.records.folder import FORMAT
 from edgeflock.scenario import Scenario
@@ -21,14 +21,14 @@ def versions() -> dict[str, str]:
 
 def summarise(scenario: Scenario, loop: SlotLoop, bound: bool) -> dict[str, Any]:
     world = scenario.world
-    standings = dict(zip(loop.plan.policies, loop.standings, strict=True))
+    policy_states = dict(zip(loop.plan.policies, loop.policy_states, strict=True))
     policies = {
-        label: standing.notes | measures(world, standing.sums)
-        for label, standing in standings.items()
-        if not standing.failure
+        label: state.notes | measures(world, state.sums)
+        for label, state in policy_states.items()
+        if not state.failure
     }
     settings = scenario.settings.model_dump(mode="json")
-    settings["run"]["policies"] = list(standings)
+    settings["run"]["policies"] = list(policy_states)
     summary = {
         "format": FORMAT,
         "scenario": scenario.name,
@@ -42,9 +42,9 @@ def summarise(scenario: Scenario, loop: SlotLoop, bound: bool) -> dict[str, Any]
         "policies": policies,
         "kinds": {label: kind_of(type(policy)) for label, policy in loop.plan.policies.items()},
         "failures": {
-            label: {"slot": standing.failure[0], "error": standing.failure[1]}
-            for label, standing in standings.items()
-            if standing.failure
+            label: {"slot": state.failure[0], "error": state.failure[1]}
+            for label, state in policy_states.items()
+            if state.failure
         },
         "bound": None,
         "warnings": list(scenario.warnings),

@@ -13,7 +13,7 @@ from edgeflock.model.world import World
 
 
 @dataclass(frozen=True)
-class Facts:
+class SlotObservations:
     """What the referee saw of one policy in one slot."""
 
     world: World
@@ -24,14 +24,14 @@ class Facts:
 
 @dataclass(frozen=True)
 class Scoring:
-    parts: Callable[[Facts], dict[str, float]]
+    parts: Callable[[SlotObservations], dict[str, float]]
     """The objective's own measures of a slot. They add up over slots."""
     score: Callable[[Mapping[str, float]], float]
     """The score of a slot or a run, from the sums of its parts and of the common measures."""
     higher_is_better: bool
 
 
-def _system_cost(facts: Facts) -> dict[str, float]:
+def _system_cost(facts: SlotObservations) -> dict[str, float]:
     """Equations (5), (11) and (13) of Xia et al. 2020. Migration (9) is the common `cost`."""
     prices, service = facts.world.objective, facts.service
     return {
@@ -41,7 +41,7 @@ def _system_cost(facts: Facts) -> dict[str, float]:
     }
 
 
-def _replicas(facts: Facts) -> dict[str, float]:
+def _replicas(facts: SlotObservations) -> dict[str, float]:
     """Equations (3) and (10) of Xia et al. 2019, whose limit is strict."""
     service = facts.service
     served = service.distance < facts.world.items.latency_limit[service.item]
@@ -53,19 +53,19 @@ def _replicas(facts: Facts) -> dict[str, float]:
     }
 
 
-def _latency_cost(facts: Facts) -> dict[str, float]:
+def _latency_cost(facts: SlotObservations) -> dict[str, float]:
     """Equations (7) and (8) of Zou et al., which rank below the hits (16)."""
     return {"hit_distance": facts.service.hit_distance, "storage": _storage(facts)}
 
 
-def _delay(facts: Facts) -> dict[str, float]:
+def _delay(facts: SlotObservations) -> dict[str, float]:
     world, service = facts.world, facts.service
     saved = delay_saved(world.items, world.objective, service.item) * service.hit
     seconds = miss_delay(world.items, world.objective, service.item) - saved
     return {"delay": float(service.count @ seconds)}
 
 
-def _storage(facts: Facts) -> float:
+def _storage(facts: SlotObservations) -> float:
     return float(facts.world.items.size[facts.held.item].sum())
 
 

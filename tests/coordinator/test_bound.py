@@ -12,7 +12,7 @@ from edgeflock.coordinator.bound.lagrangian import relaxation
 from edgeflock.coordinator.bound.linear import linear_program
 from edgeflock.model.arrays import ints
 from edgeflock.model.demand import Demand, Requests
-from edgeflock.model.faults import Fault, damage
+from edgeflock.model.faults import Fault, active_faults
 from edgeflock.model.world import World
 from support import slow
 from support.worlds import Listed, make_world, random_demand, random_workload, random_world
@@ -118,7 +118,7 @@ def test_the_bound_holds_under_faults(method, seed):
     world = world.with_capacity(np.full(3, 3.0))
     workload = random_workload(world, seed, slots=3)
     faults = [Fault("site-down", 1, 2, (0,), keep_cache=True), Fault("partition", 2, 3, (1,))]
-    worlds = [world, *(damage(world, (fault,)).world for fault in faults)]
+    worlds = [world, *(active_faults(world, (fault,)).world for fault in faults)]
     demands = [Demand.of(asked.zone, asked.item, asked.count) for asked in workload.listed]
     bound = upper_bound(world, workload, faults).revenue
     assert best_of_all(list(zip(worlds, demands, strict=True))) <= bound + 1e-9

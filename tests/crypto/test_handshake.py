@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from edgeflock.crypto.contract import Terms, accepted, offered, verify_contract
 from edgeflock.crypto.credentials import Wallet, issue, read_revocations, sign_revocations
 from edgeflock.crypto.encoding import pack, unpack
-from edgeflock.crypto.handshake import Gate, Rejected, Visit
+from edgeflock.crypto.handshake import HandshakeClient, HandshakeServer, Rejected
 from edgeflock.crypto.keys import KeyPair
 
 OPERATOR, RIVAL = KeyPair.generate(), KeyPair.generate()
@@ -26,7 +26,7 @@ USER, NORTH, SOUTH = wallet("user", "u"), wallet("site", "north"), wallet("site"
 
 
 def signed(gate, user=USER, now=0):
-    visit = Visit(user, gate.wallet.credential.name)
+    visit = HandshakeClient(user, gate.wallet.credential.name)
     return visit, visit.sign(gate.offer(visit.hello(), now), now)
 
 
@@ -40,7 +40,7 @@ def flipped(data, at):
 
 
 def test_a_session_names_its_user_until_it_expires():
-    gate = Gate(NORTH, session_seconds=60)
+    gate = HandshakeServer(NORTH, session_seconds=60)
     token = session(gate).token
     assert gate.holder(token, 59) == USER.key.public
     with pytest.raises(Rejected, match="expired"):
@@ -48,11 +48,11 @@ def test_a_session_names_its_user_until_it_expires():
 
 
 def test_a_session_ends_with_the_credential():
-    assert session(Gate(NORTH), wallet("user", "u", expires=5)).expires == 5
+    assert session(HandshakeServer(NORTH), wallet("user", "u", expires=5)).expires == 5
 
 
 def test_a_contract_verifies_later_and_does_not_hold_the_token():
-    opened = session(Gate(NORTH))
+    opened = session(HandshakeServer(NORTH))
     terms = verify_contract(opened.contract, OPERATOR.public)
     assert (terms.user, terms.site) == (USER.credential, NORTH.credential)
     assert opened.token not in opened.contract
@@ -61,14 +61,14 @@ def test_a_contract_verifies_later_and_does_not_hold_the_token():
 
 
 def test_a_forged_contract_is_refused():
-    gate = Gate(NORTH)
+    gate = HandshakeServer(NORTH)
     thief = replace(USER, key=KeyPair.generate())
     with pytest.raises(Rejected, match="user's signature"):
         gate.admit(signed(gate, thief)[1], 0)
 
 
 def test_terms_that_the_user_improved_are_refused():
-    gate = Gate(NORTH)
+    gate = HandshakeServer(NORTH)
     body, by_site, _ = unpack(signed(gate)[1], "contract", bytes, bytes, bytes)
     longer = Terms.decode(body)._replace(expires=9999.0).encode()
     with pytest.raises(Rejected, match="site's signature"):
@@ -76,14 +76,14 @@ def test_terms_that_the_user_improved_are_refused():
 
 
 def test_a_signature_serves_one_purpose():
-    gate = Gate(NORTH)
+    gate = HandshakeServer(NORTH)
     body, by_site, _ = unpack(signed(gate)[1], "contract", bytes, bytes, bytes)
     with pytest.raises(Rejected, match="user's signature"):
         gate.admit(pack("contract", body, by_site, USER.key.sign(offered(body))), 0)
 
 
 def test_a_change_to_any_byte_is_refused():
-    gate, visit = Gate(NORTH), Visit(USER, "north")
+    gate, visit = HandshakeServer(NORTH), HandshakeClient(USER, "north")
     offer = gate.offer(visit.hello(), 0)
     for at in range(len(offer)):
         with pytest.raises(Rejected):
@@ -96,16 +96,20 @@ def test_a_change_to_any_byte_is_refused():
 
 
 def test_a_contract_works_once_and_at_one_site():
-    gate = Gate(NORTH)
+    gate = HandshakeServer(NORTH)
     _, contract = signed(gate)
     gate.admit(contract, 0)
-    for other, why in [(gate, "used before"), (Gate(SOUTH), "another site"), (Gate(NORTH), "exp")]:
+    for other, why in [
+        (gate, "used before"),
+        (HandshakeServer(SOUTH), "another site"),
+        (HandshakeServer(NORTH), "exp"),
+    ]:
         with pytest.raises(Rejected, match=why):
             other.admit(contract, 1)
 
 
 def test_setting_the_clock_back_allows_no_replay():
-    gate = Gate(NORTH, session_seconds=60)
+    gate = HandshakeServer(NORTH, session_seconds=60)
     contract = session(gate).contract
     session(gate, now=100)
     assert len(gate) == 1
@@ -114,10 +118,10 @@ def test_setting_the_clock_back_allows_no_replay():
 
 
 def test_an_old_offer_is_refused_by_both():
-    gate, visit = Gate(NORTH, session_seconds=60), Visit(USER, "north")
+    gate, visit = HandshakeServer(NORTH, session_seconds=60), HandshakeClient(USER, "north")
     offer = gate.offer(visit.hello(), 0)
     with pytest.raises(Rejected, match="another hello"):
-        Visit(USER, "north").sign(offer, 0)
+        HandshakeClient(USER, "north").sign(offer, 0)
     with pytest.raises(Rejected, match="expired"):
         visit.sign(offer, 60)
     with pytest.raises(Rejected, match="expired"):
@@ -135,7 +139,7 @@ def test_an_old_offer_is_refused_by_both():
 )
 def test_a_user_without_a_good_credential_gets_no_offer(user, why):
     with pytest.raises(Rejected, match=why):
-        Gate(NORTH).offer(Visit(user, "north").hello(), 0)
+        HandshakeServer(NORTH).offer(HandshakeClient(user, "north").hello(), 0)
 
 
 @pytest.mark.parametrize(
@@ -149,20 +153,20 @@ def test_a_user_without_a_good_credential_gets_no_offer(user, why):
     ],
 )
 def test_a_site_cannot_pose_as_another(site, why):
-    visit = Visit(USER, "north")
+    visit = HandshakeClient(USER, "north")
     credential, _, nonce = unpack(visit.hello(), "hello", bytes, str, bytes)
-    offer = Gate(site).offer(pack("hello", credential, site.credential.name, nonce), 0)
+    offer = HandshakeServer(site).offer(pack("hello", credential, site.credential.name, nonce), 0)
     with pytest.raises(Rejected, match=why):
         visit.sign(offer, 0)
 
 
 def test_a_token_is_for_one_site():
     with pytest.raises(Rejected, match="no such session"):
-        Gate(SOUTH).holder(session(Gate(NORTH)).token, 0)
+        HandshakeServer(SOUTH).holder(session(HandshakeServer(NORTH)).token, 0)
 
 
 def test_revocation_ends_sessions_and_handshakes():
-    gate = Gate(NORTH)
+    gate = HandshakeServer(NORTH)
     token, (visit, contract) = session(gate).token, signed(gate)
     gate.revoke(read_revocations(sign_revocations(OPERATOR, [USER.key.public]), OPERATOR.public))
     for step, data in [(gate.holder, token), (gate.admit, contract), (gate.offer, visit.hello())]:
@@ -173,7 +177,7 @@ def test_revocation_ends_sessions_and_handshakes():
 
 
 def test_unfinished_handshakes_take_no_memory():
-    gate, hello = Gate(NORTH), Visit(USER, "north").hello()
+    gate, hello = HandshakeServer(NORTH), HandshakeClient(USER, "north").hello()
     tracemalloc.start()
     for _ in range(1000):
         gate.offer(hello, 0)
@@ -195,7 +199,7 @@ kinds = st.sampled_from(["hello", "offer", "contract", "grant"])
     | st.builds(lambda kind, fields: pack(kind, *fields), kinds, st.lists(values, max_size=3))
 )
 def test_nonsense_is_rejected(data):
-    gate, visit = Gate(NORTH), Visit(USER, "north")
+    gate, visit = HandshakeServer(NORTH), HandshakeClient(USER, "north")
     for step in (gate.offer, gate.admit, gate.holder, visit.sign, lambda d, _: visit.finish(d)):
         with pytest.raises(Rejected):
             step(data, 0)
@@ -203,10 +207,10 @@ def test_nonsense_is_rejected(data):
 
 def test_size_and_version_are_checked():
     with pytest.raises(Rejected, match="longer than"):
-        Gate(NORTH).offer(bytes(3000), 0)
+        HandshakeServer(NORTH).offer(bytes(3000), 0)
     with pytest.raises(Rejected, match="version"):
-        Gate(NORTH).offer(msgpack.packb([2, "edgeflock/hello"]), 0)
+        HandshakeServer(NORTH).offer(msgpack.packb([2, "edgeflock/hello"]), 0)
 
 
 def test_a_wallet_can_be_handed_to_an_actor():
-    assert session(Gate(pickle.loads(pickle.dumps(NORTH)))).token
+    assert session(HandshakeServer(pickle.loads(pickle.dumps(NORTH)))).token

@@ -5,7 +5,7 @@ import pytest
 from typer.testing import CliRunner
 
 from edgeflock.cli import build
-from edgeflock.crypto.handshake import Gate, Visit
+from edgeflock.crypto.handshake import HandshakeClient, HandshakeServer
 from edgeflock.crypto.operator import Operator
 from edgeflock.crypto.wallets import keep_contract, open_wallet
 from edgeflock.model.errors import InputError, RunError
@@ -29,8 +29,8 @@ def folder(tmp_path, monkeypatch):
 
 
 def contract(folder, name):
-    gate = Gate(Operator.open(folder / "op").equip("s", [])[0])
-    visit = Visit(open_wallet(folder / name), "s")
+    gate = HandshakeServer(Operator.open(folder / "op").equip("s", [])[0])
+    visit = HandshakeClient(open_wallet(folder / name), "s")
     signed = visit.sign(gate.offer(visit.hello(), 0), 0)
     return visit.finish(gate.admit(signed, 0)).contract
 

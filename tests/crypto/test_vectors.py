@@ -7,7 +7,7 @@ import msgpack
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
 from edgeflock.crypto.credentials import Wallet, issue
-from edgeflock.crypto.handshake import Gate, Visit
+from edgeflock.crypto.handshake import HandshakeClient, HandshakeServer
 from edgeflock.crypto.keys import KeyPair
 from support.places import TOP
 
@@ -20,8 +20,8 @@ def by_the_code():
     def wallet(key, role, name):
         return Wallet(key, issue(operator, key.public, role, name, LATER), operator.public)
 
-    gate = Gate(wallet(site, "site", "s0"), entropy=lambda count: b"\x05" * count)
-    visit = Visit(wallet(user, "user", ""), "s0", entropy=lambda count: b"\x04" * count)
+    gate = HandshakeServer(wallet(site, "site", "s0"), entropy=lambda count: b"\x05" * count)
+    visit = HandshakeClient(wallet(user, "user", ""), "s0", entropy=lambda count: b"\x04" * count)
     offer = gate.offer(hello := visit.hello(), NOW)
     contract = visit.sign(offer, NOW)
     return [hello, offer, contract, gate.admit(contract, NOW)]

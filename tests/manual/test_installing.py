@@ -14,8 +14,8 @@ import pytest
 from support.places import FOUR_SITES, TOP
 
 PROJECT = tomllib.loads((TOP / "pyproject.toml").read_text())
-FOLDERS = PROJECT["tool"]["setuptools"]["package-dir"]
-SOURCES = [file for folder in FOLDERS.values() for file in (TOP / folder).rglob("*.py")]
+FOLDERS = PROJECT["tool"]["hatch"]["build"]["targets"]["wheel"]["only-include"]
+SOURCES = [file for folder in FOLDERS for file in (TOP / folder).rglob("*.py")]
 
 
 def call(*command, cwd=None):
@@ -40,19 +40,19 @@ def test_an_installed_copy_runs(source, engine, tmp_path):
 
     command = python.with_name("edgeflock")
     assert str(packages) in call(python, "-c", "import edgeflock; print(edgeflock)", cwd=tmp_path)
+    installed = list((packages / "edgeflock").rglob("*.py"))
+    assert (
+        len(installed)
+        == len(
+            call("git", "ls-tree", "-r", "--name-only", "HEAD", *FOLDERS, cwd=TOP).split(".py\n")
+        )
+        - 1
+    )
     call(command, "check", "city", cwd=tmp_path)
     options = ["--policy", "none", "--engine", engine, "--actors", "1", "--json", "--out", "out"]
     shown = call(command, "run", FOUR_SITES / "scenario.toml", *options, cwd=tmp_path)
     assert json.loads(shown)["policies"]["none"]["requests"] == 167
     assert "<svg" in (tmp_path / "out" / "report.html").read_text()
-
-
-def test_every_source_folder_is_a_listed_package():
-    found = {file.parent.relative_to(TOP).parts for file in SOURCES}
-    names = {
-        ".".join(parts if parts[0] == "edgeflock" else ("edgeflock", *parts)) for parts in found
-    }
-    assert names == set(PROJECT["tool"]["setuptools"]["packages"])
 
 
 def test_every_import_is_a_declared_dependency():

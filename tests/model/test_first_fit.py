@@ -2,7 +2,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from edgeflock.model.arrays import floats
-from edgeflock.model.choosing.first_fit import most_first
+from edgeflock.model.solvers.first_fit import most_first
 
 
 @given(st.lists(st.tuples(st.integers(0, 4), st.integers(0, 9))), st.integers(0, 30))

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from edgeflock.model.choosing.horizon import Horizon
 from edgeflock.model.demand import Demand
+from edgeflock.model.solvers.horizon import Horizon
 
 ITEMS = 200
 ZIPF = np.arange(1, ITEMS + 1) ** -0.8 / (np.arange(1, ITEMS + 1) ** -0.8).sum()

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from edgeflock.model.arrays import floats
-from edgeflock.model.choosing.knapsack import knapsack
+from edgeflock.model.solvers.knapsack import knapsack
 
 seeds = st.integers(0, 10**6)
 

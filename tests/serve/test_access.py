@@ -12,11 +12,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from prometheus_client.parser import text_string_to_metric_families
 
-from edgeflock.agents.front.http import listener
-from edgeflock.agents.front.http.caller import Caller
-from edgeflock.agents.front.http.naming import clean_path
-from edgeflock.crypto.handshake import Rejected, Visit
+from edgeflock.crypto.handshake import HandshakeClient, Rejected
 from edgeflock.crypto.operator import Operator
+from edgeflock.serve.proxy.http import listener
+from edgeflock.serve.proxy.http.caller import Caller
+from edgeflock.serve.proxy.http.naming import clean_path
 from support.fronts import Origin, until, wallet_of
 
 
@@ -93,7 +93,7 @@ async def test_handshakes_are_limited_in_size_and_rate(net, monkeypatch):
     assert b"longer than" in (await net.bare(0, "/handshake/hello", "POST", data=unsized())).body
     allows = listener.RateLimit.allows
     monkeypatch.setattr(listener.RateLimit, "allows", lambda s, key, _: allows(s, key, 1e9))
-    hello = Visit(net.user, "s0").hello()
+    hello = HandshakeClient(net.user, "s0").hello()
     got = [(await net.bare(0, "/handshake/hello", "POST", data=hello)).status for _ in range(110)]
     assert got == [200] * 100 + [429] * 10
     assert (await net.bare(0, "/content/a", token=good)).status == 200

@@ -6,10 +6,10 @@ import sys
 import cloudpickle
 import pytest
 
-from edgeflock.agents.front.front import Rules
 from edgeflock.crypto.operator import Operator
 from edgeflock.model.errors import InputError
 from edgeflock.serve.blueprint import checked_origin, draw_up
+from edgeflock.serve.proxy.front import Rules
 from edgeflock.serve.service import Berth, Service
 
 OWN = """

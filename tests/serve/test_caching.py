@@ -7,7 +7,7 @@ from email.utils import formatdate
 import pytest
 from aiohttp import web
 
-from edgeflock.agents.front import content
+from edgeflock.serve.proxy import content
 from support.fronts import noise, until, wallet_of
 
 SIZES = [0, 1000, 300_000, 3_000_000]

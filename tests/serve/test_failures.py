@@ -8,12 +8,12 @@ from collections import Counter
 import aiohttp
 import pytest
 
-from edgeflock.agents.front.disk import store
-from edgeflock.agents.front.disk.journal import Asked
-from edgeflock.agents.front.http.listener import Listener
-from edgeflock.agents.front.sources import peers, transfer
-from edgeflock.agents.front.sources.peers import Address
 from edgeflock.crypto.tls import server_context
+from edgeflock.serve.proxy.disk import store
+from edgeflock.serve.proxy.disk.journal import Asked
+from edgeflock.serve.proxy.http.listener import Listener
+from edgeflock.serve.proxy.sources import peers, transfer
+from edgeflock.serve.proxy.sources.peers import Address
 from support.fronts import noise, until
 
 BIG = noise(5_000_000)

@@ -13,13 +13,13 @@ import cloudpickle
 import pytest
 
 from edgeflock import CentralPolicy
-from edgeflock.agents.front.disk.journal import Asked
-from edgeflock.agents.front.front import Rules
 from edgeflock.crypto.operator import Operator
 from edgeflock.serve import member
 from edgeflock.serve.blueprint import draw_up
 from edgeflock.serve.coordinator import CoordinatorActor
 from edgeflock.serve.member import Clock, News
+from edgeflock.serve.proxy.disk.journal import Asked
+from edgeflock.serve.proxy.front import Rules
 from edgeflock.serve.register import Additions
 from edgeflock.serve.service import Berth, Service
 from edgeflock.serve.site import SiteActor
@@ -47,7 +47,7 @@ async def test_a_site_holds_an_item_that_it_has_heard_of_only_in_a_letter(tmp_pa
     berth = Berth(tmp_path / "state", free_ports(2))
     service = Service(blueprint, Operator.create(tmp_path / "operator"), berth, print, print)
     asked, unaware, _ = members = [SiteActor(), SiteActor(), CoordinatorActor()]
-    handles = [SimpleNamespace(letters=SimpleNamespace(remote=m.letters)) for m in members]
+    handles = [SimpleNamespace(envelopes=SimpleNamespace(remote=m.envelopes)) for m in members]
     clock = Clock(time.time(), blueprint.slot_seconds)
 
     async def tell(one, *items):

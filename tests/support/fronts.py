@@ -9,12 +9,12 @@ import aiohttp
 from aiohttp import web
 from yarl import URL
 
-from edgeflock.agents.front.front import Front, Rules
-from edgeflock.agents.front.http.caller import Caller, http_session
-from edgeflock.agents.front.sources.peers import Address
 from edgeflock.crypto.credentials import Wallet
 from edgeflock.crypto.keys import KeyPair
 from edgeflock.crypto.operator import Operator
+from edgeflock.serve.proxy.front import Front, Rules
+from edgeflock.serve.proxy.http.caller import Caller, http_session
+from edgeflock.serve.proxy.sources.peers import Address
 
 Got = namedtuple("Got", "status headers body source")
 

@@ -10,8 +10,8 @@ from edgeflock.agents.neighbourhood import Neighbourhood
 from edgeflock.agents.policy import Site, Wait
 from edgeflock.model.placement import Placement
 from edgeflock.model.scoring.service import Outcome
+from edgeflock.protocol.envelope import Envelope
 from edgeflock.protocol.message import Bounds, decode, encode
-from edgeflock.protocol.post import Letter
 
 
 class Table:
@@ -56,15 +56,15 @@ class Table:
             inbox = post.pop(now, {})
             for n in sorted((awake | set(inbox)) & set(exchanges)):
                 sites[n].round = now
-                letters = sorted(inbox.get(n, []), key=lambda letter: letter.sender)
+                envelopes = sorted(inbox.get(n, []), key=lambda letter: letter.sender)
                 awake.discard(n)
                 try:
-                    if exchanges[n].send(letters if now else None) is not Wait.MAIL:
+                    if exchanges[n].send(envelopes if now else None) is not Wait.MESSAGE:
                         awake.add(n)
                 except StopIteration:
                     del exchanges[n]
                 for receivers, message in sites[n].outbox:
-                    letter = Letter(n, decode(encode(message), bounds))
+                    letter = Envelope(n, decode(encode(message), bounds))
                     for receiver in np.asarray(receivers).tolist():
                         self.sent.append((now, n, receiver, letter.message))
                         if (late := self.delay(*self.sent[-1])) is not None:

@@ -5,10 +5,10 @@ from typing import get_args
 
 import numpy as np
 
-from edgeflock.coordinator.engine.inline import InlineEngine
-from edgeflock.coordinator.plan import Plan
-from edgeflock.coordinator.slots import SlotLoop
+from edgeflock.emulation.slots import SlotLoop
 from edgeflock.model.faults import Fault, Kind
+from edgeflock.runtime.inline import InlineEngine
+from edgeflock.runtime.plan import Plan
 
 
 def play(world, workload, policies, engine=None, **plan):
@@ -23,7 +23,7 @@ def play(world, workload, policies, engine=None, **plan):
         slots = [loop.play() for _ in range(workload.slots)]
     finally:
         engine.stop()
-    failures = dict(zip(policies, (standing.failure for standing in loop.standings), strict=True))
+    failures = dict(zip(policies, (state.failure for state in loop.policy_states), strict=True))
     assert not any(failures.values()), failures
     return {label: [turns[label] for turns in slots] for label in policies}
 

@@ -10,7 +10,7 @@ from edgeflock.agents.policies.flock.ledger import Ledger
 from edgeflock.agents.policies.flock.mover import Mover
 from edgeflock.agents.policies.flock.talk import Talk
 from edgeflock.agents.policy import Exchange, Site, SitePolicy, Wait
-from edgeflock.model.choosing.horizon import Horizon
+from edgeflock.model.solvers.horizon import Horizon
 
 # A slot has 256 rounds, and the last changes must still be told.
 _MOST_ROUNDS = 250
@@ -49,7 +49,7 @@ class Flock(SitePolicy):
         mover = Mover(site, market, talk, self.least_gain)
         while True:
             busy = site.round < self.rounds and (mover.busy or talk.expecting)
-            talk.read((yield Wait.ROUND if busy else Wait.MAIL))
+            talk.read((yield Wait.ROUND if busy else Wait.MESSAGE))
             if site.round <= self.rounds:
                 mover.step(last=site.round == self.rounds)
             talk.answer()

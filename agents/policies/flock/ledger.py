@@ -7,6 +7,7 @@ import numpy as np
 from edgeflock.agents.policies.appraisal import copies
 from edgeflock.agents.policies.flock.messages import Move, checksum
 from edgeflock.model.arrays import Ints, ints
+from edgeflock.model.pairs import pair, second_of
 
 
 @dataclass
@@ -48,4 +49,4 @@ class Ledger:
 
 def replaced(held: Ints, site: int, items: Ints) -> Ints:
     """The `copies` in `held`, with those of `site` replaced by `items`."""
-    return np.union1d(held[held & 0xFFFFFFFF != site], items << 32 | site)
+    return np.union1d(held[second_of(held) != site], pair(items, site))

@@ -8,7 +8,8 @@ from edgeflock.agents.policies.appraisal import Appraisal, Market
 from edgeflock.agents.policies.flock.talk import Rank, Talk
 from edgeflock.agents.policy import Site
 from edgeflock.model.arrays import Bools, Floats, Ints, ints
-from edgeflock.model.choosing.knapsack import knapsack
+from edgeflock.model.pairs import first_of
+from edgeflock.model.solvers.knapsack import knapsack
 
 # Values that differ by less than this share are taken for equal.
 _ROUNDING = 1e-9
@@ -68,7 +69,7 @@ class Mover:
         """
         site, talk = self._site, self._talk
         ahead = talk.claims_before(Rank(self._claimed_in, -claim.gain, site.number))
-        harmful: Bools = _among(ahead, talk.ledger.held) == _among(ahead >> 32, site.held)
+        harmful: Bools = _among(ahead, talk.ledger.held) == _among(first_of(ahead), site.held)
         return ahead[harmful]
 
     def _best(self, values: Floats, free: Bools | None = None) -> Change | None:

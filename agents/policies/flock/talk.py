@@ -10,7 +10,7 @@ from edgeflock.agents.policies.flock.messages import Ask, Dated, Holdings, Move,
 from edgeflock.agents.policy import Site
 from edgeflock.model.arrays import Bools, Ints, ints
 from edgeflock.model.demand import Demand
-from edgeflock.protocol.post import Letter
+from edgeflock.protocol.envelope import Envelope
 
 # How many times running a neighbour is asked for what was missed.
 _TRIES = 5
@@ -76,10 +76,10 @@ class Talk:
     def _round_trip(self) -> int:
         return 2 * (1 + self.lag)
 
-    def read(self, letters: list[Letter]) -> None:
-        """Takes in a round's letters, and asks for whatever is missing."""
+    def read(self, envelopes: list[Envelope]) -> None:
+        """Takes in a round's envelopes, and asks for whatever is missing."""
         slot, due = self._site.slot, self._site.round - 1
-        for sender, told in letters:
+        for sender, told in envelopes:
             if sender in self._latest and isinstance(told, Dated) and told.slot == slot:
                 if due - told.round > self.ledger.lag:
                     self.ledger.lag = due - told.round

@@ -10,8 +10,8 @@ from edgeflock.coordinator.policies.planner.regions import regions_of
 from edgeflock.coordinator.policies.planner.search import choose
 from edgeflock.coordinator.policy import CentralPolicy, View
 from edgeflock.model.arrays import SLACK
-from edgeflock.model.choosing.horizon import Horizon
 from edgeflock.model.placement import Placement
+from edgeflock.model.solvers.horizon import Horizon
 from edgeflock.model.world import World
 
 

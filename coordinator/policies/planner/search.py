@@ -6,8 +6,8 @@ import numpy as np
 
 from edgeflock.coordinator.policies.planner.offers import Offers
 from edgeflock.model.arrays import SLACK, Bools, Floats, Ints, Rows
-from edgeflock.model.choosing.knapsack import knapsack
 from edgeflock.model.kernel import kernel
+from edgeflock.model.solvers.knapsack import knapsack
 
 # The share by which a margin may be misjudged, in the first sweep and in the last.
 _HOT, _COLD = 0.6, 0.03

@@ -7,9 +7,9 @@ import numpy as np
 from edgeflock.coordinator.policies.merits import neighbours, requests_covered
 from edgeflock.coordinator.policy import CentralPolicy, View
 from edgeflock.model.arrays import Bools, Floats, Ints, Rows
-from edgeflock.model.choosing.first_fit import first_fit
 from edgeflock.model.demand import Demand
 from edgeflock.model.placement import Placement
+from edgeflock.model.solvers.first_fit import first_fit
 from edgeflock.model.world import World
 
 

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 from edgeflock.coordinator.policies.tedc.fill import Filler
 from edgeflock.coordinator.policy import CentralPolicy, View
-from edgeflock.model.choosing.first_fit import first_fit
 from edgeflock.model.placement import Placement
 from edgeflock.model.scoring.service import serve
+from edgeflock.model.solvers.first_fit import first_fit
 
 _TOURNAMENT = 3
 

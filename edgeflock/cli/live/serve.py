@@ -68,10 +68,10 @@ def command(
       edgeflock keys init operator
       edgeflock serve --origin http://127.0.0.1:8080 --operator operator --state state
     """
-    from edgeflock.agents.front.front import Rules
     from edgeflock.crypto.operator import AUTHORITY, Operator
     from edgeflock.scenario.keys.units import amount, seconds
     from edgeflock.serve.blueprint import checked_origin, draw_up
+    from edgeflock.serve.proxy.front import Rules
     from edgeflock.serve.service import Berth, Service
 
     def size(text: str) -> float:

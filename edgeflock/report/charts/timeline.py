@@ -74,16 +74,16 @@ def _spans(faults: Sequence[Mapping[str, Any]], length: int) -> Spans:
     return spans
 
 
-def _lanes(spans: Spans, length: int) -> dict[str, int]:
+def _tasks(spans: Spans, length: int) -> dict[str, int]:
     """The row above the chart that names each kind. Kinds share one where their names fit."""
-    lanes: dict[str, int] = {}
+    channels: dict[str, int] = {}
     ends: dict[int, float] = {}
     for kind, stretches in spans.items():
         start, name = stretches[0][0], _NAME_WIDTH * length
         left = min(start, stretches[0][1] - name) if start + name > length else start
-        lanes[kind] = next(lane for lane in count() if ends.get(lane, -math.inf) < left)
-        ends[lanes[kind]] = max(stretches[-1][1], start + name)
-    return lanes
+        channels[kind] = next(channel for channel in count() if ends.get(channel, -math.inf) < left)
+        ends[channels[kind]] = max(stretches[-1][1], start + name)
+    return channels
 
 
 def _draw(
@@ -95,8 +95,8 @@ def _draw(
     length: int,
     figure: Figure,
 ) -> None:
-    lanes = _lanes(spans, length)
-    headroom = _LANE * len(set(lanes.values()))
+    channels = _tasks(spans, length)
+    headroom = _LANE * len(set(channels.values()))
     canvas = Canvas(figure, measure, far=far, legend=looks, headroom=headroom)
     for label, look in reversed(list(looks.items())):
         line = lines[label]
@@ -119,7 +119,7 @@ def _draw(
         for axes in canvas.panels:
             across = axes.get_xaxis_transform()
             axes.broken_barh(bars, (0, 1), transform=across, color=FAULT, alpha=0.08, lw=0)
-        level, across = 1 + lanes[kind] * _LANE * inch, top.get_xaxis_transform()
+        level, across = 1 + channels[kind] * _LANE * inch, top.get_xaxis_transform()
         top.broken_barh(bars, (level, 0.03 * inch), transform=across, color=FAULT, clip_on=False)
         late = stretches[0][0] + _NAME_WIDTH * length > length
         top.text(

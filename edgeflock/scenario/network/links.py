@@ -8,6 +8,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from edgeflock.model.arrays import Floats, Ints, ints
+from edgeflock.model.pairs import pair
 from edgeflock.scenario import limits
 from edgeflock.scenario.context import Context
 from edgeflock.scenario.keys import spread
@@ -128,4 +129,4 @@ def _near(point: Floats, neighbours: int) -> Ints:
 def _distinct(pairs: Ints) -> Ints:
     """Each link once, in order of first mention, and none from a site to itself."""
     pairs = np.sort(pairs[pairs[:, 0] != pairs[:, 1]], axis=1)
-    return pairs[np.sort(np.unique(pairs[:, 0] << 32 | pairs[:, 1], return_index=True)[1])]
+    return pairs[np.sort(np.unique(pair(pairs[:, 0], pairs[:, 1]), return_index=True)[1])]

@@ -8,6 +8,7 @@ import polars as pl
 from scipy.spatial import KDTree
 
 from edgeflock.model.arrays import Floats, Ints, Rows, ints, random_stream
+from edgeflock.model.pairs import pair
 from edgeflock.scenario import limits
 from edgeflock.scenario.context import Context
 from edgeflock.scenario.keys.settings import File
@@ -87,7 +88,7 @@ def _listed(table: Table, sites: Sites) -> Users:
     names = ids.unique(maintain_order=True)
     user = table.find("id", names) if "id" in table else np.arange(len(table))
     site = sites.numbers(table, "site")
-    once = np.sort(np.unique(user << 32 | site + 1, return_index=True)[1])
+    once = np.sort(np.unique(pair(user, site + 1), return_index=True)[1])
     once = once[site[once] >= 0]
     cover = Rows.of(len(names), user[once], site[once])
     return Users(names, "id" in table, np.full((len(names), 2), np.nan), cover)

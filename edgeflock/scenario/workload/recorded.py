@@ -8,6 +8,7 @@ import polars as pl
 
 from edgeflock.model.arrays import Ints, Rows, ints, random_stream, starts
 from edgeflock.model.demand import Requests
+from edgeflock.model.pairs import pair
 from edgeflock.scenario import limits
 from edgeflock.scenario.context import Context
 from edgeflock.scenario.keys import units
@@ -122,9 +123,9 @@ def _whereabouts(
     at_site = site >= 0
     if users:
         # A listed user keeps its whole cover, unless the row names a site outside it.
-        pairs = users.cover.row_of_entries() << 32 | users.cover.column
+        pairs = pair(users.cover.row_of_entries(), users.cover.column)
         both = np.flatnonzero(known & at_site)
-        at_site[both] = ~np.isin(ints(user[both]) << 32 | site[both], pairs)
+        at_site[both] = ~np.isin(pair(ints(user[both]), site[both]), pairs)
     row_place[at_site] = listed + site[at_site]
 
     places = alone(np.arange(len(sites)))

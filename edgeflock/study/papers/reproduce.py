@@ -12,10 +12,10 @@ from edgeflock.records.sweep import SweepResult, write_table
 from edgeflock.scenario import Scenario, load
 from edgeflock.study.papers import Effort, Experiment, Paper, paper_named
 from edgeflock.study.papers.figures import Figure, compare, mean, samples
-from edgeflock.study.playing import Watcher
 from edgeflock.study.rent import rent
 from edgeflock.study.request import command_line
 from edgeflock.study.run import Options
+from edgeflock.study.runner import ProgressListener
 from edgeflock.study.sweep import Workers, sweep_in
 from edgeflock.study.sweep.design import Design, design
 from edgeflock.study.sweep.vary import as_toml
@@ -79,7 +79,7 @@ class Reproduction:
         path: Path,
         workers: Workers,
         options: Options,
-        watching: Callable[[str, int], AbstractContextManager[Watcher]],
+        watching: Callable[[str, int], AbstractContextManager[ProgressListener]],
     ) -> Iterator[Findings]:
         """Yields each set as it ends. Each sweep gets a folder in `path`."""
         inputs = [

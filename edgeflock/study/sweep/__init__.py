@@ -73,7 +73,7 @@ class Workers:
     def play(self, planned: Design, cells: list[list[int]], how: Options) -> Iterator[Outcomes]:
         if how.engine == "inline" or not cells:
             return (play(planned, cell) for cell in cells)
-        from edgeflock.coordinator.engine.cluster import cluster
+        from edgeflock.runtime.cluster import cluster
         from edgeflock.study.sweep.tasks import play_on_ray
 
         if self._deployed is None:

@@ -6,15 +6,15 @@ from typing import cast
 
 import cloudpickle
 
-from edgeflock.agents.lane import describe
-from edgeflock.coordinator.engine.build import build_id, for_workers
-from edgeflock.coordinator.engine.inline import InlineEngine
-from edgeflock.coordinator.referee import measures
-from edgeflock.coordinator.slots import SlotLoop, Standing
+from edgeflock.agents.task import describe
+from edgeflock.emulation.referee import measures
+from edgeflock.emulation.slots import PolicyState, SlotLoop
 from edgeflock.model.errors import InputError
 from edgeflock.model.kernel import take_turns_compiling
 from edgeflock.model.world import World
 from edgeflock.records.sweep import Measures
+from edgeflock.runtime.build import build_id, for_workers
+from edgeflock.runtime.inline import InlineEngine
 from edgeflock.study.planning import plan_for
 from edgeflock.study.sweep.design import Design
 
@@ -31,20 +31,20 @@ def play(design: Design, cell: list[int]) -> Outcomes:
         plan = plan_for(scenario, {v.label: v.policy for v in variants}, first.forecaster or "last")
         loop = SlotLoop(plan, scenario.workload, InlineEngine())
         loop.start()
-        while loop.slot < loop.workload.slots and not all(s.failure for s in loop.standings):
+        while loop.slot < loop.workload.slots and not all(s.failure for s in loop.policy_states):
             loop.play()
     except Exception as error:
         if len(cell) > 1:
             return {number: play(design, [number])[number] for number in cell}
         return {cell[0]: str(error) if isinstance(error, InputError) else describe(error)}
-    return {n: _outcome(plan.world, its) for n, its in zip(cell, loop.standings, strict=True)}
+    return {n: _outcome(plan.world, its) for n, its in zip(cell, loop.policy_states, strict=True)}
 
 
-def _outcome(world: World, standing: Standing) -> Measures | str:
-    if standing.failure:
-        return "in slot {}: {}".format(*standing.failure)
-    totals = {name: float(value) for name, value in measures(world, standing.sums).items()}
-    return totals | {name: value for name, value in standing.notes.items() if name not in totals}
+def _outcome(world: World, state: PolicyState) -> Measures | str:
+    if state.failure:
+        return "in slot {}: {}".format(*state.failure)
+    totals = {name: float(value) for name, value in measures(world, state.sums).items()}
+    return totals | {name: value for name, value in state.notes.items() if name not in totals}
 
 
 def pack(design: Design) -> bytes:

@@ -9,11 +9,11 @@ from itertools import product
 from typing import Any, NamedTuple
 
 from edgeflock.agents.forecast.base import Forecaster
-from edgeflock.coordinator.plan import Policy
 from edgeflock.model.errors import InputError, suggest
 from edgeflock.model.printable import printable_errors
 from edgeflock.model.scoring.scores import SCORINGS
-from edgeflock.scenario import Recipe, Scenario
+from edgeflock.runtime.plan import Policy
+from edgeflock.scenario import Scenario, ScenarioSpec
 from edgeflock.scenario.keys.settings import Settings
 from edgeflock.study.planning import Policies, plan_for
 from edgeflock.study.registry import described, kind_of, policy_from
@@ -45,7 +45,7 @@ class Point(NamedTuple):
 class Design:
     """A run is a variant with a seed. Runs are numbered seed after seed."""
 
-    recipe: Recipe
+    recipe: ScenarioSpec
     varied: Varied
     seeds: range
     points: list[Point]

@@ -7,9 +7,9 @@ from typing import Any
 import ray
 from ray.exceptions import RayError, RaySystemError, RayTaskError
 
-from edgeflock.coordinator.engine.build import check_build
 from edgeflock.model.errors import InputError, RunError
 from edgeflock.records.sweep import run_name
+from edgeflock.runtime.build import check_build
 from edgeflock.study.sweep.cell import Outcomes, pack, play_packed
 from edgeflock.study.sweep.design import Design
 

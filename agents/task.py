@@ -1,0 +1,77 @@
+"""One policy's part in one slot at one node: its exchange, its time, and its failure if any."""
+
+import traceback
+from collections.abc import Callable, Generator
+from pathlib import Path
+from typing import TypeVar
+
+from edgeflock.agents.policy import Exchange, Wait
+from edgeflock.model.kernel import work_clock
+from edgeflock.protocol.envelope import Envelope
+
+Result = TypeVar("Result")
+
+
+class GuardedTimer:
+    """Times calls into a policy or forecaster, and keeps its errors from the others."""
+
+    def __init__(self) -> None:
+        self.seconds = 0.0
+        self.failure: str | None = None
+
+    def run(self, work: Callable[[], Result]) -> Result | None:
+        """What `work` returns, or None once anything has failed."""
+        if self.failure:
+            return None
+        began = work_clock()
+        try:
+            return work()
+        except (Exception, SystemExit) as error:
+            self.failure = describe(error)
+            return None
+        finally:
+            self.seconds += work_clock() - began
+
+
+class PolicyTask(GuardedTimer):
+    """Steps an exchange through the rounds of a slot."""
+
+    def __init__(self, begin: Callable[[], Exchange | None]) -> None:
+        super().__init__()
+        self._begin: Callable[[], Exchange | None] | None = begin
+        self._exchange: Exchange | None = None
+        self.awake = True
+        """Whether it is to be stepped in the next round even without envelopes."""
+
+    def step(self, envelopes: list[Envelope]) -> None:
+        if self.awake or envelopes:
+            self.awake = bool(self.run(lambda: self._resume(envelopes)))
+
+    def end(self) -> None:
+        if self._exchange:
+            self.run(self._exchange.close)
+
+    def _resume(self, envelopes: list[Envelope]) -> bool:
+        try:
+            if self._begin:
+                begin, self._begin = self._begin, None
+                exchange = begin()
+                if not isinstance(exchange, Generator | None):
+                    raise TypeError("decide() returns nothing. Call site.hold(items)")
+                self._exchange = exchange
+                return self._exchange is not None and next(self._exchange) is not Wait.MESSAGE
+            return self._exchange is not None and self._exchange.send(envelopes) is not Wait.MESSAGE
+        except StopIteration:
+            self._exchange = None
+            return False
+
+
+def describe(error: BaseException) -> str:
+    """The error in one line, with its last place in the user's own code."""
+    ours = ("edgeflock", "numpy", "scipy", "numba")
+    places = [
+        f" ({Path(frame.f_globals.get('__file__') or frame.f_code.co_filename).name}, line {line})"
+        for frame, line in traceback.walk_tb(error.__traceback__)
+        if frame.f_globals.get("__name__", "").partition(".")[0] not in ours
+    ]
+    return f"{type(error).__name__}: {error}{places[-1] if places else ''}"

@@ -1,1 +1,0 @@
-"""Engines carry encoded messages between agents and the coordinator."""

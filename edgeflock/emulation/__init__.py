@@ -1,0 +1,1 @@
+"""The emulation: the slot loop, and the referee that scores each policy."""

@@ -1,0 +1,180 @@
+"""Starts a private Ray cluster on this machine, or joins one that is running."""
+
+import logging
+import os
+import secrets
+import site
+import socket
+import sys
+import tempfile
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from subprocess import DEVNULL, PIPE
+from typing import Any
+
+import psutil
+import ray
+from ray._private import ray_constants
+from ray.exceptions import AuthenticationError
+
+from edgeflock.model.errors import InputError, RunError
+from edgeflock.runtime import orphan_cleanup
+
+ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+# Ray keeps the first token that a process sees, so all of a process's clusters share one.
+_TOKEN = secrets.token_hex(32)
+_OBJECT_STORE_BYTES = 256 << 20
+_CONNECT_SECONDS = 5
+
+
+@contextmanager
+def cluster(address: str | None = None) -> Iterator[bool]:
+    """The cluster at `address`; without one, the caller's own Ray session or else a local one.
+
+    Yields whether it is a deployed cluster: one named by address, or of several machines.
+    """
+    if ray.is_initialized():
+        if address and address != ray.get_runtime_context().gcs_address:
+            raise InputError(f"Ray is already connected, and not to {address}. Give no address.")
+        yield bool(address) or len(ray.nodes()) > 1
+    else:
+        with connect(address) if address else local_cluster():
+            yield bool(address)
+
+
+@contextmanager
+def local_cluster(cpus: int | None = None) -> Iterator[None]:
+    """A cluster that listens on loopback only, calls nothing outside, and leaves nothing behind."""
+    # Ray's socket paths, which lie in this folder, are limited to about 100 bytes.
+    parent = tempfile.gettempdir() if len(tempfile.gettempdir()) < 24 else "/tmp"
+    earlier = set(psutil.Process().children())
+    settings = {
+        "RAY_AUTH_MODE": "token",
+        "RAY_AUTH_TOKEN": os.environ.get("RAY_AUTH_TOKEN", _TOKEN),
+        # Ray lowers its workers' priority, and on a busy machine they would starve.
+        "RAY_worker_niceness": "0",
+        # A run makes thousands of small calls, and no dashboard is there to show their events.
+        "RAY_task_events_report_interval_ms": "0",
+        "RAY_USAGE_STATS_ENABLED": "0",
+        "RAY_USAGE_STATS_REPORT_URL": "http://127.0.0.1:9/",
+    }
+    with (
+        tempfile.TemporaryDirectory(prefix="ef-", dir=parent, ignore_cleanup_errors=True) as home,
+        _environment(settings),
+    ):
+        # Unless its home has this file, Ray's head asks cloud metadata addresses where it is.
+        Path(home, "ray_bootstrap_config.yaml").write_text("{}")
+        started = None
+        try:
+            with _environment(_private_home(home) | ONE_THREAD):
+                _start(home, cpus)
+            started = set(psutil.Process().children()) - earlier
+            command = [
+                sys.executable,
+                "-P",
+                orphan_cleanup.__file__,
+                home,
+                *(str(p.pid) for p in started),
+            ]
+            quiet = {"stdout": DEVNULL, "stderr": DEVNULL}
+            watching = psutil.Popen(command, stdin=PIPE, start_new_session=True, **quiet)
+            started.add(watching)
+            yield
+        finally:
+            _shut_down(set(psutil.Process().children()) - earlier if started is None else started)
+
+
+@contextmanager
+def connect(address: str) -> Iterator[None]:
+    """Joins the cluster whose head is at `address`, from one of its machines."""
+    host, _, port = address.rpartition(":")
+    if not host or not port.isdecimal() or not 0 < int(port) < 65536:
+        raise InputError(f"--address {address!r} is not HOST:PORT. Write it as in 10.0.0.1:6379.")
+    try:
+        socket.create_connection((host.strip("[]"), int(port)), _CONNECT_SECONDS).close()
+    except OSError as error:
+        raise InputError(
+            f"--address {address}: nothing answers there ({error.strerror or error}). "
+            "Start the head with `deploy/edgeflock-node head`, or correct the address."
+        ) from None
+    try:
+        _join(address, loopback=host in ("localhost", "127.0.0.1", "[::1]"))
+        yield
+    finally:
+        ray.shutdown()
+
+
+def _start(home: str, cpus: int | None) -> None:
+    try:
+        _init(
+            loopback=True,
+            address="local",
+            num_cpus=cpus,
+            num_gpus=0,
+            include_dashboard=False,
+            object_store_memory=_OBJECT_STORE_BYTES,
+            _temp_dir=home,
+        )
+    except Exception as error:
+        raise RunError(
+            f"Ray did not start: {error} Try again when the machine is less busy, or use "
+            "--engine inline."
+        ) from None
+
+
+def _join(address: str, loopback: bool) -> None:
+    try:
+        _init(loopback, address=address)
+    except AuthenticationError:
+        raise InputError(
+            f"--address {address}: the cluster's token is missing or wrong. Set RAY_AUTH_TOKEN, "
+            "or RAY_AUTH_TOKEN_PATH, to the token that the head was started with."
+        ) from None
+    except (ConnectionError, RuntimeError) as error:
+        why = " ".join(str(error).split())
+        if "Version mismatch" in why:
+            raise InputError(
+                f"--address {address}: {why} Install the same versions on every machine."
+            ) from None
+        raise RunError(
+            f"--address {address}: {why}. Check that this is the head's address, and that this "
+            "machine has joined the cluster."
+        ) from None
+
+
+def _init(loopback: bool, **options: Any) -> None:
+    # Ray reads this variable when it is imported, which the caller may have done already.
+    ray_constants.ENABLE_RAY_CLUSTER = not loopback
+    with _environment({ray_constants.ENABLE_RAY_CLUSTERS_ENV_VAR: "0" if loopback else "1"}):
+        # Skipping the hook stops Ray from uploading the working folder under `uv run`.
+        ray.init(logging_level=logging.ERROR, log_to_driver=False, _skip_env_hook=True, **options)
+
+
+def _private_home(home: str) -> dict[str, str]:
+    """Moves the home folder, but not the packages and compiled kernels in the real one."""
+    cache = os.environ.get("XDG_CACHE_HOME", str(Path.home() / ".cache"))
+    return {"HOME": home, "PYTHONUSERBASE": site.getuserbase(), "XDG_CACHE_HOME": cache}
+
+
+@contextmanager
+def _environment(settings: Mapping[str, str]) -> Iterator[None]:
+    before = {name: os.environ.get(name) for name in settings}
+    os.environ.update(settings)
+    try:
+        yield
+    finally:
+        for name, value in before.items():
+            if value is None:
+                os.environ.pop(name, None)
+            else:
+                os.environ[name] = value
+
+
+def _shut_down(started: set[psutil.Process]) -> None:
+    """Ray's own shutdown returns while workers and agents are still running."""
+    processes = orphan_cleanup.family(started)
+    try:
+        ray.shutdown()
+    finally:
+        orphan_cleanup.end(processes)

@@ -1,0 +1,32 @@
+"""The engine that carries the encoded messages within one process."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from edgeflock.runtime.engine import Engine, RoundResult
+from edgeflock.runtime.host import Host, SlotStart
+from edgeflock.runtime.plan import Plan
+
+
+class InlineEngine(Engine):
+    def load(self, plan: Plan) -> None:
+        self.owner = np.zeros(plan.world.sites + 1, np.int64)
+        self.host = Host(plan, self.owner, 0)
+
+    def step(
+        self, round: int, senders: Mapping[int, list[int]], slot_starts: Mapping[int, SlotStart]
+    ) -> dict[int, RoundResult]:
+        if slot_starts:
+            self.host.open(slot_starts[0])
+        batches, wake = self.host.step(round)
+        for batch in batches.values():
+            self.host.router.deliver(batch)
+        return {0: RoundResult(list(batches), wake)}
+
+    def call(self, method: str, arguments: Mapping[int, object]) -> dict[int, Any]:
+        return {0: getattr(self.host, method)(arguments[0])}
+
+    def describe(self) -> dict[str, object]:
+        return {"name": "inline"}

@@ -1,0 +1,130 @@
+"""The emulated network of one host: it encodes, counts, loses, delays and sorts messages."""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import msgpack
+import numpy as np
+
+from edgeflock.model.arrays import Ints, ints, random_stream
+from edgeflock.model.faults import ActiveFaults
+from edgeflock.model.paths import hops
+from edgeflock.protocol.envelope import COORDINATOR, Envelope, Inbox, Outgoing
+from edgeflock.protocol.message import Bounds, Refused, decode, encode
+from edgeflock.protocol.packing import pack_ints, unpack_ints
+
+
+@dataclass
+class Traffic:
+    """Counted once for each sender and receiver, whether or not the message arrived."""
+
+    messages: int = 0
+    message_bytes: int = 0
+    message_hops: float = 0.0
+    refused: int = 0
+
+
+class MessageRouter:
+    """One slot's mail. `owner` gives the host of each address, the coordinator's last."""
+
+    def __init__(self, owner: Ints, damage: ActiveFaults, slot: int, seed: int) -> None:
+        self.traffic: defaultdict[int, Traffic] = defaultdict(Traffic)
+        self._owner = owner
+        self._faults = damage
+        self._slot = slot
+        self._seed = seed
+        world = damage.world
+        self._bounds = Bounds(world.sites, world.zones, len(world.items))
+        self._noise = [fault for fault in damage.faults if fault.kind.startswith("message-")]
+        self._sent: Counter[tuple[int, int]] = Counter()
+        self._batches: defaultdict[int, list[object]] = defaultdict(list)
+        self._waiting: defaultdict[int, dict[tuple[int, int, int], tuple[bytes, bytes]]]
+        self._waiting = defaultdict(dict)
+
+    def send(self, sender: int, outgoing: Outgoing, round: int) -> None:
+        channel, receivers, message = outgoing
+        if not len(receivers):
+            return
+        if receivers.min() < COORDINATOR or receivers.max() >= self._bounds.sites:
+            raise ValueError(f"sites are numbered from 0 to {self._bounds.sites - 1}")
+        data = encode(message)
+        number = self._sent[sender, channel]
+        self._sent[sender, channel] += 1
+
+        distance = self._distance(sender, receivers)
+        receivers, asked = receivers[distance >= 0], len(receivers)
+        traffic = self.traffic[channel]
+        traffic.messages += asked
+        traffic.message_bytes += asked * len(data)
+        traffic.message_hops += float(distance[distance >= 0].sum())
+
+        for delay, these in self._fates(sender, number, receivers):
+            owners = self._owner[these]
+            for host in set(owners.tolist()):
+                addresses = pack_ints(these[owners == host])
+                self._batches[host].append(
+                    [round + delay, sender, channel, number, addresses, data]
+                )
+
+    def batches(self) -> dict[int, bytes]:
+        """What has been sent since the last call, in one batch for each host."""
+        packed = {host: msgpack.packb([self._slot, sent]) for host, sent in self._batches.items()}
+        self._batches.clear()
+        return packed
+
+    def deliver(self, batch: bytes) -> None:
+        """Batches may come in any order, and more than once."""
+        slot, envelopes = msgpack.unpackb(batch)
+        if slot == self._slot:
+            for due, sender, channel, number, addresses, data in envelopes:
+                self._waiting[due][sender, channel, number] = addresses, data
+
+    def inboxes(self, round: int) -> dict[int, Inbox]:
+        """The envelopes that are due in `round`, by address."""
+        due = self._waiting.pop(round, {})
+        for passed in [earlier for earlier in self._waiting if earlier < round]:
+            del self._waiting[passed]
+        inboxes: dict[int, Inbox] = defaultdict(lambda: defaultdict(list))
+        for sender, channel, number in sorted(due):
+            addresses, data = due.pop((sender, channel, number))
+            receivers = unpack_ints(addresses).tolist()
+            try:
+                letter = Envelope(sender, decode(data, self._bounds))
+            except Refused:
+                self.traffic[channel].refused += len(receivers)
+                continue
+            for receiver in receivers:
+                inboxes[receiver][channel].append(letter)
+        return inboxes
+
+    @property
+    def next_due(self) -> int | None:
+        return min(self._waiting, default=None)
+
+    def _distance(self, sender: int, receivers: Ints) -> np.ndarray:
+        """The links that a message crosses to each receiver; -1 where it cannot get there."""
+        world, coordinated = self._faults.world, self._faults.coordinated
+        far = world.objective.cloud_latency
+        if sender == COORDINATOR:
+            return np.where(coordinated[receivers], far, -1)
+        to_site = receivers != COORDINATOR
+        crossed = hops(world.network.adjacent, sender, np.where(to_site, receivers, sender))
+        return np.where(to_site, crossed, far if coordinated[sender] else -1)
+
+    def _fates(self, sender: int, number: int, receivers: Ints) -> Iterator[tuple[int, Ints]]:
+        """The receivers who get the message, grouped by the rounds that it takes."""
+        if not self._noise:
+            yield 1, receivers
+            return
+        # No channel in the seed: a policy's luck does not depend on the others in the run.
+        random = random_stream(self._seed, "mail", self._slot, sender - COORDINATOR, number)
+        delay, lost = np.ones(len(receivers), np.int64), np.zeros(len(receivers), bool)
+        for fault in self._noise:
+            struck = random.random(len(receivers)) < fault.rate
+            if fault.kind == "message-loss":
+                lost |= struck
+            else:
+                delay += struck * fault.rounds
+        for rounds in set(delay[~lost].tolist()):
+            yield rounds, ints(receivers[~lost & (delay == rounds)])

@@ -1,0 +1,262 @@
+"""The bodies on a site's disk. Placed items come first, and recent misses use what is left."""
+
+import asyncio
+import hashlib
+import json
+import os
+import secrets
+from collections import OrderedDict
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import BinaryIO
+
+from edgeflock.serve.proxy.disk.records import Records
+from edgeflock.serve.proxy.http.head import Head
+from edgeflock.serve.proxy.http.naming import forwardable, item_of
+from edgeflock.serve.proxy.http.reply import CHUNK, Body, Chunks, Unavailable
+
+MAX_ITEMS = 200_000
+SMALL = 1 << 20
+"""Bodies up to this size are served from memory while they are in use."""
+MEMORY = 32 << 20
+
+
+@dataclass(eq=False)
+class Entry:
+    item: str
+    file: Path
+    size: int
+    head: Head
+    checked: int | None = None
+    """The file's time of change when its digest was last found right."""
+    checking: asyncio.Future[bytes] | None = None
+
+
+@dataclass
+class Stored:
+    file: BinaryIO
+    size: int
+
+    async def read(self, start: int, stop: int | None) -> Chunks:
+        stop = self.size if stop is None else stop
+        while start < stop:
+            want = min(stop - start, 4 * CHUNK)
+            chunk = await asyncio.to_thread(os.pread, self.file.fileno(), want, start)
+            if not chunk:
+                raise Unavailable("the stored body is short")
+            start += len(chunk)
+            yield chunk
+
+    def close(self) -> None:
+        self.file.close()
+
+
+class Store:
+    """A file counts once it is whole and in the index, and is served once its digest is right."""
+
+    def __init__(self, folder: Path, records: Records, capacity: float, keep_misses: bool) -> None:
+        self.capacity = capacity
+        self.used = 0
+        self.placed: frozenset[str] = frozenset()
+        self.entries: dict[str, Entry] = {}
+        self.purges: dict[str, float] = {}
+        self.new_purges: dict[str, float] = {}
+        """For whoever passes purges on to sites that were down. It takes them out."""
+        self._folder = folder
+        self._records = records
+        self._keep_misses = keep_misses
+        self._variants: dict[str, dict[str, Entry]] = {}
+        self._spare: OrderedDict[str, Entry] = OrderedDict()
+        self._spare_bytes = 0
+        self._memory: OrderedDict[Entry, bytes] = OrderedDict()
+        self._memory_bytes = 0
+
+    async def load(self) -> None:
+        """Takes up what an earlier run left, and clears away whatever it left unfinished."""
+        self._folder.mkdir(exist_ok=True)
+        files = {file.name for file in self._folder.iterdir()}
+        self.purges = dict(await self._records.read("SELECT path, time FROM purges"))
+        self.placed = frozenset(row[0] for row in await self._records.read("SELECT * FROM placed"))
+        rows = await self._records.read("SELECT * FROM items ORDER BY asked")
+        for item, file, headers, size, *rest in rows:
+            digest, asked, born, lifetime = rest
+            head = Head(json.loads(headers), size, digest, asked, born, lifetime, True)
+            if file in files and self._enter(Entry(item, self._folder / file, size, head)):
+                files.remove(file)
+            else:
+                self._records.write("DELETE FROM items WHERE item = ?", [(item,)])
+        for file in files:
+            (self._folder / file).unlink()
+
+    def vary(self, path: str) -> tuple[str, ...]:
+        """The request headers that choose between the items at `path`, as far as is known."""
+        variants = self._variants.get(path)
+        return next(iter(variants.values())).head.vary if variants else ()
+
+    def find(self, path: str, headers: Mapping[str, str]) -> Entry | None:
+        vary = self.vary(path)
+        return self.entries.get(item_of(path, vary, forwardable(headers)) if vary else path)
+
+    async def body(self, entry: Entry) -> bytes | Body | None:
+        """The entry's body. If that is lost or damaged: None, and the entry is dropped."""
+        if entry.item in self._spare:
+            self._spare.move_to_end(entry.item)
+        if (data := self._memory.get(entry)) is not None:
+            self._memory.move_to_end(entry)
+            return data
+        try:
+            body = await (self._read_small if entry.size <= SMALL else self._open_large)(entry)
+        except FileNotFoundError:
+            body = None
+        except OSError:
+            return None  # Such as too many open files, which is no fault of the entry's.
+        if body is None:
+            self.drop(entry)
+        return body
+
+    def missing(self) -> list[str]:
+        """The placed items that are not here."""
+        return [item for item in self.placed if item not in self.entries]
+
+    def expired(self, now: float) -> list[str]:
+        """The placed items that are stale, except those that are never fresh."""
+        heads = ((item, self.entries[item].head) for item in self.placed if item in self.entries)
+        return [item for item, head in heads if head.lifetime and not head.fresh(now)]
+
+    def new_file(self) -> Path:
+        return self._folder / secrets.token_hex(16)
+
+    def wants(self, item: str, size: int) -> bool:
+        """Whether there is room for `item`, or can be."""
+        if item not in self.placed and not self._keep_misses:
+            return False
+        replaced = self.entries[item].size if item in self.entries and item in self.placed else 0
+        return self.used - self._spare_bytes - replaced + size <= self.capacity
+
+    def add(self, item: str, file: Path, head: Head) -> bool:
+        """Takes over a whole file whose digest is the head's, if it is wanted."""
+        facts = file.stat()
+        entry = Entry(item, file, facts.st_size, head, facts.st_ctime_ns)
+        if entered := self._enter(entry):
+            self._index(entry)
+        return entered
+
+    def refresh(self, entry: Entry, head: Head) -> None:
+        """Renews an entry whose body the origin, or a peer, has confirmed."""
+        if not head.shareable or head.vary != entry.head.vary:
+            self.drop(entry)
+        elif self.entries.get(entry.item) is entry:
+            entry.head = head
+            self._index(entry)
+
+    def drop(self, entry: Entry) -> None:
+        if self.entries.get(entry.item) is not entry:
+            return
+        del self.entries[entry.item]
+        self.used -= entry.size
+        variants = self._variants[path := _path(entry.item)]
+        del variants[entry.item]
+        if not variants:
+            del self._variants[path]
+        if self._spare.pop(entry.item, None):
+            self._spare_bytes -= entry.size
+        self._memory_bytes -= len(self._memory.pop(entry, b""))
+        self._records.write("DELETE FROM items WHERE item = ?", [(entry.item,)])
+        self.discard(entry.file)
+
+    def discard(self, file: Path) -> None:
+        self._records.later(partial(file.unlink, missing_ok=True))
+
+    def place(self, items: Iterable[str]) -> None:
+        """These items, and only these, are now safe from eviction."""
+        before, self.placed = self.placed, frozenset(items)
+        added, removed = self.placed - before, before - self.placed
+        self._records.write("DELETE FROM placed WHERE item = ?", [(item,) for item in removed])
+        self._records.write("INSERT OR IGNORE INTO placed VALUES (?)", [(item,) for item in added])
+        for item in added & self._spare.keys():
+            self._spare_bytes -= self._spare.pop(item).size
+        for item in sorted(removed & self.entries.keys()):
+            self._spare[item] = entry = self.entries[item]
+            self._spare_bytes += entry.size
+            if not self._keep_misses:
+                self.drop(entry)
+
+    async def purge(self, purges: Mapping[str, float]) -> None:
+        """Drops what was fetched from each path before its time, and refuses it from now on."""
+        news = {path: time for path, time in purges.items() if time > self.purges.get(path, 0)}
+        self.purges.update(news)
+        self.new_purges.update(news)
+        written = self._records.write("INSERT OR REPLACE INTO purges VALUES (?, ?)", news.items())
+        for path in news:
+            for entry in list(self._variants.get(path, {}).values()):
+                if self.purged(path, entry.head):
+                    self.drop(entry)
+        await asyncio.wrap_future(written)
+
+    def purged(self, path: str, head: Head) -> bool:
+        return head.asked <= self.purges.get(path, 0)
+
+    def _enter(self, entry: Entry) -> bool:
+        path = _path(entry.item)
+        if self.purged(path, entry.head):
+            return False
+        changed = self.vary(path) != entry.head.vary
+        for other in list(self._variants.get(path, {}).values()):
+            if changed or other.item == entry.item:
+                self.drop(other)
+        if not self.wants(entry.item, entry.size):
+            return False
+        while self._spare and (
+            self.used + entry.size > self.capacity or len(self.entries) >= MAX_ITEMS
+        ):
+            self.drop(next(iter(self._spare.values())))
+        self.entries[entry.item] = self._variants.setdefault(path, {})[entry.item] = entry
+        self.used += entry.size
+        if entry.item not in self.placed:
+            self._spare[entry.item] = entry
+            self._spare_bytes += entry.size
+        return True
+
+    def _index(self, entry: Entry) -> None:
+        head = entry.head
+        row = entry.item, entry.file.name, json.dumps(head.headers), entry.size, head.digest
+        self._records.write(
+            "INSERT OR REPLACE INTO items VALUES (?, ?, ?, ?, ?, ?, ?, ?)",
+            [(*row, head.asked, head.born, head.lifetime)],
+        )
+
+    async def _read_small(self, entry: Entry) -> bytes | None:
+        def read() -> bytes | None:
+            with entry.file.open("rb") as file:
+                data = file.read(entry.size + 1)
+            return data if hashlib.sha256(data).digest() == entry.head.digest else None
+
+        data = await asyncio.to_thread(read)
+        if data is not None and self.entries.get(entry.item) is entry and entry not in self._memory:
+            self._memory[entry] = data
+            self._memory_bytes += len(data)
+            while self._memory_bytes > MEMORY:
+                self._memory_bytes -= len(self._memory.popitem(last=False)[1])
+        return data
+
+    async def _open_large(self, entry: Entry) -> Body | None:
+        changed = entry.file.stat().st_ctime_ns
+        if changed != entry.checked:
+            # One pass over the file, however many ask for it meanwhile.
+            if entry.checking is None or entry.checking.done():
+                entry.checking = asyncio.ensure_future(asyncio.to_thread(_digest, entry.file))
+            if await asyncio.shield(entry.checking) != entry.head.digest:
+                return None
+            entry.checked = changed
+        return Stored(entry.file.open("rb", buffering=0), entry.size)
+
+
+def _path(item: str) -> str:
+    return item.partition("#")[0]
+
+
+def _digest(path: Path) -> bytes:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").digest()

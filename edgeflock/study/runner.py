@@ -1,0 +1,95 @@
+"""Plays a run to its end, with checkpoints, and goes back to one whenever a host is lost."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+from edgeflock.emulation.slots import SlotLoop
+from edgeflock.model.errors import RunError
+from edgeflock.protocol.state import Unsaveable
+from edgeflock.records.checkpoints import Checkpoint, Checkpoints
+from edgeflock.records.folder import Tables
+from edgeflock.runtime.engine import HostLost
+from edgeflock.scenario import Scenario
+
+# Losses in a row, with no new slot finished, before the run is given up.
+MOST_LOSSES = 6
+# A slot's checkpoint is passed over until the run has worked this many times as long as one takes.
+WORK_PER_CHECKPOINT = 8
+
+
+@dataclass(frozen=True)
+class ProgressListener:
+    """Hears how a run is going."""
+
+    progress: Callable[[int], None] = lambda _: None
+    """Told how many slots of a run, or runs of a sweep, are done."""
+    remark: Callable[[str], None] = lambda _: None
+
+
+class Runner:
+    def __init__(
+        self,
+        loop: SlotLoop,
+        scenario: Scenario,
+        folder: Path,
+        watcher: ProgressListener,
+        saving: bool,
+    ) -> None:
+        self.checkpoints = Checkpoints(folder / "checkpoints")
+        self.recoveries = 0
+        self._loop = loop
+        self._tables = Tables(folder, scenario)
+        self._watcher = watcher
+        self._saving = saving
+        self._next_save = 0.0
+
+    def play(self) -> None:
+        furthest = losses = 0
+        while True:
+            try:
+                return self._play_from_checkpoint()
+            except HostLost as lost:
+                losses = 1 if self._loop.slot > furthest else losses + 1
+                furthest = max(furthest, self._loop.slot)
+                self.recoveries += 1
+                if losses > MOST_LOSSES:
+                    raise RunError(
+                        f"In slot {self._loop.slot}, {lost}, {losses} times running. Check the "
+                        "machines' memory and network, then run again with --resume."
+                    ) from None
+                self._watcher.remark(f"In slot {self._loop.slot}, {lost}. Recovering.")
+
+    def _play_from_checkpoint(self) -> None:
+        loop, checkpoint = self._loop, self.checkpoints.latest()
+        self._tables.cut_to(checkpoint.lengths if checkpoint else {}, loop.measure_names())
+        if checkpoint:
+            loop.start(checkpoint.slot, checkpoint.policy_states, checkpoint.states)
+        else:
+            loop.start()
+        self._watcher.progress(loop.slot)
+        while self._unfinished():
+            turns = loop.play()
+            self._tables.add(loop.slot - 1, turns, loop.load)
+            self._watcher.progress(loop.slot)
+            if self._saving and self._unfinished() and time.monotonic() >= self._next_save:
+                self._save()
+
+    def _unfinished(self) -> bool:
+        running = any(not state.failure for state in self._loop.policy_states)
+        return running and self._loop.slot < self._loop.workload.slots
+
+    def _save(self) -> None:
+        loop, began = self._loop, time.monotonic()
+        try:
+            lengths = self._tables.lengths()
+            self.checkpoints.save(Checkpoint(loop.slot, lengths, loop.policy_states, loop.states()))
+        except Unsaveable as error:
+            self._saving = False
+            self._watcher.remark(
+                f"No checkpoints from here on: {error}. After a crash, the run plays these slots "
+                "again. Keep a policy's state in numbers, text, collections and arrays."
+            )
+        ended = time.monotonic()
+        self._next_save = ended + WORK_PER_CHECKPOINT * (ended - began)
