@@ -1,16 +1,22 @@
 """Compiles numeric kernels once, and keeps compiling out of measured time."""
 
+import functools
 import getpass
+import hashlib
 import tempfile
 import time
 from collections.abc import Callable
 from pathlib import Path
+from types import FunctionType, ModuleType
 from typing import Any, TypeVar, cast
 
 import numba
 from filelock import FileLock
 from numba.core import event
+from numba.core.dispatcher import Dispatcher
 from numba.core.registry import cpu_target
+
+from edgeflock.model import pairs
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -21,9 +27,74 @@ _PATIENCE_SECONDS = 60
 def kernel(function: Function) -> Function:
     """Compiles `function` at its first call, and caches the result on disk.
 
-    numba notices changes to the kernel's own file only, so a kernel calls no kernel elsewhere.
+    It may call kernels of other files: a change to one of those files compiles it anew.
     """
-    return cast(Function, numba.njit(cache=True, nogil=True)(function))
+    return _compile_lazily(function)
+
+
+def leaf_kernel(function: Function) -> Function:
+    """A `kernel` that allocates nothing, inlined into the kernels that call it.
+
+    It counts no references to arrays, and divides by zero as numpy does.
+    """
+    return _compile_lazily(function, _nrt=False, forceinline=True, error_model="numpy")
+
+
+def _compile_lazily(function: Function, **options: object) -> Function:
+    # numba watches only the kernel's own file, but files its cache under the qualified name.
+    renamed = FunctionType(
+        function.__code__,
+        function.__globals__,
+        function.__name__,
+        function.__defaults__,
+        function.__closure__,
+    )
+    renamed.__doc__, renamed.__module__ = function.__doc__, function.__module__
+    renamed.__qualname__ = f"{function.__qualname__}_{_dependency_digest(renamed, options)}"
+    return cast(Function, numba.njit(cache=True, nogil=True, **options)(renamed))
+
+
+def _dependency_digest(function: FunctionType, options: dict[str, object]) -> str:
+    """A digest of what is compiled into a kernel from outside its own text."""
+    parts = [repr(options), *sorted(_reachable_sources(function.__globals__, set()))]
+    for name in function.__code__.co_names:
+        value = function.__globals__.get(name)
+        if isinstance(value, Dispatcher):
+            parts.append(f"{name}={value.py_func.__qualname__}")
+    for name, value in function.__globals__.items():
+        if isinstance(value, int | float):
+            parts.append(f"{name}={value!r}")
+    return hashlib.sha256("\n".join(parts).encode()).hexdigest()[:10]
+
+
+def _reachable_sources(namespace: dict[str, Any], visited: set[int]) -> set[str]:
+    """Digests of the files whose kernels can be called, directly or not, from a namespace.
+
+    The whole namespace counts, since a kernel may call one that is defined further down.
+    """
+    if id(namespace) in visited:
+        return set()
+    visited.add(id(namespace))
+    found = set()
+    for value in list(namespace.values()):
+        if isinstance(value, Dispatcher):
+            found.add(_file_digest(value.py_func.__code__.co_filename))
+            found |= _reachable_sources(value.py_func.__globals__, visited)
+        elif isinstance(value, FunctionType) and value.__module__ == pairs.__name__:
+            found.add(_file_digest(value.__code__.co_filename))
+        elif value is pairs:
+            found.add(_file_digest(pairs.__file__))
+        elif isinstance(value, ModuleType) and value.__name__.startswith("edgeflock."):
+            found |= _reachable_sources(vars(value), visited)
+    return found
+
+
+@functools.cache
+def _file_digest(path: str) -> str:
+    try:
+        return hashlib.sha256(Path(path).read_bytes()).hexdigest()
+    except OSError:
+        return path
 
 
 class _Compiling(event.Listener):  # type: ignore[misc]
