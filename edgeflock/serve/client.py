@@ -19,8 +19,8 @@ from yarl import URL
 from edgeflock.crypto.handshake import Rejected
 from edgeflock.crypto.wallets import enrolment_in, keep_contract, open_wallet
 from edgeflock.model.errors import InputError, RunError
-from edgeflock.serve.proxy.http.caller import Caller, http_session, read_short
-from edgeflock.serve.proxy.http.head import Head
+from edgeflock.serve.proxy.http.metadata import Metadata
+from edgeflock.serve.proxy.http.site_client import SiteClient, http_session, read_short
 
 Result = TypeVar("Result")
 PathLike = str | os.PathLike[str]
@@ -33,7 +33,7 @@ class Client:
             client.get("https://127.0.0.1:8443/content/film.mp4", "film.mp4")
 
     Signed contracts are added to `contracts`, by default the wallet's name plus `.contracts`.
-    A bad wallet or URL raises `InputError`; a refusal or a failed transfer, `RunError`.
+    A bad wallet or URL raises `InputError`; a error or a failed transfer, `RunError`.
     """
 
     def __init__(
@@ -48,7 +48,7 @@ class Client:
         self._wallet = open_wallet(Path(wallet), passphrase)
         self._contracts = Path(contracts or f"{os.fspath(wallet)}.contracts")
         self._timeout = timeout
-        self._callers: dict[str, Caller] = {}
+        self._clients: dict[str, SiteClient] = {}
         # A loop of its own lets it be called from anywhere, a notebook's running loop included.
         self._loop = asyncio.new_event_loop()
         self._thread = threading.Thread(target=self._loop.run_forever, daemon=True)
@@ -85,8 +85,8 @@ class Client:
         """A new token for `Authorization: Bearer`, good at this site only."""
 
         async def work() -> str:
-            async with self._site(url) as (caller, _):
-                return (await caller.sign_in()).token.hex()
+            async with self._site(url) as (client, _):
+                return (await client.sign_in()).token.hex()
 
         return self._run(work())
 
@@ -101,8 +101,8 @@ class Client:
 
     def close(self) -> None:
         async def work() -> None:
-            for caller in self._callers.values():
-                await caller.close()
+            for client in self._clients.values():
+                await client.close()
 
         if not self._loop.is_closed():
             self._run(work())
@@ -129,13 +129,13 @@ class Client:
             async for chunk in response.content.iter_any():
                 seen.update(chunk)
                 write(chunk)
-            if Head.of(response.headers, 0, 0).digest not in (None, seen.digest()):
+            if Metadata.of(response.headers, 0, 0).digest not in (None, seen.digest()):
                 raise RunError(f"{url}: the body does not match its digest. Try again.")
             return response.headers.get("Cache-Status", "")
 
     @asynccontextmanager
     async def _answer(self, method: str, url: str) -> AsyncIterator[aiohttp.ClientResponse]:
-        async with self._site(url) as (caller, path), await caller.request(method, path) as answer:
+        async with self._site(url) as (client, path), await client.request(method, path) as answer:
             if answer.status != 200:
                 said = await read_short(answer.content)
                 ours = "fwd-status" not in answer.headers.get("Cache-Status", "")
@@ -144,14 +144,14 @@ class Client:
             yield answer
 
     @asynccontextmanager
-    async def _site(self, url: str) -> AsyncIterator[tuple[Caller, str]]:
-        """The caller for a URL's site, and its path. What goes wrong becomes one message."""
+    async def _site(self, url: str) -> AsyncIterator[tuple[SiteClient, str]]:
+        """The client for a URL's site, and its path. What goes wrong becomes one message."""
         site, path = _split(url)
         try:
             async with self._meeting:
-                if site not in self._callers:
+                if site not in self._clients:
                     keep = partial(keep_contract, self._contracts)
-                    self._callers[site] = Caller(
+                    self._clients[site] = SiteClient(
                         site,
                         await self._name(site),
                         self._wallet,
@@ -159,7 +159,7 @@ class Client:
                         keep,
                         self._timeout,
                     )
-            yield self._callers[site], path
+            yield self._clients[site], path
         except Rejected as error:
             raise RunError(f"{site}: the handshake failed: {str(error)!r}") from None
         except aiohttp.ClientConnectorCertificateError as error:

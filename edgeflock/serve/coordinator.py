@@ -4,37 +4,37 @@ from typing import Any
 
 from edgeflock.coordinator.coordinator import Coordinator
 from edgeflock.coordinator.policy import CentralPolicy
-from edgeflock.serve.member import Clock, Member, News, Reply
-from edgeflock.serve.register import Register
+from edgeflock.serve.item_index import ItemIndex
+from edgeflock.serve.node import NodeActor, SlotClock, Status, Update
 
 
-class CoordinatorActor(Member):
-    async def open(self, plan: bytes, clock: Clock, number: int, members: list[Any]) -> Reply:
+class CoordinatorActor(NodeActor):
+    async def open(self, plan: bytes, clock: SlotClock, number: int, nodes: list[Any]) -> Status:
         if not self._opened:
-            self._join(plan, clock, number, members)
+            self._join(plan, clock, number, nodes)
             self._coordinator: tuple[int, Coordinator] | None = None
             self._opened = True
-        return Reply()
+        return Status()
 
-    async def sync(self, news: News) -> Reply | None:
+    async def sync(self, update: Update) -> Status | None:
         """None from an actor that has restarted."""
         if not self._opened:
             return None
-        self._register = self._register.updated(news.additions)
-        return self._reply()
+        self._index = self._index.updated(update.additions)
+        return self._status()
 
     async def close(self) -> None:
         if self._slots:
             self._slots.cancel()
 
-    async def _play(self, slot: int, register: Register) -> None:
+    async def _play(self, slot: int, index: ItemIndex) -> None:
         plan = self._plan
-        if self._coordinator is None or self._coordinator[0] != register.edition:
+        if self._coordinator is None or self._coordinator[0] != index.generation:
             central = [p for p in plan.policies.values() if isinstance(p, CentralPolicy)]
             fresh = Coordinator(plan.world, dict(enumerate(central)), False, plan.seed)
-            self._coordinator = register.edition, fresh
+            self._coordinator = index.generation, fresh
         coordinator = self._coordinator[1]
         coordinator.open(slot, [0])
-        await self._exchange(coordinator, slot, register)
+        await self._exchange(coordinator, slot, index)
         if failure := coordinator.close()[0].failure:
             self._failed(failure)

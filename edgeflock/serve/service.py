@@ -23,11 +23,11 @@ from edgeflock.runtime.build import check_build, for_workers
 from edgeflock.runtime.cluster import ONE_THREAD, cluster
 from edgeflock.runtime.layout import lay_out, machines
 from edgeflock.runtime.ray_engine import START_SECONDS
-from edgeflock.serve.blueprint import Blueprint
+from edgeflock.serve.config import ServiceConfig
 from edgeflock.serve.coordinator import CoordinatorActor
-from edgeflock.serve.member import Clock, News, Reply
-from edgeflock.serve.register import Additions, Register
-from edgeflock.serve.site import Post, SiteActor
+from edgeflock.serve.item_index import Additions, ItemIndex
+from edgeflock.serve.node import SlotClock, Status, Update
+from edgeflock.serve.site import SiteActor, SiteConfig
 
 SYNC_SECONDS = 0.25
 _STOP_SECONDS = 8
@@ -35,7 +35,7 @@ _ANYWHERE = ("0.0.0.0", "::")
 
 
 @dataclass(frozen=True)
-class Berth:
+class Deployment:
     """Where a service runs."""
 
     state: Path
@@ -47,7 +47,7 @@ class Berth:
 
 
 @dataclass
-class _Link:
+class _ActorState:
     """One actor, and how much it has been told."""
 
     name: str
@@ -63,45 +63,45 @@ class Service:
 
     def __init__(
         self,
-        blueprint: Blueprint,
+        config: ServiceConfig,
         operator: Operator,
-        berth: Berth,
+        deployment: Deployment,
         announce: Callable[[str], None],
         warn: Callable[[str], None],
     ) -> None:
-        self._blueprint, self._operator, self._berth = blueprint, operator, berth
+        self._config, self._operator, self._deployment = config, operator, deployment
         self._announce, self._warn = announce, warn
-        self._network = blueprint.plan.world.network
-        self._plan = for_workers(blueprint.plan)
-        self._clock = Clock(time.time(), blueprint.slot_seconds)
-        self._register = Register()
+        self._network = config.plan.world.network
+        self._plan = for_workers(config.plan)
+        self._clock = SlotClock(time.time(), config.slot_seconds)
+        self._index = ItemIndex()
         self._revoked = operator.revoked()
         self._purged: dict[str, float] = {}
         self._purges: list[tuple[str, float]] = []
         self._urls: dict[int, str] = {}
         self._last_problem: dict[int, str] = {}
-        self._links: list[_Link] = []
+        self._links: list[_ActorState] = []
 
     def run(self) -> None:
         """Serves until SIGTERM or SIGINT."""
-        with cluster(self._berth.address):
+        with cluster(self._deployment.address):
             self._start_actors()
             asyncio.run(self._until_signal())
 
     def _start_actors(self) -> None:
-        network = self._network if self._berth.address else replace(self._network, host=None)
+        network = self._network if self._deployment.address else replace(self._network, host=None)
         shares = lay_out(network, machines())
         node = {site: share.node for share in shares for site in share.sites.tolist()}
         here = ray.get_runtime_context().get_node_id()
-        if set(node.values()) != {here} and self._berth.bind not in _ANYWHERE:
+        if set(node.values()) != {here} and self._deployment.bind not in _ANYWHERE:
             raise InputError(
                 f"some sites are on other machines, and could not be reached on "
-                f"{self._berth.bind}. Add --bind 0.0.0.0."
+                f"{self._deployment.bind}. Add --bind 0.0.0.0."
             )
         for site, name in enumerate(network.names):
-            self._links.append(_Link(name, self._actor(SiteActor, node[site])))
-        if any(isinstance(p, CentralPolicy) for p in self._blueprint.plan.policies.values()):
-            self._links.append(_Link("coordinator", self._actor(CoordinatorActor, here)))
+            self._links.append(_ActorState(name, self._actor(SiteActor, node[site])))
+        if any(isinstance(p, CentralPolicy) for p in self._config.plan.policies.values()):
+            self._links.append(_ActorState("coordinator", self._actor(CoordinatorActor, here)))
 
     def _actor(self, kind: type, node: str) -> Any:
         options: dict[str, Any] = {
@@ -111,7 +111,7 @@ class Service:
             "max_restarts": -1,
             "scheduling_strategy": NodeAffinitySchedulingStrategy(node, soft=True),
         }
-        if self._berth.address:
+        if self._deployment.address:
             options["runtime_env"] = {"env_vars": ONE_THREAD}
         return ray.remote(**options)(kind).remote()
 
@@ -168,7 +168,7 @@ class Service:
     async def _open(self, number: int) -> None:
         link = self._links[number]
         machine, link.pid, build = await link.actor.where.remote()
-        if self._berth.address:
+        if self._deployment.address:
             check_build(build, f"Machine {machine}")
         post = [self._post(number, machine)] if number < self._network.sites else []
         actors = [each.actor for each in self._links]
@@ -177,43 +177,45 @@ class Service:
             number, await link.actor.open.remote(self._plan, self._clock, number, actors, *post)
         )
 
-    def _post(self, site: int, machine: str) -> Post:
-        berth, name = self._berth, self._network.names[site]
-        host = machine if berth.bind in _ANYWHERE else berth.bind
-        self._urls[site] = f"https://{f'[{host}]' if ':' in host else host}:{berth.port + site}"
-        hosts = [host, *berth.hostnames]
-        if berth.bind in _ANYWHERE or _is_loopback(host):
+    def _post(self, site: int, machine: str) -> SiteConfig:
+        deployment, name = self._deployment, self._network.names[site]
+        host = machine if deployment.bind in _ANYWHERE else deployment.bind
+        self._urls[site] = (
+            f"https://{f'[{host}]' if ':' in host else host}:{deployment.port + site}"
+        )
+        hosts = [host, *deployment.hostnames]
+        if deployment.bind in _ANYWHERE or _is_loopback(host):
             hosts += ["localhost", "127.0.0.1", "::1"]
-        if berth.bind in _ANYWHERE and not berth.address:
+        if deployment.bind in _ANYWHERE and not deployment.address:
             hosts.append(socket.gethostname())
         wallet, identity = self._operator.equip(name, hosts)
-        return Post(
+        return SiteConfig(
             wallet,
             self._operator.authority,
             identity,
-            berth.state.absolute() / f"site-{quote(name, safe='')}",
-            berth.bind,
-            berth.port + site,
-            self._blueprint.distances[site],
-            self._blueprint.rules,
+            deployment.state.absolute() / f"site-{quote(name, safe='')}",
+            deployment.bind,
+            deployment.port + site,
+            self._config.distances[site],
+            self._config.settings,
         )
 
     async def _sync(self, number: int) -> bool:
         """False if the actor has restarted."""
         link, revoked, purges = self._links[number], self._revoked, len(self._purges)
-        additions = self._register.since(link.additions)
+        additions = self._index.since(link.additions)
         fresh = revoked - link.revoked if revoked is not link.revoked else frozenset()
-        news = News(additions, fresh, dict(self._purges[link.purges :]), self._urls)
-        if (reply := await link.actor.sync.remote(news)) is None:
+        update = Update(additions, fresh, dict(self._purges[link.purges :]), self._urls)
+        if (reply := await link.actor.sync.remote(update)) is None:
             return False
         link.additions, link.revoked, link.purges = additions, revoked, purges
         self._hear(number, reply)
         return True
 
-    def _hear(self, number: int, reply: Reply) -> None:
-        if reply.edition == self._register.edition:
-            limit = len(self._blueprint.plan.world.items)
-            self._register = self._register.extended(reply.unnumbered, limit)
+    def _hear(self, number: int, reply: Status) -> None:
+        if reply.generation == self._index.generation:
+            limit = len(self._config.plan.world.items)
+            self._index = self._index.extended(reply.unnumbered, limit)
         for path, when in reply.purges.items():
             if when > self._purged.get(path, 0):
                 self._purged[path] = when

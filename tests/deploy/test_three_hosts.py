@@ -9,9 +9,9 @@ import pytest
 
 from edgeflock import SweepResult
 from edgeflock.crypto.operator import Operator
-from support.fronts import noise, source_of
 from support.hosts import ADDRESS, Hosts, why_not
 from support.places import FOUR_SITES, TOP, edgeflock
+from support.proxies import noise, source_of
 from support.serving import enrolled
 from support.sweeps import untimed
 from support.waiting import slots_written, wait_for_slot, wait_until, written

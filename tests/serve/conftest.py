@@ -1,6 +1,6 @@
 import pytest
 
-from support.fronts import network
+from support.proxies import network
 
 
 @pytest.fixture

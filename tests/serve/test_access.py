@@ -15,13 +15,13 @@ from prometheus_client.parser import text_string_to_metric_families
 from edgeflock.crypto.handshake import HandshakeClient, Rejected
 from edgeflock.crypto.operator import Operator
 from edgeflock.serve.proxy.http import listener
-from edgeflock.serve.proxy.http.caller import Caller
-from edgeflock.serve.proxy.http.naming import clean_path
-from support.fronts import Origin, until, wallet_of
+from edgeflock.serve.proxy.http.cache_key import clean_path
+from edgeflock.serve.proxy.http.site_client import SiteClient
+from support.proxies import Origin, until, wallet_of
 
 
 async def token(net, site, wallet=None):
-    return (await net.caller(site, wallet).sign_in()).token.hex()
+    return (await net.client(site, wallet).sign_in()).token.hex()
 
 
 async def test_without_a_good_session_there_is_no_content_and_no_log_entry(net, monkeypatch):
@@ -30,7 +30,7 @@ async def test_without_a_good_session_there_is_no_content_and_no_log_entry(net, 
     banned = wallet_of(net.operator)
     good, revoked, elsewhere = await token(net, 0), await token(net, 0, banned), await token(net, 1)
     assert (await net.bare(0, "/content/a", token=good)).body == b"secret"
-    net.fronts[0].gate.revoke([banned.key.public])
+    net.proxies[0].handshakes.revoke([banned.key.public])
 
     async def refused(bad):
         for path in ("/content/a", "/content/b", "/peer/a", "/metrics"):
@@ -45,7 +45,7 @@ async def test_without_a_good_session_there_is_no_content_and_no_log_entry(net, 
     later = time.time() + 100
     monkeypatch.setattr(time, "time", lambda: later)
     await refused(good)
-    logged = [row[1:] for row in await net.fronts[0].journal.latest(9)]
+    logged = [row[1:] for row in await net.proxies[0].log.latest(9)]
     assert logged == [((net.user.key.public, "/a", 6), 1)]
     assert len(net.origin.seen) == 1
 
@@ -65,20 +65,20 @@ async def test_a_caller_refuses_the_wrong_site_or_authority(net, tmp_path):
     await net.start(0)
     rival = Operator.create(tmp_path / "rival")
     for name, authority in [("s1", net.operator.authority), ("s0", rival.authority)]:
-        caller = Caller(net.urls[0], name, net.user, authority, print, 20)
+        client = SiteClient(net.urls[0], name, net.user, authority, print, 20)
         with pytest.raises(aiohttp.ClientConnectorCertificateError):
-            await caller.sign_in()
-        await caller.close()
+            await client.sign_in()
+        await client.close()
 
 
 async def test_a_peers_request_is_not_logged_and_goes_no_further(net):
     await net.start(0, 1)
     net.origin.put("/a", b"a")
-    site = net.fronts[1].gate.wallet
+    site = net.proxies[1].handshakes.wallet
     assert (await net.get(0, "/a", wallet=site, under="/peer")).status == 404
     assert (await net.get(0, "/a", wallet=site)).status == 403
     assert not net.origin.seen
-    assert not await net.fronts[0].journal.latest(9)
+    assert not await net.proxies[0].log.latest(9)
 
 
 async def test_handshakes_are_limited_in_size_and_rate(net, monkeypatch):
@@ -100,11 +100,11 @@ async def test_handshakes_are_limited_in_size_and_rate(net, monkeypatch):
 
 
 async def test_idle_strangers_make_way_and_sessions_stay(net, monkeypatch):
-    monkeypatch.setattr(listener, "MAX_STRANGERS", 4)
+    monkeypatch.setattr(listener, "MAX_UNAUTHENTICATED", 4)
     monkeypatch.setattr(listener, "GRACE_SECONDS", 0.2)
     await net.start(0)
     go = net.origin.put_halves("/a", bytes(200_000))
-    under_way = await net.caller(0).request("GET", "/content/a")
+    under_way = await net.client(0).request("GET", "/content/a")
     port = int(net.urls[0].rpartition(":")[2])
     idle = [await asyncio.open_connection("127.0.0.1", port) for _ in range(10)]
     await until(lambda: sum(reader.at_eof() for reader, _ in idle) == 6)

@@ -7,8 +7,8 @@ from email.utils import formatdate
 import pytest
 from aiohttp import web
 
-from edgeflock.serve.proxy import content
-from support.fronts import noise, until, wallet_of
+from edgeflock.serve.proxy import fetch
+from support.proxies import noise, until, wallet_of
 
 SIZES = [0, 1000, 300_000, 3_000_000]
 BIG = noise(3_000_000)
@@ -40,8 +40,8 @@ async def test_head_gives_the_size_and_stores_nothing(net):
     assert not net.files(0)
     await net.get(0, "/a")
     heads += [await net.get(site, "/a", "HEAD") for site in (0, 1)]
-    assert [head.source for head in heads] == ["origin", "local", "peer"]
-    assert {(head.headers["Content-Length"], head.body) for head in heads} == {("3000000", b"")}
+    assert [meta.source for meta in heads] == ["origin", "local", "peer"]
+    assert {(meta.headers["Content-Length"], meta.body) for meta in heads} == {("3000000", b"")}
 
 
 @pytest.mark.parametrize("control", ["max-age=60", "no-store"])
@@ -153,8 +153,8 @@ async def test_variants_are_kept_apart(net, name):
         assert source in (None, got[0].source)
     assert (await net.get(0, "/a")).body == b"plain"
 
-    net.fronts[1].place([f"/a#{name.lower()}=de"])
-    await until(lambda: not net.fronts[1].store.missing())
+    net.proxies[1].place([f"/a#{name.lower()}=de"])
+    await until(lambda: not net.proxies[1].store.missing())
     assert (await net.get(1, "/a", **{name: "de"}))[2:] == (b"de", "local")
 
 
@@ -190,14 +190,14 @@ async def test_a_redirect_that_varies_makes_variants(net, name):
 
 async def test_an_item_placed_for_a_peers_sake_is_kept_fresh(net, monkeypatch):
     await net.start(0, 1, keep_misses=False)
-    front, real = net.fronts[0], time.time
+    proxy, real = net.proxies[0], time.time
     net.origin.put("/a", b"a", Cache_Control="max-age=100", ETag='"1"')
     net.origin.put("/never", b"n", Cache_Control="no-cache")
-    front.place(["/a", "/never"])
-    await until(lambda: not front.store.missing())
+    proxy.place(["/a", "/never"])
+    await until(lambda: not proxy.store.missing())
     monkeypatch.setattr(time, "time", lambda: real() + 110)
-    front.place(["/a", "/never"])
-    await until(lambda: front.store.entries["/a"].head.fresh(time.time()), 5)
+    proxy.place(["/a", "/never"])
+    await until(lambda: proxy.store.entries["/a"].meta.fresh(time.time()), 5)
     assert (await net.get(1, "/a"))[2:] == (b"a", "peer")
     assert len(net.origin.seen) == 3
 
@@ -214,7 +214,7 @@ async def test_the_origin_learns_nothing_of_the_user(net):
 async def test_misses_stream_and_share_one_fetch(net, sized):
     await net.start(0)
     go = net.origin.put_halves("/a", BIG, sized=sized)
-    responses = await asyncio.gather(*(net.caller(0).request("GET", "/content/a") for _ in "abcde"))
+    responses = await asyncio.gather(*(net.client(0).request("GET", "/content/a") for _ in "abcde"))
     begun = [await response.content.readexactly(1000) for response in responses]
     responses.pop(0).close()
     go.set()
@@ -237,7 +237,7 @@ async def test_a_private_answer_is_not_shared_with_those_waiting(net):
 
 @pytest.mark.parametrize("sized", [True, False])
 async def test_a_body_larger_than_the_spool_passes_through(net, monkeypatch, sized):
-    monkeypatch.setattr(content, "LEAST_SPOOL", 500_000)
+    monkeypatch.setattr(fetch, "LEAST_SPOOL", 500_000)
     await net.start(0, capacity=1000)
     net.origin.put_halves("/a", BIG, sized=sized).set()
     assert (await net.get(0, "/a")).body == BIG
@@ -246,18 +246,18 @@ async def test_a_body_larger_than_the_spool_passes_through(net, monkeypatch, siz
 
 async def test_placed_items_are_fetched_and_outlast_misses(net):
     await net.start(0, capacity=3000)
-    front = net.fronts[0]
+    proxy = net.proxies[0]
     for name in "abcde":
         net.origin.put(f"/{name}", noise(1000, name))
-    front.place(["/a", "/b", "/gone"])
-    await until(lambda: front.store.missing() == ["/gone"])
+    proxy.place(["/a", "/b", "/gone"])
+    await until(lambda: proxy.store.missing() == ["/gone"])
     for name in "cde":
         await net.get(0, f"/{name}")
-        assert front.store.entries.keys() == {"/a", "/b", f"/{name}"}
-    front.place(["/a", "/c", "/d"])
-    await until(lambda: not front.store.missing())
+        assert proxy.store.entries.keys() == {"/a", "/b", f"/{name}"}
+    proxy.place(["/a", "/c", "/d"])
+    await until(lambda: not proxy.store.missing())
     assert (await net.get(0, "/e")).body == noise(1000, "e")
-    assert front.store.entries.keys() == {"/a", "/c", "/d"}
+    assert proxy.store.entries.keys() == {"/a", "/c", "/d"}
     await until(lambda: sum(file.exists() for file in net.files(0)) == 3)
 
 
@@ -275,7 +275,7 @@ async def test_a_purge_reaches_every_site_and_a_transfer_under_way(net):
     assert [(await net.get(site, "/a")).body for site in (1, 0)] == [b"new", b"new"]
 
     go = net.origin.put_halves("/b", BIG)
-    early = await net.caller(0).request("GET", "/content/b")
+    early = await net.client(0).request("GET", "/content/b")
     await net.get(1, "/b", "DELETE", admin)
     net.origin.put("/b", b"new")
     assert (await net.get(0, "/b")).body == b"new"
@@ -288,10 +288,10 @@ async def test_a_folder_is_an_origin(net, tmp_path, monkeypatch):
     (root := tmp_path / "www").mkdir()
     (root / "é.txt").write_bytes(b"text")
     (root / "big").write_bytes(BIG)
-    monkeypatch.setattr(content, "LEAST_SPOOL", 0)
+    monkeypatch.setattr(fetch, "LEAST_SPOOL", 0)
     await net.start(0, origin=str(root), capacity=1000)
     got = await net.get(0, "/%C3%A9.txt")
     assert (got.body, got.headers["Content-Type"]) == (b"text", "text/plain")
     assert (await net.get(0, "/big", Range="bytes=-9")).body == BIG[-9:]
-    assert net.fronts[0].metrics.fetched["origin"] == 4 + 9
+    assert net.proxies[0].metrics.fetched["origin"] == 4 + 9
     assert [(await net.get(0, path)).status for path in ("/", "/none")] == [404, 404]

@@ -10,11 +10,11 @@ import pytest
 
 from edgeflock.crypto.tls import server_context
 from edgeflock.serve.proxy.disk import store
-from edgeflock.serve.proxy.disk.journal import Asked
+from edgeflock.serve.proxy.disk.request_log import LoggedRequest
 from edgeflock.serve.proxy.http.listener import Listener
 from edgeflock.serve.proxy.sources import peers, transfer
-from edgeflock.serve.proxy.sources.peers import Address
-from support.fronts import noise, until
+from edgeflock.serve.proxy.sources.peers import PeerAddress
+from support.proxies import noise, until
 
 BIG = noise(5_000_000)
 
@@ -59,14 +59,14 @@ async def test_a_restart_keeps_good_items_and_drops_the_rest(net, size):
     for name in ("good", "spoiled", "short", "lost"):
         net.origin.put(f"/{name}", BIG[:size])
         await net.get(0, f"/{name}")
-    file = {item[1:]: entry.file for item, entry in net.fronts[0].store.entries.items()}
+    file = {item[1:]: entry.file for item, entry in net.proxies[0].store.entries.items()}
     await net.stop(0)
     spoil(file["spoiled"])
     file["short"].write_bytes(BIG[:10])
     file["lost"].rename(stray := file["lost"].with_name("stray"))
     await net.start(0)
     assert not stray.exists()
-    assert len(await net.fronts[0].journal.latest(9)) == 4
+    assert len(await net.proxies[0].log.latest(9)) == 4
     for name in file:
         source = "local" if name == "good" else "origin"
         assert (await net.get(0, f"/{name}"))[2:] == (BIG[:size], source)
@@ -79,7 +79,7 @@ async def test_a_smaller_capacity_or_another_origin_empties_the_store(net):
         await net.get(0, f"/{name}")
     await net.stop(0)
     await net.start(0, capacity=2500)
-    assert net.fronts[0].store.entries.keys() == {"/b", "/c"}
+    assert net.proxies[0].store.entries.keys() == {"/b", "/c"}
     await net.stop(0)
     await net.start(0, origin=f"{net.origin.root}/elsewhere")
     assert not net.files(0)
@@ -103,10 +103,10 @@ async def test_wrong_bytes_from_a_peer_are_caught(net, monkeypatch, size):
     async def wrong(entry):
         return bytes(size)
 
-    monkeypatch.setattr(net.fronts[0].store, "body", wrong)
+    monkeypatch.setattr(net.proxies[0].store, "body", wrong)
     assert (await net.get(1, "/a")).body == (BIG[:size] if size <= store.SMALL else None)
     assert all(file.read_bytes() == BIG[:size] for file in net.files(1) if size <= store.SMALL)
-    assert ("/a" in net.fronts[1].store.entries) == (size <= store.SMALL)
+    assert ("/a" in net.proxies[1].store.entries) == (size <= store.SMALL)
 
 
 @pytest.mark.parametrize("changed", [False, True])
@@ -119,8 +119,8 @@ async def test_a_peer_that_dies_in_mid_transfer_is_replaced(net, monkeypatch, ch
         yield BIG[:1_234_567]
         await asyncio.sleep(30)
 
-    monkeypatch.setattr(store.Stored, "read", stall)
-    response = await net.caller(1).request("GET", "/content/a")
+    monkeypatch.setattr(store.FileBody, "read", stall)
+    response = await net.client(1).request("GET", "/content/a")
     begun = await response.content.readexactly(1_000_000)
     if changed:
         net.origin.put("/a", BIG[::-1])
@@ -133,12 +133,14 @@ async def test_a_peer_that_dies_in_mid_transfer_is_replaced(net, monkeypatch, ch
 
 
 async def test_dead_and_hanging_peers_cost_no_request(net, monkeypatch):
-    monkeypatch.setattr(peers, "PATIENCE_SECONDS", 0.2)
+    monkeypatch.setattr(peers, "TIMEOUT_SECONDS", 0.2)
     await net.start(0, 1)
     await net.stop(1)
     with socket.create_server(("127.0.0.1", 0)) as hanging:
         url = f"https://127.0.0.1:{hanging.getsockname()[1]}"
-        net.fronts[0].peers.meet([Address("s1", net.urls[1], 1), Address("s2", url, 2)])
+        net.proxies[0].peers.set_addresses(
+            [PeerAddress("s1", net.urls[1], 1), PeerAddress("s2", url, 2)]
+        )
         for name in "abc":
             net.origin.put(f"/{name}", b"x")
             assert (await net.get(0, f"/{name}")).body == b"x"
@@ -180,12 +182,12 @@ async def test_a_full_disk_costs_no_request(net, monkeypatch):
 
 async def test_the_log_forgets_the_idle_and_the_old(net, monkeypatch):
     await net.start(0)
-    journal, now = net.fronts[0].journal, time.time()
+    log, now = net.proxies[0].log, time.time()
     rows = [(400, b"a", "/x"), (200, b"a", "/x"), (200, b"b", "/x"), (200, b"a", "/y")]
     with monkeypatch.context() as patch:
         for age, user, item in [*rows, (0, b"a", "/x")]:
             patch.setattr(time, "time", lambda age=age: now - age)
-            journal.note(Asked(user, item, 1), 0)
-            journal.flush()
-    journal.expire(idle_seconds=100, keep_seconds=300)
-    assert Counter(asked for _, asked, _ in await journal.latest(9)) == {(b"a", "/x", 1): 2}
+            log.note(LoggedRequest(user, item, 1), 0)
+            log.flush()
+    log.expire(idle_seconds=100, keep_seconds=300)
+    assert Counter(asked for _, asked, _ in await log.latest(9)) == {(b"a", "/x", 1): 2}

@@ -18,8 +18,8 @@ from edgeflock.crypto.operator import Operator
 from edgeflock.model.errors import RunError
 from edgeflock.scenario import load
 from edgeflock.serve import Client
-from support.fronts import noise, source_of
 from support.places import edgeflock
+from support.proxies import noise, source_of
 from support.serving import NGINX, Service, enrolled, nginx
 from support.waiting import wait_until
 
@@ -145,7 +145,7 @@ def test_a_service_outlives_its_parts(tmp_path, www):
 
             wait_until(lambda: placed(1))
 
-            # More items than there are numbers: the register starts again, and so does placing.
+            # More items than there are numbers: the index starts again, and so does placing.
             for number in range(400):
                 client.read(service.url(number % 3, f"/content/item1?v={number}"))
             wait_until(lambda: placed(2))

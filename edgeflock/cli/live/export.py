@@ -26,7 +26,7 @@ def command(
       edgeflock export state --last 1d > requests.csv
     """
     from edgeflock.scenario.keys.units import seconds
-    from edgeflock.serve.export import export_contracts, export_requests
+    from edgeflock.study.site_logs import export_contracts, export_requests
 
     try:
         since = time.time() - seconds(last) if last else 0

@@ -1,4 +1,4 @@
-"""`edgeflock serve`: the agents in front of a real origin."""
+"""`edgeflock serve`: the agents in proxy of a real origin."""
 
 import re
 import sys
@@ -56,7 +56,7 @@ def command(
     ] = 250_000,
     overrides: options.Overrides = None,
     data: options.Data = None,
-    address: options.Address = None,
+    address: options.PeerAddress = None,
 ) -> None:
     """Serve an origin's content over HTTPS, placed by a policy.
 
@@ -70,9 +70,9 @@ def command(
     """
     from edgeflock.crypto.operator import AUTHORITY, Operator
     from edgeflock.scenario.keys.units import amount, seconds
-    from edgeflock.serve.blueprint import checked_origin, draw_up
-    from edgeflock.serve.proxy.front import Rules
-    from edgeflock.serve.service import Berth, Service
+    from edgeflock.serve.proxy.server import ProxySettings
+    from edgeflock.serve.service import Deployment, Service
+    from edgeflock.study.service_config import checked_origin, service_config
 
     def size(text: str) -> float:
         return amount(float(text) if text.isdecimal() else text)
@@ -84,7 +84,7 @@ def command(
         raise InputError(f"--slot {slot} is too short. Give 100ms or more.")
     with printable_errors():
         keys = Operator.open(operator)
-        rules = Rules(
+        settings = ProxySettings(
             checked_origin(origin, (operator, state)),
             keep_misses,
             _flag("--fresh", fresh, seconds),
@@ -93,16 +93,18 @@ def command(
         )
         changes = [*([f"network.sites={sites}"] if sites else []), *(overrides or ())]
         room = _flag("--capacity", capacity, size) if capacity else None
-        blueprint = draw_up(scenario, changes, data, policy, room, max_items, rules, slot_seconds)
-    if port + blueprint.plan.world.sites > 65536:
+        config = service_config(
+            scenario, changes, data, policy, room, max_items, settings, slot_seconds
+        )
+    if port + config.plan.world.sites > 65536:
         raise InputError(f"--port {port} leaves too few ports for the sites. Choose a lower one.")
-    warn(*blueprint.warnings)
+    warn(*config.warnings)
     print(f"Starting. For curl: --cacert {operator / AUTHORITY}", file=sys.stderr)
-    berth = Berth(state, port, bind, tuple(hostname or ()), address)
+    deployment = Deployment(state, port, bind, tuple(hostname or ()), address)
     announce = partial(print, file=sys.stdout, flush=True)
     # Ray prints its warnings to standard output.
     with redirect_stdout(sys.stderr):
-        Service(blueprint, keys, berth, lambda line: announce(printable(line)), warn).run()
+        Service(config, keys, deployment, lambda line: announce(printable(line)), warn).run()
 
 
 def _flag(name: str, text: str, read: Callable[[str], float]) -> float:

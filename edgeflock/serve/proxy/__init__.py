@@ -1,1 +1,1 @@
-"""A site's HTTPS front: real bytes from its disk, its peers or the origin."""
+"""A site's HTTPS proxy: real bytes from its disk, its peers or the origin."""

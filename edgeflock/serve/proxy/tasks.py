@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 T = TypeVar("T")
 
 
-class Tasks:
+class BackgroundTasks:
     """The event loop holds its tasks weakly, and would not end them in order."""
 
     def __init__(self) -> None:

@@ -12,10 +12,10 @@ from functools import partial
 from pathlib import Path
 from typing import BinaryIO
 
-from edgeflock.serve.proxy.disk.records import Records
-from edgeflock.serve.proxy.http.head import Head
-from edgeflock.serve.proxy.http.naming import forwardable, item_of
-from edgeflock.serve.proxy.http.reply import CHUNK, Body, Chunks, Unavailable
+from edgeflock.serve.proxy.disk.database import SiteDatabase
+from edgeflock.serve.proxy.http.cache_key import forwardable, item_of
+from edgeflock.serve.proxy.http.metadata import Metadata
+from edgeflock.serve.proxy.http.response import CHUNK, Body, Chunks, Unavailable
 
 MAX_ITEMS = 200_000
 SMALL = 1 << 20
@@ -28,14 +28,14 @@ class Entry:
     item: str
     file: Path
     size: int
-    head: Head
+    meta: Metadata
     checked: int | None = None
     """The file's time of change when its digest was last found right."""
     checking: asyncio.Future[bytes] | None = None
 
 
 @dataclass
-class Stored:
+class FileBody:
     file: BinaryIO
     size: int
 
@@ -56,7 +56,9 @@ class Stored:
 class Store:
     """A file counts once it is whole and in the index, and is served once its digest is right."""
 
-    def __init__(self, folder: Path, records: Records, capacity: float, keep_misses: bool) -> None:
+    def __init__(
+        self, folder: Path, records: SiteDatabase, capacity: float, keep_misses: bool
+    ) -> None:
         self.capacity = capacity
         self.used = 0
         self.placed: frozenset[str] = frozenset()
@@ -65,7 +67,7 @@ class Store:
         self.new_purges: dict[str, float] = {}
         """For whoever passes purges on to sites that were down. It takes them out."""
         self._folder = folder
-        self._records = records
+        self._db = records
         self._keep_misses = keep_misses
         self._variants: dict[str, dict[str, Entry]] = {}
         self._spare: OrderedDict[str, Entry] = OrderedDict()
@@ -77,23 +79,23 @@ class Store:
         """Takes up what an earlier run left, and clears away whatever it left unfinished."""
         self._folder.mkdir(exist_ok=True)
         files = {file.name for file in self._folder.iterdir()}
-        self.purges = dict(await self._records.read("SELECT path, time FROM purges"))
-        self.placed = frozenset(row[0] for row in await self._records.read("SELECT * FROM placed"))
-        rows = await self._records.read("SELECT * FROM items ORDER BY asked")
+        self.purges = dict(await self._db.read("SELECT path, time FROM purges"))
+        self.placed = frozenset(row[0] for row in await self._db.read("SELECT * FROM placed"))
+        rows = await self._db.read("SELECT * FROM items ORDER BY asked")
         for item, file, headers, size, *rest in rows:
             digest, asked, born, lifetime = rest
-            head = Head(json.loads(headers), size, digest, asked, born, lifetime, True)
-            if file in files and self._enter(Entry(item, self._folder / file, size, head)):
+            meta = Metadata(json.loads(headers), size, digest, asked, born, lifetime, True)
+            if file in files and self._enter(Entry(item, self._folder / file, size, meta)):
                 files.remove(file)
             else:
-                self._records.write("DELETE FROM items WHERE item = ?", [(item,)])
+                self._db.write("DELETE FROM items WHERE item = ?", [(item,)])
         for file in files:
             (self._folder / file).unlink()
 
     def vary(self, path: str) -> tuple[str, ...]:
         """The request headers that choose between the items at `path`, as far as is known."""
         variants = self._variants.get(path)
-        return next(iter(variants.values())).head.vary if variants else ()
+        return next(iter(variants.values())).meta.vary if variants else ()
 
     def find(self, path: str, headers: Mapping[str, str]) -> Entry | None:
         vary = self.vary(path)
@@ -122,8 +124,8 @@ class Store:
 
     def expired(self, now: float) -> list[str]:
         """The placed items that are stale, except those that are never fresh."""
-        heads = ((item, self.entries[item].head) for item in self.placed if item in self.entries)
-        return [item for item, head in heads if head.lifetime and not head.fresh(now)]
+        heads = ((item, self.entries[item].meta) for item in self.placed if item in self.entries)
+        return [item for item, meta in heads if meta.lifetime and not meta.fresh(now)]
 
     def new_file(self) -> Path:
         return self._folder / secrets.token_hex(16)
@@ -135,20 +137,20 @@ class Store:
         replaced = self.entries[item].size if item in self.entries and item in self.placed else 0
         return self.used - self._spare_bytes - replaced + size <= self.capacity
 
-    def add(self, item: str, file: Path, head: Head) -> bool:
-        """Takes over a whole file whose digest is the head's, if it is wanted."""
+    def add(self, item: str, file: Path, meta: Metadata) -> bool:
+        """Takes over a whole file whose digest is the meta's, if it is wanted."""
         facts = file.stat()
-        entry = Entry(item, file, facts.st_size, head, facts.st_ctime_ns)
+        entry = Entry(item, file, facts.st_size, meta, facts.st_ctime_ns)
         if entered := self._enter(entry):
             self._index(entry)
         return entered
 
-    def refresh(self, entry: Entry, head: Head) -> None:
+    def refresh(self, entry: Entry, meta: Metadata) -> None:
         """Renews an entry whose body the origin, or a peer, has confirmed."""
-        if not head.shareable or head.vary != entry.head.vary:
+        if not meta.shareable or meta.vary != entry.meta.vary:
             self.drop(entry)
         elif self.entries.get(entry.item) is entry:
-            entry.head = head
+            entry.meta = meta
             self._index(entry)
 
     def drop(self, entry: Entry) -> None:
@@ -163,18 +165,18 @@ class Store:
         if self._spare.pop(entry.item, None):
             self._spare_bytes -= entry.size
         self._memory_bytes -= len(self._memory.pop(entry, b""))
-        self._records.write("DELETE FROM items WHERE item = ?", [(entry.item,)])
+        self._db.write("DELETE FROM items WHERE item = ?", [(entry.item,)])
         self.discard(entry.file)
 
     def discard(self, file: Path) -> None:
-        self._records.later(partial(file.unlink, missing_ok=True))
+        self._db.later(partial(file.unlink, missing_ok=True))
 
     def place(self, items: Iterable[str]) -> None:
         """These items, and only these, are now safe from eviction."""
         before, self.placed = self.placed, frozenset(items)
         added, removed = self.placed - before, before - self.placed
-        self._records.write("DELETE FROM placed WHERE item = ?", [(item,) for item in removed])
-        self._records.write("INSERT OR IGNORE INTO placed VALUES (?)", [(item,) for item in added])
+        self._db.write("DELETE FROM placed WHERE item = ?", [(item,) for item in removed])
+        self._db.write("INSERT OR IGNORE INTO placed VALUES (?)", [(item,) for item in added])
         for item in added & self._spare.keys():
             self._spare_bytes -= self._spare.pop(item).size
         for item in sorted(removed & self.entries.keys()):
@@ -185,24 +187,24 @@ class Store:
 
     async def purge(self, purges: Mapping[str, float]) -> None:
         """Drops what was fetched from each path before its time, and refuses it from now on."""
-        news = {path: time for path, time in purges.items() if time > self.purges.get(path, 0)}
-        self.purges.update(news)
-        self.new_purges.update(news)
-        written = self._records.write("INSERT OR REPLACE INTO purges VALUES (?, ?)", news.items())
-        for path in news:
+        update = {path: time for path, time in purges.items() if time > self.purges.get(path, 0)}
+        self.purges.update(update)
+        self.new_purges.update(update)
+        written = self._db.write("INSERT OR REPLACE INTO purges VALUES (?, ?)", update.items())
+        for path in update:
             for entry in list(self._variants.get(path, {}).values()):
-                if self.purged(path, entry.head):
+                if self.purged(path, entry.meta):
                     self.drop(entry)
         await asyncio.wrap_future(written)
 
-    def purged(self, path: str, head: Head) -> bool:
-        return head.asked <= self.purges.get(path, 0)
+    def purged(self, path: str, meta: Metadata) -> bool:
+        return meta.asked <= self.purges.get(path, 0)
 
     def _enter(self, entry: Entry) -> bool:
         path = _path(entry.item)
-        if self.purged(path, entry.head):
+        if self.purged(path, entry.meta):
             return False
-        changed = self.vary(path) != entry.head.vary
+        changed = self.vary(path) != entry.meta.vary
         for other in list(self._variants.get(path, {}).values()):
             if changed or other.item == entry.item:
                 self.drop(other)
@@ -220,18 +222,18 @@ class Store:
         return True
 
     def _index(self, entry: Entry) -> None:
-        head = entry.head
-        row = entry.item, entry.file.name, json.dumps(head.headers), entry.size, head.digest
-        self._records.write(
+        meta = entry.meta
+        row = entry.item, entry.file.name, json.dumps(meta.headers), entry.size, meta.digest
+        self._db.write(
             "INSERT OR REPLACE INTO items VALUES (?, ?, ?, ?, ?, ?, ?, ?)",
-            [(*row, head.asked, head.born, head.lifetime)],
+            [(*row, meta.asked, meta.born, meta.lifetime)],
         )
 
     async def _read_small(self, entry: Entry) -> bytes | None:
         def read() -> bytes | None:
             with entry.file.open("rb") as file:
                 data = file.read(entry.size + 1)
-            return data if hashlib.sha256(data).digest() == entry.head.digest else None
+            return data if hashlib.sha256(data).digest() == entry.meta.digest else None
 
         data = await asyncio.to_thread(read)
         if data is not None and self.entries.get(entry.item) is entry and entry not in self._memory:
@@ -247,10 +249,10 @@ class Store:
             # One pass over the file, however many ask for it meanwhile.
             if entry.checking is None or entry.checking.done():
                 entry.checking = asyncio.ensure_future(asyncio.to_thread(_digest, entry.file))
-            if await asyncio.shield(entry.checking) != entry.head.digest:
+            if await asyncio.shield(entry.checking) != entry.meta.digest:
                 return None
             entry.checked = changed
-        return Stored(entry.file.open("rb", buffering=0), entry.size)
+        return FileBody(entry.file.open("rb", buffering=0), entry.size)
 
 
 def _path(item: str) -> str:

@@ -1,1 +1,1 @@
-"""HTTP as a site speaks it: names, caching rules, replies and connections."""
+"""HTTP as a site speaks it: names, caching settings, replies and connections."""

@@ -11,12 +11,12 @@ from contextlib import suppress
 
 from aiohttp import web
 
-from edgeflock.serve.proxy.tasks import Tasks
+from edgeflock.serve.proxy.tasks import BackgroundTasks
 
-MAX_STRANGERS = 256
+MAX_UNAUTHENTICATED = 256
 """Connections that have yet to show a session. asyncio gives each a buffer of 256 KiB."""
 GRACE_SECONDS = 1.0
-STRANGER_SECONDS = 15.0
+UNAUTHENTICATED_SECONDS = 15.0
 
 # aiohttp's complaints about bad requests name the address that they came from.
 _SILENT = logging.Logger("silent", logging.CRITICAL + 1)
@@ -62,14 +62,14 @@ class Listener:
             max_headers=64,
             read_bufsize=1 << 12,
         )
-        self._strangers: dict[object, tuple[float, socket.socket]] = {}
-        self._tasks = Tasks()
+        self._unauthenticated: dict[object, tuple[float, socket.socket]] = {}
+        self._tasks = BackgroundTasks()
         self._tasks.start(self._accept())
         self._tasks.start(self._sweep())
 
-    def welcome(self, request: web.BaseRequest) -> None:
+    def keep_open(self, request: web.BaseRequest) -> None:
         """The request's connection has shown a session, and may stay."""
-        self._strangers.pop(request.protocol, None)
+        self._unauthenticated.pop(request.protocol, None)
 
     async def close(self, patience: float) -> None:
         """Takes no more requests, and gives those under way `patience` seconds."""
@@ -83,16 +83,18 @@ class Listener:
         while True:
             try:
                 connection, _ = await loop.sock_accept(self._socket)
-            except OSError:  # Out of file descriptors, or the caller has hung up already.
+            except OSError:  # Out of file descriptors, or the client has hung up already.
                 await asyncio.sleep(0.05)
                 continue
             # The newcomer waits for the oldest stranger to have had a fair chance.
-            while len(self._strangers) >= MAX_STRANGERS:
+            while len(self._unauthenticated) >= MAX_UNAUTHENTICATED:
                 self._forget_closed()
-                if len(self._strangers) >= MAX_STRANGERS and not self._evict(GRACE_SECONDS):
+                if len(self._unauthenticated) >= MAX_UNAUTHENTICATED and not self._evict(
+                    GRACE_SECONDS
+                ):
                     await asyncio.sleep(0.02)
             protocol = self._server()
-            self._strangers[protocol] = time.monotonic(), connection
+            self._unauthenticated[protocol] = time.monotonic(), connection
             self._tasks.start(self._secure(protocol, connection))
             await asyncio.sleep(0)
 
@@ -103,24 +105,26 @@ class Listener:
                 lambda: protocol, connection, ssl=self._tls, ssl_shutdown_timeout=5
             )
         except OSError:
-            self._strangers.pop(protocol, None)
+            self._unauthenticated.pop(protocol, None)
 
     async def _sweep(self) -> None:
         while True:
             await asyncio.sleep(1)
             self._forget_closed()
-            while self._evict(STRANGER_SECONDS):
+            while self._evict(UNAUTHENTICATED_SECONDS):
                 pass
 
     def _forget_closed(self) -> None:
-        self._strangers = {p: its for p, its in self._strangers.items() if its[1].fileno() >= 0}
+        self._unauthenticated = {
+            p: its for p, its in self._unauthenticated.items() if its[1].fileno() >= 0
+        }
 
     def _evict(self, older_than: float) -> bool:
         """Hangs up on the oldest stranger, if it is that old."""
-        for protocol, (came, connection) in self._strangers.items():
+        for protocol, (came, connection) in self._unauthenticated.items():
             if time.monotonic() - came < older_than:
                 break
-            del self._strangers[protocol]
+            del self._unauthenticated[protocol]
             with suppress(OSError):
                 connection.shutdown(socket.SHUT_RDWR)
             return True

@@ -16,9 +16,9 @@ import aiohttp
 from multidict import CIMultiDict
 from yarl import URL
 
-from edgeflock.serve.proxy.http.head import Head, Headers
-from edgeflock.serve.proxy.http.naming import clean_path
-from edgeflock.serve.proxy.http.reply import CHUNK, Chunks, Unavailable
+from edgeflock.serve.proxy.http.cache_key import clean_path
+from edgeflock.serve.proxy.http.metadata import Headers, Metadata
+from edgeflock.serve.proxy.http.response import CHUNK, Chunks, Unavailable
 
 MAX_REDIRECTS = 5
 NETWORK_ERRORS = (aiohttp.ClientError, OSError)
@@ -34,7 +34,7 @@ class Upstream:
     file: aiohttp.ClientResponse | BinaryIO | None = None
     position: int = 0
     count: Callable[[int], object] = int
-    """Told of the bytes as they come."""
+    """RequestHeaders of the bytes as they come."""
 
     async def read(self, most: int) -> bytes:
         """The next bytes of the body, or none at its end."""
@@ -76,7 +76,7 @@ class Origin(Protocol):
     async def close(self) -> None: ...
 
 
-class Server:
+class HttpOrigin:
     def __init__(self, url: str, timeout: float, lifetime: float) -> None:
         """`lifetime` is how long an answer stays fresh when it does not say."""
         self._lifetime = lifetime
@@ -94,7 +94,7 @@ class Server:
         self, method: str, path: str, headers: Mapping[str, str], start: int = 0
     ) -> Upstream:
         asked = time.time()
-        redirects: list[Head] = []
+        redirects: list[Metadata] = []
         headers = {**headers, "Range": f"bytes={start}-"} if start else headers
         for _ in range(MAX_REDIRECTS + 1):
             url = URL(f"{self._root}{self._prefix}{path}", encoded=True)
@@ -107,7 +107,7 @@ class Server:
             if response.status not in (301, 302, 303, 307, 308):
                 break
             response.release()
-            redirects.append(Head.of(response.headers, asked, self._lifetime))
+            redirects.append(Metadata.of(response.headers, asked, self._lifetime))
             # The stored body may have come from another target, which shares a date or a tag.
             headers = {name: text for name, text in headers.items() if not name.startswith("If-")}
             path = self._inside(url, response.headers.get("Location", ""))
@@ -115,7 +115,7 @@ class Server:
             raise Unavailable("the origin redirects too often")
         answered = CIMultiDict(response.headers)
         for redirect in redirects:
-            _restrict(answered, Head.of(answered, asked, self._lifetime), redirect)
+            _restrict(answered, Metadata.of(answered, asked, self._lifetime), redirect)
         # A body that ends only with its connection cannot be told from one that was cut off.
         framed = "Content-Length" in answered or "Transfer-Encoding" in answered
         if not (framed or method == "HEAD" or response.status != 200):
@@ -141,7 +141,7 @@ class Server:
         raise Unavailable("the origin redirects outside itself")
 
 
-class Folder:
+class FolderOrigin:
     def __init__(self, root: Path) -> None:
         self._root = root.resolve()
 
@@ -179,10 +179,10 @@ class Folder:
 
 
 def origin_at(place: str, timeout: float, lifetime: float) -> Origin:
-    return Server(place, timeout, lifetime) if "://" in place else Folder(Path(place))
+    return HttpOrigin(place, timeout, lifetime) if "://" in place else FolderOrigin(Path(place))
 
 
-def _restrict(headers: CIMultiDict[str], target: Head, redirect: Head) -> None:
+def _restrict(headers: CIMultiDict[str], target: Metadata, redirect: Metadata) -> None:
     """The target is stored under the redirect's path, so the limits of both must hold."""
     if redirect.vary:
         headers.add("Vary", ", ".join(redirect.vary))

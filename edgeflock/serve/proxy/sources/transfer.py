@@ -8,8 +8,8 @@ from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from edgeflock.serve.proxy.http.head import Head
-from edgeflock.serve.proxy.http.reply import CHUNK, Chunks, Unavailable
+from edgeflock.serve.proxy.http.metadata import Metadata
+from edgeflock.serve.proxy.http.response import CHUNK, Chunks, Unavailable
 from edgeflock.serve.proxy.sources.origin import Upstream
 
 Reopen = Callable[[int], Awaitable[Upstream]]
@@ -57,17 +57,17 @@ class Download:
     """
 
     def __init__(
-        self, head: Head, file: Path, spool: Spool, reopen: Reopen, from_peer: bool
+        self, meta: Metadata, file: Path, spool: Spool, reopen: Reopen, from_peer: bool
     ) -> None:
         """Raises `OSError` if there is no room."""
-        spool.take(head.size or 0)
+        spool.take(meta.size or 0)
         try:
             self._descriptor = os.open(file, os.O_RDWR | os.O_CREAT | os.O_EXCL, 0o600)
         except OSError:
-            spool.room += head.size or 0
+            spool.room += meta.size or 0
             raise
         self.ended = asyncio.Event()
-        self._head = head
+        self._head = meta
         self._spool = spool
         self._reopen = reopen
         weakref.finalize(self, os.close, self._descriptor)
@@ -77,20 +77,20 @@ class Download:
         self._resumable = from_peer
         self._progress = asyncio.Event()
 
-    async def run(self, upstream: Upstream, keep: Callable[[Head], bool]) -> bool:
+    async def run(self, upstream: Upstream, keep: Callable[[Metadata], bool]) -> bool:
         """Offers a body that came whole to `keep`, and says whether that took the file."""
-        head, taken = self._head, self._head.size or 0
+        meta, taken = self._head, self._head.size or 0
         try:
             async for chunk in upstream.chunks():
-                if head.size is None:
+                if meta.size is None:
                     self._spool.take(len(chunk))
                     taken += len(chunk)
                 await asyncio.to_thread(self._append, chunk)
                 self._wake()
             digest = self._hash.digest()
-            if head.size in (None, self._written) and head.digest in (None, digest):
+            if meta.size in (None, self._written) and meta.digest in (None, digest):
                 self._whole = True
-                return keep(replace(head, size=self._written, digest=digest))
+                return keep(replace(meta, size=self._written, digest=digest))
         except Unavailable:
             pass
         except OSError:
@@ -135,7 +135,7 @@ class Download:
                 chunk := await upstream.read(min(self._written - upstream.position, CHUNK))
             ):
                 again.update(chunk)
-            size = Head.of(upstream.headers, 0, 0).size
+            size = Metadata.of(upstream.headers, 0, 0).size
             same = again.digest() == self._hash.digest() and self._head.size in (None, size)
             if upstream.status != 200 or not same:
                 raise Unavailable("the item changed while it was read")

@@ -12,9 +12,9 @@ from yarl import URL
 from edgeflock.crypto.credentials import Wallet
 from edgeflock.crypto.keys import KeyPair
 from edgeflock.crypto.operator import Operator
-from edgeflock.serve.proxy.front import Front, Rules
-from edgeflock.serve.proxy.http.caller import Caller, http_session
-from edgeflock.serve.proxy.sources.peers import Address
+from edgeflock.serve.proxy.http.site_client import SiteClient, http_session
+from edgeflock.serve.proxy.server import ProxyServer, ProxySettings
+from edgeflock.serve.proxy.sources.peers import PeerAddress
 
 Got = namedtuple("Got", "status headers body source")
 
@@ -100,38 +100,38 @@ class Network:
         self.operator = Operator.create(folder / "operator")
         self.user = wallet_of(self.operator)
         self.http = http_session(self.operator.authority, 20)
-        self.fronts, self.urls, self.contracts, self._callers = {}, {}, [], {}
+        self.proxies, self.urls, self.contracts, self._clients = {}, {}, [], {}
 
-    async def start(self, *sites, capacity=1e9, origin=None, **rules):
+    async def start(self, *sites, capacity=1e9, origin=None, **settings):
         for site in sites:
             wallet, identity = self.operator.equip(f"s{site}", ["127.0.0.1"])
             (folder := self.folder / f"s{site}").mkdir(exist_ok=True)
-            its = Rules(origin or f"{self.origin.root}/base", **rules)
-            front = Front(wallet, self.operator.authority, folder, capacity, its)
-            await front.load()
-            self.urls[site] = f"https://127.0.0.1:{front.listen('127.0.0.1', 0, identity)}"
-            self.fronts[site] = front
-        for site, front in self.fronts.items():
-            front.peers.meet(
-                Address(f"s{other}", url, abs(other - site))
+            its = ProxySettings(origin or f"{self.origin.root}/base", **settings)
+            proxy = ProxyServer(wallet, self.operator.authority, folder, capacity, its)
+            await proxy.load()
+            self.urls[site] = f"https://127.0.0.1:{proxy.listen('127.0.0.1', 0, identity)}"
+            self.proxies[site] = proxy
+        for site, proxy in self.proxies.items():
+            proxy.peers.set_addresses(
+                PeerAddress(f"s{other}", url, abs(other - site))
                 for other, url in self.urls.items()
                 if other != site
             )
 
     async def stop(self, site):
-        await self.fronts.pop(site).close(0.02)
+        await self.proxies.pop(site).close(0.02)
 
-    def caller(self, site, wallet=None):
+    def client(self, site, wallet=None):
         key = self.urls[site], wallet or self.user
-        if key not in self._callers:
+        if key not in self._clients:
             authority, keep = self.operator.authority, self.contracts.append
-            self._callers[key] = Caller(key[0], f"s{site}", key[1], authority, keep, 20)
-        return self._callers[key]
+            self._clients[key] = SiteClient(key[0], f"s{site}", key[1], authority, keep, 20)
+        return self._clients[key]
 
     async def get(self, site, path, method="GET", wallet=None, under="/content", **headers):
         """A body that was cut off is None."""
         headers = {name.replace("_", "-"): value for name, value in headers.items()}
-        return await _got(self.caller(site, wallet).request(method, under + path, headers))
+        return await _got(self.client(site, wallet).request(method, under + path, headers))
 
     async def bare(self, site, path, method="GET", token=None, data=None):
         headers = {"Authorization": f"Bearer {token}"} if token else {}
@@ -142,10 +142,10 @@ class Network:
         return list((self.folder / f"s{site}" / "items").iterdir())
 
     async def close(self):
-        for caller in self._callers.values():
-            await caller.close()
+        for client in self._clients.values():
+            await client.close()
         await self.http.close()
-        for site in list(self.fronts):
+        for site in list(self.proxies):
             await self.stop(site)
         await self.origin.stop()
 

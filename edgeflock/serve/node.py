@@ -27,13 +27,13 @@ from edgeflock.protocol.envelope import COORDINATOR
 from edgeflock.runtime.build import build_id
 from edgeflock.runtime.plan import Plan
 from edgeflock.runtime.router import MessageRouter
-from edgeflock.serve.register import Additions, Register, Sized
+from edgeflock.serve.item_index import Additions, ItemIndex, SizedItem
 
 UNKNOWN_SIZE = float(1 << 50)
 """The size of a number that this actor has yet to hear of. It fits nowhere."""
 REMEMBERED_SLOTS = 64
 SILENCE_SECONDS = 4.0
-"""A member that does not answer for this long is left out of the slot."""
+"""A node that does not answer for this long is left out of the slot."""
 WORK_SECONDS = 120.0
 """So is one that spends this long on a round."""
 
@@ -41,7 +41,7 @@ Result = TypeVar("Result")
 _log = logging.getLogger(__name__)
 
 
-class Clock(NamedTuple):
+class SlotClock(NamedTuple):
     began: float
     slot_seconds: float
 
@@ -53,17 +53,17 @@ class Clock(NamedTuple):
         return self.began + (slot - REMEMBERED_SLOTS) * self.slot_seconds
 
 
-class Sent(NamedTuple):
-    """What one member sent in one round."""
+class RoundOutput(NamedTuple):
+    """What one node sent in one round."""
 
     batches: dict[int, bytes]
     busy: bool
-    items: Sequence[Sized] = ()
-    """What its register has beyond the asker's, since the envelopes may name those by number."""
+    items: Sequence[SizedItem] = ()
+    """What its index has beyond the asker's, since the envelopes may name those by number."""
 
 
 @dataclass
-class News:
+class Update:
     """From the service's process to an actor. Hearing it twice does no harm."""
 
     additions: Additions
@@ -73,16 +73,16 @@ class News:
 
 
 @dataclass
-class Reply:
+class Status:
     """From an actor to the service's process. It holds no counts and no users."""
 
-    edition: int = 0
-    unnumbered: list[Sized] = field(default_factory=list)
+    generation: int = 0
+    unnumbered: list[SizedItem] = field(default_factory=list)
     purges: dict[str, float] = field(default_factory=dict)
     problems: list[str] = field(default_factory=list)
 
 
-class _Problems(logging.Handler):
+class _WarningBuffer(logging.Handler):
     """Keeps the last few warnings for the service's process, which has the terminal."""
 
     def __init__(self) -> None:
@@ -96,23 +96,23 @@ class _Problems(logging.Handler):
         return [self.waiting.popleft() for _ in range(len(self.waiting))]
 
 
-class Member:
+class NodeActor:
     """An actor that plans each slot with the others, on a thread apart from its event loop.
 
-    There is no leader. Each round, a member asks every other for its envelopes, and all stop
-    after a round in which none was busy. A member that has restarted knows nothing, until the
+    There is no leader. Each round, a node asks every other for its envelopes, and all stop
+    after a round in which none was busy. A node that has restarted knows nothing, until the
     service `open`s it again.
     """
 
     def __init__(self) -> None:
         self._planner = ThreadPoolExecutor(1, "planner")
-        self._register = Register(-1)
+        self._index = ItemIndex(-1)
         self._sized = 0, 0
         self._opened = False
         self._slots: asyncio.Task[None] | None = None
-        self._problems = _Problems()
+        self._problems = _WarningBuffer()
         self._at = 0, -1
-        self._sent: list[Sent] = []
+        self._sent: list[RoundOutput] = []
         self._planning = False
         self._moved = asyncio.Event()
         take_turns_compiling()
@@ -123,18 +123,20 @@ class Member:
     async def where(self) -> tuple[str, int, str]:
         return ray.util.get_node_ip_address(), os.getpid(), build_id()
 
-    async def envelopes(self, at: tuple[int, int], round: int, to: int, known: int) -> Sent | bool:
-        """What it sent in that edition, slot and round. True: ask again. False: it takes no part.
+    async def envelopes(
+        self, at: tuple[int, int], round: int, to: int, known: int
+    ) -> RoundOutput | bool:
+        """What this node sent in that round. True: ask again. False: it takes no part.
 
         `known` is how many items the asker has numbers for.
         """
         try:
             async with asyncio.timeout(SILENCE_SECONDS / 4):
-                while self._slots and at[0] == self._register.edition:
+                while self._slots and at[0] == self._index.generation:
                     if at == self._at and round < len(self._sent):
                         batches, busy, _ = self._sent[round]
                         theirs = {to: batches[to]} if to in batches else {}
-                        return Sent(theirs, busy, self._register.items[known:])
+                        return RoundOutput(theirs, busy, self._index.items[known:])
                     if self._at[1] > at[1] or (self._at[1] == at[1] and not self._planning):
                         break
                     await self._moved.wait()
@@ -142,71 +144,71 @@ class Member:
             return True
         return False
 
-    def _join(self, plan: bytes, clock: Clock, number: int, members: list[Any]) -> None:
+    def _join(self, plan: bytes, clock: SlotClock, number: int, nodes: list[Any]) -> None:
         # The plan comes from the driver, which holds the cluster's token and so can run anything.
         self._plan: Plan = cloudpickle.loads(plan)
-        self._clock, self._number, self._members = clock, number, members
+        self._clock, self._number, self._nodes = clock, number, nodes
         self._address = number if number < self._plan.world.sites else COORDINATOR
         self._faults = active_faults(self._plan.world)
         # A full collection would otherwise walk all that has been imported, while requests wait.
         gc.freeze()
 
-    def _reply(self) -> Reply:
+    def _status(self) -> Status:
         """Starts planning, if it has not begun."""
         self._slots = self._slots or asyncio.create_task(self._keep_time())
-        return Reply(self._register.edition, problems=self._problems.take())
+        return Status(self._index.generation, problems=self._problems.take())
 
     async def _keep_time(self) -> None:
         while True:
             # Slots that pass during planning are skipped.
             slot = max(self._clock.slot(time.time()), self._at[1]) + 1
             await asyncio.sleep(self._clock.start(slot) - time.time())
-            self._at, self._sent, self._planning = (self._register.edition, slot), [], True
+            self._at, self._sent, self._planning = (self._index.generation, slot), [], True
             try:
-                await self._play(slot, self._register)
+                await self._play(slot, self._index)
             except Exception as error:
                 self._failed(describe(error))
             self._planning = False
             self._wake()
 
-    async def _play(self, slot: int, register: Register) -> None:
+    async def _play(self, slot: int, index: ItemIndex) -> None:
         raise NotImplementedError
 
     def _failed(self, why: str) -> None:
         _log.warning("policy %r failed: %s", next(iter(self._plan.policies)), why)
 
-    def _learn_sizes(self, register: Register) -> None:
-        """On the planner's thread. Within an edition, a size that is known never changes."""
+    def _learn_sizes(self, index: ItemIndex) -> None:
+        """On the planner's thread. Within an generation, a size that is known never changes."""
         size = self._plan.world.items.size
-        edition, known = self._sized
-        if edition != register.edition:
+        generation, known = self._sized
+        if generation != index.generation:
             size[:], known = UNKNOWN_SIZE, 0
-        new = register.items[known:]
+        new = index.items[known:]
         size[known : known + len(new)] = [max(length, 1) for _, length in new]
-        self._sized = register.edition, known + len(new)
+        self._sized = index.generation, known + len(new)
 
-    async def _exchange(self, node: Agent | Coordinator, slot: int, register: Register) -> int:
+    async def _exchange(self, node: Agent | Coordinator, slot: int, index: ItemIndex) -> int:
         """Runs the slot's rounds. Gives the bytes of the messages that it sent."""
-        mail = MessageRouter(
+        router = MessageRouter(
             np.arange(self._plan.world.sites + 1), self._faults, slot, self._plan.seed
         )
 
-        def step(round: int, arrived: list[bytes]) -> Sent:
-            self._learn_sizes(register)
+        def step(round: int, arrived: list[bytes]) -> RoundOutput:
+            self._learn_sizes(index)
             for batch in arrived:
-                mail.deliver(batch)
-            inbox = mail.inboxes(round).get(self._address, {})
+                router.deliver(batch)
+            inbox = router.inboxes(round).get(self._address, {})
             for outgoing in node.tick(round, inbox) if inbox or node.awake else ():
-                mail.send(self._address, outgoing, round)
-            batches = mail.batches()
-            return Sent(batches, node.awake or bool(batches))
+                router.send(self._address, outgoing, round)
+            batches = router.batches()
+            return RoundOutput(batches, node.awake or bool(batches))
 
-        others = [number for number in range(len(self._members)) if number != self._number]
+        others = [number for number in range(len(self._nodes)) if number != self._number]
         arrived: list[bytes] = []
         for round in range(MAX_ROUNDS):
             self._sent.append(await self._work(step, round, arrived))
             self._wake()
-            heard = await asyncio.gather(*(self._hear(other, round, register) for other in others))
+            heard = await asyncio.gather(*(self._hear(other, round, index) for other in others))
             others = [other for other, sent in zip(others, heard, strict=True) if sent]
             all_sent = [self._sent[-1], *filter(None, heard)]
             if not any(sent.busy for sent in all_sent):
@@ -214,21 +216,21 @@ class Member:
             arrived = [
                 sent.batches[self._number] for sent in all_sent if self._number in sent.batches
             ]
-        return sum(traffic.message_bytes for traffic in mail.traffic.values())
+        return sum(traffic.message_bytes for traffic in router.traffic.values())
 
-    async def _hear(self, other: int, round: int, register: Register) -> Sent | None:
-        answer: Sent | bool = True
+    async def _hear(self, other: int, round: int, index: ItemIndex) -> RoundOutput | None:
+        answer: RoundOutput | bool = True
         deadline = time.monotonic() + WORK_SECONDS
         try:
             while answer is True and time.monotonic() < deadline:
-                known = len(register.items)
-                call = self._members[other].envelopes.remote(self._at, round, self._number, known)
+                known = len(index.items)
+                call = self._nodes[other].envelopes.remote(self._at, round, self._number, known)
                 answer = await asyncio.wait_for(call, SILENCE_SECONDS)
         except (RayError, TimeoutError):
             return None
-        if not isinstance(answer, Sent):
+        if not isinstance(answer, RoundOutput):
             return None
-        register.add(answer.items)
+        index.add(answer.items)
         return answer
 
     async def _work(self, work: Callable[..., Result], *arguments: object) -> Result:

@@ -30,7 +30,7 @@ _LONGEST = 1 << 31
 
 
 @dataclass(frozen=True)
-class Head:
+class Metadata:
     headers: dict[str, str]
     size: int | None
     digest: bytes | None
@@ -62,11 +62,13 @@ class Head:
             _may_share(headers),
         )
 
-    def confirmed(self, headers: Headers, asked: float, default_lifetime: float) -> "Head":
-        """This head after the origin has answered 304 with `headers`."""
+    def confirmed(self, headers: Headers, asked: float, default_lifetime: float) -> "Metadata":
+        """This meta after the origin has answered 304 with `headers`."""
         merged = CIMultiDict(self.headers)
         merged.update(headers)
-        return replace(Head.of(merged, asked, default_lifetime), size=self.size, digest=self.digest)
+        return replace(
+            Metadata.of(merged, asked, default_lifetime), size=self.size, digest=self.digest
+        )
 
     def fresh(self, now: float) -> bool:
         return now - self.born < self.lifetime
@@ -78,7 +80,7 @@ class Head:
 
     @cached_property
     def outgoing(self) -> CIMultiDict[str]:
-        """The headers that every answer with this head carries."""
+        """The headers that every answer with this meta carries."""
         headers = CIMultiDict(self.headers)
         if self.size is not None:
             headers["Accept-Ranges"] = "bytes"

@@ -11,24 +11,30 @@ from functools import partial
 from urllib.parse import quote
 
 from edgeflock.serve.proxy.disk.store import SMALL, Entry, Store
-from edgeflock.serve.proxy.http.head import Head
-from edgeflock.serve.proxy.http.naming import forwardable, item_of, request_for
-from edgeflock.serve.proxy.http.reply import Answer, Body, Unavailable
+from edgeflock.serve.proxy.http.cache_key import forwardable, item_of, request_for
+from edgeflock.serve.proxy.http.metadata import Metadata
+from edgeflock.serve.proxy.http.response import Body, Response, Unavailable
 from edgeflock.serve.proxy.sources.origin import Origin, Upstream
 from edgeflock.serve.proxy.sources.peers import Peers
 from edgeflock.serve.proxy.sources.transfer import Download, Relay, Reopen, Spool
-from edgeflock.serve.proxy.tasks import Tasks
+from edgeflock.serve.proxy.tasks import BackgroundTasks
 
 LEAST_SPOOL = 256 << 20
 _TINY = 1 << 16
 _NEGOTIATED = ("accept", "accept-language")
 
-Told = Mapping[str, str]
+RequestHeaders = Mapping[str, str]
 
 
-class Content:
+class Fetcher:
     def __init__(
-        self, site: str, store: Store, peers: Peers, origin: Origin, tasks: Tasks, lifetime: float
+        self,
+        site: str,
+        store: Store,
+        peers: Peers,
+        origin: Origin,
+        tasks: BackgroundTasks,
+        lifetime: float,
     ) -> None:
         """`lifetime` is how long an item stays fresh when the origin does not say."""
         self.fetched: Counter[str] = Counter()
@@ -42,18 +48,18 @@ class Content:
         self._tasks = tasks
         self._lifetime = lifetime
         self._spool = Spool(max(store.capacity, LEAST_SPOOL))
-        self._fetches: dict[str, asyncio.Future[Answer | Unavailable | None]] = {}
+        self._fetches: dict[str, asyncio.Future[Response | Unavailable | None]] = {}
 
-    async def local(self, method: str, path: str, headers: Told) -> Answer | None:
+    async def local(self, method: str, path: str, headers: RequestHeaders) -> Response | None:
         entry = self._store.find(path, headers)
-        if entry is None or not entry.head.fresh(time.time()):
+        if entry is None or not entry.meta.fresh(time.time()):
             return None
         body = await self._store.body(entry) if method == "GET" else b""
         if body is None:
             return None
-        return Answer(entry.item, entry.head, body, "local", f"{self._label}; hit")
+        return Response(entry.item, entry.meta, body, "local", f"{self._label}; hit")
 
-    async def get(self, method: str, path: str, headers: Told) -> Answer:
+    async def get(self, method: str, path: str, headers: RequestHeaders) -> Response:
         """Raises `Unavailable` if no one has it."""
         if answer := await self.local(method, path, headers):
             return answer
@@ -69,11 +75,11 @@ class Content:
             shared = await asyncio.shield(fetch)
             if isinstance(shared, Unavailable):
                 raise Unavailable(*shared.args)
-            if shared is None or self._store.purged(path, shared.head):
+            if shared is None or self._store.purged(path, shared.meta):
                 break
-            if late and not shared.head.fresh(time.time()):
+            if late and not shared.meta.fresh(time.time()):
                 break
-            if shared.item == item_of(path, vary := shared.head.vary, told):
+            if shared.item == item_of(path, vary := shared.meta.vary, told):
                 return shared._replace(cache_status=f"{shared.cache_status}; collapsed")
         return await self.local(method, path, headers) or await self._fetch(method, path, told)
 
@@ -85,10 +91,10 @@ class Content:
                 await answer.body.ended.wait()
             answer.close()
 
-    async def _lead(self, item: str, path: str, told: Told) -> Answer:
+    async def _lead(self, item: str, path: str, told: RequestHeaders) -> Response:
         """Fetches, for this request and for those that come meanwhile."""
         fetch = self._fetches[item] = asyncio.get_running_loop().create_future()
-        shared: Answer | Unavailable | None = None
+        shared: Response | Unavailable | None = None
         try:
             answer = await self._fetch("GET", path, told)
             shared = answer if isinstance(answer.body, bytes | Download) else None
@@ -98,13 +104,13 @@ class Content:
             raise
         finally:
             fetch.set_result(shared)
-            if isinstance(shared, Answer) and isinstance(shared.body, Download):
+            if isinstance(shared, Response) and isinstance(shared.body, Download):
                 ended = self._tasks.start(shared.body.ended.wait())
                 ended.add_done_callback(lambda _: self._fetches.pop(item))
             else:
                 del self._fetches[item]
 
-    async def _fetch(self, method: str, path: str, told: Told) -> Answer:
+    async def _fetch(self, method: str, path: str, told: RequestHeaders) -> Response:
         stale = self._store.find(path, told)
         why = "stale" if stale else "vary-miss" if self._store.vary(path) else "uri-miss"
         forward = f"{self._label}; fwd={why}"
@@ -112,49 +118,51 @@ class Content:
             method, path, told, forward, stale if method == "GET" else None
         )
 
-    async def _from_peer(self, method: str, path: str, told: Told, forward: str) -> Answer | None:
-        async for peer, head in self._peers.holders(path, told):
+    async def _from_peer(
+        self, method: str, path: str, told: RequestHeaders, forward: str
+    ) -> Response | None:
+        async for peer, meta in self._peers.holders(path, told):
             # A relay cannot outlive its peer, so a body too large to spool comes from the origin.
-            if self._store.purged(path, head) or (head.size or 0) > self._spool.room:
+            if self._store.purged(path, meta) or (meta.size or 0) > self._spool.room:
                 continue
             body: bytes | Body = b""
             if method == "GET":
                 if not (found := await self._peers.ask(peer, method, path, told)):
                     continue
-                head, upstream = found
+                meta, upstream = found
                 upstream.count = partial(self._count, "peer")
                 try:
-                    head, body = await self._take(path, told, head, upstream, from_peer=True)
+                    meta, body = await self._take(path, told, meta, upstream, from_peer=True)
                 except Unavailable:
                     continue
-            status = f"{_label(peer.caller.site)}; hit, {forward}; detail=peer"
-            item = item_of(path, head.vary, told)
-            return Answer(item, head, body, "peer", status, distance=peer.distance)
+            status = f"{_label(peer.client.site)}; hit, {forward}; detail=peer"
+            item = item_of(path, meta.vary, told)
+            return Response(item, meta, body, "peer", status, distance=peer.distance)
         return None
 
     async def _from_origin(
-        self, method: str, path: str, told: Told, forward: str, stale: Entry | None
-    ) -> Answer:
+        self, method: str, path: str, told: RequestHeaders, forward: str, stale: Entry | None
+    ) -> Response:
         # The origin hears only headers that choose between items, so that none can poison one.
         names = {*_NEGOTIATED, *self._store.vary(path)}
         ask = partial(self._open, method, path)
-        upstream = await ask(_only(told, names) | (stale.head.validators() if stale else {}))
+        upstream = await ask(_only(told, names) | (stale.meta.validators() if stale else {}))
         if stale and upstream.status == 304:
             upstream.close()
-            head = stale.head.confirmed(upstream.headers, upstream.asked, self._lifetime)
-            stored = await self._store.body(stale) if head.vary == stale.head.vary else None
-            self._store.refresh(stale, head)
+            meta = stale.meta.confirmed(upstream.headers, upstream.asked, self._lifetime)
+            stored = await self._store.body(stale) if meta.vary == stale.meta.vary else None
+            self._store.refresh(stale, meta)
             if stored is not None:
-                return Answer(stale.item, head, stored, "local", f"{forward}; fwd-status=304")
+                return Response(stale.item, meta, stored, "local", f"{forward}; fwd-status=304")
             upstream = await ask(_only(told, names))
-        head = Head.of(upstream.headers, upstream.asked, self._lifetime)
-        if _only(told, {*head.vary} - names):
+        meta = Metadata.of(upstream.headers, upstream.asked, self._lifetime)
+        if _only(told, {*meta.vary} - names):
             upstream.close()
-            upstream = await ask(_only(told, names := names | {*head.vary}))
-            head = Head.of(upstream.headers, upstream.asked, self._lifetime)
+            upstream = await ask(_only(told, names := names | {*meta.vary}))
+            meta = Metadata.of(upstream.headers, upstream.asked, self._lifetime)
         status = upstream.status
-        if status != 200 or _only(told, {*head.vary} - names):
-            head = replace(head, shareable=False)
+        if status != 200 or _only(told, {*meta.vary} - names):
+            meta = replace(meta, shareable=False)
         if stale and status < 500:
             self._store.drop(stale)
         # Only a site says 401 to a user, and the rest were not asked for.
@@ -162,48 +170,50 @@ class Content:
             upstream.close()
             raise Unavailable(f"the origin answered {status}")
         body: bytes | Body = Relay(upstream, partial(ask, _only(told, names)))
-        if method == "GET" and head.shareable:
-            head, body = await self._take(path, told, head, upstream, from_peer=False)
+        if method == "GET" and meta.shareable:
+            meta, body = await self._take(path, told, meta, upstream, from_peer=False)
         forward = f"{forward}; fwd-status={status}; detail=origin"
-        return Answer(item_of(path, head.vary, told), head, body, "origin", forward, status)
+        return Response(item_of(path, meta.vary, told), meta, body, "origin", forward, status)
 
     async def _take(
-        self, path: str, told: Told, head: Head, upstream: Upstream, from_peer: bool
-    ) -> tuple[Head, bytes | Body]:
+        self, path: str, told: RequestHeaders, meta: Metadata, upstream: Upstream, from_peer: bool
+    ) -> tuple[Metadata, bytes | Body]:
         """Starts to take a body in. One that the spool has no room for is only relayed."""
-        item, file = item_of(path, head.vary, told), self._store.new_file()
+        item, file = item_of(path, meta.vary, told), self._store.new_file()
         # A body that is checked before any of it is sent can still fail in an orderly way.
-        if head.size is not None and head.size <= (SMALL if from_peer else _TINY):
+        if meta.size is not None and meta.size <= (SMALL if from_peer else _TINY):
             try:
                 data = b"".join([chunk async for chunk in upstream.chunks()])
             finally:
                 upstream.close()
             digest = hashlib.sha256(data).digest()
-            if len(data) != head.size or head.digest not in (None, digest):
+            if len(data) != meta.size or meta.digest not in (None, digest):
                 raise Unavailable("the body is damaged")
-            head, kept = replace(head, digest=digest), False
+            meta, kept = replace(meta, digest=digest), False
             if self._store.wants(item, len(data)):
                 with suppress(OSError):
                     await asyncio.to_thread(file.write_bytes, data)
-                    kept = self._store.add(item, file, head)
+                    kept = self._store.add(item, file, meta)
                 if not kept:
                     self._store.discard(file)
-            return head, data
+            return meta, data
 
-        reopen: Reopen = partial(self._open, "GET", path, _only(told, {*_NEGOTIATED, *head.vary}))
+        reopen: Reopen = partial(self._open, "GET", path, _only(told, {*_NEGOTIATED, *meta.vary}))
         try:
-            download = Download(head, file, self._spool, reopen, from_peer)
+            download = Download(meta, file, self._spool, reopen, from_peer)
         except OSError:
-            return head, Relay(upstream, reopen)
+            return meta, Relay(upstream, reopen)
 
         async def run() -> None:
             if not await download.run(upstream, partial(self._store.add, item, file)):
                 self._store.discard(file)
 
         self._tasks.start(run())
-        return head, download
+        return meta, download
 
-    async def _open(self, method: str, path: str, headers: Told, start: int = 0) -> Upstream:
+    async def _open(
+        self, method: str, path: str, headers: RequestHeaders, start: int = 0
+    ) -> Upstream:
         upstream = await self._origin.open(method, path, headers, start)
         upstream.count = partial(self._count, "origin")
         return upstream
@@ -212,7 +222,7 @@ class Content:
         self.fetched[source] += size
 
 
-def _only(told: Told, names: set[str]) -> dict[str, str]:
+def _only(told: RequestHeaders, names: set[str]) -> dict[str, str]:
     return {name: told[name] for name in sorted(names & told.keys())}
 
 

@@ -11,7 +11,7 @@ from typing import TextIO
 from edgeflock.crypto.wallets import contract_line
 from edgeflock.model.errors import InputError
 from edgeflock.records.cells import guard
-from edgeflock.serve.proxy.disk.records import FILE, connect
+from edgeflock.serve.proxy.disk.database import FILE, connect
 
 _REQUESTS = """
 SELECT time, lower(hex(user)), name, item, max(size, 1), count FROM requests, site

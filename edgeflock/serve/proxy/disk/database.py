@@ -53,7 +53,7 @@ def connect(path: Path, *, create: bool = False) -> sqlite3.Connection:
     return database
 
 
-class Records:
+class SiteDatabase:
     """One thread does all the work, in the order asked, so that serving never waits for a disk."""
 
     def __init__(self, folder: Path, site: str, origin: str) -> None:

@@ -8,9 +8,9 @@ import pytest
 
 from edgeflock.crypto.operator import Operator
 from edgeflock.model.errors import InputError
-from edgeflock.serve.blueprint import checked_origin, draw_up
-from edgeflock.serve.proxy.front import Rules
-from edgeflock.serve.service import Berth, Service
+from edgeflock.serve.proxy.server import ProxySettings
+from edgeflock.serve.service import Deployment, Service
+from edgeflock.study.service_config import checked_origin, service_config
 
 OWN = """
 import threading
@@ -26,22 +26,22 @@ class Locked(Flock):
 """
 
 
-def blueprint(scenario=None, policy="flock"):
-    return draw_up(scenario, (), None, policy, None, 256, Rules("www"), 5)
+def config(scenario=None, policy="flock"):
+    return service_config(scenario, (), None, policy, None, 256, ProxySettings("www"), 5)
 
 
 def test_a_scenario_gives_sites_capacities_and_prices(tmp_path):
     (file := tmp_path / "live.toml").write_text(
         'network = { sites = 4, capacity = "2MiB" }\nobjective = { size_unit = "1MiB" }\n'
     )
-    world = blueprint(str(file)).plan.world
+    world = config(str(file)).plan.world
     assert world.network.capacity.tolist() == [2 << 20] * 4
     assert world.objective.size_unit == 1 << 20
 
 
 def test_a_policy_in_a_file_reaches_a_process_that_lacks_the_file(tmp_path):
     (file := tmp_path / "own.py").write_text(OWN)
-    plan = cloudpickle.dumps(blueprint(policy=f"{file}:Mine").plan)
+    plan = cloudpickle.dumps(config(policy=f"{file}:Mine").plan)
     file.unlink()
     load = "import pickle, sys; print(*pickle.load(sys.stdin.buffer).policies.values())"
     done = subprocess.run([sys.executable, "-c", load], input=plan, capture_output=True, timeout=60)
@@ -50,9 +50,9 @@ def test_a_policy_in_a_file_reaches_a_process_that_lacks_the_file(tmp_path):
 
 def test_a_policy_that_cannot_travel_is_refused(tmp_path):
     (file := tmp_path / "own.py").write_text(OWN)
-    locked, operator = blueprint(policy=f"{file}:Locked"), Operator.create(tmp_path / "operator")
+    locked, operator = config(policy=f"{file}:Locked"), Operator.create(tmp_path / "operator")
     with pytest.raises(InputError, match="cannot be sent"):
-        Service(locked, operator, Berth(tmp_path / "state", 8443), print, print)
+        Service(locked, operator, Deployment(tmp_path / "state", 8443), print, print)
 
 
 @pytest.mark.parametrize("text", ["", "http://a..b/", "ftp://a/", "http://a/?b", "127.0.0.1:80"])

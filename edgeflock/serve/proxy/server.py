@@ -15,18 +15,18 @@ from edgeflock.crypto.credentials import Wallet
 from edgeflock.crypto.encoding import MAX_BYTES
 from edgeflock.crypto.handshake import SESSION_SECONDS, Admission, HandshakeServer, Rejected
 from edgeflock.crypto.tls import server_context
-from edgeflock.serve.proxy.content import Content
-from edgeflock.serve.proxy.disk.journal import Asked, Journal
-from edgeflock.serve.proxy.disk.records import Records
+from edgeflock.serve.proxy.disk.database import SiteDatabase
+from edgeflock.serve.proxy.disk.request_log import LoggedRequest, SiteLog
 from edgeflock.serve.proxy.disk.store import Store
-from edgeflock.serve.proxy.http.caller import Caller, read_short
+from edgeflock.serve.proxy.fetch import Fetcher
+from edgeflock.serve.proxy.http.cache_key import clean_path
 from edgeflock.serve.proxy.http.listener import Listener, RateLimit
-from edgeflock.serve.proxy.http.naming import clean_path
-from edgeflock.serve.proxy.http.reply import Unavailable, send
+from edgeflock.serve.proxy.http.response import Unavailable, send
+from edgeflock.serve.proxy.http.site_client import SiteClient, read_short
 from edgeflock.serve.proxy.metrics import Metrics
 from edgeflock.serve.proxy.sources.origin import origin_at
 from edgeflock.serve.proxy.sources.peers import TIMES, Peers, times
-from edgeflock.serve.proxy.tasks import Tasks
+from edgeflock.serve.proxy.tasks import BackgroundTasks
 
 TRANSFERS = 4
 """Placed items that are fetched at a time."""
@@ -36,7 +36,7 @@ _log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class Rules:
+class ProxySettings:
     """What all the sites of a service have in common."""
 
     origin: str
@@ -49,35 +49,35 @@ class Rules:
     keep_seconds: float = 365 * _DAY
 
 
-class Refusal(Exception):
+class HttpError(Exception):
     def __init__(self, status: int, why: object, **headers: str) -> None:
         self.response = web.Response(status=status, text=f"{why}\n", headers=headers)
 
 
-class Front:
+class ProxyServer:
     """Make it in a running event loop, then `load`, `listen` and at last `close` it."""
 
     def __init__(
-        self, wallet: Wallet, authority: str, folder: Path, capacity: float, rules: Rules
+        self, wallet: Wallet, authority: str, folder: Path, capacity: float, settings: ProxySettings
     ) -> None:
         self.name = wallet.credential.name
-        self.gate = HandshakeServer(wallet, session_seconds=rules.session_seconds)
-        self._rules = rules
-        self._tasks = Tasks()
-        self._records = Records(folder, self.name, rules.origin)
-        self.store = Store(folder / "items", self._records, capacity, rules.keep_misses)
-        self.journal = Journal(self._records)
+        self.handshakes = HandshakeServer(wallet, session_seconds=settings.session_seconds)
+        self._settings = settings
+        self._tasks = BackgroundTasks()
+        self._db = SiteDatabase(folder, self.name, settings.origin)
+        self.store = Store(folder / "items", self._db, capacity, settings.keep_misses)
+        self.log = SiteLog(self._db)
         self.peers = Peers(
-            lambda url, site: Caller(
-                url, site, wallet, authority, self.journal.keep_contract, _PEER_SILENCE_SECONDS
+            lambda url, site: SiteClient(
+                url, site, wallet, authority, self.log.keep_contract, _PEER_SILENCE_SECONDS
             ),
             self._tasks,
         )
-        self._origin = origin_at(rules.origin, rules.origin_seconds, rules.fresh_seconds)
-        self._content = Content(
-            self.name, self.store, self.peers, self._origin, self._tasks, rules.fresh_seconds
+        self._origin = origin_at(settings.origin, settings.origin_seconds, settings.fresh_seconds)
+        self._fetcher = Fetcher(
+            self.name, self.store, self.peers, self._origin, self._tasks, settings.fresh_seconds
         )
-        self.metrics = Metrics(self.store, self._content.fetched)
+        self.metrics = Metrics(self.store, self._fetcher.fetched)
         self._each_address, self._all_addresses = RateLimit(50, 100), RateLimit(400, 800)
         self._listener: Listener | None = None
         self._wanted: list[str] = []
@@ -107,26 +107,26 @@ class Front:
         await self._tasks.stop()
         await self.peers.close()
         await self._origin.close()
-        self.journal.flush()
-        self._records.close()
+        self.log.flush()
+        self._db.close()
 
     async def _carry(self) -> None:
         while self._wanted:
-            await self._content.bring(self._wanted.pop())
+            await self._fetcher.bring(self._wanted.pop())
 
     async def _keep_journal(self) -> None:
         while True:
-            self.journal.expire(self._rules.idle_seconds, self._rules.keep_seconds)
+            self.log.expire(self._settings.idle_seconds, self._settings.keep_seconds)
             for _ in range(3600):
                 await asyncio.sleep(1)
-                self.journal.flush()
+                self.log.flush()
 
     async def _handle(self, request: web.BaseRequest) -> web.StreamResponse:
         try:
             return await self._route(request)
-        except Refusal as refusal:
-            self.metrics.refused[str(refusal.response.status)] += 1
-            return refusal.response
+        except HttpError as error:
+            self.metrics.refused[str(error.response.status)] += 1
+            return error.response
         except Exception:
             _log.exception("a request failed")
             raise
@@ -152,29 +152,29 @@ class Front:
             self._admitted(request, "operator")
             kind = {"Content-Type": CONTENT_TYPE_LATEST}
             return web.Response(body=self.metrics.render(), headers=kind)
-        raise Refusal(404, "content is under /content/")
+        raise HttpError(404, "content is under /content/")
 
     def _admitted(self, request: web.BaseRequest, *roles: str) -> Admission:
         scheme, _, token = request.headers.get("Authorization", "").partition(" ")
         try:
             if scheme.lower() != "bearer":
                 raise ValueError
-            admission = self.gate.admission(bytes.fromhex(token), time.time())
+            admission = self.handshakes.admission(bytes.fromhex(token), time.time())
         except (Rejected, ValueError) as error:
             why = error if isinstance(error, Rejected) else "there is no session"
             challenge = {"WWW-Authenticate": "Bearer"}
-            raise Refusal(401, f"{why}. `edgeflock login` gives a token.", **challenge) from None
+            raise HttpError(401, f"{why}. `edgeflock login` gives a token.", **challenge) from None
         if admission.role not in roles:
-            raise Refusal(403, f"this takes a wallet of role {roles[0]}")
+            raise HttpError(403, f"this takes a wallet of role {roles[0]}")
         if self._listener:
-            self._listener.welcome(request)
+            self._listener.keep_open(request)
         return admission
 
     async def _serve(self, request: web.BaseRequest, user: bytes, path: str) -> web.StreamResponse:
         try:
-            answer = await self._content.get(request.method, path, request.headers)
+            answer = await self._fetcher.get(request.method, path, request.headers)
         except Unavailable as error:
-            raise Refusal(502, error, **{"Cache-Status": self._content.failed}) from None
+            raise HttpError(502, error, **{"Cache-Status": self._fetcher.failed}) from None
         sent = 0
 
         def count(size: int) -> None:
@@ -188,20 +188,20 @@ class Front:
         self.metrics.requests[answer.source] += 1
         self.metrics.sent[answer.source] += sent
         # What cannot be cached is no demand for a cache.
-        if request.method == "GET" and answer.head.shareable and response.status < 400:
+        if request.method == "GET" and answer.meta.shareable and response.status < 400:
             distance = math.inf if answer.source == "origin" else answer.distance
-            self.journal.note(Asked(user, answer.item, answer.head.size or sent), distance)
+            self.log.note(LoggedRequest(user, answer.item, answer.meta.size or sent), distance)
         return response
 
     async def _serve_peer(self, request: web.BaseRequest, path: str) -> web.StreamResponse:
         if _method(request, "GET", "HEAD", "DELETE") == "DELETE":
             await self.store.purge({path: float(request.headers[TIMES])})
             return web.Response(status=204)
-        answer = await self._content.local(request.method, path, request.headers)
+        answer = await self._fetcher.local(request.method, path, request.headers)
         if answer is None:
             return web.Response(status=404, text="not held here\n")
         try:
-            return await send(request, answer, int, **times(answer.head))
+            return await send(request, answer, int, **times(answer.meta))
         finally:
             answer.close()
 
@@ -212,32 +212,32 @@ class Front:
 
     async def _shake_hands(self, request: web.BaseRequest) -> bytes:
         if (request.content_length or 0) > MAX_BYTES:
-            raise Refusal(413, f"a handshake message has at most {MAX_BYTES:,} bytes")
+            raise HttpError(413, f"a handshake message has at most {MAX_BYTES:,} bytes")
         now = time.monotonic()
         if not (
             self._each_address.allows(request.remote, now) and self._all_addresses.allows(0, now)
         ):
-            raise Refusal(429, "too many handshakes. Try again shortly.", **{"Retry-After": "1"})
+            raise HttpError(429, "too many handshakes. Try again shortly.", **{"Retry-After": "1"})
         try:
             message = await read_short(request.content)
             if request.path == "/handshake/hello":
-                return self.gate.offer(message, time.time())
-            grant = self.gate.admit(message, time.time())
+                return self.handshakes.offer(message, time.time())
+            grant = self.handshakes.admit(message, time.time())
         except Rejected as error:
-            raise Refusal(403, error) from None
+            raise HttpError(403, error) from None
         except (OSError, web.RequestPayloadError):
-            raise Refusal(400, "the message was cut off") from None
+            raise HttpError(400, "the message was cut off") from None
         self.metrics.sessions += 1
         # A full disk must not lock everyone out. The records have reported it.
         await asyncio.gather(
-            asyncio.wrap_future(self.journal.keep_contract(message)), return_exceptions=True
+            asyncio.wrap_future(self.log.keep_contract(message)), return_exceptions=True
         )
         return grant
 
 
 def _method(request: web.BaseRequest, *allowed: str) -> str:
     if request.method not in allowed:
-        raise Refusal(405, f"use {' or '.join(allowed)}", Allow=", ".join(allowed))
+        raise HttpError(405, f"use {' or '.join(allowed)}", Allow=", ".join(allowed))
     return request.method
 
 
@@ -245,4 +245,4 @@ def _path(target: str, prefix: str) -> str:
     try:
         return clean_path(target.removeprefix(prefix))
     except ValueError as error:
-        raise Refusal(400, error) from None
+        raise HttpError(400, error) from None

@@ -15,7 +15,7 @@ from edgeflock.crypto.tls import client_context, site_host
 _TRIES = 8
 
 
-class Caller:
+class SiteClient:
     """Speaks only to the site called `site`, whoever answers at `url`."""
 
     def __init__(
@@ -38,16 +38,18 @@ class Caller:
 
     async def sign_in(self) -> Session:
         """A new session. Raises `Rejected` if either side refuses the other."""
-        visit = HandshakeClient(self._wallet, self.site)
-        contract = visit.sign(await self._post("/handshake/hello", visit.hello()), time.time())
-        self._session = visit.finish(await self._post("/handshake/contract", contract))
+        handshake = HandshakeClient(self._wallet, self.site)
+        contract = handshake.sign(
+            await self._post("/handshake/hello", handshake.hello()), time.time()
+        )
+        self._session = handshake.finish(await self._post("/handshake/contract", contract))
         self._keep(contract)
         return self._session
 
     async def request(
         self, method: str, path: str, headers: Mapping[str, str] | None = None
     ) -> aiohttp.ClientResponse:
-        """The caller releases the response."""
+        """The client releases the response."""
         session = await self._current(None)
         response = await self._send(method, path, _signed(headers, session))
         if response.status == 401:  # The site has restarted, or the session has just ended.

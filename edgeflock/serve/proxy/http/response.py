@@ -9,7 +9,7 @@ from typing import NamedTuple, Protocol
 
 from aiohttp import web
 
-from edgeflock.serve.proxy.http.head import Head, timestamp
+from edgeflock.serve.proxy.http.metadata import Metadata, timestamp
 
 CHUNK = 1 << 18
 # What a slow reader may keep waiting in memory, encrypted. Smaller pieces cost more calls.
@@ -32,9 +32,9 @@ class Body(Protocol):
     def close(self) -> None: ...
 
 
-class Answer(NamedTuple):
+class Response(NamedTuple):
     item: str
-    head: Head
+    meta: Metadata
     body: bytes | Body
     source: str
     """`local`, `peer` or `origin`."""
@@ -49,24 +49,24 @@ class Answer(NamedTuple):
 
 
 async def send(
-    request: web.BaseRequest, answer: Answer, count: Callable[[int], object], **extra: str
+    request: web.BaseRequest, answer: Response, count: Callable[[int], object], **extra: str
 ) -> web.StreamResponse:
     """Sends what `request` wants of `answer`, and tells `count` of the bytes as they go."""
-    head, body = answer.head, answer.body
-    headers = head.outgoing.copy()
+    meta, body = answer.meta, answer.body
+    headers = meta.outgoing.copy()
     headers.update(extra)
     headers["Cache-Status"] = answer.cache_status
-    headers["Age"] = str(max(int(time.time() - head.born), 0))
-    status, start, stop = answer.status, 0, head.size
+    headers["Age"] = str(max(int(time.time() - meta.born), 0))
+    status, start, stop = answer.status, 0, meta.size
     if status == 200:
-        status, start, stop = _wanted(request, head)
+        status, start, stop = _wanted(request, meta)
     if status in (412, 416):
-        extent = {"Content-Range": f"bytes */{head.size}"} if status == 416 else {}
+        extent = {"Content-Range": f"bytes */{meta.size}"} if status == 416 else {}
         return web.Response(status=status, headers={"Cache-Status": answer.cache_status, **extent})
     if status == 304:
         return web.Response(status=status, headers=headers)
     if status == 206 and stop:
-        headers["Content-Range"] = f"bytes {start}-{stop - 1}/{head.size}"
+        headers["Content-Range"] = f"bytes {start}-{stop - 1}/{meta.size}"
     if isinstance(body, bytes) and len(body) <= _PIECE and request.method == "GET":
         count(len(part := body[start:stop]))
         return web.Response(status=status, headers=headers, body=part)
@@ -95,10 +95,10 @@ async def send(
     return response
 
 
-def _wanted(request: web.BaseRequest, head: Head) -> tuple[int, int, int | None]:
+def _wanted(request: web.BaseRequest, meta: Metadata) -> tuple[int, int, int | None]:
     """The status, and the span of the body, that the request's conditions and range come to."""
-    asks, size, tag = request.headers, head.size, head.outgoing.get("ETag", "")
-    modified = head.headers.get("Last-Modified")
+    asks, size, tag = request.headers, meta.size, meta.outgoing.get("ETag", "")
+    modified = meta.headers.get("Last-Modified")
     strong = "" if tag.startswith("W/") else tag
     if "If-Match" in asks:
         if not {"*", strong} & set(_TAG.findall(asks["If-Match"])):

@@ -1,7 +1,7 @@
 """Turns a scenario and flags into the network, prices and policy of a live service."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -21,8 +21,9 @@ from edgeflock.scenario.keys.document import Document, locate, overridden, read_
 from edgeflock.scenario.network.links import make_links
 from edgeflock.scenario.network.sites import capacities, make_sites
 from edgeflock.scenario.reading.files import Files
-from edgeflock.serve.member import REMEMBERED_SLOTS, UNKNOWN_SIZE
-from edgeflock.serve.proxy.front import Rules
+from edgeflock.serve.config import ServiceConfig
+from edgeflock.serve.node import REMEMBERED_SLOTS, UNKNOWN_SIZE
+from edgeflock.serve.proxy.server import ProxySettings
 from edgeflock.study.own_code import travel_by_value
 from edgeflock.study.registry import forecaster_from, policy_from
 
@@ -34,26 +35,16 @@ SIZE_UNIT = "10MiB"
 _DEFAULT: Document = {"network": {"sites": 3, "neighbours": MAX_SITES}}
 
 
-@dataclass(frozen=True)
-class Blueprint:
-    plan: Plan
-    """Each site is one zone. Items have numbers and sizes only once they have been asked for."""
-    distances: list[list[float]]
-    rules: Rules
-    slot_seconds: float
-    warnings: tuple[str, ...]
-
-
-def draw_up(
+def service_config(
     scenario: str | None,
     overrides: Sequence[str],
     data: Path | None,
     policy: str,
     capacity: float | None,
     max_items: int,
-    rules: Rules,
+    proxy_settings: ProxySettings,
     slot_seconds: float,
-) -> Blueprint:
+) -> ServiceConfig:
     """Reads the scenario's sites, links, prices and forecaster. The rest is real."""
     document, files = _DEFAULT, Files.of(Path(), data)
     if scenario is not None:
@@ -90,8 +81,10 @@ def draw_up(
     for own in (plan.policies[policy], plan.forecaster):
         travel_by_value(own)
     idle, keep = units.seconds(run.log_idle), units.seconds(run.log_keep)
-    rules = replace(rules, idle_seconds=idle, keep_seconds=keep)
-    return Blueprint(plan, _distances(world), rules, slot_seconds, tuple(context.warnings))
+    proxy_settings = replace(proxy_settings, idle_seconds=idle, keep_seconds=keep)
+    return ServiceConfig(
+        plan, _distances(world), proxy_settings, slot_seconds, tuple(context.warnings)
+    )
 
 
 def checked_origin(text: str, private: Sequence[Path]) -> str:

@@ -1,0 +1,72 @@
+"""Sites and a coordinator in this process, where a test decides who has heard of which item."""
+
+import asyncio
+import gc
+import logging
+import math
+import sys
+import time
+from dataclasses import replace
+from types import SimpleNamespace
+
+import cloudpickle
+import pytest
+
+from edgeflock import CentralPolicy
+from edgeflock.crypto.operator import Operator
+from edgeflock.serve import node
+from edgeflock.serve.coordinator import CoordinatorActor
+from edgeflock.serve.item_index import Additions
+from edgeflock.serve.node import SlotClock, Update
+from edgeflock.serve.proxy.disk.request_log import LoggedRequest
+from edgeflock.serve.proxy.server import ProxySettings
+from edgeflock.serve.service import Deployment, Service
+from edgeflock.serve.site import SiteActor
+from edgeflock.study.service_config import service_config
+from support.serving import free_ports
+
+
+class Everywhere(CentralPolicy):
+    def place(self, view):
+        return dict.fromkeys(range(view.world.sites), view.demand.item)
+
+
+@pytest.fixture
+def undisturbed(monkeypatch):
+    """An actor tunes its whole process, which here is the tests' own."""
+    for owner, name in (sys, "setswitchinterval"), (gc, "freeze"), (node, "take_turns_compiling"):
+        monkeypatch.setattr(owner, name, lambda *_: None)
+    monkeypatch.setattr(logging.getLogger("edgeflock"), "handlers", [])
+
+
+async def test_a_site_holds_an_item_that_it_has_heard_of_only_in_a_letter(tmp_path, undisturbed):
+    (www := tmp_path / "www").mkdir()
+    (www / "a").write_bytes(b"a" * 1000)
+    config = service_config(
+        None, ["network.sites=2"], None, "none", None, 256, ProxySettings(str(www)), 0.1
+    )
+    plan = cloudpickle.dumps(replace(config.plan, policies={"everywhere": Everywhere()}))
+    deployment = Deployment(tmp_path / "state", free_ports(2))
+    service = Service(config, Operator.create(tmp_path / "operator"), deployment, print, print)
+    asked, unaware, _ = nodes = [SiteActor(), SiteActor(), CoordinatorActor()]
+    handles = [SimpleNamespace(envelopes=SimpleNamespace(remote=m.envelopes)) for m in nodes]
+    clock = SlotClock(time.time(), config.slot_seconds)
+
+    async def tell(one, *items):
+        return await one.sync(Update(Additions(0, 0, list(items)), frozenset(), {}, {}))
+
+    try:
+        for number, one in enumerate(nodes):
+            post = [service._post(number, "127.0.0.1")] if number < 2 else []
+            await one.open(plan, clock, number, handles, *post)
+            await tell(one)
+            await tell(one)
+        async with asyncio.timeout(240):
+            while "/a" not in unaware._proxy.store.entries and not unaware._problems.waiting:
+                asked._proxy.log.note(LoggedRequest(b"user", "/a", 1000), math.inf)
+                await tell(asked, ("/a", 1000))
+                await asyncio.sleep(0.05)
+        assert [(await tell(one)).problems for one in nodes] == [[], [], []]
+    finally:
+        for one in nodes:
+            await one.close()
