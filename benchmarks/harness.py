@@ -1,13 +1,14 @@
-"""What the benchmarks share: a stopwatch, the data folder, and one way to print a figure."""
+"""What the benchmarks share: a stopwatch, the data, the release, and how a figure is printed."""
 
 import os
+import runpy
 import sys
 import time
 from collections.abc import Callable
 from pathlib import Path
 
 QUICK = "--quick" in sys.argv
-"""A smoke run of a few seconds, which sets no targets."""
+"""A smoke run of a few seconds, whose figures are not judged."""
 DATA = Path(os.environ.get("EDGEFLOCK_DATA", Path(__file__).parents[2] / "shared" / "data"))
 
 
@@ -17,6 +18,19 @@ def data(name: str) -> Path:
         print(f"skipped: {name} is not in {DATA}. Set EDGEFLOCK_DATA to the data sets' folder.")
         sys.exit(0)
     return DATA / name
+
+
+def release_path() -> Path:
+    """The folder to put on PYTHONPATH for `import edgeflock` to give the release, 5d2d665.
+
+    Start that Python with -P, or in another folder, so that it does not import this checkout.
+    """
+    release = runpy.run_path(str(Path(__file__).parents[1] / "tests" / "support" / "release.py"))
+    try:
+        return release["release_tree"]()
+    except release["ReleaseMissing"] as error:
+        print(f"skipped: {error}")
+        sys.exit(0)
 
 
 def seconds(work: Callable[[], object], repeats: int = 3) -> float:
@@ -32,10 +46,10 @@ def seconds(work: Callable[[], object], repeats: int = 3) -> float:
 def figure(
     name: str, value: float, *, at_least: float | None = None, at_most: float | None = None
 ) -> None:
-    """Prints a measured figure, beside its target if it has one."""
-    verdict = ""
+    """Prints a measured figure, and says so if it is outside the range given for it."""
+    remark = ""
     if at_least is not None and not QUICK:
-        verdict = f"target >= {at_least:g}: {'met' if value >= at_least else 'MISSED'}"
+        remark = f"{'at least' if value >= at_least else 'BELOW'} {at_least:g}"
     if at_most is not None and not QUICK:
-        verdict = f"target <= {at_most:g}: {'met' if value <= at_most else 'MISSED'}"
-    print(f"{name:<72}{value:>12.5g}  {verdict}".rstrip(), flush=True)
+        remark = f"{'at most' if value <= at_most else 'ABOVE'} {at_most:g}"
+    print(f"{name:<72}{value:>12.5g}  {remark}".rstrip(), flush=True)

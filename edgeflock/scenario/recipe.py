@@ -1,9 +1,7 @@
 """A scenario, and the recipe that makes it."""
 
-import json
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from hashlib import sha256
 from pathlib import Path
 
 import numpy as np
@@ -18,6 +16,7 @@ from edgeflock.model.scoring.objective import Objective
 from edgeflock.model.world import World
 from edgeflock.scenario.context import Context
 from edgeflock.scenario.faults import make_faults
+from edgeflock.scenario.fingerprint import fingerprint
 from edgeflock.scenario.keys import units
 from edgeflock.scenario.keys.document import Document, overridden, validated
 from edgeflock.scenario.keys.settings import File, Settings
@@ -137,7 +136,7 @@ def _make(recipe: ScenarioSpec, context: Context) -> Scenario:
         workload,
         faults,
         headcount,
-        _fingerprint(settings, context.files),
+        fingerprint(settings, context.files),
         tuple(map(printable, dict.fromkeys(context.notes))),
         tuple(map(printable, dict.fromkeys(warnings))),
         recipe,
@@ -152,12 +151,3 @@ def _objective(context: Context, items: Catalogue) -> Objective:
         return replace(Objective(**dict(given)), size_unit=unit)
     except ValueError as error:
         raise context.error("objective", str(error)) from None
-
-
-def _fingerprint(settings: Settings, files: Files) -> str:
-    document = settings.model_dump(mode="json")
-    for table in ("network", "workload"):
-        for key, value in getattr(settings, table):
-            if isinstance(value, File):
-                document[table][key] = dict(value) | {"file": files.digest(value.file)}
-    return sha256(json.dumps(document, sort_keys=True).encode()).hexdigest()
