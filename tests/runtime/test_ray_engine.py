@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 import edgeflock
 from edgeflock.emulation.slots import SlotLoop
 from edgeflock.protocol.state import pack_state, unpack_state
-from edgeflock.runtime import build, on_ray
+from edgeflock.runtime import build, ray_engine
 from edgeflock.runtime.actor import HostActor
 from edgeflock.runtime.inline import InlineEngine
 from edgeflock.runtime.ray_engine import RayEngine
@@ -110,7 +110,7 @@ def test_chaos_loses_no_request_and_counts_none_twice(engine, seed, tmp_path, mo
 def test_an_actor_that_hangs_is_replaced(engine, tmp_path, monkeypatch):
     scenario = small_city(0)
     expected, _ = played(scenario, InlineEngine(), tmp_path / "calm")
-    monkeypatch.setattr(on_ray, "SILENCE_SECONDS", 4)
+    monkeypatch.setattr(ray_engine, "SILENCE_SECONDS", 4)
     strike(engine, monkeypatch, {20: 0}, signal.SIGSTOP, random.Random(0))
     outcome, recoveries = played(scenario, engine, tmp_path / "hung")
     assert recoveries >= 1

@@ -56,7 +56,7 @@ def command(
     ] = 250_000,
     overrides: options.Overrides = None,
     data: options.Data = None,
-    address: options.PeerAddress = None,
+    address: options.Address = None,
 ) -> None:
     """Serve an origin's content over HTTPS, placed by a policy.
 
