@@ -110,6 +110,7 @@ class Coordinator:
             self._observed,
             Outcome(*np.sum([report.earned for report in reports.values()], axis=0).tolist()),
             random_stream(self._seed, "coordinator", self._slot),
+            silent=np.flatnonzero(~heard),
         )
 
     def _checked(self, chosen: Placement | Mapping[int, Iterable[int]]) -> Placement:

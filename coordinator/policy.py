@@ -6,6 +6,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from edgeflock.model.arrays import Ints, ints
 from edgeflock.model.demand import Demand
 from edgeflock.model.placement import Placement
 from edgeflock.model.scoring.service import Outcome
@@ -30,6 +31,8 @@ class View:
     """A seeded stream of this slot's own."""
     notes: dict[str, float] = field(default_factory=dict)
     """Figures to put beside the slot's scores, such as `gap`. A run shows the largest of each."""
+    silent: Ints = field(default_factory=ints)
+    """The sites whose reports did not arrive."""
 
 
 class CentralPolicy:

@@ -5,7 +5,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from edgeflock.agents.policies.appraisal import Appraisal, Market, copies
+from edgeflock.agents.policies.item_values import ServiceArea, Shortlist, copies
 from edgeflock.agents.policy import Exchange, Site, SitePolicy
 from edgeflock.model.arrays import SLACK, Floats, floats, ints
 from edgeflock.model.demand import Demand
@@ -38,21 +38,26 @@ class Dca(SitePolicy):
     source: ClassVar[str] = "Xia et al. 2021 (a reading)"
 
     def decide(self, site: Site) -> Exchange:
-        market, own = Market(site.neighbourhood), site.demand
-        listens = market.listeners(own)
-        site.send(market.neighbours[listens], Status(own.zone, own.item, own.count, site.held))
-        site.send(market.neighbours[~listens], Status(ints(), ints(), floats(), site.held))
+        area, own = ServiceArea(site.neighbourhood), site.demand
+        interested = area.interested(own)
+        site.send(area.neighbours[interested], Status(own.zone, own.item, own.count, site.held))
+        site.send(area.neighbours[~interested], Status(ints(), ints(), floats(), site.held))
         envelopes = yield None
-        known = set(market.neighbours.tolist())
-        heard = {s: told for s, told in envelopes if s in known and isinstance(told, Status)}
-        held = copies(list(heard), [told.held for told in heard.values()])
-        demands = [own, *(Demand(told.zone, told.item, told.count) for told in heard.values())]
-        appraisal = Appraisal(market, demands, site.held, held)
-        revenue, size = appraisal.values(held), appraisal.size
+        known = set(area.neighbours.tolist())
+        heard = {
+            s: message for s, message in envelopes if s in known and isinstance(message, Status)
+        }
+        held = copies(list(heard), [message.held for message in heard.values()])
+        demands = [
+            own,
+            *(Demand(message.zone, message.item, message.count) for message in heard.values()),
+        ]
+        shortlist = Shortlist(area, demands, site.held, held)
+        revenue, size = shortlist.values(held), shortlist.size
         # An item that is held and earns nothing costs nothing either, so it stays while it fits.
-        wanted = np.flatnonzero((revenue > 0) | appraisal.kept)
+        wanted = np.flatnonzero((revenue > 0) | shortlist.kept)
         fills = [
             wanted[most_first(rank[wanted], size[wanted], site.neighbourhood.capacity)]
             for rank in (revenue, revenue / np.maximum(size, SLACK))
         ]
-        site.hold(appraisal.items[max(fills, key=lambda fill: revenue[fill].sum())])
+        site.hold(shortlist.items[max(fills, key=lambda fill: revenue[fill].sum())])

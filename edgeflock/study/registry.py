@@ -21,6 +21,7 @@ from edgeflock.study.own_code import class_in_file
 
 POLICIES = {
     "flock": "agents.policies.flock:Flock",
+    "central-flock": "coordinator.policies.central_flock:CentralFlock",
     "planner": "coordinator.policies.planner:Planner",
     "none": "agents.policies.none:NoCache",
     "st-medc": "coordinator.policies.st_medc:StMedc",

@@ -1,4 +1,4 @@
-"""How long demand lasts, and so how much of it a one-time transfer should be weighed against."""
+"""Estimates the demand of the coming slots, against which a one-time transfer is weighed."""
 
 from dataclasses import dataclass, field
 
@@ -7,7 +7,7 @@ import numpy as np
 from edgeflock.model.arrays import Floats, floats
 from edgeflock.model.demand import Demand
 
-# What a slot later leaves of the older shares, and of the evidence on drift.
+# The decay in each slot of the average of older shares, and of the summed similarities.
 _AGEING = 0.7
 _MEMORY = 0.95
 # A smoothed demand keeps twice as many entries as the slot's own, and at least this many.
@@ -16,12 +16,12 @@ _ENTRIES = 512
 
 @dataclass
 class Horizon:
-    """Learns from successive slots how fast demand drifts. Call `weigh` once a slot.
+    """Extends a slot's demand over a planning horizon, which is shorter the faster demand drifts.
 
-    Items' shares of demand are taken to be a rate, of which a fraction ρ persists from slot to
-    slot, plus noise that does not persist. Noise makes a slot unlike every earlier slot equally,
-    while drift makes it less like the older ones: that gives ρ. What is left of a slot's likeness
-    to itself is the noise, which sets how far the rate is smoothed.
+    Call `weigh` once a slot. Each item's share of demand is modelled as an AR(1) process with
+    coefficient ρ, observed with white noise. Noise lowers the autocorrelation equally at every
+    lag, while drift lowers it more at longer lags, so the ratio of two lags gives ρ. The rest of
+    the variance is noise, which sets the gain of the filter that smooths the rate.
     """
 
     longest: float = 8.0
@@ -32,7 +32,7 @@ class Horizon:
     """The demand expected in a later slot."""
     _last: Demand = field(init=False, default_factory=Demand.of)
     _older: Demand = field(init=False, default_factory=Demand.of)
-    _likeness: Floats = field(init=False, default_factory=lambda: np.zeros(3))
+    _similarity: Floats = field(init=False, default_factory=lambda: np.zeros(3))
     _gain: float = field(init=False, default=0.0)
 
     def weigh(self, demand: Demand) -> Demand:
@@ -42,24 +42,24 @@ class Horizon:
         persistence, drift_to_noise = self._estimate()
         self.slots = 1 / (1 - persistence * (1 - 1 / self.longest))
         # A Kalman filter's gain: a running mean without drift, and the last slot without noise.
-        doubt = self._gain + drift_to_noise
-        self._gain = doubt / (doubt + 1) if self._gain else float(len(demand) > 0)
+        variance = self._gain + drift_to_noise
+        self._gain = variance / (variance + 1) if self._gain else float(len(demand) > 0)
         self.rate = _smooth(self.rate, demand, self._gain)
-        return _mix(demand, 1, self.rate, self.slots - 1)
+        return _weighted_sum(demand, 1, self.rate, self.slots - 1)
 
     def _compare(self, demand: Demand) -> None:
         item, count = demand.by_item()
         total = count.sum()
         shares = Demand(np.zeros_like(item), item, count / total)
         if len(self._older):
-            likeness = [_overlap(shares, other) for other in (shares, self._last, self._older)]
-            self._likeness = _MEMORY * self._likeness + total * floats(likeness)
+            similarity = [_dot(shares, other) for other in (shares, self._last, self._older)]
+            self._similarity = _MEMORY * self._similarity + total * floats(similarity)
         self._older = _smooth(self._older, self._last, 1 - _AGEING if len(self._older) else 1)
         self._last = shares
 
     def _estimate(self) -> tuple[float, float]:
         """ρ, and the variance that drift adds in a slot over the variance of the noise."""
-        itself, last, older = self._likeness.tolist()
+        itself, last, older = self._similarity.tolist()
         if not itself:
             return 1.0, 0.0
         if not last or not older:
@@ -70,19 +70,19 @@ class Horizon:
         return persistence, signal * (1 - persistence**2) / max(itself - signal, 1e-6 * itself)
 
 
-def _overlap(a: Demand, b: Demand) -> float:
+def _dot(a: Demand, b: Demand) -> float:
     at = np.minimum(np.searchsorted(b.item, a.item), len(b) - 1)
     return float((a.count * b.count[at])[b.item[at] == a.item].sum())
 
 
-def _mix(a: Demand, of_a: float, b: Demand, of_b: float) -> Demand:
+def _weighted_sum(a: Demand, of_a: float, b: Demand, of_b: float) -> Demand:
     return Demand.total(
         (Demand(a.zone, a.item, a.count * of_a), Demand(b.zone, b.item, b.count * of_b))
     )
 
 
 def _smooth(old: Demand, new: Demand, gain: float) -> Demand:
-    mixed = _mix(old, 1 - gain, new, gain)
+    mixed = _weighted_sum(old, 1 - gain, new, gain)
     most = max(2 * len(new), _ENTRIES)
     if len(mixed) <= most:
         return mixed

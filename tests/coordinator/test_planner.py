@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from edgeflock.coordinator.bound import upper_bound
 from edgeflock.coordinator.policies.planner import Planner, regions, search
-from edgeflock.coordinator.policies.planner.offers import offers_in
+from edgeflock.coordinator.policies.planner.candidates import candidates_in
 from edgeflock.coordinator.policies.st_medc import StMedc
 from edgeflock.coordinator.policy import View
 from edgeflock.model.arrays import SLACK, ints
@@ -67,15 +67,15 @@ def test_it_never_earns_less_than_standing_still(seed, load, work):
 
 
 @given(seeds, st.lists(st.integers(0, 999), max_size=12))
-def test_each_margin_is_what_the_offer_really_adds(seed, flips):
+def test_each_margin_is_what_the_candidate_really_adds(seed, flips):
     view = drawn(seed, sites=6, zones=8, latency_limit=3)
     world, demand, before = view.world, view.demand, slow.pairs(view.held)
     region = np.arange(world.sites) < 4
     plan = random_placement(world, seed + 1)
-    offers = offers_in(world, region, demand, view.held, plan)
-    pairs = list(zip(offers.site.tolist(), offers.item.tolist(), strict=True))
-    state = search.State.empty(offers)
-    search.flip_all(offers, state, ints([flip % len(pairs) for flip in flips if pairs]))
+    candidates = candidates_in(world, region, demand, view.held, plan)
+    pairs = list(zip(candidates.site.tolist(), candidates.item.tolist(), strict=True))
+    state = search.State.empty(candidates)
+    search.flip_all(candidates, state, ints([flip % len(pairs) for flip in flips if pairs]))
     held = {pair for pair, taken in zip(pairs, state.taken, strict=True) if taken}
     held |= slow.pairs(plan.where(~region[plan.site]))
     for pair, margin in zip(pairs, state.margin, strict=True):

@@ -1,23 +1,19 @@
-"""flock: sites raise the network's revenue together, by changes that cannot harm each other."""
+"""flock: a decentralized policy in which each site caches what adds most to the network's score."""
 
-from dataclasses import dataclass, field, replace
-from math import inf
+from dataclasses import dataclass, field
 from typing import ClassVar
 
-from edgeflock.agents.forecast.sparse import rounded
-from edgeflock.agents.policies.appraisal import Market
-from edgeflock.agents.policies.flock.ledger import Ledger
-from edgeflock.agents.policies.flock.mover import Mover
-from edgeflock.agents.policies.flock.talk import Talk
+from edgeflock.agents.policies.flock.messenger import Messenger
+from edgeflock.agents.policies.flock.neighbour_holdings import NeighbourHoldings
+from edgeflock.agents.policies.flock.proposer import Proposer
+from edgeflock.agents.policies.flock.rule import FlockRule, planned_demand
+from edgeflock.agents.policies.item_values import ServiceArea
 from edgeflock.agents.policy import Exchange, Site, SitePolicy, Wait
 from edgeflock.model.solvers.horizon import Horizon
 
-# A slot has 256 rounds, and the last changes must still be told.
-_MOST_ROUNDS = 250
-
 
 @dataclass
-class Flock(SitePolicy):
+class Flock(FlockRule, SitePolicy):
     """Each site holds what adds most to the network's revenue, agreed with its neighbours.
 
     A site may change its mind until round `rounds` of a slot, for a gain of at least the share
@@ -25,31 +21,23 @@ class Flock(SitePolicy):
     """
 
     source: ClassVar[str] = "edgeflock"
+    twin: ClassVar[str] = "central-flock"
 
-    rounds: int = 64
-    horizon: float = 8
-    least_gain: float = 0.005
-    ledger: Ledger = field(init=False, repr=False, default_factory=Ledger)
-    outlook: Horizon = field(init=False, repr=False)
+    holdings: NeighbourHoldings = field(init=False, repr=False, default_factory=NeighbourHoldings)
+    lookahead: Horizon = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
-        if not 2 <= self.rounds <= _MOST_ROUNDS:
-            raise ValueError(f"rounds is {self.rounds}. Give a count from 2 to {_MOST_ROUNDS}.")
-        if not 1 <= self.horizon < inf:
-            raise ValueError(f"horizon is {self.horizon}. Give a number of slots from 1 up.")
-        if not 0 <= self.least_gain < 1:
-            raise ValueError(f"least_gain is {self.least_gain}. Give a share from 0 to below 1.")
-        self.outlook = Horizon(self.horizon)
+        super().__post_init__()
+        self.lookahead = Horizon(self.horizon)
 
     def decide(self, site: Site) -> Exchange:
-        market, demand = Market(site.neighbourhood), self.outlook.weigh(site.demand)
-        demand = replace(demand, count=rounded(demand.count))
-        # However long the neighbours take, half of the rounds are kept for moving.
-        talk = Talk(site, market, self.ledger, demand, patience=self.rounds // 2 - 1)
-        mover = Mover(site, market, talk, self.least_gain)
+        area, demand = ServiceArea(site.neighbourhood), planned_demand(self.lookahead, site.demand)
+        # However long the neighbours take, half of the rounds are kept for changes.
+        messenger = Messenger(site, area, self.holdings, demand, timeout=self.rounds // 2 - 1)
+        proposer = Proposer(site, area, messenger, self)
         while True:
-            busy = site.round < self.rounds and (mover.busy or talk.expecting)
-            talk.read((yield Wait.ROUND if busy else Wait.MESSAGE))
+            busy = site.round < self.rounds and (proposer.busy or messenger.expecting)
+            messenger.read((yield Wait.ROUND if busy else Wait.MESSAGE))
             if site.round <= self.rounds:
-                mover.step(last=site.round == self.rounds)
-            talk.answer()
+                proposer.step(last=site.round == self.rounds)
+            messenger.answer()

@@ -1,4 +1,4 @@
-"""What sites say to each other under `flock`."""
+"""The messages that sites exchange under `flock`."""
 
 from zlib import crc32
 
@@ -12,15 +12,15 @@ def checksum(held: Ints) -> int:
     return crc32(held.astype("<i8").tobytes())
 
 
-class Dated(Message):
-    """Says when it was sent, so that a late message is known as one."""
+class Timestamped(Message):
+    """A message with the slot and round of its sending, so that a receiver can tell it is late."""
 
     slot: int
     round: int
 
 
-class Opening(Dated):
-    """A site is there, and this is its demand over the horizon, if the receiver can earn by it."""
+class Opening(Timestamped):
+    """A site's first message of a slot, with its expected demand if the receiver can serve it."""
 
     checksum: int
     zone: Zones
@@ -31,7 +31,7 @@ class Opening(Dated):
         check_counts(self.count, self.zone, self.item)
 
 
-class Move(Dated):
+class Move(Timestamped):
     """The items that a site has just added or dropped, and those that it claims to change next."""
 
     old_checksum: int
@@ -42,14 +42,14 @@ class Move(Dated):
     """What the claim would earn, which is its rank among the claims of the same round."""
 
 
-class Ask(Dated):
-    """A message was missed: asks for `Holdings`, and perhaps for the `Opening` again."""
+class Ask(Timestamped):
+    """A request for `Holdings` after a missed message, and perhaps for the `Opening` again."""
 
     opening: bool
 
 
-class Holdings(Dated):
-    """All that a site held in the slot before, and holds now."""
+class Holdings(Timestamped):
+    """The full list of what a site held in the slot before, and holds now."""
 
     before: Items
     held: Items

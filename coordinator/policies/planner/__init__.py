@@ -5,7 +5,7 @@ from math import inf
 
 import numpy as np
 
-from edgeflock.coordinator.policies.planner.offers import offers_in
+from edgeflock.coordinator.policies.planner.candidates import candidates_in
 from edgeflock.coordinator.policies.planner.regions import regions_of
 from edgeflock.coordinator.policies.planner.search import choose
 from edgeflock.coordinator.policy import CentralPolicy, View
@@ -28,7 +28,7 @@ class Planner(CentralPolicy):
     sweeps: int = 100
     work: float = 300
     horizon: float = 5
-    outlook: Horizon = field(init=False)
+    lookahead: Horizon = field(init=False)
 
     def __post_init__(self) -> None:
         if not 0 <= self.sweeps <= 10**9:
@@ -37,16 +37,16 @@ class Planner(CentralPolicy):
             raise ValueError(f"work is {self.work}. Give millions of steps, such as work=300.")
         if not 1 <= self.horizon < inf:
             raise ValueError(f"horizon is {self.horizon}. Give a number of slots from 1 up.")
-        self.outlook = Horizon(self.horizon)
+        self.lookahead = Horizon(self.horizon)
 
     def place(self, view: View) -> Placement:
         world, plan = view.world, view.held
-        demand = self.outlook.weigh(view.demand)
+        demand = self.lookahead.weigh(view.demand)
         for region, share in regions_of(world, demand, view.random):
-            offers = offers_in(world, region, demand, view.held, plan)
+            candidates = candidates_in(world, region, demand, view.held, plan)
             work = self.work * 1e6 * share
-            taken = choose(offers, world.network.capacity, self.sweeps, work, view.random)
-            chosen = Placement.of(offers.site[taken], offers.item[taken])
+            taken = choose(candidates, world.network.capacity, self.sweeps, work, view.random)
+            chosen = Placement.of(candidates.site[taken], candidates.item[taken])
             plan = plan.where(~region[plan.site]) | chosen
         return plan | _spares(world, plan, view.held - plan)
 

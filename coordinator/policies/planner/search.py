@@ -1,10 +1,10 @@
-"""Chooses among offers: annealing over whole sites, between exact knapsacks at each."""
+"""Chooses the planner's copies by simulated annealing, and by an exact knapsack at each site."""
 
 from typing import NamedTuple, Self
 
 import numpy as np
 
-from edgeflock.coordinator.policies.planner.offers import Offers
+from edgeflock.coordinator.policies.planner.candidates import Candidates
 from edgeflock.model.arrays import SLACK, Bools, Floats, Ints, Rows
 from edgeflock.model.kernel import kernel
 from edgeflock.model.solvers.knapsack import knapsack
@@ -18,67 +18,73 @@ _KNAPSACK_NODES = 5_000
 
 
 class State(NamedTuple):
-    """A choice of offers, with what it takes to price any one change at a glance."""
+    """A set of chosen candidates, with the marginal value of adding or dropping each one."""
 
     taken: Bools
     margin: Floats
-    """What each offer adds to the others that are taken, less its price."""
+    """What each candidate adds to the others that are taken, less its price."""
     best: Floats
-    """For each entry of demand, the most that it earns from an offer that is taken."""
+    """For each entry of demand, the most that it earns from a candidate that is taken."""
     second: Floats
 
     @classmethod
-    def empty(cls, offers: Offers) -> Self:
-        best, second = np.zeros((2, offers.servers.height))
-        return cls(np.zeros(len(offers.site), bool), offers.alone.copy(), best, second)
+    def empty(cls, candidates: Candidates) -> Self:
+        best, second = np.zeros((2, candidates.servers.height))
+        return cls(np.zeros(len(candidates.site), bool), candidates.alone.copy(), best, second)
 
 
 def choose(
-    offers: Offers, capacity: Floats, sweeps: int, work: float, random: np.random.Generator
+    candidates: Candidates, capacity: Floats, sweeps: int, work: float, random: np.random.Generator
 ) -> Bools:
-    """Marks offers that fit, and earn no less than those that are held."""
-    state = State.empty(offers)
-    choices = np.diff(offers.at_site.start)
+    """Marks candidates that fit, and earn no less than those that are held."""
+    state = State.empty(candidates)
+    choices = np.diff(candidates.at_site.start)
     sites = random.permutation(np.flatnonzero(choices))
-    flip_all(offers, state, np.flatnonzero(offers.held))
-    _repair(offers, state, sites, capacity)
+    flip_all(candidates, state, np.flatnonzero(candidates.held))
+    _repair(candidates, state, sites, capacity)
     noise = random.uniform(-1, 1, _SHIFTS + choices.max(initial=0))
-    best = _anneal(offers, state, sites, capacity + SLACK, noise, sweeps, float(work))
-    flip_all(offers, state, np.flatnonzero(best != state.taken))
+    best = _anneal(candidates, state, sites, capacity + SLACK, noise, sweeps, float(work))
+    flip_all(candidates, state, np.flatnonzero(best != state.taken))
     for _ in range(_REPAIRS):
-        if not _repair(offers, state, sites, capacity):
+        if not _repair(candidates, state, sites, capacity):
             break
     return state.taken
 
 
-def _repair(offers: Offers, state: State, sites: Ints, capacity: Floats) -> bool:
+def _repair(candidates: Candidates, state: State, sites: Ints, capacity: Floats) -> bool:
     """Gives each site in turn its best set, given the others'. Says whether any changed."""
     changed = False
     for site in sites.tolist():
-        own, size = offers.at_site.columns(site), offers.at_site.values(site)
+        own, size = candidates.at_site.columns(site), candidates.at_site.values(site)
         margin, taken = state.margin[own], state.taken[own]
         chosen = knapsack(margin, size, capacity[site], _KNAPSACK_NODES)
         if margin @ chosen > margin @ taken or size @ taken > capacity[site] + SLACK:
-            flip_all(offers, state, own[chosen != taken])
+            flip_all(candidates, state, own[chosen != taken])
             changed = True
     return changed
 
 
 @kernel
 def _anneal(
-    offers: Offers, state: State, sites: Ints, room: Floats, noise: Floats, sweeps: int, work: float
+    candidates: Candidates,
+    state: State,
+    sites: Ints,
+    room: Floats,
+    noise: Floats,
+    sweeps: int,
+    work: float,
 ) -> Bools:
     """The best choice met while sites refill in turn, by margins that they misjudge less and less.
 
     A site that drops an item raises its margin at the neighbours, so items wander between sites.
-    An offer whose margin a neighbour's copy has taken is misjudged on the scale of the least that
-    the site earns by its space, so that two sites can also swap items.
+    A candidate whose margin a neighbour's copy has taken is misjudged on the scale of the least
+    that the site earns by its space, so that two sites can also swap items.
     """
-    at_site, taken, margin = offers.at_site, state.taken, state.margin
+    at_site, taken, margin = candidates.at_site, state.taken, state.margin
     best, ahead = taken.copy(), 0.0
-    # A site looks only at offers denser than its floor, which is steered to let a few through.
+    # A site looks only at candidates denser than its floor, which is steered to let a few through.
     floor = np.zeros(len(room))
-    going_rate = np.zeros(len(room))
+    least_density = np.zeros(len(room))
     pool, density = np.empty(len(noise), np.int64), np.empty(len(noise))
     wanted = np.empty(len(noise), np.bool_)
     done, draw = 0, 1
@@ -87,15 +93,17 @@ def _anneal(
             progress = max(sweep / sweeps, done / work)
             if progress >= 1:
                 break
-            heat = _HOT + (_COLD - _HOT) * progress
+            temperature = _HOT + (_COLD - _HOT) * progress
             draw = (draw * 1103515245 + 12345) % 2**31
             shift = draw * _SHIFTS // 2**31 - at_site.start[site]
             pooled, now = 0, 0.0
             for k in range(at_site.start[site], at_site.start[site + 1]):
-                offer, size = at_site.column[k], at_site.value[k]
-                doubt = max(margin[offer], min(offers.alone[offer], going_rate[site] * size))
-                seen = margin[offer] + heat * noise[k + shift] * doubt
-                if taken[offer]:
+                candidate, size = at_site.column[k], at_site.value[k]
+                noise_scale = max(
+                    margin[candidate], min(candidates.alone[candidate], least_density[site] * size)
+                )
+                seen = margin[candidate] + temperature * noise[k + shift] * noise_scale
+                if taken[candidate]:
                     now += seen
                 elif seen <= floor[site] * size:
                     continue
@@ -111,15 +119,15 @@ def _anneal(
                     left -= size
                     refilled += density[rank] * max(size, 1e-100)
                     chosen += 1
-                    going_rate[site] = density[rank]
+                    least_density[site] = density[rank]
             enough = chosen + chosen // 2 + 4
             floor[site] = max(density[enough], 0.0) if pooled > enough else 0.9 * floor[site]
             if refilled > now:
                 for rank in range(pooled):
-                    offer = at_site.column[pool[rank]]
-                    if wanted[rank] != taken[offer]:
-                        ahead += margin[offer] if wanted[rank] else -margin[offer]
-                        done += _flip(offers.servers, offers.served, state, offer)
+                    candidate = at_site.column[pool[rank]]
+                    if wanted[rank] != taken[candidate]:
+                        ahead += margin[candidate] if wanted[rank] else -margin[candidate]
+                        done += _flip(candidates.servers, candidates.served, state, candidate)
         if ahead > 0:
             best, ahead = taken.copy(), 0.0
         if done >= work:
@@ -139,25 +147,25 @@ def _insert(pool: Ints, density: Floats, pooled: int, new: int, its_density: flo
 
 
 @kernel
-def flip_all(offers: Offers, state: State, which: Ints) -> None:
-    for offer in which:
-        _flip(offers.servers, offers.served, state, offer)
+def flip_all(candidates: Candidates, state: State, which: Ints) -> None:
+    for candidate in which:
+        _flip(candidates.servers, candidates.served, state, candidate)
 
 
 @kernel
-def _flip(servers: Rows, served: Rows, state: State, offer: int) -> int:
-    """Takes or drops an offer, and brings its rivals' margins up to date. Gives the work done."""
+def _flip(servers: Rows, served: Rows, state: State, candidate: int) -> int:
+    """Takes or drops a candidate, and updates its rivals' margins. Gives the work done."""
     taken, margin = state.taken, state.margin
-    taken[offer] = not taken[offer]
+    taken[candidate] = not taken[candidate]
     work = 0
-    for k in range(served.start[offer], served.start[offer + 1]):
+    for k in range(served.start[candidate], served.start[candidate + 1]):
         entry = served.column[k]
         was_best, was_second = state.best[entry], state.second[entry]
         work += 1
         if served.value[k] < was_second:
             continue
         first, end = servers.start[entry], servers.start[entry + 1]
-        if taken[offer]:
+        if taken[candidate]:
             best, second = max(was_best, served.value[k]), min(was_best, served.value[k])
         else:
             best = second = 0.0
@@ -173,7 +181,7 @@ def _flip(servers: Rows, served: Rows, state: State, offer: int) -> int:
         work += end - first
         for rival in range(first, end):
             other, worth = servers.column[rival], servers.value[rival]
-            if other != offer:
+            if other != candidate:
                 then, now = (was_second, second) if taken[other] else (was_best, best)
                 margin[other] += min(worth, then) - min(worth, now)
     return work

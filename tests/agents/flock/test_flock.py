@@ -32,12 +32,12 @@ def fits(world, placement):
 def test_the_planned_revenue_never_falls_and_every_round_fits(seed):
     world = crowded(seed)
     table = Table(world, Flock(least_gain=0))
-    outlooks = [Horizon() for _ in range(world.sites)]
+    lookaheads = [Horizon() for _ in range(world.sites)]
     for slot in range(4):
         before, demand = table.held, random_demand(world, seed + slot)
         placements = [before, *table.play(demand)]
         homes = world.homes()[demand.zone]
-        planned = Demand.total(o.weigh(demand.where(homes == s)) for s, o in enumerate(outlooks))
+        planned = Demand.total(o.weigh(demand.where(homes == s)) for s, o in enumerate(lookaheads))
         assert all(fits(world, placement) for placement in placements)
         for old, new in pairwise(placements):
             if old != new:

@@ -5,9 +5,9 @@ from hypothesis import strategies as st
 
 from edgeflock.agents.forecast.nmf import Nmf
 from edgeflock.agents.neighbourhood import Neighbourhood
-from edgeflock.agents.policies.appraisal import Market, copies
 from edgeflock.agents.policies.flock import Flock
 from edgeflock.agents.policies.flock.messages import Ask, Holdings, Move, Opening
+from edgeflock.agents.policies.item_values import ServiceArea, copies
 from edgeflock.model.demand import Demand
 from edgeflock.model.faults import Fault
 from edgeflock.model.scoring.service import revenue
@@ -34,8 +34,8 @@ def kinds(table):
 
 def records_are_right(table):
     for site, policy in enumerate(table.policies):
-        near = Market(Neighbourhood(table.world, site)).neighbours
-        if not np.array_equal(policy.ledger.held, copies(near, [table.held.at(n) for n in near])):
+        near = ServiceArea(Neighbourhood(table.world, site)).neighbours
+        if not np.array_equal(policy.holdings.held, copies(near, [table.held.at(n) for n in near])):
             return False
     return True
 

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from edgeflock.agents.neighbourhood import Neighbourhood
-from edgeflock.agents.policies.appraisal import Appraisal, Market, copies
+from edgeflock.agents.policies.item_values import ServiceArea, Shortlist, copies
 from edgeflock.model.arrays import ints
 from edgeflock.model.demand import Demand
 from edgeflock.model.world import World
@@ -22,8 +22,8 @@ def with_own_limits(world, seed):
     return World.of(world.network, world.cover, items, world.objective)
 
 
-def around(market, placement):
-    return copies(market.neighbours, [placement.at(site) for site in market.neighbours])
+def around(area, placement):
+    return copies(area.neighbours, [placement.at(site) for site in area.neighbours])
 
 
 @given(seeds, st.sampled_from([0, 0.006, 0.02]))
@@ -33,9 +33,9 @@ def test_marginal_values_equal_the_slow_twin(seed, link_cost):
     demand = random_demand(world, seed)
     before, now = random_placement(world, seed), random_placement(world, seed + 1)
     for site in range(world.sites):
-        market = Market(Neighbourhood(world, site))
-        appraisal = Appraisal(market, [demand], before.at(site), around(market, before))
-        values = dict(zip(appraisal.items, appraisal.values(around(market, now)), strict=True))
+        area = ServiceArea(Neighbourhood(world, site))
+        shortlist = Shortlist(area, [demand], before.at(site), around(area, before))
+        values = dict(zip(shortlist.items, shortlist.values(around(area, now)), strict=True))
         for item in range(len(world.items)):
             with_it, without = (
                 slow.revenue(world, demand, slow.pairs(before), held)
@@ -50,19 +50,19 @@ def test_marginal_values_equal_the_slow_twin(seed, link_cost):
 @given(seeds)
 def test_being_neighbours_is_mutual(seed):
     world = random_world(seed, sites=9, zones=9)
-    pairs = {(a, b) for a in range(9) for b in Market(Neighbourhood(world, a)).neighbours}
+    pairs = {(a, b) for a in range(9) for b in ServiceArea(Neighbourhood(world, a)).neighbours}
     assert pairs == {(b, a) for a, b in pairs}
 
 
 def test_a_site_at_the_limit_is_not_told_the_demand():
     world = make_world([1] * 3, [(0, 1), (1, 2)], [[0]], [1])
-    market = Market(Neighbourhood(world, 0))
-    assert market.neighbours.tolist() == [1, 2]
-    assert market.listeners(Demand.of([0], [0], [5])).tolist() == [True, False]
+    area = ServiceArea(Neighbourhood(world, 0))
+    assert area.neighbours.tolist() == [1, 2]
+    assert area.interested(Demand.of([0], [0], [5])).tolist() == [True, False]
 
 
 def test_the_shortlist_does_not_grow_with_the_catalogue():
     world = make_world([3], [], [[0]], [1] * 5000, cloud_cost=0)
     demand = Demand.of(np.zeros(5000), np.arange(5000), np.arange(1, 5001))
-    appraisal = Appraisal(Market(Neighbourhood(world, 0)), [demand], ints([7]), ints())
-    assert appraisal.items.tolist() == [7, *range(4936, 5000)]
+    shortlist = Shortlist(ServiceArea(Neighbourhood(world, 0)), [demand], ints([7]), ints())
+    assert shortlist.items.tolist() == [7, *range(4936, 5000)]

@@ -1,4 +1,4 @@
-"""What each item is worth to one site, given what the sites around it hold."""
+"""Computes the marginal value of each item to one site, given what its neighbours hold."""
 
 from collections.abc import Sequence
 
@@ -20,7 +20,7 @@ def copies(sites: Sequence[int], items: Sequence[Ints]) -> Ints:
     return np.sort(pair(np.concatenate([ints(), *items]), site))
 
 
-class Market:
+class ServiceArea:
     """The zones that a site can earn from, and the sites whose holdings matter to it.
 
     A site at a distance equal to the limit can serve a zone but earns nothing, and is left out.
@@ -43,26 +43,28 @@ class Market:
         suppliers = np.searchsorted(self.neighbours, neighbourhood.suppliers)
         self.prices[suppliers] = neighbourhood.prices
 
-    def listeners(self, demand: Demand) -> Bools:
+    def interested(self, demand: Demand) -> Bools:
         """Marks the `neighbours` that can earn from some of `demand`."""
-        listens = np.zeros(len(self.neighbours), bool)
+        interested = np.zeros(len(self.neighbours), bool)
         limit = self.neighbourhood.items.latency_limit[demand.item].max(initial=0)
         rivals = self.rivals.take(np.flatnonzero(np.isin(self.zones, demand.zone)))
-        listens[rivals.column[rivals.value < limit]] = True
-        return listens
+        interested[rivals.column[rivals.value < limit]] = True
+        return interested
 
 
-class Appraisal:
-    """A site's shortlist for one slot: what it held before, and the items that could pay.
+class Shortlist:
+    """The items that a site considers in one slot: those it held, and those that could pay.
 
     `before` is the neighbours' `copies` in the slot before, which set the transfer costs.
     """
 
-    def __init__(self, market: Market, demands: Sequence[Demand], held: Ints, before: Ints) -> None:
-        site = market.neighbourhood
-        self._market = market
-        item, zone, count = _audible(
-            market.zones,
+    def __init__(
+        self, area: ServiceArea, demands: Sequence[Demand], held: Ints, before: Ints
+    ) -> None:
+        site = area.neighbourhood
+        self._area = area
+        item, zone, count = _in_area(
+            area.zones,
             np.concatenate([demand.zone for demand in demands]),
             np.concatenate([demand.item for demand in demands]),
             np.concatenate([demand.count for demand in demands]),
@@ -72,23 +74,24 @@ class Appraisal:
             np.append(item, held),
             zone,
             count * site.objective.gamma,
-            market.distances,
+            area.distances,
             floats(site.items.latency_limit),
         )
         size = site.items.size[items]
         kept = np.zeros(len(items), bool)
         kept[np.searchsorted(items, held)] = True
-        price, nearby = _prices(items, before, market.neighbours, market.prices, site.origin_price)
+        price, nearby = _prices(items, before, area.neighbours, area.prices, site.origin_price)
         cost = np.where(kept, 0, price * size)
 
         # The neighbours may take the best items, so the list goes deep enough for all of them.
         paying = np.flatnonzero((alone > cost) & (size <= site.capacity + SLACK))
         paying = paying[np.argsort(size[paying] / (alone - cost)[paying], kind="stable")]
         depth = np.cumsum(size[paying] * ~nearby[paying])
-        room = site.capacity * (len(market.neighbours) + 2)
+        room = site.capacity * (len(area.neighbours) + 2)
         listed = kept.copy()
         listed[paying[: max(int(np.searchsorted(depth, room, "right")), _SHORTEST)]] = True
 
+        self.capacity = site.capacity
         self.items: Ints = items[listed]
         self.size: Floats = size[listed]
         self.kept: Bools = kept[listed]
@@ -99,21 +102,21 @@ class Appraisal:
 
     def values(self, held: Ints) -> Floats:
         """What holding each of `items` adds to revenue, beside the neighbours' `held` copies."""
-        market = self._market
+        area = self._area
         earned = _earnings(
             self.items,
             self._limit,
             self._demand,
-            market.distances,
-            market.rivals,
-            market.neighbours,
+            area.distances,
+            area.rivals,
+            area.neighbours,
             held,
         )
         return earned - self._cost
 
 
 @kernel
-def _audible(zones: Ints, zone: Ints, item: Ints, count: Floats) -> tuple[Ints, Ints, Floats]:
+def _in_area(zones: Ints, zone: Ints, item: Ints, count: Floats) -> tuple[Ints, Ints, Floats]:
     """Keeps the demand of `zones`, and numbers its zones by their places there. Works in place."""
     kept = 0
     for entry in range(len(zone)):

@@ -1,4 +1,4 @@
-"""What a search chooses from: copies of items at sites, and the demand that each would serve."""
+"""Lists the copies that the planner may choose from, and the demand that each would serve."""
 
 from typing import NamedTuple
 
@@ -12,11 +12,11 @@ from edgeflock.model.scoring.service import fill, serve
 from edgeflock.model.world import World
 
 # As a share of the largest gain: what a change must earn, so that ties and rounding move nothing.
-_RELUCTANCE = 1e-9
+_LEAST_GAIN = 1e-9
 
 
-class Offers(NamedTuple):
-    """An offer is a copy of an item at a site."""
+class Candidates(NamedTuple):
+    """The copies that could be placed. A candidate is one item at one site."""
 
     site: Ints
     item: Ints
@@ -24,17 +24,17 @@ class Offers(NamedTuple):
     """What it would earn as the only one taken, less the price of its transfer."""
     held: Bools
     at_site: Rows
-    """For each site, its offers, and their sizes."""
+    """For each site, its candidates, and their sizes."""
     servers: Rows
-    """For each entry of demand, the offers that could serve it and what it earns, most first."""
+    """For each entry of demand, the candidates that could serve it and its gain, most first."""
     served: Rows
-    """For each offer, the entries that it could serve and what each earns."""
+    """For each candidate, the entries that it could serve and what each earns."""
 
 
-def offers_in(
+def candidates_in(
     world: World, region: Bools, demand: Demand, before: Placement, plan: Placement
-) -> Offers:
-    """The offers at the sites of `region`, while all others hold what `plan` says.
+) -> Candidates:
+    """The candidates at the sites of `region`, while all others hold what `plan` says.
 
     `before` is what transfers start from. Copies that could never pay their price are left out.
     """
@@ -49,8 +49,8 @@ def offers_in(
     site, item, gain, servers = _gather(wanted, limit, reach, world.sites)
 
     held = before.has(site, item)
-    reluctance = _RELUCTANCE * gain.max(initial=0)
-    price = np.where(held, -reluctance, fill(world, site, item, before).cost + reluctance)
+    least_gain = _LEAST_GAIN * gain.max(initial=0)
+    price = np.where(held, -least_gain, fill(world, site, item, before).cost + least_gain)
     size = items.size[item]
     keep = (gain > price) & (size <= world.network.capacity[site] + SLACK)
     servers = servers.where(keep[servers.column])
@@ -59,7 +59,7 @@ def offers_in(
 
     at_site = _transposed(Rows(np.arange(len(site) + 1), site, size), world.sites)
     served = _transposed(servers, len(site))
-    return Offers(site, item, gain[keep] - price, held, at_site, servers, served)
+    return Candidates(site, item, gain[keep] - price, held, at_site, servers, served)
 
 
 def _transposed(rows: Rows, width: int) -> Rows:
@@ -78,26 +78,30 @@ def _gather(
     site_of, item_of, gain = np.empty(most, np.int64), np.empty(most, np.int64), np.zeros(most)
     start = np.zeros(len(limit) + 1, np.int64)
     server, worth = np.empty(most, np.int64), np.empty(most)
-    offer_at = np.full(sites, -1)
-    offers = found = 0
+    candidate_at = np.full(sites, -1)
+    candidates = found = 0
     for item in range(len(wanted.start) - 1):
-        first = offers
+        first = candidates
         for entry in range(wanted.start[item], wanted.start[item + 1]):
             zone = wanted.column[entry]
             for near in range(reach.start[zone], reach.start[zone + 1]):
                 if reach.value[near] >= limit[entry]:
                     break
                 site = reach.column[near]
-                if offer_at[site] < first:
-                    offer_at[site], site_of[offers], item_of[offers] = offers, site, item
-                    offers += 1
-                server[found] = offer_at[site]
+                if candidate_at[site] < first:
+                    candidate_at[site], site_of[candidates], item_of[candidates] = (
+                        candidates,
+                        site,
+                        item,
+                    )
+                    candidates += 1
+                server[found] = candidate_at[site]
                 worth[found] = wanted.value[entry] * (limit[entry] - reach.value[near])
-                gain[offer_at[site]] += worth[found]
+                gain[candidate_at[site]] += worth[found]
                 found += 1
             start[entry + 1] = found
     servers = Rows(start, server[:found], worth[:found])
-    return site_of[:offers], item_of[:offers], gain[:offers], servers
+    return site_of[:candidates], item_of[:candidates], gain[:candidates], servers
 
 
 @kernel

@@ -4,41 +4,44 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from edgeflock.agents.policies.appraisal import copies
 from edgeflock.agents.policies.flock.messages import Move, checksum
+from edgeflock.agents.policies.item_values import copies
 from edgeflock.model.arrays import Ints, ints
 from edgeflock.model.pairs import pair, second_of
 
 
 @dataclass
-class Ledger:
-    """It lasts between slots. A neighbour that it has no record of is taken to hold nothing."""
+class NeighbourHoldings:
+    """The items that each neighbour last announced.
 
-    gone: set[int] = field(default_factory=set)
+    It lasts between slots. A neighbour that it has no record of is taken to hold nothing.
+    """
+
+    unreachable: set[int] = field(default_factory=set)
     """The neighbours that stayed silent when asked, and have not been heard since."""
     lag: int = 0
     """The most rounds that a message of the latest slot was late."""
     _held: Ints = field(default_factory=ints)
     _checksums: dict[int, int] = field(default_factory=dict)
-    _movers: list[int] = field(default_factory=list)
+    _senders: list[int] = field(default_factory=list)
     _changes: list[Ints] = field(default_factory=list)
 
     @property
     def held(self) -> Ints:
         """The neighbours' `copies`."""
         # Changes wait until they are needed, since one merge costs little more for many.
-        if self._movers:
-            mentions = np.append(self._held, copies(self._movers, self._changes))
+        if self._senders:
+            mentions = np.append(self._held, copies(self._senders, self._changes))
             copy, times = np.unique(mentions, return_counts=True)
-            self._held, self._movers, self._changes = copy[times % 2 == 1], [], []
+            self._held, self._senders, self._changes = copy[times % 2 == 1], [], []
         return self._held
 
     def agrees(self, site: int, checksum: int) -> bool:
         return self._checksums.get(site, 0) == checksum
 
     def follow(self, site: int, move: Move) -> None:
-        """Records a change to the holdings that the ledger `agrees` on."""
-        self._movers.append(site)
+        """Records a change to the holdings whose checksum before it `agrees`."""
+        self._senders.append(site)
         self._changes.append(move.changed)
         self._checksums[site] = move.checksum
 

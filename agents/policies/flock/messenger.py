@@ -1,12 +1,19 @@
-"""One site's side of a slot's messages: what it has heard, and how it makes up for the rest."""
+"""Sends and receives one site's `flock` messages in a slot, and recovers from lost ones."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from edgeflock.agents.policies.appraisal import Market, copies
-from edgeflock.agents.policies.flock.ledger import Ledger, replaced
-from edgeflock.agents.policies.flock.messages import Ask, Dated, Holdings, Move, Opening, checksum
+from edgeflock.agents.policies.flock.messages import (
+    Ask,
+    Holdings,
+    Move,
+    Opening,
+    Timestamped,
+    checksum,
+)
+from edgeflock.agents.policies.flock.neighbour_holdings import NeighbourHoldings, replaced
+from edgeflock.agents.policies.item_values import ServiceArea, copies
 from edgeflock.agents.policy import Site
 from edgeflock.model.arrays import Bools, Ints, ints
 from edgeflock.model.demand import Demand
@@ -26,34 +33,42 @@ class Rank(NamedTuple):
     site: int
 
 
-class Talk:
-    """Opens the slot by sending `demand`. Silence is waited out for `patience` rounds at most."""
+class Messenger:
+    """Keeps a site's view of its neighbours' demand, holdings and claims up to date.
+
+    It opens the slot by sending `demand`, and waits `timeout` rounds at most for silent sites.
+    """
 
     def __init__(
-        self, site: Site, market: Market, ledger: Ledger, demand: Demand, patience: int
+        self,
+        site: Site,
+        area: ServiceArea,
+        holdings: NeighbourHoldings,
+        demand: Demand,
+        timeout: int,
     ) -> None:
-        self.ledger = ledger
+        self.holdings = holdings
         self.demands = {site.number: demand}
         """By the site that it arrives at."""
         self.began = site.held
         """What this site held in the slot before."""
-        self.before = ledger.held
+        self.before = holdings.held
         """The neighbours' copies in the slot before."""
         self.revised = True
         """Whether `demands` or `before` have changed. Whoever reads them clears it."""
-        self.news = 1
+        self.changed_in = 1
         """The last round in which something was heard that may change what items are worth."""
-        self.lag, ledger.lag = ledger.lag, 0
+        self.lag, holdings.lag = holdings.lag, 0
         """The most rounds that a message has been late, in this slot or the one before."""
 
-        self._site, self._patience = site, patience
-        self._neighbours, self._listens = market.neighbours, market.listeners(demand)
+        self._site, self._timeout = site, timeout
+        self._neighbours, self._interested = area.neighbours, area.interested(demand)
         self._checksum = checksum(site.held)
         # The round in which each neighbour last spoke of its holdings; -1 while it is silent.
-        self._latest = dict.fromkeys(market.neighbours.tolist(), -1)
+        self._latest = dict.fromkeys(area.neighbours.tolist(), -1)
         self._moves: dict[int, Move] = {}
-        self._unopened = set(self._latest) - ledger.gone
-        self._unsure: set[int] = set()
+        self._unopened = set(self._latest) - holdings.unreachable
+        self._out_of_sync: set[int] = set()
         self._asked: dict[int, list[int]] = {}
         self._askers: dict[int, bool] = {}
         self._open(np.ones(len(self._neighbours), bool))
@@ -61,7 +76,7 @@ class Talk:
     @property
     def expecting(self) -> bool:
         """Whether a message is known to be missing."""
-        return bool(self._unopened or self._unsure)
+        return bool(self._unopened or self._out_of_sync)
 
     @property
     def ready(self) -> bool:
@@ -70,7 +85,7 @@ class Talk:
 
     @property
     def _overdue(self) -> bool:
-        return self._site.round > min(self.lag + _TRIES * self._round_trip, self._patience)
+        return self._site.round > min(self.lag + _TRIES * self._round_trip, self._timeout)
 
     @property
     def _round_trip(self) -> int:
@@ -79,12 +94,12 @@ class Talk:
     def read(self, envelopes: list[Envelope]) -> None:
         """Takes in a round's envelopes, and asks for whatever is missing."""
         slot, due = self._site.slot, self._site.round - 1
-        for sender, told in envelopes:
-            if sender in self._latest and isinstance(told, Dated) and told.slot == slot:
-                if due - told.round > self.ledger.lag:
-                    self.ledger.lag = due - told.round
-                    self.lag = max(self.lag, self.ledger.lag)
-                self._read(sender, told)
+        for sender, message in envelopes:
+            if sender in self._latest and isinstance(message, Timestamped) and message.slot == slot:
+                if due - message.round > self.holdings.lag:
+                    self.holdings.lag = due - message.round
+                    self.lag = max(self.lag, self.holdings.lag)
+                self._read(sender, message)
         if self.expecting:
             self._ask()
 
@@ -103,8 +118,8 @@ class Talk:
         """Tells the neighbours what has just changed here, and what may change next."""
         site, old = self._site, self._checksum
         self._checksum = checksum(site.held)
-        told = Move(site.slot, site.round, old, self._checksum, changed, claimed, gain)
-        site.send(self._neighbours, told)
+        message = Move(site.slot, site.round, old, self._checksum, changed, claimed, gain)
+        site.send(self._neighbours, message)
 
     def answer(self) -> None:
         """Answers the round's questions. It comes after any `move`, so that it is up to date."""
@@ -114,53 +129,53 @@ class Talk:
             site.send(list(askers), Holdings(site.slot, site.round, self.began, site.held))
             askers.clear()
 
-    def _read(self, sender: int, told: Dated) -> None:
+    def _read(self, sender: int, message: Timestamped) -> None:
         if self._latest[sender] < 0:
             self._latest[sender] = 0
-            self.ledger.gone.discard(sender)
+            self.holdings.unreachable.discard(sender)
             self._unopened.add(sender)
-        if isinstance(told, Ask):
-            self._askers[sender] = told.opening or self._askers.get(sender, False)
+        if isinstance(message, Ask):
+            self._askers[sender] = message.opening or self._askers.get(sender, False)
             return
-        if isinstance(told, Opening) and sender not in self.demands:
-            self.demands[sender] = Demand(told.zone, told.item, told.count)
+        if isinstance(message, Opening) and sender not in self.demands:
+            self.demands[sender] = Demand(message.zone, message.item, message.count)
             self._unopened.discard(sender)
-            self.revised, self.news = True, self._site.round
-        if told.round < self._latest[sender]:
+            self.revised, self.changed_in = True, self._site.round
+        if message.round < self._latest[sender]:
             return
-        self._latest[sender] = told.round
-        if isinstance(told, Move):
-            self._moves[sender] = told
-            if not self.ledger.agrees(sender, told.old_checksum):
-                self._unsure.add(sender)
-            elif len(told.changed):
-                self.ledger.follow(sender, told)
-                self.news = self._site.round
-        elif isinstance(told, Holdings):
-            self._replace(sender, told.before, told.held)
-        elif isinstance(told, Opening) and not self.ledger.agrees(sender, told.checksum):
-            self._unsure.add(sender)
+        self._latest[sender] = message.round
+        if isinstance(message, Move):
+            self._moves[sender] = message
+            if not self.holdings.agrees(sender, message.old_checksum):
+                self._out_of_sync.add(sender)
+            elif len(message.changed):
+                self.holdings.follow(sender, message)
+                self.changed_in = self._site.round
+        elif isinstance(message, Holdings):
+            self._replace(sender, message.before, message.held)
+        elif isinstance(message, Opening) and not self.holdings.agrees(sender, message.checksum):
+            self._out_of_sync.add(sender)
 
     def _open(self, receivers: Bools) -> None:
         site, own = self._site, self.demands[self._site.number]
-        for these, told in (
-            (receivers & self._listens, own),
-            (receivers & ~self._listens, _NO_DEMAND),
+        for these, message in (
+            (receivers & self._interested, own),
+            (receivers & ~self._interested, _NO_DEMAND),
         ):
             if these.any():
                 opening = Opening(
-                    site.slot, site.round, self._checksum, told.zone, told.item, told.count
+                    site.slot, site.round, self._checksum, message.zone, message.item, message.count
                 )
                 site.send(self._neighbours[these], opening)
 
     def _ask(self) -> None:
         site = self._site
         due: dict[bool, list[int]] = {True: [], False: []}
-        for neighbour in sorted(self._unopened | self._unsure):
+        for neighbour in sorted(self._unopened | self._out_of_sync):
             asked = self._asked.setdefault(neighbour, [])
             silent = self._latest[neighbour] < 0
             if silent and self._overdue:
-                self.ledger.gone.add(neighbour)
+                self.holdings.unreachable.add(neighbour)
                 self._unopened.discard(neighbour)
                 self._replace(neighbour, ints(), ints())
             elif site.round < (asked[-1] + self._round_trip if asked else 1 + self.lag):
@@ -171,16 +186,16 @@ class Talk:
             elif not silent:
                 # The record stands as it is, and the next slot's checksum reopens the question.
                 self._unopened.discard(neighbour)
-                self._unsure.discard(neighbour)
+                self._out_of_sync.discard(neighbour)
         for opening, neighbours in due.items():
             if neighbours:
                 site.send(neighbours, Ask(site.slot, site.round, opening))
 
     def _replace(self, neighbour: int, before: Ints, held: Ints) -> None:
-        self.ledger.replace(neighbour, held)
-        self._unsure.discard(neighbour)
+        self.holdings.replace(neighbour, held)
+        self._out_of_sync.discard(neighbour)
         if neighbour not in self._unopened:
             self._asked.pop(neighbour, None)
         corrected = replaced(self.before, neighbour, before)
         self.revised |= not np.array_equal(corrected, self.before)
-        self.before, self.news = corrected, self._site.round
+        self.before, self.changed_in = corrected, self._site.round
