@@ -193,6 +193,8 @@ class WorkloadSettings(Section):
     districts: Positive = 1
     local: Share = 1.0
     drift: Share = 0.0
+    new_items: Share = 0.0
+    lifetime: Annotated[float, Field(ge=0.01, le=limits.SLOTS)] = 5.0
 
 
 def _objective_fields() -> dict[str, Any]:

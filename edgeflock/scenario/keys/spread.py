@@ -1,7 +1,7 @@
 """Values that may differ from one site, link or item to the next.
 
-A spread is a number, a uniform range `[low, high]`, or a normal distribution
-`{mean, deviation, min, max}`.
+A spread is a number, a uniform range `[low, high]`, a normal distribution
+`{mean, deviation, min, max}`, or a log-normal one `{median, sigma, min, max}`.
 """
 
 from typing import Any
@@ -13,11 +13,13 @@ from edgeflock.model.errors import suggest
 from edgeflock.scenario.keys.units import BYTES, amount, quantity
 
 _NORMAL = ("mean", "deviation", "min", "max")
+_LOG_NORMAL = ("median", "sigma", "min", "max")
+_MOST_SIGMA = 10
 
 
 def parts(spread: Any) -> list[Any]:
     if isinstance(spread, dict):
-        return list(spread.values())
+        return [value for key, value in spread.items() if key != "sigma"]
     return spread if isinstance(spread, list) else [spread]
 
 
@@ -30,9 +32,12 @@ def has_unit(spread: Any) -> bool:
 def checked(spread: Any, *, units: bool = False) -> Any:
     """`spread` itself, or a ValueError that says what is wrong with it."""
     if isinstance(spread, dict):
-        for key in spread.keys() - set(_NORMAL):
-            raise ValueError(f"{key!r} is not a key of a distribution. {suggest(key, _NORMAL)}")
-        if not spread.keys() & {"mean", "max"}:
+        known = _LOG_NORMAL if spread.keys() & {"median", "sigma"} else _NORMAL
+        for key in spread.keys() - set(known):
+            raise ValueError(f"{key!r} is not a key of this distribution. {suggest(key, known)}")
+        if known is _LOG_NORMAL:
+            _check_log_normal(spread)
+        elif not spread.keys() & {"mean", "max"}:
             raise ValueError("a distribution needs a mean or a max. Write {mean = 3}, say.")
     elif isinstance(spread, list) and len(spread) != 2:
         raise ValueError("a range has two ends. Write [low, high].")
@@ -48,6 +53,16 @@ def checked(spread: Any, *, units: bool = False) -> Any:
     return spread
 
 
+def _check_log_normal(spread: dict[str, Any]) -> None:
+    sigma = spread.get("sigma", 1)
+    if amount(spread.get("median", 0)) <= 0:
+        raise ValueError("a log-normal distribution needs a median above 0. Write {median = 3}.")
+    if isinstance(sigma, str) or amount(sigma) > _MOST_SIGMA:
+        raise ValueError(
+            f"sigma is the deviation of the logarithm: a plain number from 0 to {_MOST_SIGMA}."
+        )
+
+
 def ends(spread: Any) -> tuple[float, float]:
     """The least and the most that can be drawn."""
     if isinstance(spread, dict):
@@ -60,8 +75,11 @@ def draw(spread: Any, random: np.random.Generator, count: int, *, whole: bool = 
     low, high = ends(spread)
     whole = whole and all(amount(part).is_integer() for part in parts(spread))
     if isinstance(spread, dict):
-        mean = amount(spread.get("mean", high / 2))
-        drawn = random.normal(mean, amount(spread.get("deviation", 1)), count)
+        if "median" in spread:
+            drawn = amount(spread["median"]) * random.lognormal(0, spread.get("sigma", 1), count)
+        else:
+            mean = amount(spread.get("mean", high / 2))
+            drawn = random.normal(mean, amount(spread.get("deviation", 1)), count)
         return floats(np.clip(np.rint(drawn) if whole else drawn, low, high))
     if whole:
         return floats(np.minimum(np.floor(random.uniform(low, high + 1, count)), high))

@@ -1,4 +1,4 @@
-"""Generated requests: uniform or Zipf, with local tastes that drift, made a slot at a time."""
+"""Generated requests: uniform or Zipf, with local tastes and new items, made a slot at a time."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -13,6 +13,7 @@ from edgeflock.scenario.keys import spread
 from edgeflock.scenario.keys.settings import WorkloadSettings
 from edgeflock.scenario.network.geometry import points
 from edgeflock.scenario.network.users import Users
+from edgeflock.scenario.workload.releases import Releases
 
 # A user who keeps drawing items that it has asked for takes the next in rank instead.
 _REDRAWS = 32
@@ -20,6 +21,8 @@ _REDRAWS = 32
 
 @dataclass(eq=False)
 class Generated:
+    """A workload that draws each slot's requests when it is asked for them."""
+
     settings: WorkloadSettings
     seed: int
     slots: int
@@ -27,6 +30,7 @@ class Generated:
     zone: Ints
     district: Ints
     """Of each user, as `zone` is."""
+    releases: Releases | None = None
     _latest: tuple[int, Ints] | None = field(default=None, init=False, repr=False)
 
     def requests(self, slot: int) -> Requests:
@@ -36,6 +40,8 @@ class Generated:
             user = present[
                 random.integers(len(present), size=given.requests if len(present) else 0)
             ]
+            if self.releases is not None:
+                return self._rising_and_fading(slot, user, self.releases, random)
             rank = self._ranks(random, len(user))
         else:
             each = np.rint(spread.draw(given.per_user, random, len(present), whole=True))
@@ -43,6 +49,25 @@ class Generated:
             rank = self._distinct_ranks(random, user)
         item = self._rankings(slot)[self.district[user], rank]
         return Requests(user, self.zone[user], ints(item), np.ones(len(user), np.int64))
+
+    def _rising_and_fading(
+        self, slot: int, user: Ints, releases: Releases, random: np.random.Generator
+    ) -> Requests:
+        """A request for each of `user`, where an item's age counts as well as its rank."""
+        interest, item = releases.interest(slot), np.zeros(len(user), np.int64)
+        exponent = 0.0 if self.settings.popularity == "uniform" else self.settings.zipf
+        by_rank = np.arange(1.0, self.items + 1) ** -exponent
+        district = self.district[user]
+        for number, ranking in enumerate(self._rankings(slot)):
+            weight, rows = by_rank * interest[ranking], np.flatnonzero(district == number)
+            if weight.sum() > 0:
+                item[rows] = random.choice(ranking, len(rows), p=weight / weight.sum())
+            else:  # Nothing is published yet, or all has faded.
+                item[rows] = -1
+        user, item = user[item >= 0], item[item >= 0]
+        order = np.argsort(releases.times(slot, item, random), kind="stable")
+        user, item = user[order], item[order]
+        return Requests(user, self.zone[user], item, np.ones(len(user), np.int64))
 
     def _random(self, *purpose: str | int) -> np.random.Generator:
         return random_stream(self.seed, "workload", *purpose)
@@ -111,6 +136,7 @@ def generate(context: Context, users: Users, zone: Ints, items: int) -> Generate
         context.unused("workload", "per_user", "workload.requests is set")
         most, key = float(given.requests), "workload.requests"
     else:
+        context.unused("workload", "new_items lifetime", "workload.per_user is set")
         most, key = len(users) * min(_likely_most(given.per_user), items), "workload.per_user"
     limits.at_most(limits.SLOT_REQUESTS, most, "requests a slot", context.at(key))
     if max(spread.parts(given.active)) > 1:
@@ -123,7 +149,13 @@ def generate(context: Context, users: Users, zone: Ints, items: int) -> Generate
     else:
         point = points(users.position)
     district = _districts(point, given.districts)
-    return Generated(given, context.settings.run.seed, slots, items, zone, district)
+    releases = None
+    if given.new_items:
+        random = context.random("releases")
+        releases = Releases.draw(items, given.new_items, given.lifetime, slots, random)
+    else:
+        context.unused("workload", "lifetime", "workload.new_items is 0")
+    return Generated(given, context.settings.run.seed, slots, items, zone, district, releases)
 
 
 def _likely_most(each: Any) -> float:

@@ -44,7 +44,7 @@ def arrange(
     context: Context, trace: Trace, sites: Sites, users: Users | None, items: pl.Series
 ) -> tuple[Recorded, Rows]:
     """The workload, and the cover of its zones."""
-    generating = "per_user active stay popularity zipf districts local drift"
+    generating = "per_user active stay popularity zipf districts local drift new_items lifetime"
     context.unused("workload", generating, "the requests come from a file")
     slot = _slots(context, trace)
     slots = context.settings.workload.slots or int(slot.max()) + 1
@@ -125,7 +125,7 @@ def _whereabouts(
         # A listed user keeps its whole cover, unless the row names a site outside it.
         pairs = pair(users.cover.row_of_entries(), users.cover.column)
         both = np.flatnonzero(known & at_site)
-        at_site[both] = ~np.isin(pair(ints(user[both]), site[both]), pairs)
+        at_site[both] = ~np.isin(pair(ints(user[both]), ints(site[both])), pairs)
     row_place[at_site] = listed + site[at_site]
 
     places = alone(np.arange(len(sites)))
