@@ -79,6 +79,8 @@ class SitePolicy:
 
     source: ClassVar[str] = ""
     """Where the algorithm comes from."""
+    twin: ClassVar[str] = ""
+    """The name of the centralized policy that follows the same rule, if there is one."""
     uses_demand: ClassVar[bool] = True
     """Whether it reads `Site.demand`, and so is charged for the forecast's messages and time."""
 

@@ -40,6 +40,8 @@ class CentralPolicy:
 
     source: ClassVar[str] = ""
     """Where the algorithm comes from."""
+    twin: ClassVar[str] = ""
+    """The name of the decentralized policy that follows the same rule, if there is one."""
 
     def place(self, view: View) -> Placement | Mapping[int, Iterable[int]]:
         """What each site is to hold in this slot."""

@@ -2,10 +2,17 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from hashlib import blake2b
 
 import numpy as np
 
 from edgeflock.model.arrays import Bools, Floats, Ints, Rows
+
+
+def name_hash(name: str) -> int:
+    """A 63-bit hash of an item's or a site's name, the same in every process and release."""
+    digest = blake2b(name.encode(errors="surrogatepass"), digest_size=8).digest()
+    return int.from_bytes(digest) >> 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +72,10 @@ class Catalogue:
 
     def __len__(self) -> int:
         return len(self.size)
+
+    @cached_property
+    def name_hash(self) -> Ints:
+        return np.fromiter(map(name_hash, self.names), np.int64, len(self.names))
 
     @cached_property
     def widest_limit(self) -> float:

@@ -17,8 +17,8 @@ from edgeflock.protocol.envelope import COORDINATOR
 from edgeflock.runtime.engine import Engine
 from edgeflock.runtime.host import Arrivals, Part, SlotStart
 from edgeflock.runtime.plan import Plan
+from edgeflock.runtime.rounds import MAX_ROUNDS
 
-MAX_ROUNDS = 256
 # States travel this many nodes at a time, so that a checkpoint is never whole in memory.
 _CHUNK = 64
 

@@ -78,8 +78,8 @@ class HostActor:
         if slot_start:
             self._host.open(slot_start)
         while batches:
-            self._host.router.deliver(batches.pop())
-        return self._host.step(round)
+            self._host.rounds.router.deliver(batches.pop())
+        return self._host.rounds.step(round)
 
     def _take(self, tick: int, sender: int, batch: bytes) -> None:
         self._batches[tick].append((sender, batch))

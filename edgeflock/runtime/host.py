@@ -10,7 +10,6 @@ from edgeflock.agents.agent import Agent, TaskResult
 from edgeflock.agents.coordinator_client import CoordinatorClient
 from edgeflock.agents.neighbourhood import Neighbourhood
 from edgeflock.agents.policy import SitePolicy
-from edgeflock.agents.task import describe
 from edgeflock.coordinator.coordinator import Coordinator
 from edgeflock.coordinator.policy import CentralPolicy
 from edgeflock.model.arrays import Floats, Ints, ints
@@ -21,6 +20,7 @@ from edgeflock.model.scoring.service import Outcome, Replay
 from edgeflock.protocol.envelope import COORDINATOR, FORECAST_CHANNEL
 from edgeflock.protocol.state import pack_state, unpack_state
 from edgeflock.runtime.plan import Plan
+from edgeflock.runtime.rounds import Rounds
 from edgeflock.runtime.router import MessageRouter, Traffic
 from edgeflock.runtime.users import EmulatedUsers
 
@@ -75,10 +75,6 @@ class Host:
         slot, earned, arrivals = slot_start
         self._slot, self._tasks = slot, list(earned)
         self._faults = self._faults.at(slot, self._plan.faults, self._plan.world)
-        self.router = MessageRouter(self._owner, self._faults, slot, self._plan.seed)
-        self._failures: dict[int, dict[int, str]] = {
-            channel: {} for channel in [FORECAST_CHANNEL, *earned]
-        }
         self._up: dict[int, Agent | Coordinator] = {}
         for row, (site, agent) in enumerate(self.agents.items()):
             if self._faults.emptied[site]:
@@ -91,24 +87,9 @@ class Host:
         if self.coordinator and not self._faults.coordinator_down:
             self.coordinator.open(slot, earned)
             self._up[COORDINATOR] = self.coordinator
-        self._awake = set(self._up)
+        router = MessageRouter(self._owner, self._faults, slot, self._plan.seed)
+        self.rounds = Rounds(self._up, router)
         self._receive(arrivals)
-
-    def step(self, round: int) -> tuple[dict[int, bytes], int | None]:
-        """Runs a round. Returns the batches to carry, and the next round that it has work in."""
-        inboxes = self.router.inboxes(round)
-        active, self._awake = self._awake | (inboxes.keys() & self._up.keys()), set()
-        for address in sorted(active):
-            node = self._up[address]
-            for outgoing in node.tick(round, inboxes.pop(address, {})):
-                try:
-                    self.router.send(address, outgoing, round)
-                except Exception as error:
-                    failure = f"it cannot send a message: {describe(error)}"
-                    self._failures[outgoing.channel].setdefault(address, failure)
-            if node.awake:
-                self._awake.add(address)
-        return self.router.batches(), round + 1 if self._awake else self.router.next_due
 
     def close(self, arrivals: Arrivals | None) -> dict[int, Part]:
         self._receive(arrivals)
@@ -147,9 +128,9 @@ class Host:
     def _part(self, channel: int, accounts: dict[int, TaskResult]) -> Part:
         stored = Placement.from_sites({site: a.held(channel) for site, a in self.agents.items()})
         charged = [channel, FORECAST_CHANNEL] if self._policies[channel].uses_demand else [channel]
-        part = Part(stored, [self.router.traffic[number] for number in charged])
+        part = Part(stored, [self.rounds.router.traffic[number] for number in charged])
         for number in charged:
-            part.failures |= self._failures[number]
+            part.failures |= self.rounds.failures[number]
         part.failures |= {address: a.failure for address, a in accounts.items() if a.failure}
         if central := accounts.pop(COORDINATOR, None):
             part.coordinator, part.notes = central.seconds, central.notes

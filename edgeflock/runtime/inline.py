@@ -20,9 +20,9 @@ class InlineEngine(Engine):
     ) -> dict[int, RoundResult]:
         if slot_starts:
             self.host.open(slot_starts[0])
-        batches, wake = self.host.step(round)
+        batches, wake = self.host.rounds.step(round)
         for batch in batches.values():
-            self.host.router.deliver(batch)
+            self.host.rounds.router.deliver(batch)
         return {0: RoundResult(list(batches), wake)}
 
     def call(self, method: str, arguments: Mapping[int, object]) -> dict[int, Any]:

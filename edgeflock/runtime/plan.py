@@ -14,7 +14,7 @@ Policy = CentralPolicy | SitePolicy
 
 @dataclass(frozen=True)
 class Plan:
-    """The policies, forecaster and log here are patterns: each user of one takes its own copy."""
+    """The policies, forecaster and log here are prototypes: each node takes its own copy."""
 
     world: World
     policies: dict[str, Policy]
@@ -25,3 +25,5 @@ class Plan:
     authenticate: bool = True
     faults: tuple[Fault, ...] = ()
     log: RequestLog = field(default_factory=RequestLog)
+    warmup: int = 0
+    """The first slots, which are played but left out of the totals. No policy is shown it."""

@@ -127,6 +127,11 @@ def _make(recipe: ScenarioSpec, context: Context) -> Scenario:
     )
     world = World.of(network, cover, items, _objective(context, items))
     faults = make_faults(context, network, workload.slots)
+    if given.run.warmup >= max(workload.slots, 1):
+        raise context.error(
+            "run.warmup",
+            f"it leaves none of the {workload.slots} slots to score. Give a smaller number.",
+        )
     settings = context.resolved_settings()
     warnings = [*context.guesses, *context.warnings, *sanity_warnings(world, workload)]
     return Scenario(

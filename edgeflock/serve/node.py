@@ -20,12 +20,12 @@ from ray.exceptions import RayError
 from edgeflock.agents.agent import Agent
 from edgeflock.agents.task import describe
 from edgeflock.coordinator.coordinator import Coordinator
-from edgeflock.emulation.slots import MAX_ROUNDS
 from edgeflock.model.faults import active_faults
 from edgeflock.model.kernel import take_turns_compiling
 from edgeflock.protocol.envelope import COORDINATOR
 from edgeflock.runtime.build import build_id
 from edgeflock.runtime.plan import Plan
+from edgeflock.runtime.rounds import MAX_ROUNDS
 from edgeflock.runtime.router import MessageRouter
 from edgeflock.serve.item_index import Additions, ItemIndex, SizedItem
 

@@ -42,6 +42,7 @@ def plan_for(
         settings.authenticate,
         scenario.faults,
         log_for(scenario),
+        settings.warmup,
     )
 
 

@@ -21,6 +21,10 @@ class Objective:
     size_unit: float = 1.0
     """The size that prices are per."""
 
+    # traffic
+    latency_price: float = 0.0
+    """The price of one request's waiting for one unit of latency."""
+
     # system-cost
     storage_cost: float = 0.04
     """The price of holding `size_unit` at a site for one slot."""

@@ -235,6 +235,7 @@ class RunSettings(Section):
         "none",
     ]
     forecaster: str = "nmf"
+    warmup: Annotated[int, Field(ge=0, le=limits.SLOTS)] = 0
     authenticate: bool = True
     log_idle: Duration = "180d"
     log_keep: Duration = "365d"
