@@ -28,7 +28,7 @@ class History:
 
 
 class RequestLog:
-    """Who asked for what, slot by slot.
+    """A site's record of which user asked for which item in each slot.
 
     A user or item without a request in the last `idle_slots` slots leaves the log, and nothing
     stays longer than `keep_slots`. `None` sets no limit.

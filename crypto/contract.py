@@ -8,6 +8,8 @@ from edgeflock.crypto.keys import verify
 
 
 class Terms(NamedTuple):
+    """What both sides of a handshake sign: who they are, their nonces, and the session's times."""
+
     user: Credential
     site: Credential
     user_nonce: bytes

@@ -16,7 +16,7 @@ MAX_REVOKED = 500_000
 
 @dataclass(frozen=True)
 class Credential:
-    """The operator's word that, until `expires`, `public` is the key of a `role` called `name`."""
+    """The operator's signed statement of a public key's role, name and expiry."""
 
     public: bytes
     role: Role

@@ -1,4 +1,4 @@
-"""How everything here is written as bytes: `[version, kind, field, ...]` in msgpack.
+"""Encodes credentials and handshake messages: `[version, kind, field, ...]` in msgpack.
 
 Signatures cover these bytes, so one made for a credential can never pass for a contract's.
 """

@@ -33,6 +33,8 @@ Entropy = Callable[[int], bytes]
 
 @dataclass(frozen=True)
 class Session:
+    """What a user keeps from a handshake: the bearer token, its expiry and the contract."""
+
     token: bytes = field(repr=False)
     expires: float
     contract: bytes
@@ -47,7 +49,7 @@ class Admission(NamedTuple):
 
 
 class HandshakeServer:
-    """A site's side. It keeps nothing for a handshake until the user has signed."""
+    """A site's side of handshakes, and its sessions. It keeps nothing until a user has signed."""
 
     def __init__(
         self,
@@ -76,7 +78,7 @@ class HandshakeServer:
         if name != site.name:
             raise Rejected("the hello is meant for another site")
         user.check(self.wallet.operator, now)
-        self._check_standing(user.public)
+        self._check_not_revoked(user.public)
         expires = min(now + self._session_seconds, user.expires, site.expires)
         nonce = self._epoch + self._entropy(NONCE_BYTES)
         body = Terms(user, site, user_nonce, nonce, float(now), float(expires)).encode()
@@ -93,7 +95,7 @@ class HandshakeServer:
             raise Rejected("the offer has expired")
         if terms.site_nonce in self._spent:
             raise Rejected("the contract has been used before")
-        self._check_standing(terms.user.public)
+        self._check_not_revoked(terms.user.public)
         token = self._entropy(TOKEN_BYTES)
         self._spent.add(terms.site_nonce)
         self._sessions[token] = Admission(terms.user.public, terms.user.role, terms.expires)
@@ -106,7 +108,7 @@ class HandshakeServer:
             raise Rejected("this site has no such session")
         if now >= found.expires:
             raise Rejected("the session has expired")
-        self._check_standing(found.public)
+        self._check_not_revoked(found.public)
         return found
 
     def holder(self, token: bytes, now: float) -> bytes:
@@ -121,7 +123,7 @@ class HandshakeServer:
         """How many sessions are remembered."""
         return len(self._sessions)
 
-    def _check_standing(self, public: bytes) -> None:
+    def _check_not_revoked(self, public: bytes) -> None:
         if public in self.revoked:
             raise Rejected("the key has been revoked")
 

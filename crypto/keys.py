@@ -12,6 +12,8 @@ KEY_BYTES = 32
 
 
 class KeyPair:
+    """An Ed25519 signing key and its public half."""
+
     def __init__(self, private: Ed25519PrivateKey) -> None:
         self.private = private
         self.public = private.public_key().public_bytes_raw()

@@ -23,6 +23,8 @@ _MAKE = "Make an operator with `edgeflock keys init DIR`."
 
 @dataclass(frozen=True)
 class Operator:
+    """The root of trust of one network: it issues and revokes users' and sites' credentials."""
+
     folder: Path
     key: KeyPair
     authority: str

@@ -13,11 +13,15 @@ FORECAST_CHANNEL = -1
 
 
 class Envelope(NamedTuple):
+    """A message that has arrived, with the address of its sender."""
+
     sender: int
     message: Message
 
 
 class Outgoing(NamedTuple):
+    """A message to be sent, with its channel and its receivers."""
+
     channel: int
     receivers: Ints
     message: Message

@@ -26,7 +26,7 @@ class Refused(ValueError):
 
 
 class Bounds(NamedTuple):
-    """How many of each there are."""
+    """The numbers of sites, zones and items, against which a message's indices are checked."""
 
     sites: int
     zones: int
@@ -35,7 +35,7 @@ class Bounds(NamedTuple):
 
 @dataclass_transform(frozen_default=True, eq_default=False)
 class Message:
-    """Subclass it and annotate the fields, as for a dataclass.
+    """The base class of messages. Subclass it and annotate the fields, as for a dataclass.
 
     A field is an `int`, `float`, `bool`, `str` or `bytes`, or a flat array: `Ints`, `Floats`,
     `Sites`, `Zones` or `Items`. Raise `ValueError` in `__post_init__` to refuse a message whose
@@ -70,6 +70,8 @@ def decode(data: bytes, bounds: Bounds) -> Message:
 
 
 class _Field(NamedTuple):
+    """How one type of field is encoded and decoded."""
+
     label: str
     pack: Callable[[Any], object]
     unpack: Callable[[Any, Bounds], object]

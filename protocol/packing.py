@@ -1,4 +1,4 @@
-"""Flat arrays as bytes: a letter for the narrowest type that loses nothing, then the values."""
+"""Encodes flat arrays as bytes: a code for the narrowest lossless type, then the values."""
 
 import numpy as np
 from numpy.typing import ArrayLike

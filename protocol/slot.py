@@ -1,4 +1,4 @@
-"""The messages of a slot that belong to no one policy."""
+"""The messages that every run uses: forecast totals, and the coordinator's three."""
 
 from collections.abc import Sized
 

@@ -1,4 +1,4 @@
-"""What a forecaster is."""
+"""The base class of forecasters."""
 
 from edgeflock.agents.log import RequestLog
 from edgeflock.agents.neighbourhood import Neighbourhood

@@ -1,4 +1,4 @@
-"""Several guesses at what each zone will ask for, and the weights that have blended them best."""
+"""Combines several forecasts of each zone's demand, with weights learnt from their past errors."""
 
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -12,20 +12,20 @@ from edgeflock.model.arrays import Floats, Ints, Rows, floats
 from edgeflock.model.demand import Demand
 from edgeflock.model.kernel import kernel
 
-GUESSES = {
+COMPONENTS = {
     "zone": 0.1,
     "factors": 0.15,
     "site": 0.1,
     "site, long run": 0.15,
-    "site, since a jump": 0.25,
-    "site, lately": 0.1,
+    "site, since a change point": 0.25,
+    "site, recent": 0.1,
     "site, last slot": 0.05,
     "pool": 0.04,
     "pool, last slot": 0.01,
     "any item": 0.05,
 }
-"""Each guess, and its weight before there is any evidence."""
-_PRIOR = floats(list(GUESSES.values()))
+"""Each component forecast, and its weight before there is any evidence."""
+_PRIOR = floats(list(COMPONENTS.values()))
 # How many requests' worth of evidence that is.
 _PRIOR_REQUESTS = 10.0
 # What a slot's errors weigh beside the next one's.
@@ -34,18 +34,18 @@ _MEMORY = 0.95
 _HALF_POPULAR = 4.0
 
 
-class Guesses(NamedTuple):
-    """For each zone and item, guesses at the item's share of the zone's requests."""
+class ComponentForecasts(NamedTuple):
+    """The forecasts that are blended: each gives an item's share of a zone's requests."""
 
     zones: Ints
     items: Ints
     own: Rows
     """For each item, the zones that have asked for it, and its share there."""
-    zone_tastes: Floats
-    item_tastes: Floats
-    """The product of these two is the second guess."""
+    zone_factors: Floats
+    item_factors: Floats
+    """The product of these two is the component `factors`."""
     common: Floats
-    """For each item, the other guesses, which are the same for all zones."""
+    """For each item, the other components, which are the same for all zones."""
     popular: Floats
     """For each item, from 0 to 1."""
 
@@ -56,8 +56,9 @@ def popularity(requests: Floats) -> Floats:
 
 @dataclass
 class Blend:
-    """Non-negative least squares on past forecasts, each error relative to its Poisson variance.
+    """The weights of the component forecasts.
 
+    They are fitted by non-negative least squares, each error relative to its Poisson variance.
     One request for an item says little and a hundred say much, so there are two rows of weights:
     for rare items and for popular ones. Each item's own lie between them.
     """
@@ -66,74 +67,79 @@ class Blend:
     gram: Floats = field(default_factory=lambda: np.zeros((2 * len(_PRIOR), 2 * len(_PRIOR))))
     target: Floats = field(default_factory=lambda: np.zeros(2 * len(_PRIOR)))
 
-    def learn(self, guesses: Guesses, came: Demand) -> None:
-        """Refits the weights, now that the slot which `guesses` were for has passed."""
-        zone, item = places(guesses.zones, came.zone), places(guesses.items, came.item)
-        volume = floats(np.bincount(zone + 1, came.count, len(guesses.zones) + 1)[1:])
+    def learn(self, components: ComponentForecasts, actual: Demand) -> None:
+        """Refits the weights, now that the slot which `components` were made for has passed."""
+        zone, item = places(components.zones, actual.zone), places(components.items, actual.item)
+        volume = floats(np.bincount(zone + 1, actual.count, len(components.zones) + 1)[1:])
         known = (zone >= 0) & (item >= 0)
-        counts = Rows.of(len(guesses.items), item[known], zone[known], came.count[known])
+        counts = Rows.of(len(components.items), item[known], zone[known], actual.count[known])
         self.gram *= _MEMORY
         self.target *= _MEMORY
-        _add_errors(guesses, volume, counts, _PRIOR, self.gram, self.target)
+        _add_errors(components, volume, counts, _PRIOR, self.gram, self.target)
         gram = self.gram + _PRIOR_REQUESTS * np.eye(len(self.gram))
         target = self.target + _PRIOR_REQUESTS * np.tile(_PRIOR, 2)
         descend(gram, target, self.weights.reshape(-1), 100)
 
 
 @dataclass
-class Volume:
-    """Learns how far the next slot's number of requests follows the last slot, not the mean."""
+class VolumeForecast:
+    """Forecasts a slot's number of requests, between the mean and the last slot's number."""
 
     mean: float = 0.0
-    swing: float = 0.0
-    followed: float = 0.0
-    swung: float = 0.0
+    deviation: float = 0.0
+    covariance: float = 0.0
+    variance: float = 0.0
 
     def learn(self, requests: float) -> None:
-        self.followed = _MEMORY * self.followed + self.swing * (requests - self.mean)
-        self.swung = _MEMORY * self.swung + self.swing**2
+        self.covariance = _MEMORY * self.covariance + self.deviation * (requests - self.mean)
+        self.variance = _MEMORY * self.variance + self.deviation**2
 
     def predict(self, mean: float, last: float) -> float:
-        self.mean, self.swing = mean, last - mean
-        # Chance alone makes swings whose square is about the mean. They should teach nothing.
-        following = self.followed / (self.swung + 4 * mean)
+        self.mean, self.deviation = mean, last - mean
+        # Chance alone makes deviations whose square is about the mean. They should teach nothing.
+        slope = self.covariance / (self.variance + 4 * mean)
         # Short of 1, so that one silent slot does not empty the forecast.
-        return mean + min(max(following, 0), 0.95) * self.swing
+        return mean + min(max(slope, 0), 0.95) * self.deviation
 
 
-def expected(guesses: Guesses, weights: Floats, volume: Floats, cells: int) -> Demand:
+def expected(components: ComponentForecasts, weights: Floats, volume: Floats, cells: int) -> Demand:
     """The blend, for zones that make `volume` requests, in about `cells` cells and one an item."""
-    zone, item, count = _spread(guesses, weights, volume, cells)
+    zone, item, count = _blended_cells(components, weights, volume, cells)
     count = rounded(count)
-    return Demand(guesses.zones[zone], guesses.items[item], count).where(count > 0)
+    return Demand(components.zones[zone], components.items[item], count).where(count > 0)
 
 
 @kernel
-def _guess(guesses: Guesses, item: int, shares: Floats) -> None:
-    """Writes each zone's guesses for `item` into its row of `shares`."""
+def _component_shares(components: ComponentForecasts, item: int, shares: Floats) -> None:
+    """Writes each zone's component forecasts for `item` into its row of `shares`."""
     for zone in range(len(shares)):
         fitted = 0.0
-        for k in range(guesses.item_tastes.shape[1]):
-            fitted += guesses.zone_tastes[zone, k] * guesses.item_tastes[item, k]
+        for k in range(components.item_factors.shape[1]):
+            fitted += components.zone_factors[zone, k] * components.item_factors[item, k]
         shares[zone, 0], shares[zone, 1] = 0.0, fitted
-        for guess in range(guesses.common.shape[1]):
-            shares[zone, 2 + guess] = guesses.common[item, guess]
-    for entry in range(guesses.own.start[item], guesses.own.start[item + 1]):
-        shares[guesses.own.column[entry], 0] = guesses.own.value[entry]
+        for component in range(components.common.shape[1]):
+            shares[zone, 2 + component] = components.common[item, component]
+    for entry in range(components.own.start[item], components.own.start[item + 1]):
+        shares[components.own.column[entry], 0] = components.own.value[entry]
 
 
 @kernel
 def _add_errors(
-    guesses: Guesses, volume: Floats, came: Rows, prior: Floats, gram: Floats, target: Floats
+    components: ComponentForecasts,
+    volume: Floats,
+    actual: Rows,
+    prior: Floats,
+    gram: Floats,
+    target: Floats,
 ) -> None:
     width = len(prior)
     shares, count = np.zeros((len(volume), width)), np.zeros(len(volume))
     products = np.zeros((width, width))
-    for item in range(len(guesses.items)):
-        _guess(guesses, item, shares)
-        for entry in range(came.start[item], came.start[item + 1]):
-            count[came.column[entry]] = came.value[entry]
-        popular, rare = guesses.popular[item], 1 - guesses.popular[item]
+    for item in range(len(components.items)):
+        _component_shares(components, item, shares)
+        for entry in range(actual.start[item], actual.start[item + 1]):
+            count[actual.column[entry]] = actual.value[entry]
+        popular, rare = components.popular[item], 1 - components.popular[item]
         for zone in range(len(volume)):
             variance = 1e-12
             for a in range(width):
@@ -156,30 +162,30 @@ def _add_errors(
 
 
 @kernel
-def _spread(
-    guesses: Guesses, weights: Floats, volume: Floats, cells: int
+def _blended_cells(
+    components: ComponentForecasts, weights: Floats, volume: Floats, cells: int
 ) -> tuple[Ints, Ints, Floats]:
     """Where there are too many cells, an item's small ones are merged into a few of its zones.
 
     The zones are a systematic sample, so an item keeps its total, and a zone its own on average.
     """
-    zones, items = len(volume), len(guesses.items)
+    zones, items = len(volume), len(components.items)
     shares, count = np.zeros((zones, weights.shape[1])), np.zeros(zones)
     small = volume.sum() / cells if zones * items > cells else 0.0
     zone_of, item_of, count_of = [0][:0], [0][:0], [0.0][:0]
     for item in range(items):
-        _guess(guesses, item, shares)
-        merged, popular = 0.0, guesses.popular[item]
+        _component_shares(components, item, shares)
+        merged, popular = 0.0, components.popular[item]
         for zone in range(zones):
             count[zone] = 0.0
-            for guess in range(weights.shape[1]):
-                weight = (1 - popular) * weights[0, guess] + popular * weights[1, guess]
-                count[zone] += volume[zone] * weight * shares[zone, guess]
+            for component in range(weights.shape[1]):
+                weight = (1 - popular) * weights[0, component] + popular * weights[1, component]
+                count[zone] += volume[zone] * weight * shares[zone, component]
             if count[zone] < small:
                 merged += count[zone]
         lump = merged / np.ceil(merged / small) if merged else 1.0
-        # The sample starts at the same point in every slot, so that demand does not hop about.
-        carried = guesses.items[item] * 0.6180339887 % 1 * 0.998 + 0.001
+        # The sample starts at the same point in every slot, so that demand stays in its zones.
+        carried = components.items[item] * 0.6180339887 % 1 * 0.998 + 0.001
         for zone in range(zones):
             if count[zone] < small:
                 carried += count[zone] / lump

@@ -1,4 +1,4 @@
-"""The forecaster `ewma`."""
+"""The forecaster `ewma`: an exponentially weighted moving average."""
 
 from dataclasses import dataclass
 

@@ -29,7 +29,7 @@ def factorize(counts: Counts, users: Floats, items: Floats, empty: float, sweeps
     """
     length = np.sqrt(np.einsum("ik,ik->k", items, items))
     if not length.all():
-        # A taste that nobody has is a fixed point, so it starts afresh.
+        # A factor that no item has is a fixed point, so it starts afresh.
         unused = length == 0
         items[:, unused] = random_stream(0, "tastes").random((len(items), unused.sum())) ** 4
         users[:, unused] = 0
@@ -40,9 +40,9 @@ def factorize(counts: Counts, users: Floats, items: Floats, empty: float, sweeps
     # Each sweep sets out from beyond the last, further the longer that has paid (Ang and Gillis).
     before, last_loss, gains = items.copy(), np.inf, 0
     for sweep in range(sweeps):
-        before, stride = items.copy(), items - before
+        before, step = items.copy(), items - before
         if sweep > 1:
-            np.maximum(items + stride * (gains / (gains + 3)), 0, out=items)
+            np.maximum(items + step * (gains / (gains + 3)), 0, out=items)
         _fit(counts.user, counts.item, counts.count, users, items, items.T @ items, empty)
         loss = _fit(counts.item, counts.user, counts.count, items, users, users.T @ users, empty)
         last_loss, gains = loss, gains + 1 if loss < last_loss else 0

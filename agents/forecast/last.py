@@ -1,4 +1,4 @@
-"""The forecaster `last`."""
+"""The forecaster `last`, which repeats the last slot."""
 
 from dataclasses import dataclass
 

@@ -1,15 +1,22 @@
-"""The forecaster `nmf`."""
+"""The forecaster `nmf`: matrix factorization, blended with plain request counts."""
 
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from edgeflock.agents.forecast.base import Forecaster, check_share
-from edgeflock.agents.forecast.blend import GUESSES, Blend, Guesses, Volume, expected, popularity
+from edgeflock.agents.forecast.blend import (
+    COMPONENTS,
+    Blend,
+    ComponentForecasts,
+    VolumeForecast,
+    expected,
+    popularity,
+)
+from edgeflock.agents.forecast.change_points import long_run_shares
 from edgeflock.agents.forecast.factors import Counts, factorize
-from edgeflock.agents.forecast.jumps import long_run_shares
 from edgeflock.agents.forecast.pool import Pool, partners_of
-from edgeflock.agents.forecast.sparse import Tally, shortlist
+from edgeflock.agents.forecast.sparse import ItemCounts, shortlist
 from edgeflock.agents.log import History, RequestLog
 from edgeflock.agents.neighbourhood import Neighbourhood
 from edgeflock.agents.numbering import places, renumber, values_at
@@ -18,8 +25,8 @@ from edgeflock.model.demand import Demand
 from edgeflock.protocol.slot import Totals
 
 _MOST_RANK = 256
-# The guess from late slots forgets this many times as fast as the others.
-_LATELY = 4
+# The component from recent slots forgets this many times as fast as the others.
+_RECENT = 4
 _COLD_SWEEPS, WARM_SWEEPS = 10, 1
 # The forecast may have this many cells, or twice the last slot's if that is more.
 _CELLS = 1024
@@ -35,7 +42,7 @@ class Nmf(Forecaster):
     """
 
     rank: int = 8
-    """How many tastes users are made of."""
+    """The number of latent factors."""
     decay: float = 0.85
     """What a slot weighs beside the next."""
     empty: float = 1.0
@@ -48,11 +55,11 @@ class Nmf(Forecaster):
     _partners: Ints | None = field(default=None, init=False, repr=False)
     _pool: Pool = field(default_factory=Pool, init=False, repr=False)
     _blend: Blend = field(default_factory=Blend, init=False, repr=False)
-    _volume: Volume = field(default_factory=Volume, init=False, repr=False)
-    _guesses: Guesses | None = field(default=None, init=False, repr=False)
-    _guessed_after: int = field(default=-1, init=False, repr=False)
+    _volume: VolumeForecast = field(default_factory=VolumeForecast, init=False, repr=False)
+    _components: ComponentForecasts | None = field(default=None, init=False, repr=False)
+    _forecast_after: int = field(default=-1, init=False, repr=False)
     _users: Ints = field(default_factory=ints, init=False, repr=False)
-    _user_tastes: Floats = field(default_factory=floats, init=False, repr=False)
+    _user_factors: Floats = field(default_factory=floats, init=False, repr=False)
 
     def __post_init__(self) -> None:
         if not 1 <= self.rank <= _MOST_RANK:
@@ -62,8 +69,8 @@ class Nmf(Forecaster):
 
     @property
     def weights(self) -> dict[str, float]:
-        """What the site has learnt to give each of its guesses, for its popular items."""
-        return dict(zip(GUESSES, self._blend.weights[1].tolist(), strict=True))
+        """The learnt weight of each component forecast, for the site's popular items."""
+        return dict(zip(COMPONENTS, self._blend.weights[1].tolist(), strict=True))
 
     def partners(self, neighbourhood: Neighbourhood) -> Ints:
         if self._partners is None:
@@ -80,25 +87,25 @@ class Nmf(Forecaster):
     ) -> Demand:
         history = log.history(self.decay)
         if not len(history.item):
-            self._guesses, self._users, self._user_tastes = None, ints(), floats()
+            self._components, self._users, self._user_factors = None, ints(), floats()
             return Demand.of()
         mean, last = float(history.count.sum()), float(log.last.count.sum())
-        if self._guesses and log.slots[-1] > self._guessed_after:
-            self._blend.learn(self._guesses, log.last)
+        if self._components and log.slots[-1] > self._forecast_after:
+            self._blend.learn(self._components, log.last)
             self._volume.learn(last)
-        self._guessed_after = int(log.slots[-1])
+        self._forecast_after = int(log.slots[-1])
 
         seen, item = renumber(history.item)
-        site = Tally(seen, np.bincount(item, history.count) / mean)
-        items, common = self._common_guesses(log, site, pooled, neighbourhood)
+        site = ItemCounts(seen, np.bincount(item, history.count) / mean)
+        items, common = self._common_components(log, site, pooled, neighbourhood)
         zones, zone = renumber(history.zone)
         volume = floats(np.bincount(zone, history.count))
         listed = replace(history, zone=zone, item=places(items, seen)[item])
-        self._guesses = Guesses(
+        self._components = ComponentForecasts(
             zones,
             items,
             _own_shares(listed, volume, len(items)),
-            *self._tastes(listed, volume, items),
+            *self._factors(listed, volume, items),
             common,
             popularity(common[:, 0] * mean * log.weights(self.decay).sum()),
         )
@@ -107,52 +114,56 @@ class Nmf(Forecaster):
         if self.blend:
             volume *= self._volume.predict(mean, last) / mean
         else:
-            weights = floats([[guess == "factors" for guess in GUESSES]] * 2)
-        return expected(self._guesses, weights, volume, max(_CELLS, 2 * len(log.last)))
+            weights = floats([[component == "factors" for component in COMPONENTS]] * 2)
+        return expected(self._components, weights, volume, max(_CELLS, 2 * len(log.last)))
 
-    def _common_guesses(
-        self, log: RequestLog, site: Tally, pooled: dict[int, Totals], neighbourhood: Neighbourhood
+    def _common_components(
+        self,
+        log: RequestLog,
+        site: ItemCounts,
+        pooled: dict[int, Totals],
+        neighbourhood: Neighbourhood,
     ) -> tuple[Ints, Floats]:
-        """The items worth forecasting, and the guesses for all zones, in the order of `GUESSES`."""
+        """The items worth forecasting, and the components that all zones have in common."""
         shares = [site, *long_run_shares(log)]
-        for span in (log.history(self.decay**_LATELY), log.last):
-            shares.append(Tally.of(span.item, span.count).over(span.count.sum()))
+        for span in (log.history(self.decay**_RECENT), log.last):
+            shares.append(ItemCounts.of(span.item, span.count).over(span.count.sum()))
         shares += self._pool.add(pooled, site, self.decay)
-        # Where there is nothing to guess from, as when no totals came, the site's mean stands in.
+        # Where there is nothing to go by, as when no totals came, the site's mean stands in.
         shares = [share if len(share.item) else site for share in shares]
 
         items, entry = renumber(np.concatenate([share.item for share in shares]))
         common = np.zeros((len(items), len(shares) + 1))
-        guess = np.repeat(np.arange(len(shares)), [len(share.item) for share in shares])
-        common[entry, guess] = np.concatenate([share.count for share in shares])
+        component = np.repeat(np.arange(len(shares)), [len(share.item) for share in shares])
+        common[entry, component] = np.concatenate([share.count for share in shares])
         weights = self._blend.weights.mean(axis=0)
         likely = common @ weights[2:] + common[:, 0] * weights[:2].sum()
         listed = shortlist(items, likely, neighbourhood)
         self._pool.trim(_POOL_DEPTH * int(listed.sum()))
-        # Without this guess, strangers' totals would earn weight just for naming unseen items.
+        # Without this component, any totals would earn weight just for naming unseen items.
         common[:, -1] = 1 / listed.sum()
         return items[listed], common[listed]
 
-    def _tastes(self, listed: History, volume: Floats, items: Ints) -> tuple[Floats, Floats]:
+    def _factors(self, listed: History, volume: Floats, items: Ints) -> tuple[Floats, Floats]:
         """Updates the last slot's factors. Gives those of the zones, per request, and the items."""
         users, user = renumber(listed.user)
-        if self._guesses:
-            user_tastes = values_at(self._users, self._user_tastes, users)
-            item_tastes = values_at(self._guesses.items, self._guesses.item_tastes, items)
+        if self._components:
+            user_factors = values_at(self._users, self._user_factors, users)
+            item_factors = values_at(self._components.items, self._components.item_factors, items)
         else:
-            user_tastes, item_tastes = (np.zeros((len(of), self.rank)) for of in (users, items))
+            user_factors, item_factors = (np.zeros((len(of), self.rank)) for of in (users, items))
         known = listed.item >= 0
         counts = Counts(*_cells(user[known], listed.item[known], listed.count[known], len(items)))
         # Where empty cells weigh less, the fit settles more slowly.
-        sweeps = WARM_SWEEPS + (self.empty < 1) if self._guesses else _COLD_SWEEPS
-        factorize(counts, user_tastes, item_tastes, float(self.empty), sweeps)
-        self._users, self._user_tastes = users, user_tastes
+        sweeps = WARM_SWEEPS + (self.empty < 1) if self._components else _COLD_SWEEPS
+        factorize(counts, user_factors, item_factors, float(self.empty), sweeps)
+        self._users, self._user_factors = users, user_factors
 
-        # A user who moves lends each zone their tastes in proportion to their requests there.
+        # A user who moves lends each zone their factors in proportion to their requests there.
         zone, visitor, count = _cells(listed.zone, user, listed.count, len(users))
         part = count / np.bincount(visitor, count)[visitor] / volume[zone]
         first = starts(zone, len(volume))[:-1]
-        return np.add.reduceat(user_tastes[visitor] * part[:, None], first), item_tastes
+        return np.add.reduceat(user_factors[visitor] * part[:, None], first), item_factors
 
 
 def _own_shares(listed: History, volume: Floats, items: int) -> Rows:
@@ -165,6 +176,6 @@ def _own_shares(listed: History, volume: Floats, items: int) -> Rows:
 
 def _cells(row: Ints, column: Ints, count: Floats, width: int) -> tuple[Ints, Ints, Floats]:
     """Adds up repeats, and sorts by row and then column."""
-    cell, total = Tally.of(row * width + column, count)
+    cell, total = ItemCounts.of(row * width + column, count)
     row = cell // width
     return row, cell - row * width, total

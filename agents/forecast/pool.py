@@ -1,10 +1,10 @@
-"""What a site learns from its neighbours' item totals."""
+"""Pools neighbouring sites' request counts, as an input to a site's forecast."""
 
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from edgeflock.agents.forecast.sparse import Tally
+from edgeflock.agents.forecast.sparse import ItemCounts
 from edgeflock.agents.neighbourhood import Neighbourhood
 from edgeflock.agents.numbering import renumber
 from edgeflock.model.arrays import Ints, floats, ints
@@ -12,7 +12,7 @@ from edgeflock.protocol.slot import Totals
 
 MOST_PARTNERS = 12
 # A partner's weight falls by e to this power for each nat by which its requests surprise the site.
-_CHOOSINESS = 3.0
+_SIMILARITY_EXPONENT = 3.0
 
 
 def partners_of(neighbourhood: Neighbourhood) -> Ints:
@@ -27,23 +27,27 @@ def partners_of(neighbourhood: Neighbourhood) -> Ints:
 class Pool:
     """The partners' requests by item, with more weight on partners whose tastes are the site's."""
 
-    decayed: Tally = field(default_factory=lambda: Tally(ints(), floats()))
+    decayed: ItemCounts = field(default_factory=lambda: ItemCounts(ints(), floats()))
     requests: float = 0.0
     """What `decayed` would add up to if its tail had never been dropped."""
     fit: dict[int, tuple[float, float]] = field(default_factory=dict)
     """By partner, decayed: the log-likelihood of its requests under the site's, and how many."""
 
-    def add(self, pooled: dict[int, Totals], own: Tally, decay: float) -> tuple[Tally, Tally]:
+    def add(
+        self, pooled: dict[int, Totals], own: ItemCounts, decay: float
+    ) -> tuple[ItemCounts, ItemCounts]:
         """Takes in a slot's totals. Gives each item's share over time, and in that slot alone."""
-        heard = {
-            site: Tally(totals.item, totals.count)
+        received = {
+            site: ItemCounts(totals.item, totals.count)
             for site, totals in sorted(pooled.items())
             if totals.count.any()
         }
-        latest = Tally.blend(zip(self._trust(heard, own, decay), heard.values(), strict=True))
+        latest = ItemCounts.blend(
+            zip(self._partner_weights(received, own, decay), received.values(), strict=True)
+        )
         requests = float(latest.count.sum())
         if requests:
-            self.decayed = Tally.blend([(decay, self.decayed), (1, latest)])
+            self.decayed = ItemCounts.blend([(decay, self.decayed), (1, latest)])
             self.requests = decay * self.requests + requests
         return self.decayed.over(self.requests), latest.over(requests)
 
@@ -53,17 +57,19 @@ class Pool:
         if len(count) > items:
             self.decayed = self.decayed.where(count > np.partition(count, -items - 1)[-items - 1])
 
-    def _trust(self, heard: dict[int, Tally], own: Tally, decay: float) -> list[float]:
-        if not heard:
+    def _partner_weights(
+        self, received: dict[int, ItemCounts], own: ItemCounts, decay: float
+    ) -> list[float]:
+        if not received:
             return []
-        item, count = map(np.concatenate, zip(*heard.values(), strict=True))
+        item, count = map(np.concatenate, zip(*received.values(), strict=True))
         asked, entry = renumber(item)
         # An item that the site has not seen is taken as half as likely as its average one.
         likelihood = np.log(own.at(asked) + 0.5 / max(len(own.item), 1))[entry]
-        first = np.cumsum([0, *(len(totals.item) for totals in heard.values())])[:-1]
+        first = np.cumsum([0, *(len(totals.item) for totals in received.values())])[:-1]
         sums = np.add.reduceat([count * likelihood, count], first, axis=1)
-        for site, (fit, requests) in zip(heard, sums.T.tolist(), strict=True):
+        for site, (fit, requests) in zip(received, sums.T.tolist(), strict=True):
             old_fit, old_requests = self.fit.get(site, (0, 0))
             self.fit[site] = decay * old_fit + fit, decay * old_requests + requests
-        mean = floats([self.fit[site][0] / self.fit[site][1] for site in heard])
-        return list(np.exp(_CHOOSINESS * (mean - mean.max())))
+        mean = floats([self.fit[site][0] / self.fit[site][1] for site in received])
+        return list(np.exp(_SIMILARITY_EXPONENT * (mean - mean.max())))

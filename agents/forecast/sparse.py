@@ -1,4 +1,4 @@
-"""What keeps a forecast, and the work of making it, in proportion to a site's own traffic."""
+"""Sparse counts by item, and the shortlist that keeps a forecast small."""
 
 from collections.abc import Iterable
 from typing import NamedTuple, Self
@@ -16,8 +16,8 @@ _FEWEST_ITEMS = 128
 _OWN_CAPACITIES = 4
 
 
-class Tally(NamedTuple):
-    """A number for each of some items, in order."""
+class ItemCounts(NamedTuple):
+    """A sparse vector: a count for each of some items, sorted by item."""
 
     item: Ints
     count: Floats  # type: ignore[assignment]
@@ -29,7 +29,7 @@ class Tally(NamedTuple):
         return cls(items, floats(np.bincount(entry, count, len(items))))
 
     @classmethod
-    def blend(cls, parts: Iterable[tuple[float, "Tally"]]) -> Self:
+    def blend(cls, parts: Iterable[tuple[float, "ItemCounts"]]) -> Self:
         """The weighted sum of `parts`."""
         items, counts = [ints()], [floats()]
         for weight, part in parts:
@@ -40,11 +40,11 @@ class Tally(NamedTuple):
     def at(self, items: Ints) -> Floats:
         return values_at(self.item, self.count, items)
 
-    def where(self, keep: Bools) -> "Tally":
-        return Tally(self.item[keep], self.count[keep])
+    def where(self, keep: Bools) -> "ItemCounts":
+        return ItemCounts(self.item[keep], self.count[keep])
 
-    def over(self, total: float) -> "Tally":
-        return Tally(self.item, self.count / (total or 1))
+    def over(self, total: float) -> "ItemCounts":
+        return ItemCounts(self.item, self.count / (total or 1))
 
 
 def shortlist(items: Ints, count: Floats, neighbourhood: Neighbourhood) -> Bools:

@@ -13,6 +13,8 @@ __all__ = ["Bound", "upper_bound"]
 
 
 class Bound(NamedTuple):
+    """An upper bound on revenue, and the method that gave it."""
+
     revenue: float
     method: str
 

@@ -1,11 +1,11 @@
 """A Lagrangian relaxation of the program over all slots, in bounded time and memory.
 
-Two kinds of price stand in for all that ties sites and slots together:
+Two kinds of Lagrange multiplier, or price, stand in for all that ties sites and slots together:
 
 - An entry of demand is granted `assured` benefit outright, and every copy in reach earns only what
   it would save beyond that, whatever other sites hold.
-- A site pays a `toll` for holding an item, which goes back to it if it held the item in the slot
-  before, and to every supplier that did, less the price of the transfer.
+- A site pays a `holding` price for each item, which goes back to it if it held the item in the
+  slot before, and to every supplier that did, less the price of the transfer.
 
 Each site and slot is then a fractional knapsack, and at any prices their sum is an upper bound.
 Subgradient steps lower it.
@@ -28,7 +28,7 @@ _SLOT = 50
 # Inner-loop steps for the whole run, and what a call from Python counts as.
 _WORK, _CALL = 2e10, 30_000
 _FEWEST_STEPS, _MOST_STEPS = 12, 400
-_FIRST_STRIDE, _LAST_STRIDE = 0.2, 0.005
+_FIRST_STEP, _LAST_STEP = 0.2, 0.005
 _MOMENTUM = 0.7
 
 Slot = tuple[World, Demand]
@@ -60,7 +60,7 @@ def _windows(world: World, slots: Iterable[Slot]) -> Iterator[list[Slot]]:
         yield window
 
 
-class _Priced:
+class _SlotMultipliers:
     """One slot's demand by zone, with what each entry is assured of."""
 
     def __init__(self, serving: World, demand: Demand, items: Ints) -> None:
@@ -74,7 +74,7 @@ class _Priced:
         self.limit = serving.items.latency_limit[items]
         self.most = self.wanted.value * self.limit[self.wanted.column] * (in_reach > 0)
         self.assured = self.most * 0.3
-        self.push = np.zeros(len(demand))
+        self.momentum = np.zeros(len(demand))
         self.work = 2 * int(in_reach.sum())
 
 
@@ -82,17 +82,17 @@ def _window_bound(world: World, window: list[Slot], opening: float, work: float)
     """`opening` is what a unit of size costs in the first slot, whatever was held before."""
     items = np.unique(np.concatenate([demand.item for _, demand in window]))
     size, room = world.items.size[items], world.network.capacity + SLACK
-    slots = [_Priced(serving, demand, items) for serving, demand in window]
-    toll = np.full((len(slots) - 1, world.sites, len(items)), world.origin_price * 0.1)
-    push, excess = np.zeros_like(toll), np.zeros_like(toll)
+    slots = [_SlotMultipliers(serving, demand, items) for serving, demand in window]
+    holding = np.full((len(slots) - 1, world.sites, len(items)), world.origin_price * 0.1)
+    momentum, excess = np.zeros_like(holding), np.zeros_like(holding)
     none = np.zeros((0, len(items)))
-    tolls, excesses = [none, *toll, none], [none, *excess, none]
+    holdings, excesses = [none, *holding, none], [none, *excess, none]
 
     a_step = sum(slot.work + world.sites * len(items) + _CALL for slot in slots)
     a_step += (len(slots) - 1) * len(items) * (len(world.suppliers.column) + 4 * world.sites)
     steps = int(np.clip(work / a_step, _FEWEST_STEPS, _MOST_STEPS))
     least = float(sum(slot.most.sum() for slot in slots))
-    for stride in np.geomspace(_FIRST_STRIDE, _LAST_STRIDE, steps):
+    for step_size in np.geomspace(_FIRST_STEP, _LAST_STEP, steps):
         total = 0.0
         for t, slot in enumerate(slots):
             served = np.zeros(len(slot.assured))
@@ -105,23 +105,25 @@ def _window_bound(world: World, window: list[Slot], opening: float, work: float)
                 room,
                 floats(slot.assured),
                 opening if t == 0 else 0.0,
-                tolls[t],
-                tolls[t + 1],
+                holdings[t],
+                holdings[t + 1],
                 served,
                 excesses[t],
                 excesses[t + 1],
             )
-            _move(slot.assured, slot.push, served - 1, stride, slot.most)
-        _move(toll, push, excess, stride, world.origin_price)
+            _subgradient_step(slot.assured, slot.momentum, served - 1, step_size, slot.most)
+        _subgradient_step(holding, momentum, excess, step_size, world.origin_price)
         excess[:] = 0
         least = min(least, total)
     return least
 
 
-def _move(price: Floats, push: Floats, excess: Floats, stride: float, most: Floats | float) -> None:
-    push *= _MOMENTUM
-    push += (1 - _MOMENTUM) * excess
-    price += push * (stride * most)
+def _subgradient_step(
+    price: Floats, momentum: Floats, excess: Floats, step_size: float, most: Floats | float
+) -> None:
+    momentum *= _MOMENTUM
+    momentum += (1 - _MOMENTUM) * excess
+    price += momentum * (step_size * most)
     np.clip(price, 0, most, out=price)
 
 
@@ -135,8 +137,8 @@ def _knapsacks(
     room: Floats,
     assured: Floats,
     opening: float,
-    toll: Floats,
-    next_toll: Floats,
+    holding: Floats,
+    next_holding: Floats,
     served: Floats,
     excess: Floats,
     next_excess: Floats,
@@ -146,40 +148,40 @@ def _knapsacks(
     total = 0.0
     for site in range(len(room)):
         for item in range(len(size)):
-            value[item] = -toll[site, item] if len(toll) else -opening
+            value[item] = -holding[site, item] if len(holding) else -opening
         # Links run both ways, so a site's suppliers are also those that it supplies.
         peers = range(suppliers.start[site], suppliers.start[site + 1])
-        if len(next_toll):
+        if len(next_holding):
             for item in range(len(size)):
-                value[item] += next_toll[site, item]
+                value[item] += next_holding[site, item]
             for peer in peers:
                 other, price = suppliers.column[peer], suppliers.value[peer]
                 for item in range(len(size)):
-                    value[item] += max(next_toll[other, item] - price, 0.0)
+                    value[item] += max(next_holding[other, item] - price, 0.0)
         for item in range(len(size)):
             value[item] *= size[item]
-        for heard in range(audience.start[site], audience.start[site + 1]):
-            zone, distance = audience.column[heard], audience.value[heard]
+        for near in range(audience.start[site], audience.start[site + 1]):
+            zone, distance = audience.column[near], audience.value[near]
             for entry in range(wanted.start[zone], wanted.start[zone + 1]):
                 item = wanted.column[entry]
                 worth = wanted.value[entry] * (limit[item] - distance)
                 value[item] += max(worth - assured[entry], 0.0)
 
         chosen = _fill(value, size, room[site], share)
-        for heard in range(audience.start[site], audience.start[site + 1]):
-            zone, distance = audience.column[heard], audience.value[heard]
+        for near in range(audience.start[site], audience.start[site + 1]):
+            zone, distance = audience.column[near], audience.value[near]
             for entry in range(wanted.start[zone], wanted.start[zone + 1]):
                 item = wanted.column[entry]
                 if share[item] and wanted.value[entry] * (limit[item] - distance) > assured[entry]:
                     served[entry] += share[item]
         for _, item in chosen:
             total += value[item] * share[item]
-            if len(toll):
+            if len(holding):
                 excess[site, item] += share[item]
-            if len(next_toll):
+            if len(next_holding):
                 next_excess[site, item] -= share[item]
                 for peer in peers:
-                    if next_toll[suppliers.column[peer], item] > suppliers.value[peer]:
+                    if next_holding[suppliers.column[peer], item] > suppliers.value[peer]:
                         next_excess[suppliers.column[peer], item] -= share[item]
             share[item] = 0.0
     return total

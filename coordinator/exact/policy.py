@@ -29,7 +29,7 @@ class ExactPolicy(CentralPolicy):
 
 
 class SlotOptimum(ExactPolicy):
-    """An exact policy that is no more than its aims and constraints."""
+    """An exact policy that is defined by its objectives and constraints alone."""
 
     def options(self, view: View) -> Options:
         return Options(view.world, view.demand)

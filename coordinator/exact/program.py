@@ -49,7 +49,9 @@ class Options:
 
 
 class Program:
-    """The first columns say whether a site holds an item. The rest are `groups`.
+    """The variables of one slot's integer program.
+
+    The first columns say whether a site holds an item. The rest are `groups`.
 
     A group is the sites within some distance of a zone, and its column says whether any of them
     holds the item. Zones and distances with the same sites share a group, and a group of one site

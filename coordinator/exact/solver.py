@@ -52,7 +52,9 @@ class AtMost(NamedTuple):
         return bool(self.form @ point <= self.most + _LEEWAY * np.abs(self.form).max(initial=0))
 
 
-class Found(NamedTuple):
+class Solution(NamedTuple):
+    """What the solver found, and how far from the optimum that may be."""
+
     point: Floats | None
     """The best columns found that meet the constraints."""
     bound: float
@@ -72,7 +74,7 @@ def minimise(
     known: Sequence[Floats],
     deadline: float,
     settle_ties: bool = True,
-) -> Found:
+) -> Solution:
     """The least `aim`, and with `settle_ties` then the fewest changes to what is held.
 
     The answer is no worse than any of the `known` points that meets the constraints.
@@ -119,8 +121,8 @@ def minimise(
         relaxed = False
     best = min(filter(meets, points), key=lambda point: float(cost @ point), default=None)
     if proven and best is not None:
-        return Found(best, float(aim @ best), True)
-    return Found(best, (bound - tie_costs) / scale, proven)
+        return Solution(best, float(aim @ best), True)
+    return Solution(best, (bound - tie_costs) / scale, proven)
 
 
 def _changes(program: Program) -> Floats:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from edgeflock.agents.forecast.base import Forecaster
-from edgeflock.agents.forecast.sparse import Tally
+from edgeflock.agents.forecast.sparse import ItemCounts
 from edgeflock.agents.log import RequestLog
 from edgeflock.agents.neighbourhood import Neighbourhood
 from edgeflock.agents.task import describe
@@ -53,7 +53,10 @@ class _Sums:
 
     def add(self, forecast: Demand, came: Demand, top: int) -> None:
         self.requests += came.count.sum()
-        expected, asked = Tally.of(forecast.item, forecast.count), Tally.of(came.item, came.count)
+        expected, asked = (
+            ItemCounts.of(forecast.item, forecast.count),
+            ItemCounts.of(came.item, came.count),
+        )
         self.on_top += asked.at(_top_items(expected, top)).sum()
         self.forecast += expected.count.sum()
         self.on_forecast += asked.at(expected.item).sum()
@@ -160,7 +163,7 @@ def _by_home(world: World, requests: Requests) -> list[Requests]:
     return [requests.take(rows.columns(site + 1)) for site in range(world.sites)]
 
 
-def _top_items(expected: Tally, top: int) -> Ints:
+def _top_items(expected: ItemCounts, top: int) -> Ints:
     """Ties go to the earlier item, also among those that are not forecast at all."""
     ranked = expected.item[np.argsort(-expected.count, kind="stable")]
     return np.append(ranked, (expected.at(np.arange(top)) == 0).nonzero()[0])[:top]

@@ -1,1 +1,1 @@
-"""The ways of choosing items that several policies share."""
+"""Solvers for choosing items that several policies share."""

@@ -1,4 +1,4 @@
-"""Fills a site from a ranking."""
+"""First fit: fills a site with items in a given order, passing over those that do not fit."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""Fills empty sites greedily, always with the copy of an item that adds most benefit."""
+"""Lazy greedy placement: fills empty sites, always with the copy that adds most benefit."""
 
 from typing import NamedTuple
 
@@ -19,6 +19,8 @@ _Index = tuple[Ints, Ints, Ints]
 
 
 class _Problem(NamedTuple):
+    """One slot's demand and network, as the arrays that the kernels read."""
+
     wanted: Rows
     """For each item, the zones that want it and how much."""
     reach: Rows
@@ -26,12 +28,13 @@ class _Problem(NamedTuple):
     limit: Floats
     size: Floats
     row: Ints
+    """For each item, its row in the table of gains."""
     bits: int
-    """How many it takes to number the sites."""
+    """How many bits a site's number takes."""
 
 
 class Greedy:
-    """Greedy passes over one slot's demand."""
+    """Computes greedy placements for one slot's demand, sharing the set-up between passes."""
 
     def __init__(self, world: World, demand: Demand) -> None:
         items = world.items
@@ -55,7 +58,7 @@ class Greedy:
             bits,
         )
         self._gains = np.empty((rows + 1, world.sites), np.int64)
-        self._first = _first_offers(self._problem, self._gains, self._room)
+        self._first = _first_candidates(self._problem, self._gains, self._room)
         self._index = _index(self._problem.wanted, world.zones)
 
     def fill(self, *, per_size: bool) -> tuple[Placement, float]:
@@ -75,49 +78,52 @@ class Greedy:
 def _fill(
     problem: _Problem, index: _Index, first: Ints, weight: Floats, gains: Ints, room: Floats
 ) -> tuple[Ints, Ints, int]:
-    """A lazy greedy with one offer an item in its heap, as a copy changes no other item's gains."""
+    """A lazy greedy with a heap of each item's best candidate copy.
+
+    One candidate an item is enough, since a copy changes no other item's gains.
+    """
     size, bits, last = problem.size, problem.bits, (1 << problem.bits) - 1
-    offered = np.flatnonzero(first >> bits)
-    # An offer's rank, and its site and item. One that is spent ranks at infinity.
-    rank, copy = np.full(len(offered) + 1, np.inf), np.zeros(len(offered) + 1, np.int64)
+    wanted = np.flatnonzero(first >> bits)
+    # A candidate's rank, and its site and item. One that is used up ranks at infinity.
+    rank, copy = np.full(len(wanted) + 1, np.inf), np.zeros(len(wanted) + 1, np.int64)
     smallest = np.inf
-    for at in range(len(offered) - 1, -1, -1):
-        item = offered[at]
+    for at in range(len(wanted) - 1, -1, -1):
+        item = wanted[at]
         site = last - (first[item] & last)
-        _sink(rank, copy, at, -(first[item] >> bits) / weight[item], pair(site, item))
+        _sift_down(rank, copy, at, -(first[item] >> bits) / weight[item], pair(site, item))
         smallest = min(smallest, size[item])
     saved = np.zeros(len(problem.wanted.column), np.int64)
-    bettered = np.empty((2, len(problem.reach.start)), np.int64)
+    improved = np.empty((2, len(problem.reach.start)), np.int64)
     sites, items = [0 for _ in range(0)], [0 for _ in range(0)]
     total, too_large = 0, np.inf
     while rank[0] < np.inf and smallest < too_large:
         site, item = first_of(copy[0]), second_of(copy[0])
         if size[item] >= too_large:
-            _sink(rank, copy, 0, np.inf, 0)
+            _sift_down(rank, copy, 0, np.inf, 0)
             continue
         gain = gains[problem.row[item]]
         if problem.row[item] == 0:
-            _work_out(problem, item, saved, gain)
+            _marginal_gains(problem, item, saved, gain)
         if size[item] <= room[site]:
             room[site] -= size[item]
             sites.append(site)
             items.append(item)
             total += gain[site]
-            _add(problem, index, site, item, saved, gain, bettered)
-        offer = _best_offer(gain, room, size[item], bits)
-        if offer >> bits:
-            site = last - (offer & last)
-            _sink(rank, copy, 0, -(offer >> bits) / weight[item], pair(site, item))
+            _place_copy(problem, index, site, item, saved, gain, improved)
+        candidate = _best_candidate(gain, room, size[item], bits)
+        if candidate >> bits:
+            site = last - (candidate & last)
+            _sift_down(rank, copy, 0, -(candidate >> bits) / weight[item], pair(site, item))
         else:
-            _sink(rank, copy, 0, np.inf, 0)
-            if not offer:
+            _sift_down(rank, copy, 0, np.inf, 0)
+            if not candidate:
                 too_large = size[item]
     return np.array(sites), np.array(items), total
 
 
 @kernel
-def _sink(rank: Floats, copy: Ints, at: int, its_rank: float, its_copy: int) -> None:
-    """Puts an offer at or below `at` in a heap whose last place is spare.
+def _sift_down(rank: Floats, copy: Ints, at: int, its_rank: float, its_copy: int) -> None:
+    """Sifts a candidate down from position `at` of a binary heap whose last place is spare.
 
     It picks a child without a branch, which takes a tenth off a pass beside `heapq`.
     """
@@ -134,33 +140,38 @@ def _sink(rank: Floats, copy: Ints, at: int, its_rank: float, its_copy: int) -> 
 
 
 @kernel
-def _first_offers(problem: _Problem, gains: Ints, room: Floats) -> Ints:
-    offers = np.zeros(len(problem.size), np.int64)
+def _first_candidates(problem: _Problem, gains: Ints, room: Floats) -> Ints:
+    """Each item's best candidate while all sites are empty."""
+    candidates = np.zeros(len(problem.size), np.int64)
     saved = np.zeros(len(problem.wanted.column), np.int64)
-    for item in range(len(offers)):
+    for item in range(len(candidates)):
         if problem.wanted.start[item] < problem.wanted.start[item + 1]:
             gain = gains[problem.row[item]]
-            _work_out(problem, item, saved, gain)
-            offers[item] = _best_offer(gain, room, problem.size[item], problem.bits)
-    return offers
+            _marginal_gains(problem, item, saved, gain)
+            candidates[item] = _best_candidate(gain, room, problem.size[item], problem.bits)
+    return candidates
 
 
 @kernel
-def _best_offer(gain: Ints, room: Floats, size: float, bits: int) -> int:
-    """The largest gain, above `bits` that count its site backwards; 0 if no site has room.
+def _best_candidate(gain: Ints, room: Floats, size: float, bits: int) -> int:
+    """Finds the site with room at which an item gains most. Gives 0 if no site has room.
 
-    As one number, it is found in a vector loop.
+    The gain and the site are packed into one integer, so that a vectorized maximum finds both.
+    The low `bits` count the site from the last, so that ties go to the earlier site.
     """
     best = 0
     for site in range(len(gain)):
-        offer = gain[site] << bits | ((1 << bits) - 1 - site)
-        best = max(best, offer if size <= room[site] else 0)
+        candidate = gain[site] << bits | ((1 << bits) - 1 - site)
+        best = max(best, candidate if size <= room[site] else 0)
     return best
 
 
 @kernel
-def _work_out(problem: _Problem, item: int, saved: Ints, gain: Ints) -> None:
-    """Puts into `gain` what a copy at each site would add to what the entries have `saved`."""
+def _marginal_gains(problem: _Problem, item: int, saved: Ints, gain: Ints) -> None:
+    """Computes the marginal gain of a copy of `item` at each site, into `gain`.
+
+    `saved` is the benefit that each entry of the demand already gets from earlier copies.
+    """
     wanted, reach, limit = problem.wanted, problem.reach, problem.limit[item]
     gain[:] = 0
     for entry in range(wanted.start[item], wanted.start[item + 1]):
@@ -174,31 +185,31 @@ def _work_out(problem: _Problem, item: int, saved: Ints, gain: Ints) -> None:
 
 
 @kernel
-def _add(
+def _place_copy(
     problem: _Problem,
     index: _Index,
     site: int,
     item: int,
     saved: Ints,
     gain: Ints,
-    bettered: Ints,
+    improved: Ints,
 ) -> None:
-    """Serves the item from a new copy at `site`, and lowers every site's `gain` to match."""
+    """Places a copy of `item` at `site`, and updates the marginal gains of further copies."""
     wanted, reach, audience = problem.wanted, problem.reach, problem.audience
     limit, last = problem.limit[item], wanted.start[item + 1] - 1
     first_bucket, shift, bucket = index[0][item], index[1][item], index[2]
     found = 0
-    for heard in range(np.uint64(audience.start[site]), np.uint64(audience.start[site + 1])):
-        zone = audience.column[heard]
+    for served in range(np.uint64(audience.start[site]), np.uint64(audience.start[site + 1])):
+        zone = audience.column[served]
         entry = bucket[np.uint64(first_bucket + (zone >> shift))]
         while (wanted.column[np.uint64(entry)] < zone) & (entry < last):
             entry += 1
         at = np.uint64(entry)
-        after = int(wanted.value[at] * (limit - audience.value[heard]))
-        bettered[0, found], bettered[1, found] = entry, after
+        after = int(wanted.value[at] * (limit - audience.value[served]))
+        improved[0, found], improved[1, found] = entry, after
         found += (wanted.column[at] == zone) & (after > saved[at])
     for k in range(found):
-        entry, after = bettered[0, k], bettered[1, k]
+        entry, after = improved[0, k], improved[1, k]
         zone, count, before = wanted.column[entry], wanted.value[entry], saved[entry]
         saved[entry] = after
         for near in range(np.uint64(reach.start[zone]), np.uint64(reach.start[zone + 1])):
@@ -210,8 +221,9 @@ def _add(
 
 @kernel
 def _index(wanted: Rows, zones: int) -> _Index:
-    """Finds a zone's entry in about one step: each item's buckets, by the zone's leading bits.
+    """Builds an index that finds the demand's entry for an item and a zone in about one step.
 
+    Each item's entries are put in buckets by the zone's leading bits.
     Gives each item's first bucket and shift, and the entry at which to start from each bucket.
     """
     items = len(wanted.start) - 1

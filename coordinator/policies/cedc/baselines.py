@@ -11,6 +11,8 @@ from edgeflock.model.arrays import Floats
 
 
 class _Capped(SlotOptimum):
+    """An exact policy that keeps each slot's mean latency within the bound."""
+
     source = "Xia et al. 2020"
 
     def constraints(self, view: View, program: Program) -> list[AtMost]:

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-from edgeflock.coordinator.policies.edc.spread import each_item, until_covered
-from edgeflock.coordinator.policies.merits import neighbours, requests_covered
+from edgeflock.coordinator.policies.edc.item_by_item import each_item, until_covered
+from edgeflock.coordinator.policies.site_rankings import neighbours, requests_covered
 from edgeflock.coordinator.policy import CentralPolicy, View
 from edgeflock.model.placement import Placement
 

@@ -7,8 +7,8 @@ import numpy as np
 from edgeflock.coordinator.exact.policy import ExactPolicy, note_gap, solve
 from edgeflock.coordinator.exact.program import Options, Program
 from edgeflock.coordinator.exact.solver import AtMost
-from edgeflock.coordinator.policies.edc.spread import each_item, until_covered
-from edgeflock.coordinator.policies.merits import neighbours
+from edgeflock.coordinator.policies.edc.item_by_item import each_item, until_covered
+from edgeflock.coordinator.policies.site_rankings import neighbours
 from edgeflock.coordinator.policy import View
 from edgeflock.model.arrays import Ints
 from edgeflock.model.demand import Demand

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from edgeflock.coordinator.policies.merits import neighbours, requests_covered
+from edgeflock.coordinator.policies.site_rankings import neighbours, requests_covered
 from edgeflock.coordinator.policy import CentralPolicy, View
 from edgeflock.model.arrays import Bools, Floats, Ints, Rows
 from edgeflock.model.demand import Demand
@@ -13,9 +13,12 @@ from edgeflock.model.solvers.first_fit import first_fit
 from edgeflock.model.world import World
 
 
-class Filler:
-    """The paper ranks sites and not items. Here a site fills up with the items that serve most
-    requests not yet served, and among equals with the most requested."""
+class SiteFiller:
+    """Chooses the items of one site at a time, since the paper ranks sites and not items.
+
+    A site takes the items that serve most requests not yet served, and among equals the most
+    requested.
+    """
 
     def __init__(self, world: World, demand: Demand) -> None:
         self._world, self._demand = world, demand
@@ -26,8 +29,8 @@ class Filler:
     def fill(self, site: int, served: Bools) -> Ints:
         """What `site` is to hold. Marks the entries of the demand that this serves in `served`."""
         items, audience = self._world.items, self._world.audience
-        heard = self._entries.take(audience.columns(site))
-        distance, entry = audience.values(site)[heard.row_of_entries()], heard.column
+        in_reach = self._entries.take(audience.columns(site))
+        distance, entry = audience.values(site)[in_reach.row_of_entries()], in_reach.column
         entry = entry[(distance <= items.latency_limit[self._demand.item[entry]]) & ~served[entry]]
         item = self._demand.item[entry]
         gain = np.bincount(item, self._demand.count[entry], len(items))
@@ -37,9 +40,9 @@ class Filler:
         return taken
 
 
-def fill_sites(view: View, merit: Floats) -> Placement:
-    filler, served = Filler(view.world, view.demand), np.zeros(len(view.demand), bool)
-    order = np.argsort(-merit, kind="stable").tolist()
+def fill_sites(view: View, priority: Floats) -> Placement:
+    filler, served = SiteFiller(view.world, view.demand), np.zeros(len(view.demand), bool)
+    order = np.argsort(-priority, kind="stable").tolist()
     return Placement.from_sites({site: filler.fill(site, served) for site in order})
 
 

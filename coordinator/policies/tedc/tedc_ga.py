@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from edgeflock.coordinator.policies.tedc.fill import Filler
+from edgeflock.coordinator.policies.tedc.fill import SiteFiller
 from edgeflock.coordinator.policy import CentralPolicy, View
 from edgeflock.model.placement import Placement
 from edgeflock.model.scoring.service import serve
@@ -12,7 +12,9 @@ from edgeflock.model.solvers.first_fit import first_fit
 _TOURNAMENT = 3
 
 
-class _Member(NamedTuple):
+class _Individual(NamedTuple):
+    """A placement of the population, with its fitness."""
+
     placement: Placement
     fitness: tuple[float, float, float]
 
@@ -42,15 +44,15 @@ class TedcGa(CentralPolicy):
             raise ValueError(f"mutation is {self.mutation}. Give a share from 0 to 1.")
 
     def place(self, view: View) -> Placement:
-        filler = Filler(view.world, view.demand)
-        members = [_judged(view, _at_random(view, filler)) for _ in range(self.population)]
+        filler = SiteFiller(view.world, view.demand)
+        members = [_evaluated(view, _at_random(view, filler)) for _ in range(self.population)]
         for _ in range(self.generations):
             members.sort(key=lambda member: member.fitness, reverse=True)
             children = [self._child(view, filler, members) for _ in range(self.population - 1)]
-            members[1:] = [_judged(view, child) for child in children]
+            members[1:] = [_evaluated(view, child) for child in children]
         return max(members, key=lambda member: member.fitness).placement
 
-    def _child(self, view: View, filler: Filler, fittest_first: list[_Member]) -> Placement:
+    def _child(self, view: View, filler: SiteFiller, fittest_first: list[_Individual]) -> Placement:
         world, random = view.world, view.random
         winners = random.integers(len(fittest_first), size=(2, _TOURNAMENT)).min(axis=1)
         mother, father = (fittest_first[int(winner)].placement for winner in winners)
@@ -64,7 +66,7 @@ class TedcGa(CentralPolicy):
         return others | Placement.from_sites({site: refilled})
 
 
-def _at_random(view: View, filler: Filler) -> Placement:
+def _at_random(view: View, filler: SiteFiller) -> Placement:
     size, capacities = view.world.items.size, view.world.network.capacity
     return Placement.from_sites(
         {
@@ -74,7 +76,7 @@ def _at_random(view: View, filler: Filler) -> Placement:
     )
 
 
-def _judged(view: View, placement: Placement) -> _Member:
+def _evaluated(view: View, placement: Placement) -> _Individual:
     service = serve(view.world, view.demand, placement)
     storage = view.world.items.size[placement.item].sum()
-    return _Member(placement, (service.hits, -service.hit_distance, -storage))
+    return _Individual(placement, (service.hits, -service.hit_distance, -storage))

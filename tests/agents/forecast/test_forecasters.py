@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from edgeflock.agents.forecast.change_points import long_run_shares
 from edgeflock.agents.forecast.ewma import Ewma
-from edgeflock.agents.forecast.jumps import long_run_shares
 from edgeflock.agents.forecast.last import Last
 from edgeflock.agents.forecast.nmf import Nmf
 from edgeflock.agents.forecast.sparse import shortlist
