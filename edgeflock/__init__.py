@@ -8,6 +8,9 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from edgeflock.agents.forecast.base import Forecaster as Forecaster
+    from edgeflock.agents.log import History as History
+    from edgeflock.agents.log import RequestLog as RequestLog
+    from edgeflock.agents.neighbourhood import Neighbourhood as Neighbourhood
     from edgeflock.agents.policy import Exchange as Exchange
     from edgeflock.agents.policy import Site as Site
     from edgeflock.agents.policy import SitePolicy as SitePolicy
@@ -16,10 +19,17 @@ if TYPE_CHECKING:
     from edgeflock.coordinator.policy import View as View
     from edgeflock.model.arrays import Floats as Floats
     from edgeflock.model.arrays import Ints as Ints
+    from edgeflock.model.arrays import Rows as Rows
     from edgeflock.model.demand import Demand as Demand
     from edgeflock.model.errors import InputError as InputError
     from edgeflock.model.errors import RunError as RunError
+    from edgeflock.model.network import Catalogue as Catalogue
+    from edgeflock.model.network import Network as Network
     from edgeflock.model.placement import Placement as Placement
+    from edgeflock.model.scoring.objective import Objective as Objective
+    from edgeflock.model.scoring.service import Outcome as Outcome
+    from edgeflock.model.world import World as World
+    from edgeflock.protocol.envelope import Envelope as Envelope
     from edgeflock.protocol.message import Items as Items
     from edgeflock.protocol.message import Message as Message
     from edgeflock.protocol.message import Sites as Sites
@@ -37,18 +47,25 @@ if TYPE_CHECKING:
 # Imported on first use: every actor and every `--help` passes through this file.
 _MODULES = {
     "agents.forecast.base": ["Forecaster"],
+    "agents.log": ["History", "RequestLog"],
+    "agents.neighbourhood": ["Neighbourhood"],
     "agents.policy": ["Exchange", "Site", "SitePolicy", "Wait"],
     "coordinator.policy": ["CentralPolicy", "View"],
-    "model.arrays": ["Floats", "Ints"],
+    "model.arrays": ["Floats", "Ints", "Rows"],
     "model.demand": ["Demand"],
     "model.errors": ["InputError", "RunError"],
+    "model.network": ["Catalogue", "Network"],
     "model.placement": ["Placement"],
+    "model.scoring.objective": ["Objective"],
+    "model.scoring.service": ["Outcome"],
+    "model.world": ["World"],
+    "protocol.envelope": ["Envelope"],
     "protocol.message": ["Items", "Message", "Sites", "Zones"],
     "protocol.slot": ["Totals"],
-    "scenario": ["Scenario", "build", "load"],
-    "study.episode": ["Episode"],
     "records.result": ["Result"],
     "records.sweep": ["SweepResult"],
+    "scenario": ["Scenario", "build", "load"],
+    "study.episode": ["Episode"],
     "study.run": ["run"],
     "study.sweep": ["sweep"],
 }

@@ -1,11 +1,17 @@
 """A scenario keeps the fingerprint that the release gave it, whatever keys were added since."""
 
+import json
+
+import pytest
 from pydantic import create_model
 
 from edgeflock import load
 from edgeflock.scenario.fingerprint import fingerprint
 from edgeflock.scenario.keys.settings import RunSettings
 from support.places import FOUR_SITES
+from support.release import STORED, release_path
+
+RELEASED = json.loads((STORED / "fingerprints.json").read_text())
 
 
 def test_a_new_key_counts_only_when_it_is_not_at_its_default():
@@ -17,3 +23,8 @@ def test_a_new_key_counts_only_when_it_is_not_at_its_default():
         return fingerprint(scenario.settings.model_copy(update={"run": run}), scenario.recipe.files)
 
     assert with_key() == with_key(added=3) == scenario.fingerprint != with_key(added=4)
+
+
+@pytest.mark.parametrize("file", RELEASED)
+def test_a_scenario_of_the_release_has_the_same_fingerprint(file):
+    assert load(release_path() / file).fingerprint == RELEASED[file]

@@ -11,6 +11,7 @@ from tempfile import TemporaryDirectory
 
 COMMIT = "5d2d665"
 _TOP = Path(__file__).parents[2]
+PROGRAMS, STORED = (_TOP / "tests" / "release" / name for name in ("programs", "stored"))
 _SUBPACKAGES = ("agents", "coordinator", "crypto", "model", "protocol")
 
 
@@ -69,3 +70,13 @@ def release_python(*arguments, cwd, timeout=300) -> str:
     )
     assert done.returncode == 0, done.stderr
     return done.stdout
+
+
+def release_scenarios(folder: Path) -> list[Path]:
+    """The release's `city` and `outage` as files, which no change to a built-in can reach."""
+    builtin = release_path() / "edgeflock" / "scenario" / "builtin"
+    city, outage = ((builtin / f"{name}.toml").read_text() for name in ("city", "outage"))
+    whole = {"city": city, "outage": city + outage[outage.index("[[faults]]") :]}
+    for name, text in whole.items():
+        (folder / f"{name}.toml").write_text(text)
+    return [folder / f"{name}.toml" for name in whole]
