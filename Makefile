@@ -2,13 +2,21 @@ PYTHON ?= python3
 BIN = .venv/bin
 export OPENBLAS_NUM_THREADS = 1
 
-.PHONY: demo test lint bench install
+.PHONY: demo test test-quick lint reference bench install
 
 demo: .venv/installed
 	$(BIN)/edgeflock run city
 
 test: .venv/installed-dev
 	$(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
+
+# For use between commits. It leaves out the tests that tests/conftest.py marks as slow.
+test-quick: .venv/installed-dev
+	$(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder -m "not slow"
+
+# Run it after changing a public name, its docstring, or a command.
+reference: .venv/installed
+	$(BIN)/python docs/reference.py
 
 lint: .venv/installed-dev
 	.ci/lint

@@ -17,6 +17,8 @@ from edgeflock.protocol.message import Message
 
 
 class Wait(Enum):
+    """What `SitePolicy.decide` yields, to say when it is to go on."""
+
     ROUND = "round"
     """Go on in the next round, with or without envelopes. A bare `yield` does the same."""
     MAIL = "mail"

@@ -51,7 +51,7 @@ def random_stream(seed: int, *purpose: str | int) -> np.random.Generator:
 
 
 class Rows(NamedTuple):
-    """Lists of sites, zones or items, with a number for each entry. Kernels take it as it is.
+    """A sparse matrix in CSR form: lists of sites, zones or items, with a number for each entry.
 
     Row `r` is `column[start[r]:start[r + 1]]`, beside the same slice of `value`.
     """
@@ -73,9 +73,11 @@ class Rows(NamedTuple):
         return len(self.start) - 1
 
     def columns(self, row: int) -> Ints:
+        """The entries of one row."""
         return self.column[self.start[row] : self.start[row + 1]]
 
     def values(self, row: int) -> Floats:
+        """The number beside each of `columns(row)`."""
         return self.value[self.start[row] : self.start[row + 1]]
 
     def row_of_entries(self) -> Ints:

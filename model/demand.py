@@ -55,6 +55,7 @@ class Demand:
 
     @classmethod
     def total(cls, parts: Iterable["Demand"]) -> Self:
+        """The sum of several demands."""
         columns = zip(*((part.zone, part.item, part.count) for part in parts), strict=True)
         return cls.of(*map(np.concatenate, columns))
 
@@ -62,6 +63,7 @@ class Demand:
         return len(self.item)
 
     def where(self, keep: Bools) -> "Demand":
+        """The entries marked in `keep`."""
         return Demand(self.zone[keep], self.item[keep], self.count[keep])
 
     def by_item(self) -> tuple[Ints, Floats]:

@@ -17,7 +17,7 @@ def name_hash(name: str) -> int:
 
 @dataclass(frozen=True, eq=False)
 class Network:
-    """Sites are numbered from 0 in file order. Links run both ways."""
+    """The sites and the links between them. Sites are numbered from 0, and links run both ways."""
 
     names: tuple[str, ...]
     capacity: Floats
@@ -57,7 +57,7 @@ class Network:
 
 @dataclass(frozen=True, eq=False)
 class Catalogue:
-    """Items are numbered from 0 in file order."""
+    """The items that can be cached, numbered from 0 in file order."""
 
     names: tuple[str, ...]
     size: Floats

@@ -58,6 +58,7 @@ class Placement:
         return found
 
     def where(self, keep: Bools) -> "Placement":
+        """The pairs marked in `keep`."""
         return Placement(self.site[keep], self.item[keep])
 
     def used(self, size: Floats, sites: int) -> Floats:

@@ -1,6 +1,26 @@
 import pytest
 from hypothesis import HealthCheck, settings
 
+# What `make test-quick` leaves out, beside every test that takes the fixture `cluster`.
+SLOW = (
+    "agents/flock/test_flock_faults",
+    "agents/forecast/test_command",
+    "coordinator/papers/",
+    "deploy/",
+    "manual/",
+    "model/test_kernel",
+    "release/test_results",
+    "release/test_service",
+    "report/",
+    "runtime/test_ray_engine",
+    "scenario/test_commands",
+    "scenario/test_limits",
+    "scenario/test_public_data",
+    "serve/test_failures",
+    "serve/test_service",
+    "study/",
+)
+
 settings.register_profile(
     "seeded",
     derandomize=True,
@@ -19,3 +39,10 @@ def cluster():
 
     with local_cluster():
         yield
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.nodeid.removeprefix("tests/").startswith(SLOW) or "cluster" in item.fixturenames:
+            item.add_marker(pytest.mark.slow)

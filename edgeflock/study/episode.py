@@ -19,7 +19,7 @@ Choice = Placement | Mapping[int, Iterable[int]]
 
 
 class Episode:
-    """The caller takes the place of a centralized policy, on the inline engine.
+    """A run that the caller steps slot by slot, as its centralized policy, on the inline engine.
 
     >>> with Episode("city") as episode:
     ...     while episode.view:
@@ -54,6 +54,7 @@ class Episode:
         return self.slots[slot]
 
     def close(self) -> None:
+        """Ends the run, if it is not over."""
         if self.view is not None:
             self.view = None
             self._caller.choices.put(None)

@@ -56,10 +56,16 @@ def test_every_example_runs(shell):
     assert "GoodNeighbour" in table
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [*PAGES, TOP / "CONTRIBUTING.md"], ids=lambda page: page.name)
 def test_every_link_leads_somewhere(page):
     links = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text())
     assert [link for link in links if not (page.parent / link).exists()] == []
+
+
+def test_every_path_that_contributing_names_exists():
+    paths = re.findall(r"`([\w.]+/[\w./]*)`", (TOP / "CONTRIBUTING.md").read_text())
+    assert len(paths) > 10
+    assert [path for path in paths if not (TOP / path).exists()] == []
 
 
 def test_the_readme_lists_every_page():
