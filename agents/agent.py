@@ -13,13 +13,14 @@ from edgeflock.agents.cache import Cache
 from edgeflock.agents.forecast.base import Forecaster
 from edgeflock.agents.log import RequestLog
 from edgeflock.agents.neighbourhood import Neighbourhood
-from edgeflock.agents.policy import RequestPolicy, Site, SitePolicy
+from edgeflock.agents.policies.caches.keep_misses import MissCache
+from edgeflock.agents.policy import Exchange, RequestPolicy, Site, SitePolicy
 from edgeflock.agents.task import GuardedTimer, PolicyTask
 from edgeflock.crypto.handshake import HandshakeServer, Rejected
 from edgeflock.model.arrays import Ints, ints
 from edgeflock.model.demand import Demand, Requests
 from edgeflock.model.guard import built_in, read_only
-from edgeflock.model.scoring.service import Outcome, Replay
+from edgeflock.model.scoring.service import Outcome
 from edgeflock.protocol.envelope import FORECAST_CHANNEL, Inbox, Outgoing
 from edgeflock.protocol.slot import Totals
 from edgeflock.protocol.state import attributes
@@ -31,7 +32,6 @@ class TaskResult:
 
     seconds: float
     failure: str | None
-    replay: Replay | None = None
     notes: dict[str, float] = field(default_factory=dict)
 
 
@@ -64,6 +64,8 @@ class Agent:
             Cache(neighbourhood.name, neighbourhood.capacity, neighbourhood.items.size)
             for _ in policies
         ]
+        self.miss_caches: dict[int, MissCache] = {}
+        """By channel, for the slot policies that keep misses."""
         self._seed = seed
         # Where only per-request caches run, nothing would ever read the log.
         self._uses_demand = any(policy.uses_demand for policy in policies)
@@ -90,7 +92,7 @@ class Agent:
 
     @property
     def awake(self) -> bool:
-        """Whether it needs the next round even if no letter comes."""
+        """Whether it needs the next round even if no message comes."""
         return not self._begun or any(task.awake for task in self._tasks.values())
 
     def tick(self, round: int, inbox: Inbox) -> list[Outgoing]:
@@ -119,16 +121,27 @@ class Agent:
     def held(self, channel: int) -> Ints:
         return self.caches[channel].items
 
+    def request_cache(self, channel: int) -> RequestPolicy:
+        """What takes a channel's requests: its policy, or a slot policy's cache of misses."""
+        policy = self.policies[channel]
+        if isinstance(policy, RequestPolicy):
+            return policy
+        if channel not in self.miss_caches:
+            self.miss_caches[channel] = MissCache(self.neighbourhood.capacity)
+        return self.miss_caches[channel]
+
     def state(self) -> dict[str, Any]:
         """All that lasts from one slot to the next. Sessions do not: users sign in again."""
         return {
             "held": [cache.items for cache in self.caches],
+            "miss_caches": self.miss_caches,
             "attributes": [attributes(part) for part in self._parts()],
         }
 
     def restore(self, state: dict[str, Any]) -> None:
         for cache, items in zip(self.caches, state["held"], strict=True):
             cache.hold(items)
+        self.miss_caches = state.get("miss_caches", {})
         for part, saved in zip(self._parts(), state["attributes"], strict=True):
             vars(part).update(saved)
 
@@ -174,19 +187,19 @@ class Agent:
             shown = demand if built_in(policy) else read_only(demand)
             site = Site(around, cache, self._slot, shown, earned, observed, self._seed)
             self._sites[number] = site
-            self._tasks[number] = PolicyTask(partial(policy.decide, site))
+            self._tasks[number] = PolicyTask(partial(_decide, policy, site))
 
     def _close_task(self, number: int) -> TaskResult:
-        task, policy, requests = self._tasks[number], self.policies[number], self._requests
+        task, policy = self._tasks[number], self.policies[number]
         task.end()
-        replay = None
-        if isinstance(policy, RequestPolicy):
-            site = self._sites[number]
-            replay = task.run(
-                lambda: policy.serve(site, requests.zone, requests.item, requests.count)
-            )
         if not policy.uses_demand:
-            return TaskResult(task.seconds, task.failure, replay)
+            return TaskResult(task.seconds, task.failure)
         forecasting = self._forecasting
         failure = forecasting.failure and f"its forecaster raised {forecasting.failure}"
-        return TaskResult(task.seconds + forecasting.seconds, failure or task.failure, replay)
+        return TaskResult(task.seconds + forecasting.seconds, failure or task.failure)
+
+
+def _decide(policy: SitePolicy, site: Site) -> Exchange | None:
+    if isinstance(policy, RequestPolicy):
+        policy.start(site.neighbourhood)
+    return policy.decide(site)

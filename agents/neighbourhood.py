@@ -18,6 +18,7 @@ class Neighbourhood:
         self.site = site
         self.name = world.network.names[site]
         self.capacity = float(world.network.capacity[site])
+        self.network = world.network
         self.items = world.items
         self.objective = world.objective
         self.origin_price = world.origin_price

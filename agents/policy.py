@@ -9,9 +9,11 @@ import numpy as np
 
 from edgeflock.agents.cache import Cache
 from edgeflock.agents.neighbourhood import Neighbourhood
-from edgeflock.model.arrays import Ints, numbers, random_stream
+from edgeflock.model.arrays import Bools, Ints, numbers, random_stream
 from edgeflock.model.demand import Demand
-from edgeflock.model.scoring.service import Outcome, Replay
+from edgeflock.model.events import Changes, RequestBatch
+from edgeflock.model.network import Network
+from edgeflock.model.scoring.service import Outcome
 from edgeflock.protocol.envelope import Envelope
 from edgeflock.protocol.message import Message
 
@@ -95,13 +97,53 @@ class SitePolicy:
 
 
 class RequestPolicy(SitePolicy):
-    """A cache that changes request by request. `decide` runs first, for any messages it needs."""
+    """A cache that changes request by request, the same in the emulation and under `serve`.
+
+    In each slot come `start`, `decide` for any messages, `prefetch`, and then the requests. What
+    it admits and evicts depends only on those messages and on the requests that reach its site.
+    """
 
     uses_demand: ClassVar[bool] = False
+    cooperate: bool = False
+    """Whether a miss goes to the nearest site within the latency limit that holds the item."""
+
+    @property
+    def routes(self) -> bool:
+        """Whether `via` names any sites."""
+        return type(self).via is not RequestPolicy.via
+
+    def check_network(self, network: Network) -> None:
+        """Raises `ValueError` if its parameters do not suit `network`."""
+
+    def start(self, neighbourhood: Neighbourhood) -> None:
+        """Comes before any other call, and again at each slot's start."""
 
     def decide(self, site: Site) -> Exchange | None:
         return None
 
-    def serve(self, site: Site, zone: Ints, item: Ints, count: Ints) -> Replay:
-        """Serves the slot's requests in order, and calls `site.hold` with what is left."""
+    def prefetch(self) -> Changes:
+        """The fills and evictions that come before the slot's first request."""
+        return _NO_CHANGES
+
+    def via(self, name_hash: Ints, reachable: Bools) -> Ints | None:
+        """The `reachable` site that each item's miss goes through, or -1. It changes nothing."""
+        return None
+
+    def serve(self, requests: RequestBatch) -> Changes:
+        """Takes its own users' requests, but for those that `via` sends to this site."""
         raise NotImplementedError
+
+    def serve_forwarded(self, requests: RequestBatch) -> Changes:
+        """Takes the requests that `via` sends to this site: its own users', and others' misses."""
+        return self.serve(requests)
+
+    def discard(self, item: int) -> None:
+        """Its copy of `item`, if it has one, is gone: purged, or found damaged."""
+        raise NotImplementedError
+
+    def held(self) -> Ints:
+        """The items that it holds, in order."""
+        raise NotImplementedError
+
+
+_NO_CHANGES = Changes.of()

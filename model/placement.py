@@ -28,6 +28,12 @@ class Placement:
         return cls(first_of(key), second_of(key))
 
     @classmethod
+    def of_pairs(cls, pairs: Ints) -> Self:
+        """From distinct packed pairs of a site and an item, which it sorts in place."""
+        pairs.sort()
+        return cls(first_of(pairs), second_of(pairs))
+
+    @classmethod
     def from_sites(cls, holdings: Mapping[int, Iterable[int] | Ints]) -> Self:
         """From each site's items. A site that is not named holds nothing."""
         items = [numbers(held) for held in holdings.values()]

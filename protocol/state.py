@@ -34,10 +34,14 @@ def unpack_state(data: bytes) -> Any:
 
 
 def attributes(value: object) -> dict[str, object]:
-    """All of an object's state, which must be in its `__dict__`."""
+    """An object's state: its `__dict__`, less the names that its class lists as `transient`."""
     if any(vars(cls).get("__slots__") for cls in type(value).__mro__):
         raise Unsaveable(f"a {type(value).__name__} has __slots__, and cannot be saved")
-    return getattr(value, "__dict__", {})
+    state: dict[str, object] = getattr(value, "__dict__", {})
+    transient = getattr(type(value), "transient", None)
+    if not isinstance(transient, tuple):
+        return state
+    return {name: held for name, held in state.items() if name not in transient}
 
 
 def _pack(value: Any) -> msgpack.ExtType:

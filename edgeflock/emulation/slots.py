@@ -1,21 +1,24 @@
 """The slot loop: it hands out requests and time, and passes what happened to the referee."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from itertools import groupby, islice
+from typing import NamedTuple
 
 import numpy as np
 
-from edgeflock.agents.policy import RequestPolicy
 from edgeflock.emulation import referee
-from edgeflock.model.arrays import Floats, starts
-from edgeflock.model.demand import Demand, Requests, Workload
+from edgeflock.emulation.arrivals import Dispatcher, one_by_one
+from edgeflock.emulation.caches import CacheRun, forward_misses
+from edgeflock.emulation.replay import ImpossibleEvent, Replay
+from edgeflock.model.arrays import Floats, Ints, floats, ints
+from edgeflock.model.demand import Requests, Workload
 from edgeflock.model.faults import active_faults
 from edgeflock.model.placement import Placement
-from edgeflock.model.scoring.service import Outcome, Replay, serve
+from edgeflock.model.scoring.service import Outcome
 from edgeflock.protocol.envelope import COORDINATOR
 from edgeflock.runtime.engine import Engine
-from edgeflock.runtime.host import Arrivals, Part, SlotStart
+from edgeflock.runtime.host import HostReport, SlotEnd, SlotStart
 from edgeflock.runtime.plan import Plan
 from edgeflock.runtime.rounds import MAX_ROUNDS
 
@@ -25,7 +28,7 @@ _CHUNK = 64
 
 @dataclass
 class PolicyState:
-    """Where one policy stands between two slots."""
+    """What the emulation keeps of one policy from slot to slot."""
 
     earned: Floats
     stored: Placement = field(default_factory=Placement.of)
@@ -33,6 +36,9 @@ class PolicyState:
     held: Placement = field(default_factory=Placement.of)
     """What served the last slot."""
     sums: dict[str, float] = field(default_factory=dict)
+    """Over the slots after the warm-up."""
+    requests: int = 0
+    """How many there have been, in the warm-up too."""
     notes: dict[str, float] = field(default_factory=dict)
     failure: tuple[int, str] | None = None
     """The slot in which the policy dropped out of the run, and why."""
@@ -40,13 +46,24 @@ class PolicyState:
 
 @dataclass(frozen=True)
 class PolicySlot:
-    """One policy's slot."""
+    """What one policy held and scored in one slot."""
 
     slot: int
     before: Placement
     held: Placement
     measures: dict[str, float]
     notes: dict[str, float]
+
+
+class SlotEvents(NamedTuple):
+    """All that happened under one policy in one slot."""
+
+    channel: int
+    first_request: int
+    requests: Requests
+    home: Ints
+    """The site at which each row of `requests` arrived, or -1."""
+    replay: Replay
 
 
 class SlotLoop:
@@ -61,6 +78,7 @@ class SlotLoop:
         self.policy_states = [self._fresh() for _ in plan.policies]
         self.load = np.zeros(plan.world.sites)
         """The requests that arrived at each site in the last slot."""
+        self.on_events: Callable[[SlotEvents], None] | None = None
 
     def start(
         self,
@@ -74,6 +92,7 @@ class SlotLoop:
         self.policy_states = policy_states or [self._fresh() for _ in self.plan.policies]
         owner = self.engine.owner
         self._sites = [np.flatnonzero(owner[:-1] == host) for host in range(owner.max() + 1)]
+        self._dispatcher = Dispatcher(self._sites)
         for host, its in groupby(states, lambda state: int(owner[state[0]])):
             while chunk := dict(islice(its, _CHUNK)):
                 self.engine.call("restore", {host: chunk})
@@ -88,68 +107,66 @@ class SlotLoop:
                 yield from states.items()
 
     def play(self) -> dict[str, PolicySlot]:
-        """Plays the next slot. A policy that fails has no turn in it, or in any later one."""
-        self._faults = self._faults.at(self.slot, self.plan.faults, self.plan.world)
-        requests, arrivals = self._arrivals()
-        observed = self.plan.forecaster is None
-        channels = [
-            channel for channel, standing in enumerate(self.policy_states) if not standing.failure
-        ]
+        """Plays the next slot. A policy that fails is left out of it, and of every later one."""
+        plan, hosts = self.plan, range(len(self._sites))
+        self._faults = self._faults.at(self.slot, plan.faults, plan.world)
+        homes, requests = self._faults.world.homes(), self.workload.requests(self.slot)
+        home = homes[requests.zone]
+        self.load = floats(np.bincount(home + 1, requests.count, plan.world.sites + 1)[1:])
+        arrivals = self._dispatcher.arrivals(requests, home) if plan.needs_users else {}
+        early, late = (arrivals, {}) if plan.forecaster is None else ({}, arrivals)
+        states = {n: state for n, state in enumerate(self.policy_states) if not state.failure}
         self._decide(
             {
                 host: SlotStart(
-                    self.slot,
-                    {channel: self.policy_states[channel].earned[sites] for channel in channels},
-                    arrivals[host] if observed else None,
+                    self.slot, {n: its.earned[sites] for n, its in states.items()}, early.get(host)
                 )
                 for host, sites in enumerate(self._sites)
             }
         )
-        parts = self.engine.call("close", dict.fromkeys(arrivals) if observed else arrivals)
-        labels, policies = list(self.plan.policies), list(self.plan.policies.values())
-        replayed = {channel for channel in channels if isinstance(policies[channel], RequestPolicy)}
-        demand = None
-        if len(replayed) < len(channels):
-            demand = Demand.of(requests.zone, requests.item, requests.count)
-        turns = {}
-        for channel in channels:
-            its = [parts[host][channel] for host in arrivals]
-            if not self._dropped(channel, its):
-                asked = requests if channel in replayed or demand is None else demand
-                turns[labels[channel]] = self._score(self.policy_states[channel], its, asked)
+
+        singles, feeds = requests, {}
+        if any(plan.by_request[channel] for channel in states):
+            singles = one_by_one(requests)
+            feeds = self._dispatcher.feeds(
+                singles, home if singles is requests else homes[singles.zone]
+            )
+        closed = self.engine.call("close", {h: SlotEnd(late.get(h), feeds.get(h)) for h in hosts})
+        reports = {channel: [closed[host][channel] for host in hosts] for channel in states}
+        policies = list(plan.policies.values())
+        caches = {
+            n: CacheRun(self._faults, singles, its.stored, policies[n], reports[n])
+            for n, its in states.items()
+            if plan.by_request[n]
+        }
+        forward_misses(caches, self._dispatcher, self.engine)
+
+        played, labels = {}, list(plan.policies)
+        for channel, state in states.items():
+            run = caches.get(channel)
+            failures = {a: why for its in reports[channel] for a, why in its.failures.items()}
+            if failures := failures or (run.failures if run else {}):
+                state.failure = self.slot, failures[min(failures)]
+                continue
+            try:
+                played[labels[channel]] = self._score(channel, reports[channel], requests, run)
+            except ImpossibleEvent as error:
+                state.failure = self.slot, str(error)
         self.slot += 1
-        return turns
+        return played
 
     def measure_names(self) -> list[str]:
         """The keys of every `PolicySlot.measures`."""
         world, nothing = self.plan.world, Placement.of()
-        idle = referee.judge_placement(world, serve(world, Demand.of(), nothing), nothing, nothing)
+        no_requests = Requests(ints(), ints(), ints(), ints())
+        idle = referee.judge(active_faults(world), no_requests, nothing, nothing)
         return [*referee.measures(world, idle.sums), *referee.COSTS_OF_DECIDING]
 
     def _fresh(self) -> PolicyState:
         return PolicyState(np.zeros((self.plan.world.sites, len(Outcome._fields))))
 
-    def _arrivals(self) -> tuple[Requests, dict[int, Arrivals]]:
-        """The slot's requests site after site, in the hosts' order, and each host's share."""
-        requests = self.workload.requests(self.slot)
-        count = self.plan.world.sites
-        # Requests that no site covers have home -1, and so go last.
-        rank = np.full(count + 1, count)
-        rank[np.concatenate(self._sites)] = np.arange(count)
-        place = rank[self._faults.world.homes()][requests.zone]
-        self.load = np.bincount(place, requests.count, count + 1)[rank[:-1]]
-        # NumPy sorts 16-bit keys by radix, in linear time.
-        requests = requests.take(np.argsort(place.astype(np.min_scalar_type(count)), kind="stable"))
-        start, first = starts(place, count + 1), 0
-        arrivals = {}
-        for host, sites in enumerate(self._sites):
-            its = start[first : first + len(sites) + 1]
-            arrivals[host] = Arrivals(its - its[0], requests.take(slice(its[0], its[-1])))
-            first += len(sites)
-        return requests, arrivals
-
     def _decide(self, slot_starts: dict[int, SlotStart]) -> None:
-        """Runs rounds until no host has envelopes or work, skipping the hosts that have none."""
+        """Runs rounds until no host has messages or work, skipping the hosts that have none."""
         wake = dict.fromkeys(slot_starts, 0)
         senders: dict[int, list[int]] = {}
         while wake and (round := min(wake.values())) < MAX_ROUNDS:
@@ -162,54 +179,39 @@ class SlotLoop:
                     senders.setdefault(receiver, []).append(host)
                     wake[receiver] = round + 1
 
-    def _dropped(self, channel: int, parts: list[Part]) -> bool:
-        failures = {address: why for part in parts for address, why in part.failures.items()}
-        if failures:
-            self.policy_states[channel].failure = self.slot, failures[min(failures)]
-        return bool(failures)
-
     def _score(
-        self, standing: PolicyState, parts: list[Part], asked: Requests | Demand
+        self, channel: int, reports: list[HostReport], requests: Requests, caches: CacheRun | None
     ) -> PolicySlot:
-        world = self._faults.world
-        stored = Placement.of(
-            np.concatenate([part.stored.site for part in parts]),
-            np.concatenate([part.stored.item for part in parts]),
-        )
-        held = stored.where(~self._faults.down[stored.site])
-        if isinstance(asked, Demand):
-            service = serve(world, asked, held)
-            verdict = referee.judge_placement(world, service, standing.stored, held)
+        state, world = self.policy_states[channel], self._faults.world
+        if caches:
+            requests, opening = caches.requests, caches.opening
         else:
-            replay = _joined([part.replay for part in parts if part.replay], len(asked))
-            # In the order of the sites, sums do not depend on how the sites were packed.
-            if len(parts) > 1:
-                order = np.argsort(world.homes()[asked.zone] % (world.sites + 1), kind="stable")
-                asked, replay = asked.take(order), Replay(*(column[order] for column in replay))
-            verdict = referee.judge_replay(world, asked, replay, standing.stored, held)
+            opening = Placement.of(
+                np.concatenate([report.stored.site for report in reports]),
+                np.concatenate([report.stored.item for report in reports]),
+            )
+        activity = caches.activity() if caches else None
+        score = referee.judge(self._faults, requests, state.stored, opening, activity)
+        if self.on_events:
+            home = world.homes()[requests.zone]
+            self.on_events(SlotEvents(channel, state.requests, requests, home, score.replay))
 
-        traffic = [counted for part in parts for counted in part.traffic]
-        sums = verdict.sums | {
-            "messages": sum(counted.messages for counted in traffic),
+        traffic = [counted for report in reports for counted in report.traffic]
+        sums = score.sums | {
+            "messages": sum(counted.messages for counted in traffic) + score.sums["lookups"],
             "message_bytes": sum(counted.message_bytes for counted in traffic),
             "message_hops": round(sum(counted.message_hops for counted in traffic), 6),
-            "decide_seconds": sum(part.coordinator for part in parts)
-            + max(part.slowest_agent for part in parts),
+            "decide_seconds": sum(report.coordinator for report in reports)
+            + max(report.slowest_agent for report in reports)
+            + (max(caches.seconds.values(), default=0.0) if caches else 0.0),
         }
-        notes = {name: value for part in parts for name, value in part.notes.items()}
+        notes = {name: value for report in reports for name, value in report.notes.items()}
         if refused := sum(counted.refused for counted in traffic):
-            notes["refused_messages"] = refused + standing.notes.get("refused_messages", 0)
-        turn = PolicySlot(self.slot, standing.held, held, referee.measures(world, sums), notes)
-        standing.earned, standing.stored, standing.held = verdict.earned, stored, held
-        standing.sums = {name: standing.sums.get(name, 0) + sums[name] for name in sums}
-        standing.notes |= {k: max(v, standing.notes.get(k, v)) for k, v in notes.items()}
-        return turn
-
-
-def _joined(replays: list[Replay], rows: int) -> Replay:
-    """The hosts' events in one, followed by a miss for each row that arrived at no site."""
-    missing = rows - sum(len(replay.local) for replay in replays)
-    if not missing and len(replays) == 1:
-        return replays[0]
-    nowhere = Replay(*(np.full(missing, value) for value in (0, -1, 0)))
-    return Replay(*map(np.concatenate, zip(*replays, nowhere, strict=True)))
+            notes["refused_messages"] = refused + state.notes.get("refused_messages", 0)
+        played = PolicySlot(self.slot, state.held, score.held, referee.measures(world, sums), notes)
+        state.earned, state.stored, state.held = score.earned, score.replay.stored, score.held
+        state.requests += round(sums["requests"])
+        if self.slot >= self.plan.warmup:
+            state.sums = {name: state.sums.get(name, 0) + sums[name] for name in sums}
+        state.notes |= {k: max(v, state.notes.get(k, v)) for k, v in notes.items()}
+        return played

@@ -9,6 +9,7 @@ import numpy as np
 from edgeflock.agents.agent import Agent, TaskResult
 from edgeflock.agents.coordinator_client import CoordinatorClient
 from edgeflock.agents.neighbourhood import Neighbourhood
+from edgeflock.agents.policies.caches.keep_misses import MissCache
 from edgeflock.agents.policy import SitePolicy
 from edgeflock.coordinator.coordinator import Coordinator
 from edgeflock.coordinator.policy import CentralPolicy
@@ -16,10 +17,11 @@ from edgeflock.model.arrays import Floats, Ints, ints
 from edgeflock.model.demand import Requests
 from edgeflock.model.faults import active_faults
 from edgeflock.model.placement import Placement
-from edgeflock.model.scoring.service import Outcome, Replay
+from edgeflock.model.scoring.service import Outcome
 from edgeflock.protocol.envelope import COORDINATOR, FORECAST_CHANNEL
 from edgeflock.protocol.state import pack_state, unpack_state
 from edgeflock.runtime.plan import Plan
+from edgeflock.runtime.requests import CacheReport, Caches, RequestFeed, serve_forwarded, serve_own
 from edgeflock.runtime.rounds import Rounds
 from edgeflock.runtime.router import MessageRouter, Traffic
 from edgeflock.runtime.users import EmulatedUsers
@@ -40,15 +42,23 @@ class SlotStart(NamedTuple):
     """Only under observed demand. Otherwise no host has them until it has decided."""
 
 
+class SlotEnd(NamedTuple):
+    arrivals: Arrivals | None
+    """Only under forecast demand, and only if an agent has a use for them."""
+    feed: RequestFeed | None
+    """Only if a per-request cache runs."""
+
+
 @dataclass
-class Part:
+class HostReport:
     """What one policy did on one host in one slot."""
 
     stored: Placement
+    """What a slot policy chose."""
     traffic: list[Traffic]
     slowest_agent: float = 0.0
     coordinator: float = 0.0
-    replay: Replay | None = None
+    caches: CacheReport | None = None
     notes: dict[str, float] = field(default_factory=dict)
     failures: dict[int, str] = field(default_factory=dict)
     """By address."""
@@ -73,7 +83,7 @@ class Host:
 
     def open(self, slot_start: SlotStart) -> None:
         slot, earned, arrivals = slot_start
-        self._slot, self._tasks = slot, list(earned)
+        self._slot, self._channels = slot, list(earned)
         self._faults = self._faults.at(slot, self._plan.faults, self._plan.world)
         self._up: dict[int, Agent | Coordinator] = {}
         for row, (site, agent) in enumerate(self.agents.items()):
@@ -91,14 +101,28 @@ class Host:
         self.rounds = Rounds(self._up, router)
         self._receive(arrivals)
 
-    def close(self, arrivals: Arrivals | None) -> dict[int, Part]:
-        self._receive(arrivals)
-        accounts = {address: node.close() for address, node in self._up.items()}
+    def close(self, slot_end: SlotEnd) -> dict[int, HostReport]:
+        """Ends the rounds, and has the per-request caches serve their own users."""
+        self._receive(slot_end.arrivals)
+        results = {address: node.close() for address, node in self._up.items()}
+        reports = {}
+        for channel in self._channels:
+            its = {address: each[channel] for address, each in results.items() if channel in each}
+            reports[channel] = report = self._report(channel, its)
+            if slot_end.feed and self._plan.by_request[channel] and not report.failures:
+                caches = self._request_caches(channel)
+                for site, cache in caches.items():
+                    if isinstance(cache, MissCache):
+                        placed = self.agents[site].held(channel)
+                        cache.place(placed, self._plan.world.items.size[placed])
+                report.caches = serve_own(caches, slot_end.feed, self._faults)
+        return reports
+
+    def serve_forwarded(self, feeds: dict[int, RequestFeed]) -> dict[int, CacheReport]:
+        """Has each channel's caches serve the requests that were routed through their sites."""
         return {
-            channel: self._part(
-                channel, {a: its[channel] for a, its in accounts.items() if channel in its}
-            )
-            for channel in self._tasks
+            channel: serve_forwarded(self._request_caches(channel), feed, self._faults)
+            for channel, feed in feeds.items()
         }
 
     def save(self, addresses: Iterable[int]) -> dict[int, bytes]:
@@ -125,16 +149,21 @@ class Host:
                 its = requests.take(slice(start[row], start[row + 1]))
                 self._users.visit(agent, its, self._slot)
 
-    def _part(self, channel: int, accounts: dict[int, TaskResult]) -> Part:
-        stored = Placement.from_sites({site: a.held(channel) for site, a in self.agents.items()})
+    def _request_caches(self, channel: int) -> Caches:
+        return {
+            site: agent.request_cache(channel) if site in self._up else None
+            for site, agent in self.agents.items()
+        }
+
+    def _report(self, channel: int, results: dict[int, TaskResult]) -> HostReport:
+        placing = {} if self._plan.by_request[channel] else self.agents
+        stored = Placement.from_sites({site: a.held(channel) for site, a in placing.items()})
         charged = [channel, FORECAST_CHANNEL] if self._policies[channel].uses_demand else [channel]
-        part = Part(stored, [self.rounds.router.traffic[number] for number in charged])
+        report = HostReport(stored, [self.rounds.router.traffic[number] for number in charged])
         for number in charged:
-            part.failures |= self.rounds.failures[number]
-        part.failures |= {address: a.failure for address, a in accounts.items() if a.failure}
-        if central := accounts.pop(COORDINATOR, None):
-            part.coordinator, part.notes = central.seconds, central.notes
-        part.slowest_agent = max((account.seconds for account in accounts.values()), default=0.0)
-        if replays := [account.replay for account in accounts.values() if account.replay]:
-            part.replay = Replay(*map(np.concatenate, zip(*replays, strict=True)))
-        return part
+            report.failures |= self.rounds.failures[number]
+        report.failures |= {address: its.failure for address, its in results.items() if its.failure}
+        if central := results.pop(COORDINATOR, None):
+            report.coordinator, report.notes = central.seconds, central.notes
+        report.slowest_agent = max((its.seconds for its in results.values()), default=0.0)
+        return report

@@ -1,10 +1,11 @@
 """Everything that agents and the coordinator need in order to begin a run."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 
 from edgeflock.agents.forecast.base import Forecaster
 from edgeflock.agents.log import RequestLog
-from edgeflock.agents.policy import SitePolicy
+from edgeflock.agents.policy import RequestPolicy, SitePolicy
 from edgeflock.coordinator.policy import CentralPolicy
 from edgeflock.model.faults import Fault
 from edgeflock.model.world import World
@@ -27,3 +28,17 @@ class Plan:
     log: RequestLog = field(default_factory=RequestLog)
     warmup: int = 0
     """The first slots, which are played but left out of the totals. No policy is shown it."""
+
+    @cached_property
+    def by_request(self) -> list[bool]:
+        """For each channel, whether its caches change as requests pass."""
+        return [
+            isinstance(policy, RequestPolicy) or getattr(policy, "keep_misses", False) is True
+            for policy in self.policies.values()
+        ]
+
+    @property
+    def needs_users(self) -> bool:
+        """Whether agents must see who made each request: to admit users, or for their logs."""
+        policies = self.policies.values()
+        return self.authenticate or any(getattr(each, "uses_demand", True) for each in policies)

@@ -6,6 +6,7 @@ from math import ceil
 
 from edgeflock.agents.forecast.base import Forecaster
 from edgeflock.agents.log import RequestLog
+from edgeflock.agents.policy import RequestPolicy
 from edgeflock.model.errors import InputError
 from edgeflock.runtime.plan import Plan, Policy
 from edgeflock.scenario import Scenario
@@ -34,6 +35,12 @@ def plan_for(
                 f"{type(instance).__name__} cannot be copied: {error}. Create such objects when "
                 "the first slot begins, and not in __init__."
             ) from None
+    for label, policy in chosen.items():
+        try:
+            if isinstance(policy, RequestPolicy):
+                policy.check_network(scenario.world.network)
+        except ValueError as error:
+            raise InputError(f"policy {label!r}: {error}") from None
     return Plan(
         scenario.world,
         chosen,

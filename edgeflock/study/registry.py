@@ -11,6 +11,7 @@ from typing import Annotated, Any, cast
 from pydantic import Field, PydanticSchemaGenerationError, TypeAdapter, ValidationError
 
 from edgeflock.agents.forecast.base import Forecaster
+from edgeflock.agents.policies.caches.base import EvictingCache
 from edgeflock.agents.policy import RequestPolicy, SitePolicy
 from edgeflock.agents.task import describe
 from edgeflock.coordinator.policy import CentralPolicy
@@ -54,6 +55,10 @@ POLICIES = {
     "sieve": "agents.policies.caches.sieve:Sieve",
     "s3-fifo": "agents.policies.caches.s3_fifo:S3Fifo",
     "gdsf": "agents.policies.caches.gdsf:Gdsf",
+    "lfuda": "agents.policies.caches.lfuda:Lfuda",
+    "arc": "agents.policies.caches.arc:Arc",
+    "w-tinylfu": "agents.policies.caches.w_tinylfu:WTinyLfu",
+    "lhd": "agents.policies.caches.lhd:Lhd",
 }
 FORECASTERS = {
     "nmf": "agents.forecast.nmf:Nmf",
@@ -96,6 +101,16 @@ def parameters(cls: type) -> dict[str, inspect.Parameter]:
     return {name: p for name, p in signature.parameters.items() if p.kind in named}
 
 
+def _options(cls: type) -> dict[str, inspect.Parameter]:
+    """What every policy of its kind takes, whatever its own `__init__` does."""
+    if issubclass(cls, EvictingCache):
+        return parameters(EvictingCache)
+    if issubclass(cls, RequestPolicy) or not issubclass(cls, CentralPolicy | SitePolicy):
+        return {}
+    kind = inspect.Parameter.KEYWORD_ONLY
+    return {"keep_misses": inspect.Parameter("keep_misses", kind, default=False, annotation=bool)}
+
+
 def described(instance: object) -> str:
     """Its class, and the plain parameters that are not at their defaults.
 
@@ -106,7 +121,7 @@ def described(instance: object) -> str:
     name = cls.__name__ if built_in(instance) else f"{cls.__module__}.{cls.__name__}"
     settings = [
         f"{key}={value}"
-        for key, parameter in ({} if instance is None else parameters(cls)).items()
+        for key, parameter in ({} if instance is None else _options(cls) | parameters(cls)).items()
         if isinstance(value := getattr(instance, key, None), str | int | float)
         and value != parameter.default
     ]
@@ -143,9 +158,15 @@ def _build(
     if not (isinstance(cls, type) and issubclass(cls, bases)):
         names = " or ".join(f"edgeflock.{base.__name__}" for base in bases)
         raise InputError(f"{place}: the class must derive from {names}.")
-    arguments = _arguments(place, settings, parameters(cls))
+    own = parameters(cls)
+    arguments = _arguments(place, settings, _options(cls) | own)
     try:
-        return cls(**arguments)
+        made = cls(**{key: value for key, value in arguments.items() if key in own})
+        for key in arguments.keys() - own.keys():
+            object.__setattr__(made, key, arguments[key])
+        if isinstance(made, EvictingCache):
+            made.check_options()
+        return made
     except Exception as error:
         why = error if isinstance(error, ValueError) else describe(error)
         raise InputError(f"{place}: {why}") from None

@@ -2,13 +2,16 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from edgeflock.model.arrays import SLACK, Bools
+from edgeflock.model.arrays import SLACK, Bools, Floats, floats
+from edgeflock.model.demand import Requests
 from edgeflock.model.placement import Placement
 from edgeflock.model.scoring.delay import delay_saved, miss_delay
-from edgeflock.model.scoring.service import Fills, Service
+from edgeflock.model.scoring.objective import Objective
+from edgeflock.model.scoring.service import Service
 from edgeflock.model.world import World
 
 
@@ -18,55 +21,68 @@ class SlotObservations:
 
     world: World
     held: Placement
-    service: Service
-    fills: Fills
+    requests: Requests
+    distance: Floats
+    """How far each row of `requests` was served from: infinite for the origin."""
+
+    @cached_property
+    def service(self) -> Service:
+        """As the papers count it: what was served from beyond the latency limit is a miss."""
+        item = self.requests.item
+        within = self.distance <= self.world.items.latency_limit[item]
+        distance = np.where(within, self.distance, np.inf)
+        return Service(self.requests.zone, item, floats(self.requests.count), distance)
 
 
 @dataclass(frozen=True)
 class Scoring:
     parts: Callable[[SlotObservations], dict[str, float]]
     """The objective's own measures of a slot. They add up over slots."""
-    score: Callable[[Mapping[str, float]], float]
+    score: Callable[[Mapping[str, float], Objective], float]
     """The score of a slot or a run, from the sums of its parts and of the common measures."""
     higher_is_better: bool
 
 
-def _system_cost(facts: SlotObservations) -> dict[str, float]:
+def _system_cost(seen: SlotObservations) -> dict[str, float]:
     """Equations (5), (11) and (13) of Xia et al. 2020. Migration (9) is the common `cost`."""
-    prices, service = facts.world.objective, facts.service
+    prices, service = seen.world.objective, seen.service
     return {
-        "storage_cost": prices.storage_cost * _storage(facts) / prices.size_unit,
+        "storage_cost": prices.storage_cost * _storage(seen) / prices.size_unit,
         "miss_cost": prices.miss_cost * float(service.count[~service.hit].sum()),
         "latency_excess": service.hit_distance / (service.hits or 1) - prices.latency_bound,
     }
 
 
-def _replicas(facts: SlotObservations) -> dict[str, float]:
+def _replicas(seen: SlotObservations) -> dict[str, float]:
     """Equations (3) and (10) of Xia et al. 2019, whose limit is strict."""
-    service = facts.service
-    served = service.distance < facts.world.items.latency_limit[service.item]
-    reachable = _reachable(facts.world, service)
+    service = seen.service
+    served = service.distance < seen.world.items.latency_limit[service.item]
+    reachable = _reachable(seen.world, service)
     return {
-        "replicas": float(len(facts.held)),
+        "replicas": float(len(seen.held)),
         "unserved": float(service.count[reachable & ~served].sum()),
         "unreachable": float(service.count[~reachable & ~served].sum()),
     }
 
 
-def _latency_cost(facts: SlotObservations) -> dict[str, float]:
+def _latency_cost(seen: SlotObservations) -> dict[str, float]:
     """Equations (7) and (8) of Zou et al., which rank below the hits (16)."""
-    return {"hit_distance": facts.service.hit_distance, "storage": _storage(facts)}
+    return {
+        "hit_distance": seen.service.hit_distance,
+        "storage": _storage(seen),
+        "hits_within_limit": seen.service.hits,
+    }
 
 
-def _delay(facts: SlotObservations) -> dict[str, float]:
-    world, service = facts.world, facts.service
+def _delay(seen: SlotObservations) -> dict[str, float]:
+    world, service = seen.world, seen.service
     saved = delay_saved(world.items, world.objective, service.item) * service.hit
     seconds = miss_delay(world.items, world.objective, service.item) - saved
     return {"delay": float(service.count @ seconds)}
 
 
-def _storage(facts: SlotObservations) -> float:
-    return float(facts.world.items.size[facts.held.item].sum())
+def _storage(seen: SlotObservations) -> float:
+    return float(seen.world.items.size[seen.held.item].sum())
 
 
 def _reachable(world: World, service: Service) -> Bools:
@@ -86,18 +102,25 @@ def _reachable(world: World, service: Service) -> Bools:
 
 
 SCORINGS = {
-    "revenue": Scoring(lambda _: {}, lambda sums: sums["revenue"], higher_is_better=True),
+    "traffic": Scoring(
+        lambda _: {},
+        lambda sums, prices: sums["bill"] + prices.latency_price * sums["latency"],
+        higher_is_better=False,
+    ),
+    "revenue": Scoring(lambda _: {}, lambda sums, _: sums["revenue"], higher_is_better=True),
     "system-cost": Scoring(
         _system_cost,
-        lambda sums: sums["storage_cost"] + sums["cost"] + sums["miss_cost"],
+        lambda sums, _: sums["storage_cost"] + sums["cost"] + sums["miss_cost"],
         higher_is_better=False,
     ),
     # One more replica would serve a request that was left out, so holding nothing does not win.
     "replicas": Scoring(
-        _replicas, lambda sums: sums["replicas"] + sums["unserved"], higher_is_better=False
+        _replicas, lambda sums, _: sums["replicas"] + sums["unserved"], higher_is_better=False
     ),
-    "latency-cost": Scoring(_latency_cost, lambda sums: sums["hits"], higher_is_better=True),
+    "latency-cost": Scoring(
+        _latency_cost, lambda sums, _: sums["hits_within_limit"], higher_is_better=True
+    ),
     "delay": Scoring(
-        _delay, lambda sums: sums["delay"] / (sums["requests"] or 1), higher_is_better=False
+        _delay, lambda sums, _: sums["delay"] / (sums["requests"] or 1), higher_is_better=False
     ),
 }

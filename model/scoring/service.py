@@ -58,17 +58,6 @@ class Outcome(NamedTuple):
     """Summed over the hits."""
 
 
-class Replay(NamedTuple):
-    """What a per-request cache did with each row of its site's requests."""
-
-    local: Ints
-    """How many of the row's requests it served from its own store."""
-    peer: Ints
-    """The site that served the others; -1 for the origin."""
-    fills: Ints
-    """How many times it took the item in."""
-
-
 def nearest(candidates: Rows, row: Ints, item: Ints, held: Placement, items: int) -> Ints:
     """For each `row` and `item`, the first entry of `candidates` that holds it; -1 for none."""
     start = np.searchsorted(held.site, np.arange(held.site[-1:].sum() + 2))
@@ -81,14 +70,6 @@ def serve(world: World, demand: Demand, held: Placement) -> Service:
     distance = np.append(world.reach.value, np.inf)[entry]
     distance[distance > world.items.latency_limit[demand.item]] = np.inf
     return Service(demand.zone, demand.item, demand.count, distance)
-
-
-def distance_to(world: World, zone: Ints, item: Ints, site: Ints, held: Placement) -> Floats:
-    """How far each `site` is from its `zone`; infinite if it lacks the `item` or is too far."""
-    entry = _entry_of(world.reach, zone, site)
-    distance = np.append(world.reach.value, np.inf)[entry]
-    distance[(distance > world.items.latency_limit[item]) | ~held.has(site, item)] = np.inf
-    return distance
 
 
 def fill(world: World, site: Ints, item: Ints, before: Placement) -> Fills:
@@ -145,15 +126,4 @@ def _first_holder(
                     continue
             found[k] = entry
             break
-    return found
-
-
-@kernel
-def _entry_of(rows: Rows, row: Ints, column: Ints) -> Ints:
-    found = np.full(len(row), -1)
-    for k in range(len(row)):
-        for entry in range(rows.start[row[k]], rows.start[row[k] + 1]):
-            if rows.column[entry] == column[k]:
-                found[k] = entry
-                break
     return found

@@ -1,114 +1,191 @@
-"""What the per-request caches share: everything but the choice of what to evict."""
+"""What the per-request caches share: look-up, routing and admission, around any eviction rule."""
 
-import math
-from dataclasses import dataclass, field
-from typing import ClassVar, NamedTuple
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 
-from edgeflock.agents.numbering import places, renumber
+from edgeflock.agents.neighbourhood import Neighbourhood
+from edgeflock.agents.numbering import places
+from edgeflock.agents.policies.caches.admission import ADMISSIONS, Admission
+from edgeflock.agents.policies.caches.routing import ring_of
+from edgeflock.agents.policies.caches.store import Algorithm, CompiledStore
 from edgeflock.agents.policy import Exchange, RequestPolicy, Site, Wait
-from edgeflock.model.arrays import SLACK, Bools, Floats, Ints, floats, ints
-from edgeflock.model.placement import Placement
-from edgeflock.model.scoring.service import Replay, nearest
-from edgeflock.protocol.message import Items, Message
+from edgeflock.model.arrays import Bools, Ints, ints
+from edgeflock.model.errors import suggest
+from edgeflock.model.events import Changes, RequestBatch
+from edgeflock.model.network import Network
+from edgeflock.model.routes import routes_of
+from edgeflock.protocol.message import Message
+
+_ROUTES = ("direct", "hash", "shield")
 
 
-class Stock(Message):
-    """Site to the sites that may send it their misses: what it holds as `slot` begins."""
+class Contents(Message):
+    """Site to near peers, under `no_copy`: what it holds as `slot` begins."""
 
     slot: int
-    items: Items
+    items: Ints
 
 
-class Trace(NamedTuple):
-    """One slot's work for a kernel, in local item numbers. Every item in it fits the cache."""
-
-    queue: Ints
-    """The items remembered from the slot before, in the order that the kernel left them."""
-    item: Ints
-    count: Ints  # type: ignore[assignment]
-    size: Ints
-    capacity: int
-    filled: Bools
-    """For the kernel to mark: the rows whose first request missed. Their others then hit."""
-
-
-@dataclass
+@dataclass(eq=False)
 class EvictingCache(RequestPolicy):
-    """Takes in every item that it misses, unless the item is larger than the whole cache."""
+    """A cache that takes in what it misses and evicts to make room. A subclass says what to evict.
 
-    notes_per_item: ClassVar[int] = 0
+    It has a main store, and under `route=hash` perhaps a front store for its own users.
+    """
+
+    transient: ClassVar[tuple[str, ...]] = ("_network",)
 
     cooperate: bool = False
-    """Whether a miss goes to the nearest site that held the item when the slot began."""
+    """Whether a miss goes to the nearest site within the latency limit that holds the item."""
+    _: KW_ONLY
+    route: Literal["direct", "hash", "shield"] = "direct"
+    """How a miss reaches the origin: directly, through the item's owner, or through one site."""
+    front: float = 0.0
+    """Under `route=hash`, the share of each site that is kept for its own users."""
+    shield: str = ""
+    """Under `route=shield`, that site's name. By default it is the most central one."""
+    admit: Admission = "all"
+    """Which missed items are taken in."""
+    no_copy: float = 0.0
+    """Keep no copy of what a peer within this latency held as the slot began. It cooperates."""
 
-    _queue: Ints = field(default_factory=ints, init=False, repr=False)
-    _notes: Floats = field(default_factory=floats, init=False, repr=False)
-    _stocks: dict[int, Ints] = field(default_factory=dict, init=False, repr=False)
+    # A user's subclass need not call `__init__`, so the state begins in the class.
+    _main = None  # type: Any
+    _front = None  # type: Any
+    _at_peers = _in_front = ints()
 
-    def replay(self, trace: Trace, notes: Floats) -> tuple[Ints, Ints]:
-        """Runs `trace`. Gives the items to remember, in order, and those of them that are held.
+    def __post_init__(self) -> None:
+        self.check_options()
 
-        `notes` has a row for each item, zero at first, which lasts while the item is remembered.
-        """
-        raise NotImplementedError
+    def check_options(self) -> None:
+        for name, known in (("route", _ROUTES), ("admit", ADMISSIONS)):
+            if (given := getattr(self, name)) not in known:
+                raise ValueError(f"{name} cannot be {given!r}. {suggest(str(given), known)}")
+        if not 0 <= self.front < 1:
+            raise ValueError("front is a share of the capacity. Give 0 or more, and less than 1.")
+        if self.front and self.route != "hash":
+            raise ValueError("front needs route=hash. Add that, or drop front.")
+        if self.shield and self.route != "shield":
+            raise ValueError("shield needs route=shield. Add that, or drop shield.")
+        if not self.no_copy >= 0:
+            raise ValueError("no_copy is a latency. Give 0 or more.")
+        self.cooperate = self.cooperate or self.no_copy > 0
+
+    def check_network(self, network: Network) -> None:
+        if self.shield and self.shield not in network.names:
+            raise ValueError(
+                f"there is no site {self.shield!r}. {suggest(self.shield, network.names)}"
+            )
+
+    @property
+    def routes(self) -> bool:
+        return self.route != "direct"
+
+    def start(self, neighbourhood: Neighbourhood) -> None:
+        self._network = neighbourhood.network
+        if self._main is None:
+            front = self.front * neighbourhood.capacity
+            self._front = self._new_store(front) if self.front else None
+            self._main = self._new_store(neighbourhood.capacity - front)
+        if self._front:
+            self._in_front = self._front.held()
 
     def decide(self, site: Site) -> Exchange | None:
-        self._stocks = {}
-        return self._exchange_stocks(site) if self.cooperate else None
+        return self._exchange_contents(site) if self.no_copy else None
 
-    def serve(self, site: Site, zone: Ints, item: Ints, count: Ints) -> Replay:
-        items, number = renumber(np.concatenate((self._queue, item)))
-        queue, asked = number[: len(self._queue)], number[len(self._queue) :]
-        size, capacity = _whole(site.neighbourhood.items.size[items], site.neighbourhood.capacity)
-        notes = np.zeros((len(items), self.notes_per_item))
-        if self._notes.size:
-            notes[queue] = self._notes
+    def via(self, name_hash: Ints, reachable: Bools) -> Ints | None:
+        if self.route == "hash":
+            return ring_of(self._network).owners(name_hash, reachable)
+        if self.route == "direct":
+            return None
+        network = self._network
+        shield = network.names.index(self.shield) if self.shield else routes_of(network).centre
+        return np.full(len(name_hash), shield if reachable[shield] else -1)
 
-        fits = (size <= capacity)[asked] & (count > 0)
-        rows = slice(None) if fits.all() else fits
-        filled = np.zeros(np.count_nonzero(fits), np.bool_)
-        trace = Trace(queue, asked[rows], ints(count[rows]), size, capacity, filled)
-        queue, held = self.replay(trace, notes)
-        self._queue, self._notes = items[queue], notes.take(queue, axis=0)
-        site.hold(items[held])
+    def serve(self, requests: RequestBatch) -> Changes:
+        if self.route != "hash":
+            return self._serve_unless(self._main, requests)
+        if self._front is None:
+            return Changes.of()
+        return self._serve_unless(self._front, requests, self._main.holds)
 
-        fills = np.zeros(len(item), np.int64)
-        fills[rows] = filled
-        local = count * fits - fills
-        peer = np.full(len(item), -1)
-        if self._stocks:
-            missed = (local < count).nonzero()[0]
-            peer[missed] = self._nearest_holders(site, zone[missed], item[missed])
-            self._stocks = {}
-        return Replay(local, peer, fills)
+    def serve_forwarded(self, requests: RequestBatch) -> Changes:
+        if self._front is None:
+            return self._serve(self._main, requests)
 
-    def _exchange_stocks(self, site: Site) -> Exchange:
-        if len(site.held):
-            # Requests arrive only at sites that cover their zone.
-            reach = site.neighbourhood.reach(site.neighbourhood.zones)
-            covering = reach.column[(reach.value == 0) & (reach.column != site.number)]
-            site.send(np.unique(covering), Stock(site.slot, site.held))
+        # An item is in both stores' share only after its owner has failed.
+        def in_front(items: Ints) -> Bools:
+            return (places(self._in_front, items) >= 0) | self._front.holds(items)
+
+        return self._serve_except(self._main, requests, in_front(requests.item))
+
+    def discard(self, item: int) -> None:
+        for store in filter(None, (self._main, self._front)):
+            self._discard(store, item)
+
+    def held(self) -> Ints:
+        stores = filter(None, (self._main, self._front))
+        return np.sort(np.concatenate([ints(), *(store.held() for store in stores)]))
+
+    def _serve_unless(
+        self, store: Any, requests: RequestBatch, elsewhere: Callable[[Ints], Bools] | None = None
+    ) -> Changes:
+        """Own users' requests, but for the items that the other store or a near peer has."""
+        if elsewhere is None and not len(self._at_peers):
+            return self._serve(store, requests)
+        skipped = (places(self._at_peers, requests.item) >= 0) & ~store.holds(requests.item)
+        if elsewhere:
+            skipped |= elsewhere(requests.item)
+        return self._serve_except(store, requests, skipped)
+
+    def _serve_except(self, store: Any, requests: RequestBatch, skipped: Bools) -> Changes:
+        rows = np.flatnonzero(~skipped)
+        changes = self._serve(store, requests.take(rows))
+        return changes._replace(row=rows[changes.row])
+
+    def _exchange_contents(self, site: Site) -> Exchange:
+        self._at_peers = ints()
+        if len(held := self.held()):
+            latency = routes_of(self._network).latency.from_site(site.number)
+            limit = min(self.no_copy, site.neighbourhood.objective.latency_limit)
+            near = np.flatnonzero(latency <= limit)
+            site.send(near[near != site.number], Contents(site.slot, held))
         while True:
-            for sender, message in (yield Wait.MESSAGE):
-                if isinstance(message, Stock) and message.slot == site.slot:
-                    self._stocks[sender] = message.items
+            heard = [
+                message.items
+                for _, message in (yield Wait.MESSAGE)
+                if isinstance(message, Contents) and message.slot == site.slot
+            ]
+            self._at_peers = np.sort(np.concatenate([self._at_peers, *heard]))
 
-    def _nearest_holders(self, site: Site, zone: Ints, item: Ints) -> Ints:
-        (zones, row), (items, wanted) = renumber(zone), renumber(item)
-        reach = site.neighbourhood.reach(zones)
-        holders = sorted(self._stocks)
-        stocks = [self._stocks[holder] for holder in holders]
-        stocked = places(items, np.concatenate(stocks))
-        held = Placement(np.repeat(holders, [len(stock) for stock in stocks]), stocked)
-        entry = nearest(reach, row, wanted, held.where(stocked >= 0), len(items))
-        near = np.append(reach.value, np.inf)[entry] <= site.neighbourhood.items.latency_limit[item]
-        return np.where(near, np.append(reach.column, -1)[entry], -1)
+    def _new_store(self, capacity: float) -> Any:
+        raise NotImplementedError
+
+    def _serve(self, store: Any, requests: RequestBatch) -> Changes:
+        raise NotImplementedError
+
+    def _discard(self, store: Any, item: int) -> None:
+        raise NotImplementedError
 
 
-def _whole(size: Floats, capacity: float) -> tuple[Ints, int]:
-    """Sizes in a unit so fine that they are whole, and millions of evictions add up exactly."""
-    room = min(capacity + SLACK, 1e100)
-    units = 2.0 ** (60 - math.frexp(room)[1])
-    return ints(np.ceil(np.minimum(size, 2 * room) * units)), int(room * units)
+class CompiledCache(EvictingCache):
+    """An `EvictingCache` whose rule is an `Algorithm` of kernels."""
+
+    algorithm: ClassVar[Algorithm]
+
+    def configure(self, counter: Ints) -> None:
+        """Sets the algorithm's own counters in a new store."""
+
+    def _new_store(self, capacity: float) -> CompiledStore:
+        store = CompiledStore(capacity, ADMISSIONS.index(self.admit), self.algorithm.reals)
+        self.configure(store.table.counter)
+        return store
+
+    def _serve(self, store: CompiledStore, requests: RequestBatch) -> Changes:
+        return store.serve(self.algorithm, requests)
+
+    def _discard(self, store: CompiledStore, item: int) -> None:
+        store.discard(self.algorithm, item)

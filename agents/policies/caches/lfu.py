@@ -1,21 +1,27 @@
 """The policy `lfu`."""
 
-from dataclasses import dataclass
+from edgeflock.agents.policies.caches import heap
+from edgeflock.agents.policies.caches import table as t
+from edgeflock.agents.policies.caches.base import CompiledCache
+from edgeflock.agents.policies.caches.store import algorithm
+from edgeflock.agents.policies.caches.table import Table
+from edgeflock.model.kernel import leaf_kernel
 
-import numpy as np
 
-from edgeflock.agents.policies.caches.base import EvictingCache, Trace
-from edgeflock.agents.policies.caches.gdsf import evict_least
-from edgeflock.model.arrays import Floats, Ints
+@leaf_kernel
+def _hit(table: Table, entry: int, count: int) -> None:
+    table.entry[entry, t.USES] += count
+    heap.set_priority(table, entry, table.entry[entry, t.USES])
 
 
-@dataclass
-class Lfu(EvictingCache):
+@leaf_kernel
+def _insert(table: Table, entry: int) -> None:
+    table.entry[entry, t.USES] = 0
+    _hit(table, entry, 1)
+
+
+class Lfu(CompiledCache):
     """Caches what it misses, and evicts the item used least often since it came in."""
 
     source = "Classic"
-    notes_per_item = 3
-
-    def replay(self, trace: Trace, notes: Floats) -> tuple[Ints, Ints]:
-        held, _ = evict_least(trace, notes, np.ones(len(notes)), 0.0, False)
-        return held, held
+    algorithm = algorithm("lfu", hit=_hit, insert=_insert, victim=heap.least, evict=heap.remove)

@@ -1,20 +1,69 @@
 """The policy `s3-fifo`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
-import numpy as np
+from edgeflock.agents.policies.caches import table as t
+from edgeflock.agents.policies.caches.base import CompiledCache
+from edgeflock.agents.policies.caches.store import algorithm
+from edgeflock.agents.policies.caches.table import Table
+from edgeflock.model.arrays import Ints
+from edgeflock.model.kernel import leaf_kernel
 
-from edgeflock.agents.policies.caches.base import EvictingCache, Trace
-from edgeflock.model.arrays import Floats, Ints
-from edgeflock.model.kernel import kernel
-
-_QUEUE, _HITS = range(2)
-_NOWHERE, _SMALL, _MAIN, _GHOST = range(4)
+_SMALL, _MAIN = t.FIRST, t.SECOND
+# The main queue's size is also the ghost queue's.
+_MAIN_SIZE, _RETURNING, _AS_LIBCACHESIM, _WARMING = range(t.OWN, t.OWN + 4)
 _HITS_TO_STAY, _MOST_HITS = 2, 3
 
 
-@dataclass
-class S3Fifo(EvictingCache):
+@leaf_kernel
+def _hit(table: Table, entry: int, count: int) -> None:
+    table.entry[entry, t.USES] = min(table.entry[entry, t.USES] + count, _MOST_HITS)
+
+
+@leaf_kernel
+def _miss(table: Table, entry: int) -> bool:
+    counter = table.counter
+    counter[_RETURNING] = table.entry[entry, t.QUEUE] == t.GHOST
+    if counter[_RETURNING]:
+        t.leave(table, entry)
+    too_large = t.size_of(table, entry) > counter[t.ROOM] // 10
+    return not (counter[_AS_LIBCACHESIM] and too_large)
+
+
+@leaf_kernel
+def _victim(table: Table, incoming: int) -> int:
+    rows = table.entry
+    if t.size_of(table, _MAIN) <= table.counter[_MAIN_SIZE]:
+        while entry := t.oldest(table, _SMALL):
+            if rows[entry, t.USES] < _HITS_TO_STAY:
+                return entry
+            rows[entry, t.USES] = 0
+            t.move(table, entry, _MAIN)
+    while rows[entry := t.oldest(table, _MAIN), t.USES]:
+        rows[entry, t.USES] -= 1
+        t.move(table, entry, _MAIN)
+    return entry
+
+
+@leaf_kernel
+def _evict(table: Table, entry: int) -> None:
+    table.counter[_WARMING] = False
+    tried = table.entry[entry, t.QUEUE] == _SMALL
+    t.leave(table, entry)
+    if tried and t.size_of(table, entry) <= table.counter[_MAIN_SIZE]:
+        t.join(table, entry, t.GHOST)
+
+
+@leaf_kernel
+def _insert(table: Table, entry: int) -> None:
+    counter = table.counter
+    spills = counter[_WARMING] and t.size_of(table, _SMALL) >= counter[t.CAPACITY] // 10
+    table.entry[entry, t.USES] = 0
+    t.join(table, entry, _MAIN if counter[_RETURNING] or spills else _SMALL)
+
+
+@dataclass(eq=False)
+class S3Fifo(CompiledCache):
     """Tries what it misses in a small queue, and keeps only items that are hit there or return.
 
     The main queue has nine tenths of the capacity. A ghost queue remembers as much again of the
@@ -22,72 +71,13 @@ class S3Fifo(EvictingCache):
     """
 
     source = "Yang et al. 2023"
-    notes_per_item = 2
+    algorithm = algorithm(
+        "s3_fifo", hit=_hit, miss=_miss, victim=_victim, evict=_evict, insert=_insert
+    )
 
-    def replay(self, trace: Trace, notes: Floats) -> tuple[Ints, Ints]:
-        queue = _replay(trace, notes)
-        return queue, queue[notes[queue, _QUEUE] != _GHOST]
+    as_libcachesim: bool = field(default=False, kw_only=True)
+    """Refuse items too large for the small queue, and start by filling the main one too."""
 
-
-@kernel
-def _replay(trace: Trace, notes: Floats) -> Ints:
-    """Each queue is a ring through `older` and `newer`, closed by a node past the last item."""
-    items = len(trace.size)
-    older, newer = np.arange(items + 4), np.arange(items + 4)
-    used = np.zeros(4, np.int64)
-    most = trace.capacity - trace.capacity // 10
-
-    def join(item: int, queue: int) -> None:
-        notes[item, _QUEUE] = queue
-        used[queue] += trace.size[item]
-        older[item], newer[item] = older[items + queue], items + queue
-        newer[older[item]] = older[items + queue] = item
-
-    def leave(item: int) -> None:
-        used[int(notes[item, _QUEUE])] -= trace.size[item]
-        notes[item, _QUEUE] = _NOWHERE
-        newer[older[item]], older[newer[item]] = newer[item], older[item]
-
-    for item in trace.queue:
-        join(item, int(notes[item, _QUEUE]))
-
-    for row, item in enumerate(trace.item):
-        was_in = notes[item, _QUEUE]
-        if was_in in (_SMALL, _MAIN):
-            notes[item, _HITS] = min(notes[item, _HITS] + trace.count[row], _MOST_HITS)
-            continue
-        trace.filled[row] = True
-        if was_in == _GHOST:
-            leave(item)
-
-        # An eviction stays with the queue that it began in, until an item has left the cache.
-        source = _NOWHERE
-        while used[_SMALL] + used[_MAIN] + trace.size[item] > trace.capacity:
-            if newer[items + _SMALL] >= items:
-                source = _MAIN
-            elif source == _NOWHERE:
-                source = _MAIN if used[_MAIN] > most else _SMALL
-            victim = newer[items + source]
-            leave(victim)
-            hits = notes[victim, _HITS]
-            if hits >= (_HITS_TO_STAY if source == _SMALL else 1):
-                notes[victim, _HITS] = 0 if source == _SMALL else hits - 1
-                join(victim, _MAIN)
-                continue
-            if source == _SMALL and trace.size[victim] <= most:
-                join(victim, _GHOST)
-                while used[_GHOST] > most:
-                    leave(newer[items + _GHOST])
-            source = _NOWHERE
-
-        join(item, _MAIN if was_in == _GHOST else _SMALL)
-        notes[item, _HITS] = min(trace.count[row] - 1, _MOST_HITS)
-
-    order, length = np.empty(items, np.int64), 0
-    for queue in range(_SMALL, _GHOST + 1):
-        item = newer[items + queue]
-        while item < items:
-            order[length] = item
-            length += 1
-            item = newer[item]
-    return order[:length]
+    def configure(self, counter: Ints) -> None:
+        counter[_MAIN_SIZE] = counter[t.ROOM] - counter[t.ROOM] // 10
+        counter[_AS_LIBCACHESIM] = counter[_WARMING] = self.as_libcachesim

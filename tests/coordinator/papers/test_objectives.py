@@ -2,9 +2,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from edgeflock.emulation.referee import judge_placement, measures
+from edgeflock.emulation.referee import judge, measures
+from edgeflock.model.arrays import ints
+from edgeflock.model.demand import Requests
+from edgeflock.model.faults import active_faults
 from edgeflock.model.placement import Placement
-from edgeflock.model.scoring.service import serve
 from support import slow
 from support.optima import measure, random_view, view_of
 from support.worlds import make_world, random_placement
@@ -13,8 +15,9 @@ seeds = st.integers(0, 10**6)
 
 
 def scored(view, held):
-    service = serve(view.world, view.demand, held)
-    return measures(view.world, judge_placement(view.world, service, view.held, held).sums)
+    demand = view.demand
+    requests = Requests(demand.zone, demand.zone, demand.item, ints(demand.count))
+    return measures(view.world, judge(active_faults(view.world), requests, view.held, held).sums)
 
 
 def case(seed, name, **prices):

@@ -1,0 +1,30 @@
+"""The policy `lfuda`."""
+
+from edgeflock.agents.policies.caches import heap
+from edgeflock.agents.policies.caches import table as t
+from edgeflock.agents.policies.caches.base import CompiledCache
+from edgeflock.agents.policies.caches.store import algorithm
+from edgeflock.agents.policies.caches.table import Table
+from edgeflock.model.kernel import leaf_kernel
+
+
+@leaf_kernel
+def _hit(table: Table, entry: int, count: int) -> None:
+    table.entry[entry, t.USES] += count
+    heap.set_priority(table, entry, table.real[0] + table.entry[entry, t.USES])
+
+
+@leaf_kernel
+def _insert(table: Table, entry: int) -> None:
+    table.entry[entry, t.USES] = 0
+    _hit(table, entry, 1)
+
+
+class Lfuda(CompiledCache):
+    """Caches what it misses, and evicts the item with fewest uses, allowing for age, as Squid does.
+
+    An item's priority is L + uses, where L is the priority of the last item evicted.
+    """
+
+    source = "Arlitt et al. 2000"
+    algorithm = algorithm("lfuda", hit=_hit, insert=_insert, victim=heap.least, evict=heap.remove)
