@@ -12,10 +12,10 @@ def write_report(
     `figures` may name pdf, svg and png, and `tables` latex and markdown.
     """
     # The terminal's table lives in this package too, and must not wait for matplotlib.
+    from edgeflock.report.content import read_content
     from edgeflock.report.export import export, save
     from edgeflock.report.page import page
-    from edgeflock.report.subject import read_subject
 
-    subject = read_subject(folder)
-    written = save(folder / "report.html", page(subject).encode(errors="backslashreplace"))
-    return [written, *export(subject, folder, figures, tables)]
+    content = read_content(folder)
+    written = save(folder / "report.html", page(content).encode(errors="backslashreplace"))
+    return [written, *export(content, folder, figures, tables)]

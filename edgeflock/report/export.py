@@ -1,4 +1,4 @@
-"""The table as LaTeX or Markdown, and the figures as files."""
+"""Writes a report's table as LaTeX or Markdown, and its figures as files."""
 
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -6,8 +6,8 @@ from pathlib import Path
 
 from edgeflock.model.printable import printable
 from edgeflock.records.storage import replacing, writing
-from edgeflock.report.charts.sites import still_map
-from edgeflock.report.subject import Subject
+from edgeflock.report.charts.still_map import still_map
+from edgeflock.report.content import ReportContent
 from edgeflock.report.table import Table
 
 _LATEX = str.maketrans(
@@ -28,16 +28,16 @@ _LATEX = str.maketrans(
 
 
 def export(
-    subject: Subject, folder: Path, figures: Iterable[str], tables: Iterable[str]
+    content: ReportContent, folder: Path, figures: Iterable[str], tables: Iterable[str]
 ) -> Iterator[Path]:
     """Writes the files, and yields each once it is whole."""
-    charts = subject.charts + ([still_map(subject.atlas)] if subject.atlas else [])
+    charts = content.charts + ([still_map(content.site_map)] if content.site_map else [])
     for form in figures:
         for chart in charts:
             yield save(folder / "figures" / f"{chart.name}.{form}", chart.saved(form))
     for form in tables:
         name, write = _TABLES[form]
-        yield save(folder / name, write(subject.table, subject.findings.notes).encode())
+        yield save(folder / name, write(content.table, content.findings.notes).encode())
 
 
 def save(path: Path, content: bytes) -> Path:

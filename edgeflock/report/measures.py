@@ -1,9 +1,9 @@
 """What each measure is called, what it means, and how its values are written."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Any, Literal
 
 from edgeflock.scenario.keys.units import show_size
 
@@ -12,6 +12,8 @@ Writer = Callable[[float], str]
 
 @dataclass(frozen=True)
 class Measure:
+    """One measure's name, meaning and number format."""
+
     key: str
     """Its name in summary.json and in the CSV files."""
     title: str
@@ -43,11 +45,17 @@ class Measure:
 
 _MEASURES = (
     Measure("revenue", "revenue", "what hits earned, less the cost of moving items"),
+    Measure("bill", "bill", "what every transfer cost, from the origin and between sites"),
     Measure("share_of_bound", "of bound", "revenue as a share of the bound", "share"),
     Measure("hit_ratio", "hit ratio", "requests served within the latency limit", "share", True),
-    Measure("mean_latency", "mean latency", "over all requests, a miss at the cloud's latency"),
+    Measure(
+        "mean_latency", "mean latency", "over all requests, a miss at the cloud's latency", "", True
+    ),
     Measure(
         "origin_bytes", "origin traffic", "what the origin sent, for misses and fills", "bytes"
+    ),
+    Measure(
+        "peer_bytes", "peer traffic", "what sites sent each other, for hits and fills", "bytes"
     ),
     Measure("messages", "messages", "sent in order to decide", "count"),
     Measure(
@@ -64,6 +72,12 @@ _MEASURES = (
     Measure("requests", "requests", "that users made", "count"),
     Measure("hits", "hits", "requests served within the latency limit", "count"),
     Measure("byte_hit_ratio", "byte hit ratio", "the hit ratio, weighted by size", "share"),
+    Measure("local_bytes", "served locally", "bytes from a site that covers the user", "bytes"),
+    Measure("peer_served_bytes", "served by peers", "bytes that users got from a peer", "bytes"),
+    Measure(
+        "origin_served_bytes", "served by origin", "bytes that users got from the origin", "bytes"
+    ),
+    Measure("lookups", "look-ups", "misses that were looked up at peers", "count"),
     Measure("message_hops", "message hops", "links that messages crossed", "count"),
     Measure("storage_cost", "storage cost", "of holding items"),
     Measure("miss_cost", "miss cost", "the penalty for misses"),
@@ -75,7 +89,10 @@ _MEASURES = (
     Measure("storage", "storage", "the size held, summed over slots", "bytes"),
     Measure("delay", "delay", "what all users waited", "seconds"),
 )
+_SIZES = ("origin_bytes", "peer_bytes", "storage")
+_SIZES += ("local_bytes", "peer_served_bytes", "origin_served_bytes")
 _SCORES = {
+    "traffic": Measure("score", "score", "the bill plus the price of latency; lower is better"),
     "system-cost": Measure("score", "system cost", "storage, moves and misses; lower is better"),
     "replicas": Measure(
         "score",
@@ -86,24 +103,38 @@ _SCORES = {
     "latency-cost": Measure("score", "hit count", "the score; higher is better", "count"),
     "delay": Measure("score", "mean delay", "seconds that a user waits; lower is better", "", True),
 }
-HEADLINE = (
-    "revenue",
-    "share_of_bound",
-    "hit_ratio",
-    "mean_latency",
-    "origin_bytes",
-    "messages",
-    "message_bytes",
-    "decide_seconds",
-)
+_DECIDING = ("messages", "message_bytes", "decide_seconds")
+_HEADLINE = ("revenue", "bill", "share_of_bound", "hit_ratio", "mean_latency", "origin_bytes")
+_TRAFFIC_HEADLINE = ("revenue", "byte_hit_ratio", "mean_latency", "origin_bytes", "peer_bytes")
 
 
-def measures_for(objective: str, sizes_in_bytes: bool) -> dict[str, Measure]:
-    """Every measure by its key. Under `revenue`, "score" leads to the measure `revenue`."""
+def measures_for(
+    objective: str, sizes_in_bytes: bool, only_bill: bool = False
+) -> dict[str, Measure]:
+    """Every measure by its key.
+
+    "score" leads to the measure that equals it, if there is one: `revenue` under that objective,
+    and `bill` under `traffic` where latency has no price, which `only_bill` says.
+    """
     known = {measure.key: measure for measure in _MEASURES}
-    for key in () if sizes_in_bytes else ("origin_bytes", "storage"):
+    for key in () if sizes_in_bytes else _SIZES:
         known[key] = replace(known[key], unit="count")
+    if objective == "traffic" and only_bill:
+        return {"score": known["bill"]} | known
     return {"score": _SCORES.get(objective, known["revenue"])} | known
+
+
+def headline_for(objective: str, score: Measure) -> list[str]:
+    """The keys of the measures in a run's main table, in order."""
+    if objective == "traffic":
+        return list(dict.fromkeys(["bill", score.key, *_TRAFFIC_HEADLINE, *_DECIDING]))
+    return list(dict.fromkeys([score.key, *_HEADLINE, *_DECIDING]))
+
+
+def latency_is_free(about: Mapping[str, Any]) -> bool:
+    """Whether a run's summary, or a sweep's, has no price on latency anywhere."""
+    varied = any(key.startswith("objective") for key in about.get("varied", ()))
+    return not varied and not about.get("settings", {}).get("objective", {}).get("latency_price")
 
 
 def percent(share: float) -> str:

@@ -1,4 +1,4 @@
-"""report.html: one file that needs nothing else."""
+"""Renders report.html, a single file with its charts, styles and scripts inside."""
 
 import json
 import re
@@ -9,16 +9,16 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
 from edgeflock.model.printable import printable
-from edgeflock.report.charts.canvas import Chart
-from edgeflock.report.charts.sites import EMPTY, FULL
-from edgeflock.report.subject import Subject
+from edgeflock.report.charts.canvas import NARROW, WIDTH, Chart
+from edgeflock.report.charts.still_map import EMPTY, FULL
+from edgeflock.report.content import ReportContent
 
 MOST_CHARTS = 16
 MOST_ROWS = 1000
 _MOST_SETTINGS = 300
 
 
-def page(subject: Subject) -> str:
+def page(content: ReportContent) -> str:
     templates = Environment(
         loader=PackageLoader("edgeflock.report", "assets"),
         autoescape=True,
@@ -29,16 +29,19 @@ def page(subject: Subject) -> str:
     )
     templates.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "ensure_ascii": False}
     return templates.get_template("page.html").render(
-        vars(subject),
-        drawn=[(chart, _inline(chart)) for chart in subject.charts[:MOST_CHARTS]],
+        vars(content),
+        drawn=[
+            (chart, _inline(chart, WIDTH), _inline(chart, NARROW))
+            for chart in content.charts[:MOST_CHARTS]
+        ],
         most_rows=MOST_ROWS,
-        settings=_settings(subject.about["settings"]),
+        settings=_settings(content.about["settings"]),
         shades=(EMPTY, FULL),
     )
 
 
-def _inline(chart: Chart) -> Markup:
-    svg = chart.saved("svg", live_text=True).decode()
+def _inline(chart: Chart, width: float) -> Markup:
+    svg = chart.saved("svg", live_text=True, width=width).decode()
     # matplotlib numbers the groups of every chart alike, and a page must not repeat an id.
     svg = re.sub(r'<g id="policy-(\d+)"', r'<g data-policy="\1"', svg[svg.index("<svg") :])
     return Markup(re.sub(r'<g id="[^"]*"', "<g", svg))

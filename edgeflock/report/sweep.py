@@ -1,15 +1,15 @@
-"""What there is to say about a sweep."""
+"""The sentences, table and notes about a sweep."""
 
 from collections.abc import Sequence
-from itertools import product
+from itertools import chain, product, starmap
 from typing import NamedTuple
 
 import polars as pl
 
 from edgeflock.records.sweep import SweepResult
-from edgeflock.report.answer import Ranking, decentralizing, kind_shown, listed, winner
-from edgeflock.report.comparison import DEMAND, counted
-from edgeflock.report.measures import Measure, measures_for, percent
+from edgeflock.report.measures import Measure, latency_is_free, measures_for, percent
+from edgeflock.report.ranking import Ranking, decentralizing, kind_shown, listed, winner
+from edgeflock.report.run import DEMAND, counted
 from edgeflock.report.table import Column, Table
 
 Point = tuple[str, ...]
@@ -20,25 +20,32 @@ _MOST_FAILURES = 20
 
 
 class Estimate(NamedTuple):
+    """A mean over seeds, with the ends of its 95% interval if there were several."""
+
     seeds: int
     mean: float
     low: float | None
     high: float | None
 
 
-class Sweep:
+class SweepFindings:
+    """What the page says about a sweep."""
+
     def __init__(self, result: SweepResult) -> None:
         self._result = result
         self.about = about = result.about
         self.varied: dict[str, list[str]] = about["varied"]
         self.kinds = {label: kind_shown(label, kind) for label, kind in about["kinds"].items()}
         # Where the objective is varied too, revenue is the one scale that all points share.
-        self.measures = measures_for(about["objective"], sizes_in_bytes=False)
+        self.measures = measures_for(about["objective"], False, latency_is_free(about))
         self.score = self.measures["score"]
         self.higher_is_better = self.score.key == "revenue" or bool(about["higher_is_better"])
-        self.headline = list(
-            dict.fromkeys([self.score.key, "revenue", "hit_ratio", "mean_latency", "message_bytes"])
-        )
+        self.twins: list[list[str]] = about.get("twins", [])
+        shown = ["revenue", "bill", "hit_ratio", "mean_latency", "message_bytes"]
+        if about["objective"] == "traffic":
+            shown = ["bill", "byte_hit_ratio", "mean_latency", "message_bytes"]
+        measured = {self.score.key, *result.summary["measure"]}
+        self.headline = [key for key in dict.fromkeys([self.score.key, *shown]) if key in measured]
         self._means = self._estimates(result.summary, self.headline, "measure")
         self._differences = self._estimates(result.differences, [self.score.key], "baseline")
         rankings = {point: self._ranking(point) for point in product(*self.varied.values())}
@@ -72,7 +79,7 @@ class Sweep:
         if not self.rankings:
             return ["No policy finished."]
         if len(self.rankings) > 1:
-            sentences = [self._winners(), *self._decentralizing()]
+            sentences = [self._winners(), *chain(*starmap(self._decentralizing, self.twins))]
         else:
             sentences = self._at_one_point(*next(iter(self.rankings.items())))
         if self.about["repeats"] == 1:
@@ -129,7 +136,7 @@ class Sweep:
     def _ranking(self, point: Point) -> Ranking:
         found = {label: self.mean(point, label, self.score.key) for label in self.kinds}
         scores = {label: estimate.mean for label, estimate in found.items() if estimate}
-        return Ranking(scores, self.kinds, self.score, self.higher_is_better)
+        return Ranking(scores, self.score, self.higher_is_better, self.twins)
 
     def _winners(self) -> str:
         rankings, title = self.rankings, self.score.title
@@ -162,14 +169,15 @@ class Sweep:
             sentence += f" No policy earned anything at {_of(barren, len(rankings))}."
         return sentence
 
-    def _decentralizing(self) -> list[str]:
-        pairs = [(point, its.rivals) for point, its in self.rankings.items() if its.rivals]
+    def _decentralizing(self, local: str, central: str) -> list[str]:
+        twins = local, central
+        pairs = [(at, twins) for at, its in self.rankings.items() if twins in its.finished_twins]
         if not pairs:
             return []
-        how = ", taking the best of each kind"
+        how = f": {local} against its twin {central}"
         if len(pairs) < len(self.rankings):
-            how += f" at the {counted(len(pairs), 'point')} where both finished"
-        if all(self.rankings[point].level(*rivals) for point, rivals in pairs):
+            how += f", at the {counted(len(pairs), 'point')} where both finished"
+        if all(self.rankings[point].level(*twins) for point, _ in pairs):
             return [f"Going decentralized made no difference{how}."]
         scores = [[self.rankings[point].scores[label] for label in two] for point, two in pairs]
         relative = all(theirs > 0 and ours >= 0 for ours, theirs in scores)
@@ -188,10 +196,9 @@ class Sweep:
     def _at_one_point(self, point: Point, ranking: Ranking) -> list[str]:
         lead = [(point, ranking.order[:2])] * (len(ranking.leaders) == 1)
         sentences = [winner(ranking).removesuffix(".") + self._certainty(lead) + "."]
-        if ranking.rivals:
-            beyond = not ranking.level(*ranking.rivals)
-            certainty = self._certainty([(point, ranking.rivals)]) * beyond
-            sentences += decentralizing(ranking, certainty)
+        for twins in ranking.finished_twins:
+            certainty = self._certainty([(point, twins)]) * (not ranking.level(*twins))
+            sentences.append(decentralizing(ranking, *twins, certainty))
         return sentences
 
     def _certainty(self, pairs: Sequence[Pair]) -> str:

@@ -7,6 +7,8 @@ from edgeflock.model.printable import printable
 
 @dataclass(frozen=True)
 class Column:
+    """One column's title and cells, already written as text."""
+
     title: str
     cells: list[str]
     meaning: str = ""
@@ -15,6 +17,8 @@ class Column:
 
 @dataclass(frozen=True)
 class Table:
+    """Columns of text, with the policy that each row is about."""
+
     columns: list[Column]
     policies: list[str]
     """For each row, the policy that it is about."""

@@ -1,4 +1,4 @@
-"""A run's summary as a table for the terminal."""
+"""Prints a run's summary as a table in the terminal."""
 
 from collections.abc import Iterator, Mapping
 from textwrap import TextWrapper
@@ -8,7 +8,7 @@ from rich.cells import cell_len
 from rich.console import Console
 
 from edgeflock.model.printable import printable
-from edgeflock.report.comparison import Comparison
+from edgeflock.report.run import RunFindings
 from edgeflock.report.table import Column, Table
 
 _PROSE_WIDTH = 80
@@ -16,9 +16,15 @@ _GAP = "  "
 
 
 def print_summary(summary: Mapping[str, Any]) -> None:
-    comparison = Comparison(summary)
+    run = RunFindings(summary)
     console = Console(highlight=False, markup=False, emoji=False, soft_wrap=True)
-    table = comparison.table(key for key in comparison.headline if key != "message_bytes")
+    width = console.width if console.is_terminal else None
+    keys = [key for key in run.headline if key != "message_bytes"]
+    table = run.table(keys)
+    # The page has the decision time too, so it is not worth a second table.
+    shorter = run.table(key for key in keys if key != "decide_seconds")
+    if len(_blocks(table, width)) > len(_blocks(shorter, width)) == 1:
+        table = shorter
     measures = table.columns[2:]
     wrapper = TextWrapper(min(console.width, _PROSE_WIDTH))
     wrapper.break_long_words = wrapper.break_on_hyphens = False
@@ -33,14 +39,14 @@ def print_summary(summary: Mapping[str, Any]) -> None:
         for line in wrapper.wrap(printable(text)):
             show(line, style)
 
-    say(f"{summary['scenario']}: {comparison.extent}")
-    for line, style in _lines(table, console.width if console.is_terminal else None):
+    say(f"{summary['scenario']}: {run.extent}")
+    for line, style in _lines(table, width):
         show(line, style)
     show()
-    for sentence in comparison.answer:
+    for sentence in run.answer:
         say(sentence, "bold")
     show()
-    for note in comparison.notes:
+    for note in run.notes:
         say(note)
     if measures:
         show()
@@ -52,14 +58,13 @@ def print_summary(summary: Mapping[str, Any]) -> None:
 def _lines(table: Table, width: int | None) -> Iterator[tuple[str, str]]:
     """Lines and their styles. Each kind heads its policies, as a column of kinds would not fit."""
     labels = [f" {printable(label)}" for label in table.policies]
-    kinds = table.columns[1].cells
-    first = max(map(cell_len, [*labels, *kinds]), default=0) + 1
+    kinds, first = table.columns[1].cells, _first_width(table)
 
     def line(start: str, block: list[Column], cells: list[str]) -> str:
         padded = (cell.rjust(_width(column)) for column, cell in zip(block, cells, strict=True))
         return start + " " * (first - cell_len(start)) + _GAP.join(padded)
 
-    for block in _blocks(table.columns[2:], None if width is None else width - first + len(_GAP)):
+    for block in _blocks(table, width):
         yield "", ""
         for start, part in (("", 0), ("policy", 2)):
             yield line(start, block, [column.title.rpartition(" ")[part] for column in block]), ""
@@ -71,11 +76,16 @@ def _lines(table: Table, width: int | None) -> Iterator[tuple[str, str]]:
                 yield line(labels[row], block, cells), "bold" * table.best[row]
 
 
-def _blocks(columns: list[Column], room: int | None) -> list[list[Column]]:
+def _first_width(table: Table) -> int:
+    labels = (f" {printable(label)}" for label in table.policies)
+    return max(map(cell_len, [*labels, *table.columns[1].cells]), default=0) + 1
+
+
+def _blocks(table: Table, width: int | None) -> list[list[Column]]:
     """Columns that do not fit go into a further table below, so that no line wraps."""
     blocks: list[list[Column]] = []
-    used = 0
-    for column in columns:
+    room, used = None if width is None else width - _first_width(table) + len(_GAP), 0
+    for column in table.columns[2:]:
         needed = len(_GAP) + _width(column)
         if not blocks or (room is not None and used + needed > room):
             blocks.append([])

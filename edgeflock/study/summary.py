@@ -11,6 +11,7 @@ from edgeflock.model.scoring.scores import SCORINGS
 from edgeflock.records.folder import FORMAT
 from edgeflock.scenario import Scenario
 from edgeflock.study.registry import kind_of
+from edgeflock.study.twins import twins_among
 
 _LIBRARIES = ("edgeflock", "ray", "numpy", "numba", "highspy")
 
@@ -41,6 +42,7 @@ def summarise(scenario: Scenario, loop: SlotLoop, bound: bool) -> dict[str, Any]
         "sizes_in_bytes": world.items.in_bytes,
         "policies": policies,
         "kinds": {label: kind_of(type(policy)) for label, policy in loop.plan.policies.items()},
+        "twins": twins_among(loop.plan.policies),
         "failures": {
             label: {"slot": state.failure[0], "error": state.failure[1]}
             for label, state in policy_states.items()

@@ -1,9 +1,10 @@
 import pytest
 
-from edgeflock.report.comparison import Comparison
+from edgeflock.report.run import RunFindings
 from support.reports import summary_of
 
-KINDS = ": a against b, the best of each kind."
+KINDS = ": a against its twin b."
+TWINS = [["a", "b"]]
 
 
 @pytest.mark.parametrize(
@@ -53,7 +54,8 @@ KINDS = ": a against b, the best of each kind."
                 f"Going decentralized gained 20.00{KINDS}",
             ],
         ),
-        # Neither an empty cache nor a per-request one stands for deciding without a coordinator.
+        # Two algorithms of different kinds say nothing about decentralizing.
+        ({"d e": 150, "c b": 100}, ["e earned most: 150.0, which is 50.0% more than b."]),
         (
             {"c b": 10, "d none": 0, "p lru": -50},
             ["b earned most: 10.00, against 0.00 for none."],
@@ -61,16 +63,18 @@ KINDS = ": a against b, the best of each kind."
     ],
 )
 def test_the_answer_about_revenue(scores, expected):
-    assert Comparison(summary_of(scores)).answer == expected
+    assert RunFindings(summary_of(scores, twins=TWINS * ("d a" in scores))).answer == expected
 
 
 def test_a_tiny_lead_is_not_written_as_none():
-    answer = Comparison(summary_of({"d a": 1000.01, "c b": 1000})).answer
+    answer = RunFindings(summary_of({"d a": 1000.01, "c b": 1000}, twins=TWINS)).answer
     assert "gained under 0.01%" in answer[1]
 
 
 def test_where_lower_is_better_the_lowest_wins():
-    run = Comparison(summary_of({"d a": 150, "c e": 125, "c b": 100}, "system-cost", False))
+    run = RunFindings(
+        summary_of({"d a": 150, "c e": 125, "c b": 100}, "system-cost", False, twins=TWINS)
+    )
     assert run.answer == [
         "b had the lowest system cost: 100.0, which is 20.0% less than e.",
         f"Going decentralized raised the system cost by 50.0%{KINDS}",
@@ -79,6 +83,19 @@ def test_where_lower_is_better_the_lowest_wins():
     assert (table.policies, table.best) == (["b", "e", "a"], [True, False, False])
 
 
+def test_under_traffic_the_bill_leads_and_the_score_ranks():
+    summary = summary_of({"p a": 80, "p b": 100}, "traffic", False)
+    summary["policies"]["a"]["bill"], summary["policies"]["b"]["bill"] = 80, 100
+    run = RunFindings(summary)
+    assert run.answer == ["a had the lowest bill: 80.00, which is 20.0% less than b."]
+    assert [column.title for column in run.table(run.headline).columns[2:4]] == ["bill", "revenue"]
+
+    summary["policies"]["b"]["bill"] = 10
+    run = RunFindings(summary | {"settings": {"objective": {"latency_price": 1}}})
+    assert run.answer == ["a had the lowest score: 80.00, which is 20.0% less than b."]
+    assert run.table(run.headline).rows[1][2:4] == ("10.00", "100.00")
+
+
 def test_a_failed_policy_is_named():
     summary = summary_of({"d a": 5}, failures={"b": {"slot": 2, "error": "too full"}})
-    assert Comparison(summary).answer == ["a earned 5.000.", "b failed, and is left out."]
+    assert RunFindings(summary).answer == ["a earned 5.000.", "b failed, and is left out."]

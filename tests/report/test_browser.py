@@ -1,5 +1,6 @@
 import shutil
 from contextlib import contextmanager
+from itertools import combinations
 
 import polars as pl
 import pytest
@@ -49,7 +50,7 @@ def test_the_slider_and_the_pickers_show_what_the_tables_hold(browser, tmp_path)
     result = edgeflock.run(small_city(fault), ["mfu", "lru"], engine="inline", out=tmp_path)
     load = pl.read_csv(tmp_path / "load.csv")
     with opened(browser, tmp_path) as page:
-        assert page.locator("figure").first.get_by_text("site down").count() == 1
+        assert page.locator(".chart.wide").first.get_by_text("site down").count() == 1
         page.locator("#network circle").first.dispatch_event("click")
         for slot in (4, 3, 2, 1):
             policy = ("mfu", "lru")[slot % 2]
@@ -59,7 +60,7 @@ def test_the_slider_and_the_pickers_show_what_the_tables_hold(browser, tmp_path)
             items = held(result, policy, slot).filter(site="s0")["item"]
             assert sorted(page.locator("#site-items button").all_inner_texts()) == sorted(items)
             requests = load.filter(slot=slot, site="s0")["requests"].item()
-            assert f"{requests} requests in slot {slot}" in page.inner_text("#site-facts")
+            assert f"{requests} requests in slot {slot}" in page.inner_text("#site-details")
             assert page.locator("circle.broken").count() == (slot in (2, 3))
 
         page.select_option("#item", items[0])
@@ -87,3 +88,44 @@ def test_names_stay_text_when_the_script_shows_them(browser, tmp_path):
             items = held(result, HOSTILE[0], 2).filter(site=name)["item"]
             shown = page.locator("#site-items button").all_text_contents()
             assert sorted(shown) == sorted(map(printable, items)) != []
+
+
+# For each visible text that matches, its box and size on the screen, and the box of its picture.
+TEXTS = """(selector) => [...document.querySelectorAll(selector)]
+  .filter((text) => text.checkVisibility({visibilityProperty: true}) && text.textContent.trim())
+  .map((text) => ({
+    text: text.textContent,
+    box: text.getBoundingClientRect().toJSON(),
+    frame: text.closest("svg").getBoundingClientRect().toJSON(),
+    pixels: parseFloat(getComputedStyle(text).fontSize) * Math.hypot(
+      text.getScreenCTM().a, text.getScreenCTM().b),
+  }))"""
+
+
+def overlap(one, other):
+    return all(
+        one[low] + 1 < other[high] and other[low] + 1 < one[high]
+        for low, high in (("left", "right"), ("top", "bottom"))
+    )
+
+
+def test_on_a_phone_nothing_is_cut_off_and_the_map_can_be_read(browser, tmp_path):
+    faults = "faults=[{kind='coordinator-down', start=4}, {kind='partition', start=1, share=0.3}]"
+    long = "a policy with a label that is far longer than a legend"
+    policies = {"mfu": "mfu", long: "dca", "lru:cooperate=true": "lru:cooperate=true"}
+    edgeflock.run(small_city(faults, "network.sites=30"), policies, engine="inline", out=tmp_path)
+    with opened(browser, tmp_path) as page:
+        for width in (400, 1100):
+            page.set_viewport_size({"width": width, "height": 800})
+            page.evaluate("new Promise((done) => requestAnimationFrame(() => setTimeout(done)))")
+            assert page.evaluate("document.documentElement.scrollWidth") <= width
+            charts, names = (page.evaluate(TEXTS, its) for its in ("figure text", "text.name"))
+            assert sum(its["text"] == "lru:cooperate=true" for its in charts) >= 3
+            assert len(names) >= 15
+            for its in charts + names:
+                box, frame = its["box"], its["frame"]
+                assert its["pixels"] >= 10, its
+                assert 0 <= frame["left"] <= box["left"] <= box["right"] <= frame["right"], its
+                assert frame["top"] <= box["top"] <= box["bottom"] <= frame["bottom"], its
+                assert frame["right"] <= width
+            assert not any(overlap(a["box"], b["box"]) for a, b in combinations(names, 2))

@@ -9,6 +9,8 @@ import pytest
 
 import edgeflock
 from edgeflock.report import write_report
+from edgeflock.report.charts.sources import SOURCES, source_shares
+from edgeflock.report.charts.styles import styles_for
 from edgeflock.report.charts.timeline import series
 from edgeflock.report.measures import measures_for
 from support.reports import Overfill, Page, small_city
@@ -121,3 +123,19 @@ def test_joined_slots_weigh_ratios_by_requests_and_skip_idle_slots():
         [(0.5, 0.25), (4, 0.4)],
         [(0.5, 2), (2.5, -1), (4, 7)],
     ]
+
+
+def test_a_policy_has_its_colour_whatever_else_is_on_the_page():
+    labels = ["flock", "ol-medc", "ol-medc:k=4", "mine.py:Mine", "lru:route=hash"]
+    whole = styles_for(dict.fromkeys(labels, "centralized"))
+    assert len({style.colour for style in whole.values()}) == len(labels)
+    for label in labels:
+        alone = styles_for({"other": "per-request", label: "centralized"})
+        assert alone[label].colour == whole[label].colour
+
+
+def test_the_sources_of_joined_slots_are_shares_of_their_bytes():
+    columns = dict(zip(SOURCES, ([1.0, 5, 0], [1.0, 0, 0], [0.0, 3, 0]), strict=True))
+    slots = pl.DataFrame({"policy": "a", "slot": range(3), **columns})
+    shares = source_shares(slots, 2)["a"]["slot", *SOURCES]
+    assert shares.rows() == [(0.5, 0.6, 0.1, 0.3), (2, 0, 0, 0)]

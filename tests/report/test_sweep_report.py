@@ -9,10 +9,10 @@ import edgeflock
 from edgeflock.records.sweep import SweepResult
 from edgeflock.report import write_report
 from edgeflock.report.charts.curves import _numbers
-from edgeflock.report.sweep import Sweep
+from edgeflock.report.sweep import SweepFindings
 from support.reports import HOSTILE, Overfill, Page, small_city
 
-BEST = ", taking the best of each kind."
+BEST = ": a against its twin b."
 NOISY = np.array([50.0, 100.0, 150.0])
 
 
@@ -37,8 +37,9 @@ def sweep_of(*points, objective="revenue"):
     about = {"objective": objective, "higher_is_better": objective == "revenue", "failures": []}
     about |= {"varied": {"k": list(map(str, range(len(points))))}, "repeats": len(points[0]["a"])}
     about["kinds"] = {"a": "decentralized", "b": "centralized"}
+    about["twins"] = [["a", "b"]]
     tables = pl.DataFrame(), pl.DataFrame(means), pl.DataFrame(differences)
-    return Sweep(SweepResult(about, None, *tables))
+    return SweepFindings(SweepResult(about, None, *tables))
 
 
 CLEAR = {"a": NOISY - 10, "b": NOISY}
@@ -77,8 +78,7 @@ TIED = {"a": NOISY, "b": NOISY}
             [CHANCE],
             [
                 "a earned most: 105.0, against 100.0 for b (which may be chance).",
-                "Going decentralized gained 5.0% (which may be chance): a against b, the best of "
-                "each kind.",
+                "Going decentralized gained 5.0% (which may be chance): a against its twin b.",
             ],
         ),
         (

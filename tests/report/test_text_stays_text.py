@@ -26,11 +26,11 @@ def test_in_the_page(result):
     page = Page(result.folder)
     assert [tag for tag, _ in page.tags].count("script") == 3
     assert "<script>$x$" in page.texts
-    assert set(page.atlas["sites"]) == SHOWN
-    assert set() < set(page.atlas["items"]) <= SHOWN
+    assert set(page.site_map["sites"]) == SHOWN
+    assert set() < set(page.site_map["items"]) <= SHOWN
     for name in SHOWN:
-        # Two tables, the policy picker and three charts.
-        assert page.texts.count(name) == 6, name
+        # Two tables, the policy picker and three charts, each drawn wide and narrow.
+        assert page.texts.count(name) == 9, name
 
 
 def test_in_the_terminal(result, capsys):

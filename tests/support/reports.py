@@ -89,7 +89,7 @@ class Page(HTMLParser):
         return " ".join(" ".join(self.texts).split())
 
     @property
-    def atlas(self):
+    def site_map(self):
         return json.loads(self.scripts[0])
 
 

@@ -1,8 +1,8 @@
-// Draws the map from what Atlas.for_script gives. Names only ever become text nodes.
+// Draws the map from what SiteMap.for_script gives. Names only ever become text nodes.
 (() => {
   "use strict";
   const byId = (id) => document.getElementById(id);
-  const atlas = JSON.parse(byId("atlas").textContent);
+  const data = JSON.parse(byId("map-data").textContent);
   const [svg, slider, policyPicker, itemPicker, colourPicker] =
     ["network", "slot", "policy", "item", "colour"].map(byId);
   const counted = (count, noun) => `${count.toLocaleString("en")} ${noun}${count === 1 ? "" : "s"}`;
@@ -14,34 +14,35 @@
     return element;
   }
 
-  const few = atlas.sites.length <= 40;
-  const mostLoad = largest(atlas.load.map(largest));
-  const mostHeld = largest(atlas.count.flat().map(largest));
-  const extent = [0, 1].map((axis) => largest(atlas.places.map((place) => place[axis])));
+  const few = data.sites.length <= 150;
+  const LETTER_PIXELS = 12;
+  const mostLoad = largest(data.load.map(largest));
+  const mostHeld = largest(data.count.flat().map(largest));
+  const extent = [0, 1].map((axis) => largest(data.places.map((place) => place[axis])));
   const view = { centre: extent.map((length) => length / 2), zoom: 1 };
-  let chosenSite = atlas.load.at(-1).indexOf(largest(atlas.load.at(-1)));
+  let chosenSite = data.load.at(-1).indexOf(largest(data.load.at(-1)));
 
   const [wholeLinks, cutLinks] = [add(svg, "path"), add(svg, "path", { class: "cut" })];
-  const dots = atlas.places.map(([cx, cy], site) => {
+  const dots = data.places.map(([cx, cy], site) => {
     const dot = add(svg, "circle", { cx, cy });
-    add(dot, "title").textContent = atlas.sites[site];
+    add(dot, "title").textContent = data.sites[site];
     dot.addEventListener("click", () => {
       chosenSite = site;
       draw();
     });
     return dot;
   });
-  const texts = (few ? atlas.places : []).map(([x, y], site) => {
+  const texts = (few ? data.places : []).map(([x, y], site) => {
     const name = add(svg, "text", { class: "name" });
-    name.textContent = atlas.sites[site].replace(/^(.{16}).{2,}$/u, "$1…");
+    name.textContent = data.sites[site].replace(/^(.{16}).{2,}$/u, "$1…");
     return { name, count: add(svg, "text", { x, y }) };
   });
 
   // For each site, the named items that it holds, each with the frame in which it came.
   function holdings(policy, frame) {
-    const held = atlas.sites.map(() => new Map());
+    const held = data.sites.map(() => new Map());
     for (let step = 0; step <= frame; step++) {
-      const pairs = atlas.changes[policy * atlas.slots.length + step];
+      const pairs = data.changes[policy * data.slots.length + step];
       for (let i = 0; i < pairs.length; i += 2) {
         if (!held[pairs[i]].delete(pairs[i + 1])) held[pairs[i]].set(pairs[i + 1], step);
       }
@@ -49,8 +50,8 @@
     return held;
   }
 
-  function damage(slot) {
-    const faults = atlas.faults.filter((fault) => fault.start <= slot && slot < fault.end);
+  function activeFaults(slot) {
+    const faults = data.faults.filter((fault) => fault.start <= slot && slot < fault.end);
     const of = (kind) => faults.filter((fault) => fault.kind === kind);
     const down = new Set(of("site-down").flatMap((fault) => fault.sites));
     const links = new Set(of("link-down").flatMap((fault) => fault.links));
@@ -65,21 +66,21 @@
 
   function draw() {
     const [policy, frame, item] = [policyPicker.selectedIndex, +slider.value, itemPicker.selectedIndex - 1];
-    const slot = atlas.slots[frame];
-    const failed = slot >= (atlas.failedAt[policy] ?? Infinity);
+    const slot = data.slots[frame];
+    const failed = slot >= (data.failedAt[policy] ?? Infinity);
     const held = holdings(policy, failed ? -1 : frame);
-    const { kinds, stateOf, isCut } = damage(slot);
-    const [load, nothing] = [atlas.load[frame], atlas.sites.map(() => 0)];
-    const [count, fullness] = [atlas.count, atlas.fullness].map((all) => (failed ? nothing : all[policy][frame]));
+    const { kinds, stateOf, isCut } = activeFaults(slot);
+    const [load, nothing] = [data.load[frame], data.sites.map(() => 0)];
+    const [count, fullness] = [data.count, data.fullness].map((all) => (failed ? nothing : all[policy][frame]));
 
-    const path = (links) => links.map(([a, b]) => `M${atlas.places[a]}L${atlas.places[b]}`).join("");
-    wholeLinks.setAttribute("d", path(atlas.links.filter((ends, link) => !isCut(ends, link))));
-    cutLinks.setAttribute("d", path(atlas.links.filter(isCut)));
+    const path = (links) => links.map(([a, b]) => `M${data.places[a]}L${data.places[b]}`).join("");
+    wholeLinks.setAttribute("d", path(data.links.filter((ends, link) => !isCut(ends, link))));
+    cutLinks.setAttribute("d", path(data.links.filter(isCut)));
 
     const shrink = view.zoom ** (few ? -1 : -0.6);
-    const letter = 19 * shrink;
+    const letter = LETTER_PIXELS / svg.getScreenCTM().a;
     const byCount = colourPicker.selectedIndex === 0;
-    const radii = load.map((requests) => atlas.radius * shrink * Math.max(Math.sqrt(requests / (mostLoad || 1)), 0.25));
+    const radii = load.map((requests) => data.radius * shrink * Math.max(Math.sqrt(requests / (mostLoad || 1)), 0.25));
     dots.forEach((dot, site) => {
       const radius = radii[site];
       const shade = item >= 0 ? 0 : byCount ? (100 * count[site]) / (mostHeld || 1) : fullness[site];
@@ -94,41 +95,50 @@
       text.count.style.fill = shade > 55 ? "#fff" : "var(--ink)";
     });
     svg.style.fontSize = `${letter}px`;
-    if (few) placeNames(radii, letter);
+    if (few) placeNames(radii, letter, load);
     byId("darkest").textContent = byCount ? mostHeld.toLocaleString("en") : "100%";
 
     byId("slot-shown").value = slot;
     slider.setAttribute("aria-valuetext", `slot ${slot}`);
     byId("status").textContent = [...kinds, ...(failed ? ["this policy had failed"] : [])].join(" · ");
-    byId("site-name").textContent = `Site ${atlas.sites[chosenSite]}`;
-    byId("site-facts").textContent = [
+    byId("site-name").textContent = `Site ${data.sites[chosenSite]}`;
+    byId("site-details").textContent = [
       `${counted(load[chosenSite], "request")} in slot ${slot}`,
-      `${counted(count[chosenSite], "item")}, ${fullness[chosenSite]}% of capacity ${atlas.capacity[chosenSite]}`,
+      `${counted(count[chosenSite], "item")}, ${fullness[chosenSite]}% of capacity ${data.capacity[chosenSite]}`,
       stateOf(chosenSite),
     ].join("\n").trim();
     listItems(held[chosenSite], count[chosenSite], frame, item);
   }
 
-  // Each name goes below its site, or else on the first side where it covers nothing.
-  function placeNames(radii, letter) {
-    const taken = atlas.places.map(([x, y], site) => ({ x, y, wide: radii[site], tall: radii[site] }));
+  // Names keep their size on the screen. The chosen site and then the busiest take the first free side.
+  // A name that has none is hidden until the reader zooms in.
+  function placeNames(radii, letter, load) {
+    const taken = data.places.map(([x, y], site) => ({ x, y, wide: radii[site], tall: radii[site] }));
     const meet = (a, b) => Math.abs(a.x - b.x) < a.wide + b.wide && Math.abs(a.y - b.y) < a.tall + b.tall;
-    texts.forEach(({ name }, site) => {
-      const [[x, y], gap] = [atlas.places[site], radii[site] + 0.25 * letter];
-      const [wide, tall] = [0.3 * letter * name.textContent.length, 0.5 * letter];
-      const sides = [[0, 1], [0, -1], [1, 0], [-1, 0]].map(([right, down]) => (
-        { x: x + right * (gap + wide), y: y + down * (gap + tall), wide, tall }
-      ));
-      const side = sides.find((box) => !taken.some((other) => meet(box, other))) ?? sides[0];
+    const { width, height } = svg.getBoundingClientRect();
+    const [across, down] = [width, height].map((pixels) => (pixels * letter) / LETTER_PIXELS / 2);
+    const inView = (box) =>
+      Math.abs(box.x - view.centre[0]) + box.wide < across && Math.abs(box.y - view.centre[1]) + box.tall < down;
+    const order = [...texts.keys()].sort((a, b) => (b === chosenSite) - (a === chosenSite) || load[b] - load[a]);
+    const widths = texts.map(({ name }) => name.getComputedTextLength());
+    for (const site of order) {
+      const [{ name }, [x, y], gap] = [texts[site], data.places[site], radii[site] + 0.15 * letter];
+      const [wide, tall] = [widths[site] / 2 + 0.15 * letter, 0.62 * letter];
+      const sides = [[0, 1], [0, -1], [1, 0], [-1, 0], [0.8, 0.8], [-0.8, 0.8], [0.8, -0.8], [-0.8, -0.8]].map(
+        ([right, below]) => ({ x: x + right * gap + Math.sign(right) * wide, y: y + below * gap + Math.sign(below) * tall, wide, tall }),
+      );
+      const side = sides.find((box) => inView(box) && !taken.some((other, at) => at !== site && meet(box, other)));
+      name.style.visibility = side ? "" : "hidden";
+      if (!side) continue;
       taken.push(side);
       name.setAttribute("x", side.x);
       name.setAttribute("y", side.y);
-    });
+    }
   }
 
   function listItems(held, count, frame, chosen) {
     const buttons = [...held.keys()].sort((a, b) => a - b).map((item) => {
-      const button = Object.assign(document.createElement("button"), { textContent: atlas.items[item] });
+      const button = Object.assign(document.createElement("button"), { textContent: data.items[item] });
       button.classList.toggle("new", held.get(item) === frame);
       button.classList.toggle("chosen", item === chosen);
       button.addEventListener("click", () => {
@@ -139,20 +149,20 @@
     });
     const note = Object.assign(document.createElement("p"), { className: "note" });
     if (count > held.size) note.append(`${counted(count - held.size, "item")} not named here. `);
-    if (frame && [...held.values()].includes(frame)) note.append(`Bold: new since slot ${atlas.slots[frame - 1]}.`);
+    if (frame && [...held.values()].includes(frame)) note.append(`Bold: new since slot ${data.slots[frame - 1]}.`);
     byId("site-items").replaceChildren(...buttons, note);
   }
 
   function frameView() {
     // A margin for the largest dot and its name, and a least size for a map that is a line.
-    const size = extent.map((length) => (Math.max(length, 600) + 2 * atlas.radius + (few ? 130 : 30)) / view.zoom);
+    const size = extent.map((length) => (Math.max(length, 600) + 2 * data.radius + (few ? 130 : 30)) / view.zoom);
     svg.setAttribute("viewBox", [...view.centre.map((middle, axis) => middle - size[axis] / 2), ...size].join(" "));
     svg.style.cursor = view.zoom > 1 ? "grab" : "";
     svg.style.touchAction = view.zoom > 1 ? "none" : "";
   }
 
   function zoomBy(factor) {
-    if (view.zoom === 1) view.centre = [...atlas.places[chosenSite]];
+    if (view.zoom === 1) view.centre = [...data.places[chosenSite]];
     view.zoom = Math.min(Math.max(view.zoom * factor, 1), 256);
     if (view.zoom === 1) view.centre = extent.map((length) => length / 2);
     frameView();
@@ -164,17 +174,19 @@
     const scale = svg.getScreenCTM().a;
     view.centre = [view.centre[0] - event.movementX / scale, view.centre[1] - event.movementY / scale];
     frameView();
+    draw();
   });
+  addEventListener("resize", draw);
 
   let playing = null;
   function togglePlay() {
     clearInterval(playing);
-    playing = playing ? null : setInterval(advance, Math.max(100, Math.min(500, 12000 / atlas.slots.length)));
+    playing = playing ? null : setInterval(advance, Math.max(100, Math.min(500, 12000 / data.slots.length)));
     byId("play").textContent = playing ? "Pause" : "Play";
   }
 
   function advance() {
-    slider.value = (+slider.value + 1) % atlas.slots.length;
+    slider.value = (+slider.value + 1) % data.slots.length;
     draw();
     if (slider.value === slider.max) togglePlay();
   }
@@ -183,8 +195,8 @@
   byId("zoom-in").addEventListener("click", () => zoomBy(2));
   byId("zoom-out").addEventListener("click", () => zoomBy(0.5));
   for (const control of [slider, policyPicker, itemPicker, colourPicker]) control.addEventListener("input", draw);
-  itemPicker.append(...atlas.items.map((name) => new Option(name)));
-  svg.classList.toggle("crowded", atlas.sites.length > 300);
+  itemPicker.append(...data.items.map((name) => new Option(name)));
+  svg.classList.toggle("crowded", data.sites.length > 300);
   byId("count-key").hidden = !few;
   byId("most-load").textContent = mostLoad.toLocaleString("en");
   frameView();

@@ -1,4 +1,4 @@
-"""A sweep's means and their intervals, along one varied key."""
+"""The charts of a sweep: means and their intervals, along one varied key."""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -8,17 +8,17 @@ from statistics import fmean
 
 from matplotlib.figure import Figure
 
-from edgeflock.report.charts.canvas import Canvas, Chart, far_note, far_off, label_of
-from edgeflock.report.charts.looks import MUTED, Look
+from edgeflock.report.charts.canvas import Canvas, Chart, label_of, outlier_note, outliers_among
+from edgeflock.report.charts.styles import MUTED, PolicyStyle
 from edgeflock.report.measures import Measure
-from edgeflock.report.sweep import Estimate, Point, Sweep
+from edgeflock.report.sweep import Estimate, Point, SweepFindings
 from edgeflock.scenario.keys.units import BYTES, SECONDS, quantity
 
 Curves = dict[str, list[Estimate | None]]
 """For each policy, an estimate at each value of the key, or None where every run failed."""
 
 
-def curves(sweep: Sweep, looks: Mapping[str, Look]) -> Iterator[Chart]:
+def curves(sweep: SweepFindings, styles: Mapping[str, PolicyStyle]) -> Iterator[Chart]:
     """A chart for each measure and each combination of the other keys, the score's first."""
     varied, order = sweep.varied, sweep.order
     key = max(varied, key=lambda key: len(varied[key]), default="")
@@ -26,40 +26,40 @@ def curves(sweep: Sweep, looks: Mapping[str, Look]) -> Iterator[Chart]:
     others = {name: its for name, its in varied.items() if name != key}
     panels = [dict(zip(others, fixed, strict=True)) for fixed in product(*others.values())]
     interval = " Bars are 95% intervals over the seeds." * (sweep.about["repeats"] > 1)
-    subjects = [sweep.score.key, *["difference"] * (len(order) > 1), *sweep.headline[1:]]
+    plotted = [sweep.score.key, *["difference"] * (len(order) > 1), *sweep.headline[1:]]
 
-    for subject, (number, panel) in product(subjects, enumerate(panels, 1)):
+    for what, (number, panel) in product(plotted, enumerate(panels, 1)):
         points = [tuple((panel | {key: value})[name] for name in varied) for value in values]
-        paired = subject == "difference"
-        measure = sweep.score if paired else sweep.measures[subject]
+        paired = what == "difference"
+        measure = sweep.score if paired else sweep.measures[what]
         lines: Curves = {
             label: [
-                sweep.difference(at, label, order[0]) if paired else sweep.mean(at, label, subject)
+                sweep.difference(at, label, order[0]) if paired else sweep.mean(at, label, what)
                 for at in points
             ]
             for label in order
         }
         lines = {label: line for label, line in lines.items() if any(line)}
         flat = not any(its.mean for line in lines.values() for its in line if its)
-        if not lines or (flat and subject == "message_bytes"):
+        if not lines or (flat and what == "message_bytes"):
             continue
-        title, caption, far = measure.title, f"{measure.meaning.capitalize()}.", {}
+        title, caption, outliers = measure.title, f"{measure.meaning.capitalize()}.", {}
         if paired:
             title = f"{measure.title} minus that of {label_of(order[0])}"
             caption = "Paired by seed. A difference whose bar crosses zero may be chance."
-        if measure.key in ("score", "revenue"):
+        if measure.key in (sweep.score.key, "revenue"):
             means = _means(sweep, points, measure.key)
-            far = far_off(means, measure.key == "revenue" or sweep.higher_is_better)
-            far = far if lines.keys() - far.keys() else {}
+            outliers = outliers_among(means, measure.key == "revenue" or sweep.higher_is_better)
+            outliers = outliers if lines.keys() - outliers.keys() else {}
         yield Chart(
-            subject.replace("_", "-") + f"-{number}" * (len(panels) > 1),
+            what.replace("_", "-") + f"-{number}" * (len(panels) > 1),
             ", ".join([title[0].upper() + title[1:], *(f"{k} = {v}" for k, v in panel.items())]),
-            caption + interval + far_note(far),
-            partial(_draw, measure, title, key, values, lines, looks, far, paired),
+            caption + interval + outlier_note(outliers),
+            partial(draw_curves, measure, title, key, values, lines, styles, outliers, paired),
         )
 
 
-def _means(sweep: Sweep, points: list[Point], key: str) -> dict[str, float]:
+def _means(sweep: SweepFindings, points: list[Point], key: str) -> dict[str, float]:
     found = {label: [sweep.mean(at, label, key) for at in points] for label in sweep.kinds}
     return {
         label: fmean(its.mean for its in line if its) for label, line in found.items() if any(line)
@@ -84,18 +84,21 @@ def _amounts(values: list[str]) -> list[float]:
     return []
 
 
-def _draw(
+def draw_curves(
     measure: Measure,
     title: str,
     key: str,
     values: list[str],
     lines: Curves,
-    looks: Mapping[str, Look],
-    far: Mapping[str, bool],
+    styles: Mapping[str, PolicyStyle],
+    outliers: Mapping[str, bool],
     paired: bool,
     figure: Figure,
 ) -> None:
-    canvas = Canvas(figure, measure, far=far, legend={label: looks[label] for label in lines})
+    """Draws a line for each policy over the `values` of `key`, or dots if they are no numbers."""
+    canvas = Canvas(
+        figure, measure, outliers=outliers, legend={label: styles[label] for label in lines}
+    )
     numbers = _numbers(values)
     places = numbers or list(range(len(values)))
     # Values that grow by a factor, such as 1, 4, 16 and 64, would crowd at the left.
@@ -105,22 +108,24 @@ def _draw(
     for rank, (label, line) in enumerate(lines.items()):
         aside = 0 if numbers else 0.6 * ((rank + 0.5) / len(lines) - 0.5)
         marks = sorted(zip(places, line, strict=True), key=lambda mark: mark[0])
-        axes, look = canvas.axes_of(label), looks[label]
+        axes, style = canvas.axes_of(label), styles[label]
         axes.plot(
             [place + aside for place, _ in marks],
             [its.mean if its else math.nan for _, its in marks],
             zorder=3 - rank / len(lines),
-            **(look.line if numbers else look.dot(6.5)),
+            **(style.line if numbers else style.dot(6.5)),
         )
         bars = [(x + aside, its.low, its.high) for x, its in marks if its and its.low is not None]
         if bars:
             across, low, high = zip(*bars, strict=True)
-            axes.vlines(across, low, high, color=look.colour, linewidth=1, gid=look.tag)
-            axes.plot(across * 2, low + high, "_", color=look.colour, markersize=5, gid=look.tag)
+            axes.vlines(across, low, high, color=style.colour, linewidth=1, gid=style.tag)
+            axes.plot(across * 2, low + high, "_", color=style.colour, markersize=5, gid=style.tag)
     if paired:
         canvas.main.axhline(0, color=MUTED, linewidth=0.8, zorder=1)
 
-    ticks = _spaced(dict(zip(places, values, strict=True))) if key else {}
+    ticks = (
+        _spaced(dict(zip(places, values, strict=True)), 32 if canvas.narrow else 80) if key else {}
+    )
     canvas.main.set_xticks(list(ticks), list(ticks.values()))
     if not numbers:
         canvas.main.set_xlim(-0.5, len(values) - 0.5)
@@ -133,10 +138,10 @@ def _unevenness(numbers: list[float]) -> float:
     return max(steps) / sum(steps)
 
 
-def _spaced(ticks: Mapping[float, str]) -> dict[float, str]:
-    """As many of the values, as they were typed, as fit side by side."""
+def _spaced(ticks: Mapping[float, str], letters: int) -> dict[float, str]:
+    """As many of the values, as they were typed, as fit in an axis of so many `letters`."""
     texts = {place: label_of(text) for place, text in sorted(ticks.items())}
-    room = (max(texts) - min(texts)) * (max(map(len, texts.values())) + 2) / 80
+    room = (max(texts) - min(texts)) * (max(map(len, texts.values())) + 2) / letters
     kept: dict[float, str] = {}
     for place, text in texts.items():
         if not kept or place - max(kept) >= room:

@@ -1,4 +1,4 @@
-"""A measure over a run's slots, with the faults shaded."""
+"""The charts of a measure over a run's slots, with the faults and the warm-up shaded."""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -10,43 +10,46 @@ import polars as pl
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from edgeflock.report.charts.canvas import Canvas, Chart, far_note, far_off
-from edgeflock.report.charts.looks import FAULT, Look
-from edgeflock.report.comparison import Comparison
+from edgeflock.report.charts.canvas import Canvas, Chart, is_narrow, outlier_note, outliers_among
+from edgeflock.report.charts.styles import FAULT, MUTED, PolicyStyle
 from edgeflock.report.measures import Measure
+from edgeflock.report.run import RunFindings
 
 MOST_POINTS = 200
-_LANE = 0.24
-_NAME_WIDTH = 0.2
-"""The share of the axis that a fault's name may take."""
+_ROW_HEIGHT = 0.24
+_NAME_WIDTH = 1.3
+"""The inches that a fault's name may take."""
+_WARM_UP = "warm-up"
 Spans = dict[str, list[tuple[int, int]]]
 
 
 def timelines(
-    run: Comparison,
+    run: RunFindings,
     slots: pl.DataFrame,
     faults: Sequence[Mapping[str, Any]],
-    looks: Mapping[str, Look],
+    styles: Mapping[str, PolicyStyle],
 ) -> Iterator[Chart]:
     length = run.summary["slots"]
     step = max(math.ceil(length / MOST_POINTS), 1)
-    spans = _spans(faults, length)
-    for key in dict.fromkeys([run.score.key, "revenue", "hit_ratio"]):
+    spans = _spans([{"kind": _WARM_UP, "start": 0, "end": run.warmup}, *faults], length)
+    for key in run.charted:
         measure = run.measures[key]
         lines = series(slots, measure, step)
-        far = {}
-        if key != "hit_ratio":
+        outliers = {}
+        if measure.unit != "share":
+            higher = key == "revenue" or (key == run.score.key and run.ranking.higher_is_better)
             totals = {label: totals[key] for label, totals in run.totals.items()}
-            far = far_off(totals, key == "revenue" or run.ranking.higher_is_better)
+            outliers = outliers_among(totals, higher)
         caption = (
             f"{measure.meaning.capitalize()}."
             + f" Each point stands for {step:,} slots; slots.csv has them all." * (step > 1)
-            + " Shaded slots have a fault." * bool(spans)
+            + " Slots shaded in red have a fault." * bool(spans.keys() - {_WARM_UP})
+            + " The totals leave out the warm-up." * bool(run.warmup)
             + " The line of a failed policy ends where it failed." * bool(run.failures)
-            + far_note(far)
+            + outlier_note(outliers)
         )
-        shown = {label: looks[label] for label in (*run.ranking.order, *lines) if label in lines}
-        draw = partial(_draw, measure, lines, shown, far, spans, length)
+        shown = {label: styles[label] for label in (*run.ranking.order, *lines) if label in lines}
+        draw = partial(_draw, measure, lines, shown, outliers, spans, length)
         yield Chart(key.replace("_", "-"), f"{measure.title.capitalize()} over time", caption, draw)
 
 
@@ -74,59 +77,63 @@ def _spans(faults: Sequence[Mapping[str, Any]], length: int) -> Spans:
     return spans
 
 
-def _tasks(spans: Spans, length: int) -> dict[str, int]:
-    """The row above the chart that names each kind. Kinds share one where their names fit."""
-    channels: dict[str, int] = {}
+def _label_rows(spans: Spans, length: int, name: float) -> dict[str, int]:
+    """The row above the chart that names each kind. A name is `name` slots wide."""
+    rows: dict[str, int] = {}
     ends: dict[int, float] = {}
     for kind, stretches in spans.items():
-        start, name = stretches[0][0], _NAME_WIDTH * length
+        start = stretches[0][0]
         left = min(start, stretches[0][1] - name) if start + name > length else start
-        channels[kind] = next(channel for channel in count() if ends.get(channel, -math.inf) < left)
-        ends[channels[kind]] = max(stretches[-1][1], start + name)
-    return channels
+        rows[kind] = next(row for row in count() if ends.get(row, -math.inf) < left)
+        ends[rows[kind]] = max(stretches[-1][1], start + name)
+    return rows
 
 
 def _draw(
     measure: Measure,
     lines: Mapping[str, pl.DataFrame],
-    looks: Mapping[str, Look],
-    far: Mapping[str, bool],
+    styles: Mapping[str, PolicyStyle],
+    outliers: Mapping[str, bool],
     spans: Spans,
     length: int,
     figure: Figure,
 ) -> None:
-    channels = _tasks(spans, length)
-    headroom = _LANE * len(set(channels.values()))
-    canvas = Canvas(figure, measure, far=far, legend=looks, headroom=headroom)
-    for label, look in reversed(list(looks.items())):
+    name = length * _NAME_WIDTH / (2.9 if is_narrow(figure) else 6.5)
+    rows = _label_rows(spans, length, name)
+    headroom = _ROW_HEIGHT * len(set(rows.values()))
+    canvas = Canvas(figure, measure, outliers=outliers, legend=styles, headroom=headroom)
+    for label, style in reversed(list(styles.items())):
         line = lines[label]
         every = math.ceil(len(line) / 8)
         # Staggered markers stay apart where lines coincide.
         canvas.axes_of(label).plot(
             line["slot"].to_numpy(),
             line["value"].to_numpy(),
-            markevery=(look.number % every, every),
-            **look.line,
+            markevery=(style.number % every, every),
+            **style.line,
         )
     canvas.main.set_xlim(-0.5, max(length, 1) - 0.5)
-    canvas.main.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1, steps=[1, 2, 5]))
+    canvas.main.xaxis.set_major_locator(
+        MaxNLocator(5 if canvas.narrow else 10, integer=True, min_n_ticks=1, steps=[1, 2, 5])
+    )
     canvas.name_axes("slot", measure.title + " per slot" * (not measure.per_request))
 
     top = canvas.panels[0]
     inch = 1 / (top.get_position().height * figure.get_figheight())
     for kind, stretches in spans.items():
         bars = [(start - 0.5, end - start) for start, end in stretches]
+        colour = MUTED if kind == _WARM_UP else FAULT
         for axes in canvas.panels:
             across = axes.get_xaxis_transform()
-            axes.broken_barh(bars, (0, 1), transform=across, color=FAULT, alpha=0.08, lw=0)
-        level, across = 1 + channels[kind] * _LANE * inch, top.get_xaxis_transform()
-        top.broken_barh(bars, (level, 0.03 * inch), transform=across, color=FAULT, clip_on=False)
-        late = stretches[0][0] + _NAME_WIDTH * length > length
+            axes.broken_barh(bars, (0, 1), transform=across, color=colour, alpha=0.08, lw=0)
+        level, across = 1 + rows[kind] * _ROW_HEIGHT * inch, top.get_xaxis_transform()
+        top.broken_barh(bars, (level, 0.03 * inch), transform=across, color=colour, clip_on=False)
+        late = stretches[0][0] + name > length
         top.text(
             sum(bars[0]) if late else bars[0][0],
             level + 0.08 * inch,
-            kind.replace("-", " "),
+            kind if kind == _WARM_UP else kind.replace("-", " "),
             transform=across,
-            color=FAULT,
+            color=colour,
             ha="right" if late else "left",
         )

@@ -1,4 +1,4 @@
-"""The load and holdings of every site in chosen slots, within a fixed size whatever the run."""
+"""Reads each site's load and holdings in a sample of slots, in bounded memory."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -22,7 +22,7 @@ PIECE_BYTES = 4 << 20
 
 @dataclass(frozen=True)
 class Frames:
-    """A frame is a slot that the map can show. Arrays are by policy, frame and site."""
+    """The slots that the map can show, each a frame. Arrays are by policy, frame and site."""
 
     slots: Ints
     load: Ints

@@ -1,4 +1,4 @@
-"""A place on the page for every site, from its coordinates or else from its links."""
+"""Lays out the sites on the page, from their coordinates or else from their links."""
 
 import math
 from collections.abc import Sequence

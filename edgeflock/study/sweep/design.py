@@ -18,6 +18,7 @@ from edgeflock.scenario.keys.settings import Settings
 from edgeflock.study.planning import Policies, plan_for
 from edgeflock.study.registry import described, kind_of, policy_from
 from edgeflock.study.sweep.vary import Varied, Vary, varied
+from edgeflock.study.twins import twins_among
 
 MOST_RUNS = 1_000_000
 
@@ -128,7 +129,7 @@ def _design(scenario: Scenario, grid: Varied, repeats: int, policies: Policies |
         range(first, first + repeats),
         laid_out,
         variants,
-        _about(list(made.values()), chosen),
+        _about(list(made.values()), chosen) | {"twins": _twins(laid_out, variants)},
         sha256(inputs.encode()).hexdigest(),
     )
 
@@ -191,6 +192,15 @@ def _with(text: str, given: Mapping[str, str], scenario: Scenario) -> Policy:
     kept = [setting for setting in settings if setting.partition("=")[0].strip() not in given]
     settings = [*kept, *(f"{name}={value}" for name, value in given.items())]
     return policy_from(f"{whole}:{','.join(settings)}", scenario.folder)
+
+
+def _twins(points: list[Point], variants: list[Variant]) -> list[list[str]]:
+    """The pairs that are twins at every point: a varied parameter may set them apart."""
+    first, *others = (
+        twins_among({variants[v].label: variants[v].policy for v in point.variants})
+        for point in points
+    )
+    return [pair for pair in first if all(pair in twins for twins in others)]
 
 
 def _about(made: list[_Made], chosen: Mapping[str, Policy]) -> dict[str, Any]:

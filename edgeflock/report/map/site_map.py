@@ -1,4 +1,4 @@
-"""Everything that a map of one run needs, for the page's script and for a figure."""
+"""The data behind the map of a run, for the page's script and for a still figure."""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from edgeflock.model.arrays import Floats
-from edgeflock.report.comparison import Comparison
 from edgeflock.report.map.frames import read_frames
 from edgeflock.report.map.layout import SIDE, layout
+from edgeflock.report.run import RunFindings
 from edgeflock.report.table import shortened
 from edgeflock.scenario.keys.units import show_size
 
@@ -17,8 +17,10 @@ MOST_LINKS = 20_000
 _LONGEST_NAME = 60
 
 
-class Atlas:
-    def __init__(self, folder: Path, network: Mapping[str, Any], run: Comparison) -> None:
+class SiteMap:
+    """The places of a run's sites and links, with their load and holdings over time."""
+
+    def __init__(self, folder: Path, network: Mapping[str, Any], run: RunFindings) -> None:
         self._network, self._run = network, run
         self.labels = list(run.kinds)
         self.first = next(iter(run.ranking.order), self.labels[0])

@@ -1,4 +1,4 @@
-"""The result in a sentence or two: which policy did best, and what decentralizing did."""
+"""Ranks policies, and says which did best and what twins show about decentralizing."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -23,9 +23,10 @@ class Ranking:
     """The scores of the policies that finished."""
 
     scores: Mapping[str, float]
-    kinds: Mapping[str, str]
     measure: Measure
     higher_is_better: bool
+    twins: Sequence[Sequence[str]] = ()
+    """Pairs of a decentralized policy and the centralized one that follows the same rule."""
 
     @property
     def order(self) -> list[str]:
@@ -37,12 +38,8 @@ class Ranking:
         return [label for label in order if self.level(label, order[0])]
 
     @property
-    def rivals(self) -> tuple[str, str] | None:
-        """The best decentralized policy and the best centralized one."""
-        best = {self.kinds[label]: label for label in reversed(self.order)}
-        if "decentralized" in best and "centralized" in best:
-            return best["decentralized"], best["centralized"]
-        return None
+    def finished_twins(self) -> list[tuple[str, str]]:
+        return [(a, b) for a, b in self.twins if a in self.scores and b in self.scores]
 
     @property
     def verbs(self) -> tuple[str, str]:
@@ -68,7 +65,7 @@ class Ranking:
 def answer(ranking: Ranking) -> list[str]:
     if not ranking.scores:
         return ["No policy finished."]
-    return [winner(ranking), *decentralizing(ranking)]
+    return [winner(ranking), *(decentralizing(ranking, *pair) for pair in ranking.finished_twins)]
 
 
 def winner(ranking: Ranking) -> str:
@@ -92,23 +89,18 @@ def winner(ranking: Ranking) -> str:
     second = order[len(leaders)]
     if ranking.value(second) == value:
         return f"{names} {did}: {value}, just ahead of {second}."
-    # The next sentence gives the margin between the rivals, and one margin is enough.
-    if {best, second} == set(ranking.rivals or ()) or ranking.scores[second] <= 0:
+    # The next sentence gives the margin between twins, and one margin is enough.
+    if {best, second} in map(set, ranking.twins) or ranking.scores[second] <= 0:
         return f"{names} {did}: {value}, against {ranking.value(second)} for {second}."
     more = "more" if ranking.higher_is_better else "less"
     return f"{names} {did}: {value}, which is {ranking.margin(best, second)} {more} than {second}."
 
 
-def decentralizing(ranking: Ranking, certainty: str = "") -> list[str]:
-    """One sentence, or none unless both kinds ran."""
-    if not ranking.rivals:
-        return []
-    ours, theirs = ranking.rivals
-    margin, above = ranking.margin(ours, theirs), ranking.scores[ours] > ranking.scores[theirs]
-    if ranking.level(ours, theirs):
+def decentralizing(ranking: Ranking, local: str, central: str, certainty: str = "") -> str:
+    """The sentence about one pair of twins. No other pair shows what decentralizing does."""
+    if ranking.level(local, central):
         effect = "made no difference"
     else:
-        effect = f"{ranking.verbs[0 if above else 1]} {margin}"
-    return [
-        f"Going decentralized {effect}{certainty}: {ours} against {theirs}, the best of each kind."
-    ]
+        verb = ranking.verbs[0 if ranking.scores[local] > ranking.scores[central] else 1]
+        effect = f"{verb} {ranking.margin(local, central)}"
+    return f"Going decentralized {effect}{certainty}: {local} against its twin {central}."

@@ -14,29 +14,32 @@ from edgeflock.records.storage import read_json
 from edgeflock.records.sweep import SweepResult, is_sweep
 from edgeflock.report.charts.canvas import Chart
 from edgeflock.report.charts.curves import curves
-from edgeflock.report.charts.looks import Look, looks_for
+from edgeflock.report.charts.sources import SOURCES, sources_chart
+from edgeflock.report.charts.styles import PolicyStyle, styles_for
 from edgeflock.report.charts.timeline import timelines
 from edgeflock.report.charts.tradeoff import tradeoff
-from edgeflock.report.comparison import Comparison
-from edgeflock.report.map.atlas import Atlas
-from edgeflock.report.sweep import Sweep
+from edgeflock.report.map.site_map import SiteMap
+from edgeflock.report.run import RunFindings
+from edgeflock.report.sweep import SweepFindings
 from edgeflock.report.table import Table
 
 
 @dataclass(frozen=True)
-class Subject:
+class ReportContent:
+    """Everything that a page shows: its sentences, tables, charts and map."""
+
     about: Mapping[str, Any]
     """summary.json or sweep.json."""
-    findings: Comparison | Sweep
-    looks: Mapping[str, Look]
+    findings: RunFindings | SweepFindings
+    styles: Mapping[str, PolicyStyle]
     table: Table
     charts: list[Chart]
     details: Table | None = None
     """The measures that `table` leaves out."""
-    atlas: Atlas | None = None
+    site_map: SiteMap | None = None
 
 
-def read_subject(folder: Path) -> Subject:
+def read_content(folder: Path) -> ReportContent:
     if not is_sweep(folder) and not (folder / SUMMARY).is_file():
         raise InputError(
             f"{folder} has no {SUMMARY} or sweep.json. Name the folder of one finished run or "
@@ -46,28 +49,30 @@ def read_subject(folder: Path) -> Subject:
         return _sweep(folder) if is_sweep(folder) else _run(folder)
 
 
-def _run(folder: Path) -> Subject:
+def _run(folder: Path) -> ReportContent:
     summary, network = read_json(folder / SUMMARY, FORMAT), read_json(folder / NETWORK, FORMAT)
-    run = Comparison(summary)
-    looks = looks_for(run.kinds)
-    types = dict.fromkeys(("score", "revenue", "hit_ratio"), pl.Float64)
+    run = RunFindings(summary)
+    styles = styles_for(run.kinds)
+    traffic = summary["objective"] == "traffic"
+    types = dict.fromkeys([*run.charted, *(SOURCES if traffic else ())], pl.Float64)
     with (folder / SLOTS).open("rb") as file:
         slots = pl.read_csv(
             file,
             columns=["policy", "slot", "requests", *types],
             schema_overrides={"policy": pl.String, **types},
         ).with_columns(pl.col("policy").str.strip_prefix("'"))
-    charts = list(timelines(run, slots, network["faults"], looks)) if len(slots) else []
-    charts += [tradeoff(run, looks)] if len(run.totals) > 1 else []
+    charts = list(timelines(run, slots, network["faults"], styles)) if len(slots) else []
+    charts[1:1] = [sources_chart(run, slots)] if traffic and run.totals else []
+    charts += [tradeoff(run, styles)] if len(run.totals) > 1 else []
     details = run.table(key for key in run.measures if key not in (*run.headline, "score"))
-    atlas = Atlas(folder, network, run) if len(slots) else None
-    return Subject(summary, run, looks, run.table(run.headline), charts, details, atlas)
+    site_map = SiteMap(folder, network, run) if len(slots) else None
+    return ReportContent(summary, run, styles, run.table(run.headline), charts, details, site_map)
 
 
-def _sweep(folder: Path) -> Subject:
-    sweep = Sweep(SweepResult.read(folder))
-    looks = looks_for(sweep.kinds)
-    return Subject(sweep.about, sweep, looks, sweep.table(), list(curves(sweep, looks)))
+def _sweep(folder: Path) -> ReportContent:
+    sweep = SweepFindings(SweepResult.read(folder))
+    styles = styles_for(sweep.kinds)
+    return ReportContent(sweep.about, sweep, styles, sweep.table(), list(curves(sweep, styles)))
 
 
 @contextmanager

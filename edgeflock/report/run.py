@@ -1,11 +1,11 @@
-"""What there is to say about a run, from its summary alone."""
+"""The sentences, table and notes about one run, made from its summary alone."""
 
 import math
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from edgeflock.report.answer import Ranking, answer, kind_shown, listed
-from edgeflock.report.measures import HEADLINE, Measure, measures_for, percent
+from edgeflock.report.measures import Measure, headline_for, latency_is_free, measures_for, percent
+from edgeflock.report.ranking import Ranking, answer, kind_shown, listed
 from edgeflock.report.table import Column, Table
 
 DEMAND = {
@@ -19,16 +19,30 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
-class Comparison:
+class RunFindings:
+    """What the terminal and the page say about one run."""
+
     def __init__(self, summary: Mapping[str, Any]) -> None:
         self.summary = summary
         self.totals: dict[str, dict[str, float]] = summary["policies"]
         self.kinds = {label: kind_shown(label, kind) for label, kind in summary["kinds"].items()}
-        self.measures = measures_for(summary["objective"], summary["sizes_in_bytes"])
+        self.measures = measures_for(
+            summary["objective"], summary["sizes_in_bytes"], latency_is_free(summary)
+        )
         self.score = self.measures["score"]
         scores = {label: totals["score"] for label, totals in self.totals.items()}
-        self.ranking = Ranking(scores, self.kinds, self.score, summary["higher_is_better"])
-        self.headline = list(dict.fromkeys([self.score.key, *HEADLINE]))
+        self.ranking = Ranking(
+            scores, self.score, summary["higher_is_better"], summary.get("twins", ())
+        )
+        self.headline = headline_for(summary["objective"], self.score)
+        self.warmup: int = summary.get("settings", {}).get("run", {}).get("warmup") or 0
+
+    @property
+    def charted(self) -> list[str]:
+        """The keys of the measures that are drawn over time."""
+        if self.summary["objective"] == "traffic":
+            return list(dict.fromkeys(["bill", self.score.key, "hit_ratio", "mean_latency"]))
+        return list(dict.fromkeys([self.score.key, "revenue", "hit_ratio"]))
 
     @property
     def extent(self) -> str:
@@ -66,6 +80,8 @@ class Comparison:
     def notes(self) -> list[str]:
         """What a reader must know in order to trust the table."""
         notes = [DEMAND[self.summary["demand"]]]
+        if self.warmup:
+            notes.append(f"The totals leave out a warm-up of {counted(self.warmup, 'slot')}.")
         if bound := self.summary["bound"]:
             revenue = self.measures["revenue"].writer([bound["revenue"]])(bound["revenue"])
             notes.append(
@@ -74,11 +90,14 @@ class Comparison:
                 + " It does not bind per-request caches."
                 * ("per-request" in self.kinds.values())
             )
-        if any(
+        if self.score.key == "revenue" and any(
             self.kinds[label] == "per-request" and totals["revenue"] < 0
             for label, totals in self.totals.items()
         ):
-            notes.append("A per-request cache pays for every fill, which can outweigh its hits.")
+            notes.append(
+                "Revenue charges for every fill and for no miss, so a per-request cache can "
+                "make a loss. Compare it by the bill."
+            )
         for label, totals in self.totals.items():
             notes += [
                 _note(label, key, value)
