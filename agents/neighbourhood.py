@@ -7,6 +7,7 @@ import numpy as np
 from edgeflock.model.arrays import Floats, Ints, Rows, ints
 from edgeflock.model.demand import Demand
 from edgeflock.model.guard import built_in, read_only
+from edgeflock.model.scoring.savings import Savings
 from edgeflock.model.world import World
 
 
@@ -39,6 +40,11 @@ class Neighbourhood:
     def distances(self) -> Floats:
         """How far each of `zones` is from this site."""
         return self._world.audience.values(self.site)
+
+    @property
+    def savings(self) -> Savings:
+        """What serving a request from a site saves, under the scenario's objective."""
+        return Savings.of(self._world)
 
     def cover(self, zones: Ints) -> Rows:
         """For each of `zones`, the sites that cover it, the nearest first."""

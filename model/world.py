@@ -1,13 +1,16 @@
 """Everything about a scenario that stays the same from slot to slot."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 
 from edgeflock.model.arrays import Floats, Ints, Rows
 from edgeflock.model.network import Catalogue, Network
+from edgeflock.model.pairs import pair
 from edgeflock.model.paths import each_alone, within
+from edgeflock.model.routes import routes_of
 from edgeflock.model.scoring.objective import Objective
 
 
@@ -56,6 +59,23 @@ class World:
     def origin_price(self) -> float:
         """What fetching one unit of size from the origin costs."""
         return self.objective.cloud_cost / self.objective.size_unit
+
+    @cached_property
+    def reach_prices(self) -> Floats:
+        """For each entry of `reach`, what a unit of size costs when that site serves that zone.
+
+        A site that covers the zone serves it for nothing. Any other sends the item to its home.
+        """
+        objective, reach, zone = self.objective, self.reach, self.reach.row_of_entries()
+        cost = routes_of(self.network).cost.between(self.homes()[zone], reach.column)
+        covering = pair(self.cover.row_of_entries(), self.cover.column)
+        near = np.flatnonzero(reach.value == 0)
+        cost[near[np.isin(pair(zone[near], reach.column[near]), covering)]] = 0
+        # Where no path leads to the home, the item is priced as if the origin sent it.
+        price = np.full(len(cost), self.origin_price)
+        linked = np.isfinite(cost)
+        price[linked] = cost[linked] * objective.link_cost / objective.size_unit
+        return price
 
     def homes(self) -> Ints:
         """For each zone, the site at which its requests arrive; -1 where none covers it."""

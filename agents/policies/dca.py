@@ -1,11 +1,12 @@
 """DCA, the distributed baseline of the OL-MEDC paper, which describes it in two sentences."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
 
-from edgeflock.agents.policies.item_values import ServiceArea, Shortlist, copies
+from edgeflock.agents.policies.item_values import Shortlist, copies
+from edgeflock.agents.policies.service_area import ServiceArea
 from edgeflock.agents.policy import Exchange, Site, SitePolicy
 from edgeflock.model.arrays import SLACK, Floats, floats, ints
 from edgeflock.model.demand import Demand
@@ -38,7 +39,9 @@ class Dca(SitePolicy):
     source: ClassVar[str] = "Xia et al. 2021 (a reading)"
 
     def decide(self, site: Site) -> Exchange:
-        area, own = ServiceArea(site.neighbourhood), site.demand
+        # The paper's aim is revenue, whatever the run is scored by.
+        for_revenue = replace(site.neighbourhood.savings, traffic=False)
+        area, own = ServiceArea(site.neighbourhood, for_revenue), site.demand
         interested = area.interested(own)
         site.send(area.neighbours[interested], Status(own.zone, own.item, own.count, site.held))
         site.send(area.neighbours[~interested], Status(ints(), ints(), floats(), site.held))

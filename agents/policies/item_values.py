@@ -4,52 +4,26 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from edgeflock.agents.neighbourhood import Neighbourhood
-from edgeflock.model.arrays import SLACK, Bools, Floats, Ints, Rows, floats, ints
+from edgeflock.agents.numbering import renumber
+from edgeflock.agents.policies.service_area import ServiceArea
+from edgeflock.model.arrays import SLACK, Bools, Floats, Ints, ints
 from edgeflock.model.demand import Demand
-from edgeflock.model.kernel import kernel
+from edgeflock.model.kernel import kernel, leaf_kernel
 from edgeflock.model.pairs import first_of, pair, second_of
+from edgeflock.model.sorted_arrays import place, stable_order
 
 # A shortlist is never cut below this many items.
 _SHORTEST = 64
+_END = np.iinfo(np.int64).max
 
 
-def copies(sites: Sequence[int], items: Sequence[Ints]) -> Ints:
+def copies(sites: Sequence[int] | Ints, items: Sequence[Ints]) -> Ints:
     """Each site's items as one sorted array of `pair(item, site)`."""
-    site = np.repeat(ints(sites), [len(part) for part in items] or 0)
-    return np.sort(pair(np.concatenate([ints(), *items]), site))
-
-
-class ServiceArea:
-    """The zones that a site can earn from, and the sites whose holdings matter to it.
-
-    A site at a distance equal to the limit can serve a zone but earns nothing, and is left out.
-    """
-
-    def __init__(self, neighbourhood: Neighbourhood) -> None:
-        self.neighbourhood = neighbourhood
-        limit = neighbourhood.items.widest_limit
-        earning = neighbourhood.distances < limit
-        self.zones = neighbourhood.zones[earning]
-        self.distances = neighbourhood.distances[earning]
-        reach = neighbourhood.reach(self.zones)
-        reach = reach.where((reach.value < limit) & (reach.column != neighbourhood.site))
-        self.neighbours = np.union1d(reach.column, neighbourhood.suppliers)
-        """The sites that earn from one of `zones` too, or can supply this one. It is mutual."""
-        self.rivals = reach._replace(column=np.searchsorted(self.neighbours, reach.column))
-        """For each of `zones`, those of `neighbours` that earn from it, nearest first."""
-        self.prices = np.full(len(self.neighbours), neighbourhood.origin_price)
-        """What a unit of size costs if that one of `neighbours` holds it."""
-        suppliers = np.searchsorted(self.neighbours, neighbourhood.suppliers)
-        self.prices[suppliers] = neighbourhood.prices
-
-    def interested(self, demand: Demand) -> Bools:
-        """Marks the `neighbours` that can earn from some of `demand`."""
-        interested = np.zeros(len(self.neighbours), bool)
-        limit = self.neighbourhood.items.latency_limit[demand.item].max(initial=0)
-        rivals = self.rivals.take(np.flatnonzero(np.isin(self.zones, demand.zone)))
-        interested[rivals.column[rivals.value < limit]] = True
-        return interested
+    if not len(items):
+        return ints()
+    packed = pair(np.concatenate(items), ints(sites).repeat(list(map(len, items))))
+    packed.sort()
+    return packed
 
 
 class Shortlist:
@@ -61,95 +35,118 @@ class Shortlist:
     def __init__(
         self, area: ServiceArea, demands: Sequence[Demand], held: Ints, before: Ints
     ) -> None:
-        site = area.neighbourhood
-        self._area = area
-        item, zone, count = _in_area(
+        site, savings = area.neighbourhood, area.savings
+        zone, item, count = _in_area(
             area.zones,
             np.concatenate([demand.zone for demand in demands]),
             np.concatenate([demand.item for demand in demands]),
             np.concatenate([demand.count for demand in demands]),
         )
-        items, alone, demand = _by_item(
-            np.argsort(np.append(item, held), kind="stable"),
-            np.append(item, held),
-            zone,
-            count * site.objective.gamma,
-            area.distances,
-            floats(site.items.latency_limit),
-        )
-        size = site.items.size[items]
+        items, row = renumber(np.concatenate((item, held)))
         kept = np.zeros(len(items), bool)
-        kept[np.searchsorted(items, held)] = True
-        price, nearby = _prices(items, before, area.neighbours, area.prices, site.origin_price)
-        cost = np.where(kept, 0, price * size)
+        kept[row[len(item) :]] = True
+        count *= savings.weight
+        terms = savings.limit(items), savings.miss(items), savings.billed_size(items)
+        own = savings.reach.value[area.entries], savings.per_size[area.entries]
+        alone, entries = _alone(row, zone, count, *terms, *own, savings.per_distance)
 
+        size = site.items.size[items]
+        price, nearby = _prices(items, before, area.neighbours, area.prices, site.origin_price)
+        cost = price * size * ~kept
         # The neighbours may take the best items, so the list goes deep enough for all of them.
         paying = np.flatnonzero((alone > cost) & (size <= site.capacity + SLACK))
-        paying = paying[np.argsort(size[paying] / (alone - cost)[paying], kind="stable")]
-        depth = np.cumsum(size[paying] * ~nearby[paying])
+        paying = paying[stable_order(size[paying] / (alone - cost)[paying])]
+        depth = (size[paying] * ~nearby[paying]).cumsum()
         room = site.capacity * (len(area.neighbours) + 2)
         listed = kept.copy()
-        listed[paying[: max(int(np.searchsorted(depth, room, "right")), _SHORTEST)]] = True
+        listed[paying[: max(int(depth.searchsorted(room, "right")), _SHORTEST)]] = True
+        rows = np.flatnonzero(listed)
 
         self.capacity = site.capacity
-        self.items: Ints = items[listed]
-        self.size: Floats = size[listed]
-        self.kept: Bools = kept[listed]
+        self.items: Ints = items[rows]
+        self.size: Floats = size[rows]
+        self.kept: Bools = kept[rows]
         """Which of `items` the site held in the slot before, and so need no transfer."""
-        self._cost = cost[listed]
-        self._limit = site.items.latency_limit[self.items]
-        self._demand = demand.take(np.flatnonzero(listed))
+        self._cost = cost[rows]
+        self._held, self._earned = ints(), alone[rows]
+        self._arguments = (
+            self.items,
+            *(term[rows] for term in terms),
+            *_by_item(rows, entries, row, zone, count),
+            area.zones,
+            area.entries,
+            *savings.reach,
+            savings.per_size,
+            savings.per_distance,
+            savings.world.sites,
+        )
 
     def values(self, held: Ints) -> Floats:
-        """What holding each of `items` adds to revenue, beside the neighbours' `held` copies."""
-        area = self._area
-        earned = _earnings(
-            self.items,
-            self._limit,
-            self._demand,
-            area.distances,
-            area.rivals,
-            area.neighbours,
-            held,
-        )
-        return earned - self._cost
+        """What holding each of `items` adds to the score, beside the neighbours' `held` copies.
+
+        Only the items whose holders differ from the last call's are valued again.
+        """
+        _revalue(self._earned, self._held, held, *self._arguments)
+        self._held = held
+        return self._earned - self._cost
 
 
 @kernel
 def _in_area(zones: Ints, zone: Ints, item: Ints, count: Floats) -> tuple[Ints, Ints, Floats]:
     """Keeps the demand of `zones`, and numbers its zones by their places there. Works in place."""
+    if not len(zones):
+        return zone[:0], item[:0], count[:0]
+    # A table is quicker than a search for each entry, unless it is mostly empty.
+    span = zones[-1] + 1 if zones[-1] < 32 * len(zone) else 0
+    table = np.full(span, -1, np.int32)
+    if span:
+        for at in range(len(zones)):
+            table[zones[at]] = at
     kept = 0
     for entry in range(len(zone)):
-        place = _place(zones, zone[entry])
-        if place < len(zones) and zones[place] == zone[entry]:
-            item[kept], zone[kept], count[kept] = item[entry], place, count[entry]
-            kept += 1
-    return item[:kept], zone[:kept], count[:kept]
+        at = table[zone[entry]] if zone[entry] < span else place(zones, zone[entry])
+        item[kept], zone[kept], count[kept] = item[entry], at, count[entry]
+        kept += at >= 0
+    return zone[:kept], item[:kept], count[:kept]
+
+
+@kernel
+def _alone(
+    row: Ints,
+    zone: Ints,
+    worth: Floats,
+    limit: Floats,
+    miss: Floats,
+    size: Floats,
+    distance: Floats,
+    per_size: Floats,
+    per_distance: float,
+) -> tuple[Floats, Ints]:
+    """What each item saves where no other site holds it, and how many entries of demand it has."""
+    alone, entries = np.zeros(len(limit)), np.zeros(len(limit), np.int64)
+    for entry in range(len(zone)):
+        item, at = row[entry], zone[entry]
+        entries[item] += 1
+        if distance[at] < limit[item]:
+            own = per_distance * distance[at] + size[item] * per_size[at]
+            alone[item] += worth[entry] * (miss[item] - own)
+    return alone, entries
 
 
 @kernel
 def _by_item(
-    order: Ints, item: Ints, zone: Ints, worth: Floats, distances: Floats, limit: Floats
-) -> tuple[Ints, Floats, Rows]:
-    """The distinct items, what each earns without a rival, and its demand by zone.
-
-    Entries of `item` past the end of `zone` have no demand.
-    """
-    items = np.empty(len(item), np.int64)
-    alone = np.zeros(len(item))
-    start = np.zeros(len(item) + 1, np.int64)
-    column, value = np.empty(len(zone), np.int64), np.empty(len(zone))
-    rows, filled = 0, 0
-    for entry in order:
-        if rows == 0 or items[rows - 1] != item[entry]:
-            items[rows] = item[entry]
-            rows += 1
-        if entry < len(zone) and distances[zone[entry]] < limit[item[entry]]:
-            alone[rows - 1] += worth[entry] * (limit[item[entry]] - distances[zone[entry]])
-            column[filled], value[filled] = zone[entry], worth[entry]
-            filled += 1
-        start[rows] = filled
-    return items[:rows], alone[:rows], Rows(start[: rows + 1], column[:filled], value[:filled])
+    rows: Ints, entries: Ints, row: Ints, zone: Ints, worth: Floats
+) -> tuple[Ints, Ints, Floats]:
+    """The demand for the items of `rows`, grouped by item: the three arrays of a `Rows`."""
+    start, end = np.zeros(len(rows) + 1, np.int64), np.full(len(entries), -1)
+    for at, item in enumerate(rows):
+        end[item], start[at + 1] = start[at], start[at] + entries[item]
+    column, value = np.empty(start[-1], np.int64), np.empty(start[-1])
+    for entry in range(len(zone)):
+        at = end[row[entry]]
+        if at >= 0:
+            column[at], value[at], end[row[entry]] = zone[entry], worth[entry], at + 1
+    return start, column, value
 
 
 @kernel
@@ -159,54 +156,86 @@ def _prices(
     """Each item's lowest unit price, and whether any neighbour holds it."""
     price = np.full(len(items), origin_price)
     nearby = np.zeros(len(items), np.bool_)
+    row = 0
     for copy in held:
-        row = _place(items, first_of(copy))
+        while row < len(items) and items[row] < first_of(copy):
+            row += 1
         if row < len(items) and items[row] == first_of(copy):
-            price[row] = min(price[row], prices[_place(neighbours, second_of(copy))])
+            price[row] = min(price[row], prices[place(neighbours, second_of(copy))])
             nearby[row] = True
     return price, nearby
 
 
 @kernel
-def _earnings(
+def _revalue(
+    earned: Floats,
+    old: Ints,
+    new: Ints,
     items: Ints,
     limit: Floats,
-    demand: Rows,
-    distances: Floats,
-    rivals: Rows,
-    neighbours: Ints,
-    held: Ints,
-) -> Floats:
-    earned = np.zeros(len(items))
-    holds = np.full(len(neighbours), -1)
-    copy = 0
-    for row in range(len(items)):
-        contested = False
-        while copy < len(held) and first_of(held[copy]) <= items[row]:
-            if first_of(held[copy]) == items[row]:
-                holds[_place(neighbours, second_of(held[copy]))] = row
-                contested = True
-            copy += 1
-        for entry in range(demand.start[row], demand.start[row + 1]):
-            zone = demand.column[entry]
-            otherwise = limit[row]
-            if contested:
-                for rival in range(rivals.start[zone], rivals.start[zone + 1]):
-                    if holds[rivals.column[rival]] == row:
-                        otherwise = min(otherwise, rivals.value[rival])
-                        break
-            earned[row] += demand.value[entry] * max(otherwise - distances[zone], 0.0)
-    return earned
+    miss: Floats,
+    size: Floats,
+    first: Ints,
+    zone: Ints,
+    worth: Floats,
+    zones: Ints,
+    own: Ints,
+    start: Ints,
+    server: Ints,
+    distance: Floats,
+    per_size: Floats,
+    per_distance: float,
+    sites: int,
+) -> None:
+    """Brings `earned` from the neighbours' `old` copies up to date with their `new` ones.
+
+    The arrays come one by one, since numba takes far longer to be passed a tuple.
+    """
+    holds = np.zeros(sites, np.bool_)
+    was = now = 0
+    while was < len(old) or now < len(new):
+        before, after = old[was] if was < len(old) else _END, new[now] if now < len(new) else _END
+        if before == after:
+            was, now = was + 1, now + 1
+            continue
+        item = first_of(min(before, after))
+        begin = now
+        while begin and first_of(new[begin - 1]) == item:
+            begin -= 1
+        was, now = _past(old, was, item), _past(new, now, item)
+        row = place(items, item)
+        if row < 0:
+            continue
+        for copy in range(begin, now):
+            holds[second_of(new[copy])] = True
+        total = 0.0
+        for entry in range(first[row], first[row + 1]):
+            mine, near = own[zone[entry]], zones[zone[entry]]
+            end = start[near + 1]
+            other = _first_holder(holds, server, start[near], end) if begin < now else end
+            # The first holder in the zone's reach serves it.
+            if other > mine and distance[mine] < limit[row]:
+                otherwise = miss[row]
+                if other < end and distance[other] < limit[row]:
+                    otherwise = per_distance * distance[other] + size[row] * per_size[other]
+                cost = per_distance * distance[mine] + size[row] * per_size[mine]
+                total += worth[entry] * (otherwise - cost)
+        earned[row] = total
+        for copy in range(begin, now):
+            holds[second_of(new[copy])] = False
 
 
-@kernel
-def _place(ordered: Ints, value: int) -> int:
-    """As `np.searchsorted`, which takes far longer to compile."""
-    low, high = 0, len(ordered)
-    while low < high:
-        middle = (low + high) >> 1
-        if ordered[middle] < value:
-            low = middle + 1
-        else:
-            high = middle
-    return low
+@leaf_kernel
+def _first_holder(holds: Bools, server: Ints, first: int, end: int) -> int:
+    # Unsigned indices spare numba a test for negative ones, in the loop that takes most time.
+    for entry in range(first, end):
+        if holds[np.uint64(server[np.uint64(entry)])]:
+            return entry
+    return end
+
+
+@leaf_kernel
+def _past(held: Ints, at: int, item: int) -> int:
+    while at < len(held) and first_of(held[at]) == item:
+        at += 1
+    return at

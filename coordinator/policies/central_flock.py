@@ -6,13 +6,15 @@ from typing import ClassVar
 import numpy as np
 
 from edgeflock.agents.neighbourhood import Neighbourhood
-from edgeflock.agents.policies.flock.rule import Change, FlockRule, planned_demand, toggled
-from edgeflock.agents.policies.item_values import ServiceArea, Shortlist, copies
+from edgeflock.agents.policies.flock.rule import Change, FlockRule, planned_demand
+from edgeflock.agents.policies.item_values import Shortlist, copies
+from edgeflock.agents.policies.service_area import ServiceArea
 from edgeflock.coordinator.policy import CentralPolicy, View
 from edgeflock.model.arrays import Ints, Rows
 from edgeflock.model.demand import Demand
 from edgeflock.model.placement import Placement
 from edgeflock.model.solvers.horizon import Horizon
+from edgeflock.model.sorted_arrays import toggled
 
 
 @dataclass
@@ -36,7 +38,7 @@ class CentralFlock(FlockRule, CentralPolicy):
         shortlists: dict[int, Shortlist] = {}
 
         def around(site: int) -> Ints:
-            return copies(neighbours[site].tolist(), [held[other] for other in neighbours[site]])
+            return copies(neighbours[site], [held[other] for other in neighbours[site].tolist()])
 
         def best(site: int) -> Change | None:
             stale[site] = False

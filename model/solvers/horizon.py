@@ -4,8 +4,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from edgeflock.model.arrays import Floats, floats
+from edgeflock.model.arrays import Floats, Ints, floats, ints
 from edgeflock.model.demand import Demand
+from edgeflock.model.kernel import kernel
+from edgeflock.model.pairs import first_of, pair, second_of
 
 # The decay in each slot of the average of older shares, and of the summed similarities.
 _AGEING = 0.7
@@ -37,6 +39,9 @@ class Horizon:
 
     def weigh(self, demand: Demand) -> Demand:
         """Learns from this slot's `demand`, and adds to it what is expected over the horizon."""
+        if (np.diff(_keys(demand)) <= 0).any():
+            # A user's forecaster may not have sorted it.
+            demand = Demand.of(demand.zone, demand.item, demand.count)
         if len(demand):
             self._compare(demand)
         persistence, drift_to_noise = self._estimate()
@@ -48,7 +53,8 @@ class Horizon:
         return _weighted_sum(demand, 1, self.rate, self.slots - 1)
 
     def _compare(self, demand: Demand) -> None:
-        item, count = demand.by_item()
+        first = np.concatenate(([True], demand.item[1:] != demand.item[:-1]))
+        item, count = demand.item[first], np.bincount(first.cumsum() - 1, demand.count)
         total = count.sum()
         shares = Demand(np.zeros_like(item), item, count / total)
         if len(self._older):
@@ -76,16 +82,37 @@ def _dot(a: Demand, b: Demand) -> float:
 
 
 def _weighted_sum(a: Demand, of_a: float, b: Demand, of_b: float) -> Demand:
-    return Demand.total(
-        (Demand(a.zone, a.item, a.count * of_a), Demand(b.zone, b.item, b.count * of_b))
-    )
+    key, count = _merge(_keys(a), a.count * float(of_a), _keys(b), b.count * float(of_b))
+    return Demand(second_of(key), first_of(key), count)
 
 
 def _smooth(old: Demand, new: Demand, gain: float) -> Demand:
+    """An exponential moving average, cut to its largest entries. Ties keep the earlier entry."""
     mixed = _weighted_sum(old, 1 - gain, new, gain)
-    most = max(2 * len(new), _ENTRIES)
-    if len(mixed) <= most:
+    excess = len(mixed) - max(2 * len(new), _ENTRIES)
+    if excess <= 0:
         return mixed
-    keep = np.zeros(len(mixed), bool)
-    keep[np.argsort(-mixed.count, kind="stable")[:most]] = True
-    return mixed.where(keep)
+    least = np.partition(mixed.count, excess)[excess]
+    keep = mixed.count > least
+    tied = np.flatnonzero(mixed.count == least)
+    keep[tied[: len(mixed) - excess - np.count_nonzero(keep)]] = True
+    kept = np.flatnonzero(keep)
+    return Demand(mixed.zone[kept], mixed.item[kept], mixed.count[kept])
+
+
+def _keys(demand: Demand) -> Ints:
+    return pair(ints(demand.item), demand.zone)
+
+
+@kernel
+def _merge(a: Ints, of_a: Floats, b: Ints, of_b: Floats) -> tuple[Ints, Floats]:
+    """Adds up two sorted lists of keys with their counts, and leaves out zeros."""
+    key, count = np.empty(len(a) + len(b), np.int64), np.empty(len(a) + len(b))
+    i = j = filled = 0
+    while i < len(a) or j < len(b):
+        from_a = j == len(b) or (i < len(a) and a[i] <= b[j])
+        from_b = i == len(a) or (j < len(b) and b[j] <= a[i])
+        key[filled] = a[i] if from_a else b[j]
+        count[filled] = (of_a[i] if from_a else 0.0) + (of_b[j] if from_b else 0.0)
+        i, j, filled = i + from_a, j + from_b, filled + (count[filled] > 0)
+    return key[:filled], count[:filled].copy()

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from edgeflock.model.arrays import SLACK, Bools, Floats, floats
+from edgeflock.model.arrays import SLACK, Bools, Floats, Ints, floats
 from edgeflock.model.kernel import kernel
+from edgeflock.model.sorted_arrays import stable_order
 
 
 def knapsack(value: Floats, size: Floats, capacity: float, nodes: int = 200_000) -> Bools:
@@ -12,11 +13,23 @@ def knapsack(value: Floats, size: Floats, capacity: float, nodes: int = 200_000)
     The answer is exact unless the search needs more than `nodes` partial solutions, and is never
     worse than filling by value per size. Of two items that are alike, the earlier is taken.
     """
-    chosen: Bools = (value > 0) & (size <= capacity + SLACK)
-    open_ = np.flatnonzero(chosen & (size > 0))
-    order = open_[np.argsort(-value[open_] / size[open_], kind="stable")]
-    chosen[order] = _search(floats(value[order]), floats(size[order]), capacity + SLACK, nodes)
+    value, size, room = floats(value), floats(size), float(capacity + SLACK)
+    chosen, open_, density = _densities(value, size, room)
+    order = open_[stable_order(density, descending=True)]
+    chosen[order] = _search(value[order], size[order], room, nodes)
     return chosen
+
+
+@kernel
+def _densities(value: Floats, size: Floats, room: float) -> tuple[Bools, Ints, Floats]:
+    """Marks the items of value that fit alone. Lists those that take space, with value per size."""
+    useful = np.empty(len(value), np.bool_)
+    open_, density, listed = np.empty(len(value), np.int64), np.empty(len(value)), 0
+    for item in range(len(value)):
+        useful[item] = (value[item] > 0) & (size[item] <= room)
+        open_[listed], density[listed] = item, value[item] / (size[item] or 1.0)
+        listed += useful[item] & (size[item] > 0)
+    return useful, open_[:listed], density[:listed]
 
 
 @kernel

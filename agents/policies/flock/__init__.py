@@ -7,7 +7,7 @@ from edgeflock.agents.policies.flock.messenger import Messenger
 from edgeflock.agents.policies.flock.neighbour_holdings import NeighbourHoldings
 from edgeflock.agents.policies.flock.proposer import Proposer
 from edgeflock.agents.policies.flock.rule import FlockRule, planned_demand
-from edgeflock.agents.policies.item_values import ServiceArea
+from edgeflock.agents.policies.service_area import ServiceArea
 from edgeflock.agents.policy import Exchange, Site, SitePolicy, Wait
 from edgeflock.model.solvers.horizon import Horizon
 

@@ -13,7 +13,8 @@ from edgeflock.agents.policies.flock.messages import (
     checksum,
 )
 from edgeflock.agents.policies.flock.neighbour_holdings import NeighbourHoldings, replaced
-from edgeflock.agents.policies.item_values import ServiceArea, copies
+from edgeflock.agents.policies.item_values import copies
+from edgeflock.agents.policies.service_area import ServiceArea
 from edgeflock.agents.policy import Site
 from edgeflock.model.arrays import Bools, Ints, ints
 from edgeflock.model.demand import Demand

@@ -8,6 +8,7 @@ from edgeflock.agents.policies.flock.messages import Move, checksum
 from edgeflock.agents.policies.item_values import copies
 from edgeflock.model.arrays import Ints, ints
 from edgeflock.model.pairs import pair, second_of
+from edgeflock.model.sorted_arrays import toggled
 
 
 @dataclass
@@ -31,9 +32,8 @@ class NeighbourHoldings:
         """The neighbours' `copies`."""
         # Changes wait until they are needed, since one merge costs little more for many.
         if self._senders:
-            mentions = np.append(self._held, copies(self._senders, self._changes))
-            copy, times = np.unique(mentions, return_counts=True)
-            self._held, self._senders, self._changes = copy[times % 2 == 1], [], []
+            self._held = toggled(self._held, copies(self._senders, self._changes))
+            self._senders, self._changes = [], []
         return self._held
 
     def agrees(self, site: int, checksum: int) -> bool:

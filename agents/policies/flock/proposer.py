@@ -1,11 +1,13 @@
 """Changes one site's cache in two steps: it announces a claim, and commits it a round later."""
 
 from edgeflock.agents.policies.flock.messenger import Messenger, Rank
-from edgeflock.agents.policies.flock.rule import Change, FlockRule, among, toggled
-from edgeflock.agents.policies.item_values import ServiceArea, Shortlist
+from edgeflock.agents.policies.flock.rule import Change, FlockRule
+from edgeflock.agents.policies.item_values import Shortlist
+from edgeflock.agents.policies.service_area import ServiceArea
 from edgeflock.agents.policy import Site
-from edgeflock.model.arrays import Bools, Ints, ints
+from edgeflock.model.arrays import Ints, ints
 from edgeflock.model.pairs import first_of
+from edgeflock.model.sorted_arrays import among, toggled
 
 _NO_CHANGE = Change(ints(), 0.0)
 
@@ -39,27 +41,31 @@ class Proposer:
             messenger.revised = False
 
         shortlist, best = self._shortlist, self._rule.best_change
-        conflicts = self._conflicts(claim) if claim else ints()
-        held = messenger.holdings.held
-        values = shortlist.values(toggled(held, conflicts) if len(conflicts) else held)
-        made = claim and best(shortlist, values, site.held, among(shortlist.items, claim.items))
+        held, conflicts = messenger.holdings.held, 0
+        if claim:
+            ahead = messenger.claims_before(Rank(self._claimed_in, -claim.gain, site.number))
+            held, conflicts = _at_worst(held, ahead, site.held)
+        values = shortlist.values(held)
+        made = claim and best(shortlist, values, site.held, claim.items)
         if made:
             site.hold(toggled(site.held, made.items))
 
         self._claim = None if last else best(shortlist, values, site.held)
         self._claimed_in = site.round
         # A rival that abandons its claim sends no message, so the site must look again by itself.
-        self._evaluated_in = 0 if len(conflicts) else site.round
+        self._evaluated_in = 0 if conflicts else site.round
         if made or self._claim:
             messenger.move((made or _NO_CHANGE).items, *(self._claim or _NO_CHANGE))
 
-    def _conflicts(self, claim: Change) -> Ints:
-        """The copies that claims ahead of `claim` would add or drop, to this site's harm.
 
-        An item's copies are substitutes. So a rival's adding it can harm only adding it here, and
-        a rival's dropping it only dropping it. What pays if all those succeed pays in any case.
-        """
-        site, messenger = self._site, self._messenger
-        ahead = messenger.claims_before(Rank(self._claimed_in, -claim.gain, site.number))
-        harmful: Bools = among(ahead, messenger.holdings.held) == among(first_of(ahead), site.held)
-        return ahead[harmful]
+def _at_worst(held: Ints, ahead: Ints, own: Ints) -> tuple[Ints, int]:
+    """The neighbours' copies if just those claims `ahead` succeed that harm a site holding `own`.
+
+    Also gives how many those are. An item's copies are substitutes. So a rival's adding it can harm
+    only adding it here, and a rival's dropping it only dropping it. What pays if all those succeed
+    pays in any case.
+    """
+    if not len(ahead):
+        return held, 0
+    harmful = ahead[among(ahead, held) == among(first_of(ahead), own)]
+    return toggled(held, harmful), len(harmful)

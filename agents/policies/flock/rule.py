@@ -8,10 +8,11 @@ import numpy as np
 
 from edgeflock.agents.forecast.sparse import rounded
 from edgeflock.agents.policies.item_values import Shortlist
-from edgeflock.model.arrays import Bools, Floats, Ints
+from edgeflock.model.arrays import Floats, Ints
 from edgeflock.model.demand import Demand
 from edgeflock.model.solvers.horizon import Horizon
 from edgeflock.model.solvers.knapsack import knapsack
+from edgeflock.model.sorted_arrays import among, positions, toggled
 
 # A slot has 256 rounds, and the last changes must still be announced.
 _MOST_ROUNDS = 250
@@ -44,39 +45,34 @@ class FlockRule:
             raise ValueError(f"least_gain is {self.least_gain}. Give a share from 0 to below 1.")
 
     def best_change(
-        self, shortlist: Shortlist, values: Floats, held: Ints, free: Bools | None = None
+        self, shortlist: Shortlist, values: Floats, held: Ints, free: Ints | None = None
     ) -> Change | None:
         """The best change to `held`, if it adds the share `least_gain` to what `held` earns.
 
-        With `free`, it changes only those of the shortlist's items.
+        With `free`, it changes only those items.
         """
-        size, room = shortlist.size, shortlist.capacity
-        has = among(shortlist.items, held)
+        items, size, room = shortlist.items, shortlist.size, shortlist.capacity
+        has = positions(items, held)
         # An item from the slot before costs nothing to keep, so it stays while there is room.
-        worth = values + shortlist.kept * (_ROUNDING * values.max(initial=0))
+        tie_break = _ROUNDING * values.max(initial=0)
         if free is None:
-            wants = knapsack(worth, size, room)
+            worth = values.copy()
+            worth[shortlist.kept] += tie_break
+            wants = knapsack(worth, size, room).nonzero()[0]
         else:
-            wants = has & ~free
-            wants[free] = knapsack(worth[free], size[free], room - size[wants].sum())
-        earned = float(values[has].sum())
+            rows = positions(items, free)
+            fixed = has[~among(has, rows)]
+            worth = values[rows] + shortlist.kept[rows] * tie_break
+            wants = toggled(fixed, rows[knapsack(worth, size[rows], room - size[fixed].sum())])
+        own = values[has]
+        earned = float(own.sum())
         gain = float(values[wants].sum()) - earned
-        if gain <= self.least_gain * earned or gain <= _ROUNDING * np.abs(values[has]).sum():
+        if gain <= self.least_gain * earned or gain <= _ROUNDING * np.abs(own).sum():
             return None
-        return Change(toggled(held, shortlist.items[wants]), gain)
+        return Change(toggled(held, items[wants]), gain)
 
 
 def planned_demand(lookahead: Horizon, demand: Demand) -> Demand:
     """A site's `demand` extended over its horizon, at the precision that messages carry."""
     demand = lookahead.weigh(demand)
     return replace(demand, count=rounded(demand.count))
-
-
-def among(values: Ints, ordered: Ints) -> Bools:
-    """As `np.isin`, but quick on short arrays."""
-    return ordered.searchsorted(values, "right") > ordered.searchsorted(values)
-
-
-def toggled(held: Ints, changes: Ints) -> Ints:
-    """`held` without the `changes` that it has, and with those that it lacks."""
-    return np.setxor1d(held, changes, assume_unique=True)

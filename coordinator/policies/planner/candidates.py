@@ -8,7 +8,8 @@ from edgeflock.model.arrays import SLACK, Bools, Floats, Ints, Rows, starts
 from edgeflock.model.demand import Demand
 from edgeflock.model.kernel import kernel
 from edgeflock.model.placement import Placement
-from edgeflock.model.scoring.service import fill, serve
+from edgeflock.model.scoring.savings import Savings
+from edgeflock.model.scoring.service import fill, nearest
 from edgeflock.model.world import World
 
 # As a share of the largest gain: what a change must earn, so that ties and rounding move nothing.
@@ -38,15 +39,20 @@ def candidates_in(
 
     `before` is what transfers start from. Copies that could never pay their price are left out.
     """
-    items = world.items
-    reach = world.reach.where(region[world.reach.column])
-    demand = demand.where((np.diff(reach.start) > 0)[demand.zone])
-    outside = serve(world, demand, plan.where(~region[plan.site])).distance
-    wanted = Rows(
-        starts(demand.item, len(items)), demand.zone, demand.count * world.objective.gamma
+    items, savings, reach = world.items, Savings.of(world), world.reach
+    inside = reach.where(region[reach.column])
+    demand = demand.where((np.diff(inside.start) > 0)[demand.zone])
+    outside = nearest(reach, demand.zone, demand.item, plan.where(~region[plan.site]), len(items))
+    site, item, gain, servers = _gather(
+        Rows(starts(demand.item, len(items)), demand.zone, demand.count * savings.weight),
+        (savings.limit(demand.item), savings.miss(demand.item), savings.billed_size(demand.item)),
+        outside,
+        reach,
+        savings.per_distance,
+        savings.per_size,
+        region,
+        int(np.diff(inside.start)[demand.zone].sum()),
     )
-    limit = np.minimum(items.latency_limit[demand.item], outside)
-    site, item, gain, servers = _gather(wanted, limit, reach, world.sites)
 
     held = before.has(site, item)
     least_gain = _LEAST_GAIN * gain.max(initial=0)
@@ -69,39 +75,55 @@ def _transposed(rows: Rows, width: int) -> Rows:
 
 @kernel
 def _gather(
-    wanted: Rows, limit: Floats, reach: Rows, sites: int
+    wanted: Rows,
+    terms: tuple[Floats, Floats, Floats],
+    outside: Ints,
+    reach: Rows,
+    per_distance: float,
+    per_size: Floats,
+    region: Bools,
+    most: int,
 ) -> tuple[Ints, Ints, Floats, Rows]:
-    """Every copy that brings an entry nearer than its `limit`, with its gain, and `servers`."""
-    most = 0
-    for zone in wanted.column:
-        most += reach.start[zone + 1] - reach.start[zone]
+    """Every copy in `region` that saves on an entry of demand, with its gain, and `servers`.
+
+    For each entry, `terms` are those of `Savings`, and `outside` is the place in `reach` of the
+    nearest holder beyond the region, or -1.
+    """
+    limit, miss, size = terms
     site_of, item_of, gain = np.empty(most, np.int64), np.empty(most, np.int64), np.zeros(most)
     start = np.zeros(len(limit) + 1, np.int64)
     server, worth = np.empty(most, np.int64), np.empty(most)
-    candidate_at = np.full(sites, -1)
-    candidates = found = 0
+    latest = np.full(len(region), -1)
+    listed = found = 0
     for item in range(len(wanted.start) - 1):
-        first = candidates
+        first = listed
         for entry in range(wanted.start[item], wanted.start[item + 1]):
-            zone = wanted.column[entry]
-            for near in range(reach.start[zone], reach.start[zone + 1]):
+            zone, holder = wanted.column[entry], outside[entry]
+            otherwise, end = miss[entry], reach.start[zone + 1]
+            if holder >= 0 and reach.value[holder] < limit[entry]:
+                otherwise = per_distance * reach.value[holder] + size[entry] * per_size[holder]
+                end = holder
+            for near in range(reach.start[zone], end):
                 if reach.value[near] >= limit[entry]:
                     break
                 site = reach.column[near]
-                if candidate_at[site] < first:
-                    candidate_at[site], site_of[candidates], item_of[candidates] = (
-                        candidates,
-                        site,
-                        item,
-                    )
-                    candidates += 1
-                server[found] = candidate_at[site]
-                worth[found] = wanted.value[entry] * (limit[entry] - reach.value[near])
-                gain[candidate_at[site]] += worth[found]
+                cost = per_distance * reach.value[near] + size[entry] * per_size[near]
+                if not region[site] or cost >= otherwise:
+                    continue
+                if latest[site] < first:
+                    latest[site], site_of[listed], item_of[listed] = listed, site, item
+                    listed += 1
+                saved, at = wanted.value[entry] * (otherwise - cost), found
+                gain[latest[site]] += saved
+                # A nearer site may be the dearer one, and the search needs the best first.
+                while at > start[entry] and worth[at - 1] < saved:
+                    server[at], worth[at] = server[at - 1], worth[at - 1]
+                    at -= 1
+                server[at], worth[at] = latest[site], saved
                 found += 1
             start[entry + 1] = found
     servers = Rows(start, server[:found], worth[:found])
-    return site_of[:candidates], item_of[:candidates], gain[:candidates], servers
+    return site_of[:listed], item_of[:listed], gain[:listed], servers
 
 
 @kernel

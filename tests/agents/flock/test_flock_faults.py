@@ -7,7 +7,8 @@ from edgeflock.agents.forecast.nmf import Nmf
 from edgeflock.agents.neighbourhood import Neighbourhood
 from edgeflock.agents.policies.flock import Flock
 from edgeflock.agents.policies.flock.messages import Ask, Holdings, Move, Opening
-from edgeflock.agents.policies.item_values import ServiceArea, copies
+from edgeflock.agents.policies.item_values import copies
+from edgeflock.agents.policies.service_area import ServiceArea
 from edgeflock.model.demand import Demand
 from edgeflock.model.faults import Fault
 from edgeflock.model.scoring.service import revenue

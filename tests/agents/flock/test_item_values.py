@@ -6,7 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from edgeflock.agents.neighbourhood import Neighbourhood
-from edgeflock.agents.policies.item_values import ServiceArea, Shortlist, copies
+from edgeflock.agents.policies.item_values import Shortlist, copies
+from edgeflock.agents.policies.service_area import ServiceArea
 from edgeflock.model.arrays import ints
 from edgeflock.model.demand import Demand
 from edgeflock.model.world import World
