@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from edgeflock.model.arrays import random_stream
+from edgeflock.model.arrays import Floats, random_stream
 from edgeflock.model.errors import InputError
 from edgeflock.scenario.keys.settings import Settings
 from edgeflock.scenario.reading.files import Files
@@ -27,8 +27,17 @@ class Context:
     """Warnings that may be the cause of a later error, and so are shown with it."""
     left_out: dict[tuple[str, str], tuple[int, str]] = field(default_factory=dict)
     """For a file and a reason, how many rows were left out, and where the first is."""
+    fields: dict[tuple[str, str], tuple[str, str]] = field(default_factory=dict)
+    """For a file and a role, the field that was taken for it, and one of its values."""
+    logged_hits: Floats | None = None
+    """By slot, where a log gives cache results: such requests, hits, their bytes, and hit bytes."""
     resolved: dict[str, Any] = field(default_factory=dict)
     """The values chosen for keys that were left open, by "table.key"."""
+
+    @property
+    def names_sites(self) -> bool:
+        """Whether the scenario sets `network.sites`. If not, a log may name the sites."""
+        return "sites" in self.settings.network.model_fields_set
 
     def random(self, *purpose: str | int) -> np.random.Generator:
         return random_stream(self.settings.run.seed, "scenario", *purpose)
@@ -66,6 +75,8 @@ class Context:
         self.notes += own.notes
         self.warnings += own.warnings + own.omissions()
         self.guesses += own.guesses
+        self.fields |= own.fields
+        self.left_out |= own.left_out
         return result
 
     def resolved_settings(self) -> Settings:

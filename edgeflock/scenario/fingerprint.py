@@ -7,7 +7,7 @@ from typing import Any
 from pydantic import BaseModel
 
 from edgeflock.scenario.keys.settings import File, Settings
-from edgeflock.scenario.reading.files import Files
+from edgeflock.scenario.reading.files import Files, site_names
 
 # The keys of format 1, which count whatever their value. Never add to this table: a later key
 # counts only when it differs from its default, so that adding one changes no stored fingerprint.
@@ -35,6 +35,8 @@ def _table(table: BaseModel, name: str, files: Files) -> dict[str, Any]:
     """The keys of one table that count, with each file's digest in place of its path."""
     if isinstance(table, File):
         name, plain = "file", dict(table) | {"file": files.digest(table.file)}
+        if table.site:
+            plain["site"] = site_names(files.found[table.file])
     else:
         plain = table.model_dump(mode="json")
     always = _FORMAT_1.get(name, "").split()

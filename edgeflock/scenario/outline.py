@@ -1,12 +1,14 @@
 """A scenario in a few lines, so that its author can see how it was understood."""
 
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
 from edgeflock.model.arrays import Floats
 from edgeflock.model.faults import Fault
 from edgeflock.model.network import Network
+from edgeflock.scenario.input_report import FieldUsed
 from edgeflock.scenario.keys.units import show_size
 from edgeflock.scenario.network.links import components
 from edgeflock.scenario.recipe import Scenario
@@ -40,7 +42,49 @@ def outline(scenario: Scenario, policies: Sequence[str]) -> Iterator[tuple[str, 
     yield "Policies", ", ".join(policies)
     yield "Demand", f"forecast by {run.forecaster}" if run.demand == "forecast" else "observed"
     yield from (("Faults", _fault(fault, network)) for fault in scenario.faults)
+    if cache := scenario.inputs.logged_cache:
+        of_bytes = f" and {cache.byte_hit_ratio:.1%} of bytes" if cache.byte_hit_ratio else ""
+        of_requests = f"{cache.hit_ratio:.1%} of {cache.requests:,} requests"
+        yield "Own cache", f"the log says that it hit {of_requests}{of_bytes}"
     yield from (("Files", note) for note in scenario.notes)
+    yield from (("Fields", line) for line in _fields(scenario.inputs.fields))
+    for file, reason, rows, first in scenario.inputs.left_out:
+        yield "Left out", f"{rows:,} of {file}: {reason}; see {first.removeprefix(f'{file}, ')}"
+
+
+def figures(scenario: Scenario) -> dict[str, Any]:
+    """What `edgeflock check --json` prints."""
+    world, workload, inputs = scenario.world, scenario.workload, scenario.inputs
+    requests, size = 0, 0.0
+    for slot in range(workload.slots):
+        asked = workload.requests(slot)
+        requests += int(asked.count.sum())
+        size += float(asked.count @ world.items.size[asked.item])
+    return {
+        "scenario": scenario.name,
+        "requests": requests,
+        "items": len(world.items),
+        "users": scenario.users,
+        "bytes": round(size),
+        "slots": workload.slots,
+        "sites": world.sites,
+        "links": len(world.network.source),
+        "logged_cache": inputs.logged_cache and inputs.logged_cache._asdict(),
+        "fields": [each._asdict() for each in inputs.fields],
+        "left_out": [each._asdict() for each in inputs.left_out],
+        "notes": list(scenario.notes),
+        "warnings": list(scenario.warnings),
+    }
+
+
+def _fields(fields: Sequence[FieldUsed]) -> Iterator[str]:
+    files = list(dict.fromkeys(each.file for each in fields))
+    width = min(max((len(each.field) for each in fields), default=0), 30)
+    for file in files:
+        yield from [f"of {file}"] * (len(files) > 1)
+        for _, role, field, sample in (each for each in fields if each.file == file):
+            shown = sample if len(sample) <= 50 else f"{sample[:47]}..."
+            yield f"{role:<12}{field:<{width}}  {shown or '(blank)'}"
 
 
 def _some(names: Sequence[str]) -> str:

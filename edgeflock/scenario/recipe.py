@@ -1,7 +1,7 @@
 """A scenario, and the recipe that makes it."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +17,7 @@ from edgeflock.model.world import World
 from edgeflock.scenario.context import Context
 from edgeflock.scenario.faults import make_faults
 from edgeflock.scenario.fingerprint import fingerprint
+from edgeflock.scenario.input_report import InputReport, input_report
 from edgeflock.scenario.keys import units
 from edgeflock.scenario.keys.document import Document, overridden, validated
 from edgeflock.scenario.keys.settings import File, Settings
@@ -27,7 +28,7 @@ from edgeflock.scenario.reading.files import Files
 from edgeflock.scenario.sanity import sanity_warnings
 from edgeflock.scenario.workload.generated import generate
 from edgeflock.scenario.workload.items import make_items
-from edgeflock.scenario.workload.recorded import arrange
+from edgeflock.scenario.workload.recorded import arrange, logged_sites
 from edgeflock.scenario.workload.trace import read_trace
 
 _USERS_A_SITE = 25
@@ -50,6 +51,7 @@ class Scenario:
     """How the inputs were understood."""
     warnings: tuple[str, ...]
     recipe: "ScenarioSpec"
+    inputs: InputReport = field(default_factory=InputReport)
 
     @property
     def folder(self) -> Path:
@@ -100,10 +102,13 @@ class ScenarioSpec:
 
 def _make(recipe: ScenarioSpec, context: Context) -> Scenario:
     given = context.settings
-    sites = make_sites(context)
+    requests, trace = given.workload.requests, None
+    if isinstance(requests, File) and not context.names_sites:
+        trace = read_trace(context, requests)
+    sites = make_sites(context, trace and logged_sites(context, trace))
     links = make_links(context, sites)
-    requests = given.workload.requests
-    trace = read_trace(context, requests) if isinstance(requests, File) else None
+    if isinstance(requests, File):
+        trace = trace or read_trace(context, requests)
     items = make_items(context, sites, trace)
     workload: Workload
     if trace is None:
@@ -145,6 +150,7 @@ def _make(recipe: ScenarioSpec, context: Context) -> Scenario:
         tuple(map(printable, dict.fromkeys(context.notes))),
         tuple(map(printable, dict.fromkeys(warnings))),
         recipe,
+        input_report(context),
     )
 
 

@@ -1,5 +1,6 @@
 """Every key of a scenario, with its default and its checks."""
 
+import re
 from dataclasses import fields
 from typing import TYPE_CHECKING, Annotated, Any, Literal, get_type_hints
 
@@ -64,18 +65,35 @@ def _time_format(text: str) -> str:
     return text
 
 
+def _log_format(text: str) -> str:
+    if not re.search(r"\$\{?\w|%[<>!,0-9]*(\{[^}]*\})?[<>]?[a-zA-Z]", text):
+        raise ValueError(
+            "it names no field. Give the string of nginx's log_format, with its $variables, or "
+            "of Apache's LogFormat, with its % codes."
+        )
+    return text
+
+
+Column = str | Annotated[int, Field(ge=1)]
+SeveralColumns = Annotated[list[Column], Field(min_length=1, max_length=16)]
+
+
 class File(Section):
     """A file's name, and whatever about it cannot be told from the file itself."""
 
     file: Annotated[str, Field(min_length=1, max_length=4096)]
     format: Format | None = None
-    columns: list[str] | dict[str, str | Annotated[int, Field(ge=1)]] | None = None
+    columns: list[str] | dict[str, Column | SeveralColumns] | None = None
     header: bool | None = None
     encoding: Annotated[str, AfterValidator(_encoding)] | None = None
     separator: Annotated[str, Field(pattern=r'^[^"\r\n]{1,4}$')] | None = None
     decimal: Literal[".", ","] | None = None
     time_format: Annotated[str, AfterValidator(_time_format)] | None = None
     sheet: str | None = None
+    log_format: Annotated[str, Field(max_length=4096), AfterValidator(_log_format)] | None = None
+    site: Literal["file"] | None = None
+    max_rows: Annotated[int, Field(ge=1)] | None = None
+    keep_stray_times: bool | None = None
 
     @model_validator(mode="wrap")
     @classmethod

@@ -1,6 +1,6 @@
 """The sites of a scenario: from a table or a graph, or scattered over an area."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import polars as pl
@@ -48,21 +48,25 @@ class Sites:
         return table.find(role, self.names)
 
 
-def make_sites(context: Context) -> Sites:
+def make_sites(context: Context, logged: pl.Series | None = None) -> Sites:
+    """`logged` are the sites that a log names, which stand in for a count."""
     given = context.settings.network
     links = area = None
     if isinstance(given.sites, int):
-        limits.at_most(limits.SITES, given.sites, "sites", context.at("network.sites"))
-        area = given.area or [float(round(_SPACING_METRES * given.sites**0.5))] * 2
+        count = context.resolved["network.sites"] = given.sites if logged is None else len(logged)
+        limits.at_most(limits.SITES, count, "sites", context.at("network.sites"))
+        area = given.area or [float(round(_SPACING_METRES * count**0.5))] * 2
         context.resolved["network.area"] = area
-        table = Table.of_positions(scattered(area, context.random("sites"), given.sites))
+        table = Table.of_positions(scattered(area, context.random("sites"), count))
+        if logged is not None:
+            table = replace(table, frame=table.frame.with_columns(id=logged))
     else:
         context.unused("network", "area", "the sites come from a file")
         table, links = read_network(context, given.sites)
     listed = table.names("s")
     rows = choose(context, table, "site_sample", in_region(context, table))
     limits.at_most(limits.SITES, len(rows), "sites", table.name, "Set network.site_sample.")
-    context.notes += table.blanks(latitude="have no position", longitude="have no position")
+    _check_positions(context, table, listed)
     context.warnings += table.blanks(radius="take network.radius, or cover their nearest users")
     radius = table.numbers("radius")[rows]
     if given.radius is not None:
@@ -82,6 +86,24 @@ def make_sites(context: Context) -> Sites:
         listed,
         area,
     )
+
+
+def _check_positions(context: Context, table: Table, names: pl.Series) -> None:
+    """Half a position is a mistake. Having none is allowed: many maps have such nodes."""
+    if "latitude" not in table or "longitude" not in table:
+        return
+    blank = np.isnan(table.positions())
+    for axis, role in enumerate(("latitude", "longitude")):
+        if (half := blank[:, axis] & ~blank[:, 1 - axis]).any():
+            site = names[int(half.argmax())]
+            table.refuse(half, role, f"of {site!r} is missing. Fill it in, or blank the other too.")
+    if (unplaced := blank[:, 0]).any():
+        told = context.notes if table.unit == "node" else context.warnings
+        told.append(
+            f"{table.place} {table.lines[int(unplaced.argmax())]}: "
+            f"{names[int(unplaced.argmax())]!r} has no position. Such sites, {unplaced.sum():,} in "
+            "all, cover no user by distance, and links that are generated are random."
+        )
 
 
 def in_region(context: Context, table: Table) -> Ints:

@@ -5,7 +5,7 @@ import hashlib
 import io
 import os
 import re
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from importlib.util import find_spec
@@ -16,6 +16,9 @@ from edgeflock.model.errors import InputError, suggest
 from edgeflock.scenario import limits
 
 BUILT_IN = Path(__file__).parents[1] / "builtin"
+_ENDINGS = (
+    r"(?i)(\.(log|[ct]sv|txt|(nd)?jsonl?|parquet|xlsx|dat|bin)([.-][\d-]+)?)?(\.(gz|zstd?))?$"
+)
 _EUA = ("site-optus-melbCBD.csv", "users-melbcbd-generated.csv")
 
 
@@ -33,6 +36,10 @@ class Source:
             return self.content.open("rb")
         except OSError as error:
             raise InputError(f"{self.name}: {error.strerror}. Make it readable.") from None
+
+    @property
+    def size(self) -> int:
+        return len(self.content) if isinstance(self.content, bytes) else self.content.stat().st_size
 
     @cached_property
     def digest(self) -> str:
@@ -115,10 +122,28 @@ class Files:
         return f"there is no file {name!r} in {' or '.join(map(str, folders))}. {cure}"
 
 
+def natural_order(name: str) -> str:
+    """A sort key that puts "day2" before "day10"."""
+    return re.sub(r"\d+", lambda digits: digits[0].zfill(20), name)
+
+
 def _matching(folder: Path, pattern: str) -> list[Path]:
     names = glob.glob(pattern, root_dir=folder, recursive=True)  # noqa: PTH207
-    names.sort(key=lambda name: re.sub(r"\d+", lambda digits: digits[0].zfill(20), name))
+    names.sort(key=natural_order)
     return [folder / name for name in names if (folder / name).is_file()]
+
+
+def site_names(sources: Sequence[Source]) -> list[str]:
+    """For `site = "file"`: each file's name without its endings, or else its folder's name.
+
+    >>> site_names([Source(name, b"") for name in ("AMS.log", "AMS.log.2.gz", "FRA.csv")])
+    ['AMS', 'AMS', 'FRA']
+    """
+    paths = [Path(source.name) for source in sources]
+    names = [re.sub(_ENDINGS, "", path.name) or path.name for path in paths]
+    folders = [path.parent.name for path in paths]
+    # Where one name comes in several folders, as in ams/access.log, the folders are the sites.
+    return folders if len(set(zip(folders, names, strict=True))) > len(set(names)) else names
 
 
 def _short(path: Path) -> str:

@@ -3,39 +3,56 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 from edgeflock.scenario.keys import units
 
 
 @dataclass(frozen=True)
 class Layout:
+    """One kind of table: the roles of its columns, and their headings."""
+
     key: str
     """The scenario key that names such a table."""
     roles: dict[str, str]
     """For each role, its other headings, the likeliest first."""
     needs: tuple[tuple[str, ...], ...]
     """A table has every role of at least one of these."""
+    by_content: frozenset[str] = frozenset()
+    """Roles whose heading is not enough: `request_columns` finds them."""
 
     def suffices(self, roles: Sequence[str] | dict[str, int]) -> bool:
         return any(all(role in roles for role in need) for need in self.needs)
 
-    def recognise(self, headings: Sequence[str]) -> dict[str, int]:
-        """The column of each role that some heading names."""
+    def headings(self, role: str) -> list[str]:
+        return [role.replace("_", ""), *self.roles[role].split()]
+
+    def candidates(self, headings: Sequence[str]) -> dict[str, list[int]]:
+        """For each role that some heading names, all such columns, the likeliest first."""
         spellings = [spelling(heading) for heading in headings]
-        found: dict[str, int] = {}
-        for role, others in self.roles.items():
-            names = [role.replace("_", ""), *others.split()]
+        found = {}
+        for role in self.roles.keys() - self.by_content:
+            names = self.headings(role)
             matches = [
                 (names.index(name), column)
                 for column, (whole, stem, unit) in enumerate(spellings)
                 for name in (whole, stem if unit in _UNITS.get(role, ()) else None)
-                if name in names and column not in found.values()
+                if name in names
             ]
             if matches:
-                found[role] = min(matches)[1]
+                found[role] = list(dict.fromkeys(column for _, column in sorted(matches)))
+        return found
+
+    def recognise(self, headings: Sequence[str]) -> dict[str, int]:
+        """The column of each role that some heading names."""
+        candidates, found = self.candidates(headings), dict[str, int]()
+        for role in self.roles:
+            if free := [at for at in candidates.get(role, ()) if at not in found.values()]:
+                found[role] = free[0]
         return found
 
 
+@lru_cache(4096)
 def spelling(heading: str) -> tuple[str, str, str]:
     """A heading without case or punctuation; the same without its last word; and that word."""
     words = re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", heading[:200]).lower())
@@ -120,16 +137,20 @@ REQUESTS = Layout(
         "item": f"{_ITEM} csuristem csuri clientrequesturi requestpath requesturl request id",
         "slot": "timeslot",
         "time": "timestamp datetime ts timelocal timeiso8601 timeutc timestamputc unixtime epoch "
-        "eventtime requestedat createdat edgestarttimestamp",
+        "eventtime requestedat createdat edgestarttimestamp relativeunix optime",
         "date": "day",
         "user": "userid username uid client clientid clientip cip remoteaddr remoteip "
         "requestremoteip ip ipaddress",
         "site": _SITE,
-        "size": f"{_SIZE} responsesize responsebytes edgeresponsebytes",
-        "count": "requests hits",
+        "size": f"objectsize objsize {_SIZE} responsesize responsebytes edgeresponsebytes",
+        "count": "requests hits opcount",
         "status": "statuscode httpstatus scstatus responsecode edgeresponsestatus",
         "method": "httpmethod requestmethod csmethod clientrequestmethod",
         "query": "csuriquery querystring",
+        "host": "",
+        "forwarded": "",
+        "hit": "",
     },
     (("item",),),
+    frozenset(("host", "forwarded", "hit")),
 )

@@ -5,25 +5,48 @@ from dataclasses import dataclass
 from difflib import get_close_matches
 from itertools import chain
 
+import numpy as np
 import polars as pl
 
+from edgeflock.model.arrays import random_stream
 from edgeflock.model.errors import InputError, suggest
 from edgeflock.scenario import limits
 from edgeflock.scenario.context import Context
 from edgeflock.scenario.keys.settings import File
 from edgeflock.scenario.reading.files import Source
-from edgeflock.scenario.reading.layouts import Layout, scale, spelling
-from edgeflock.scenario.reading.numbers import Notation
+from edgeflock.scenario.reading.layouts import REQUESTS, Layout, scale, spelling
+from edgeflock.scenario.reading.numbers import BLANKS, Notation
+from edgeflock.scenario.reading.request_columns import Values, choose
 from edgeflock.scenario.reading.table import Table
 from edgeflock.scenario.reading.text import Decoder, decode, unpacked, whole
+
+_SAMPLE_ROWS = 200
+_PART = "item part "
+"""With a number, the role of each column of an item that has several."""
+
+
+def spread_sample(frame: pl.DataFrame, rows: int) -> pl.DataFrame:
+    """At most `rows` rows, from all over `frame`. They are the same each time."""
+    if len(frame) <= rows:
+        return frame
+    return frame[np.sort(random_stream(0, "sample").choice(len(frame), rows, replace=False))]
+
+
+def values_of(frame: pl.DataFrame) -> Values:
+    sample = spread_sample(frame, _SAMPLE_ROWS)
+    return lambda at: [None if value is None else str(value) for value in sample[:, at]]
 
 
 @dataclass(frozen=True)
 class Reader:
+    """One file, with its options and the kind of table that it is to give."""
+
     context: Context
     source: Source
     options: File
     layout: Layout
+    message_path: tuple[str, ...] = ()
+    """If each line is a log shipper's JSON record, the keys that lead to the server's line."""
 
     def note(self, text: str) -> None:
         self.context.notes.append(f"{self.options.file}: {text}")
@@ -70,6 +93,10 @@ class Reader:
         if len(lines):
             longest = int(lines["text"].str.len_bytes().arg_max() or 0)
             self._short(len(lines["text"][longest]), lines["line"][longest])
+        if self.message_path:
+            path = "$" + "".join(f"['{key}']" for key in self.message_path)
+            inner = pl.col("text").str.extract(r"\{.*", 0).str.json_path_match(path)
+            lines = lines.with_columns(inner.str.strip_chars().fill_null(pl.col("text")))
         return lines
 
     def _short(self, length: int, line: int) -> None:
@@ -79,11 +106,9 @@ class Reader:
     def _undecodable(self, error: UnicodeError) -> InputError:
         return self.error(f"{error}. Save it as UTF-8, or mend {self.layout.key}.encoding.")
 
-    def matched(self, headings: Sequence[str]) -> dict[str, int]:
+    def matched(self, headings: Sequence[str], values: Values | None = None) -> dict[str, int]:
         """The column of each role, by the scenario's `columns` and then by the usual headings."""
-        given = self.options.columns or {}
-        if isinstance(given, list):
-            return {role: column for column, role in enumerate(given) if role}
+        given = self._given()
         spellings = [spelling(heading)[0] for heading in headings]
         mapped = {}
         for role, heading in given.items():
@@ -93,15 +118,50 @@ class Reader:
                 mapped[role] = headings.index(heading)
             elif spelling(heading)[0] in spellings and heading:
                 mapped[role] = spellings.index(spelling(heading)[0])
+        if isinstance(self.options.columns, list):
+            return mapped
         free = ["" if at in mapped.values() else name for at, name in enumerate(headings)]
-        usual = self.layout.recognise(free)
-        return {role: column for role, column in usual.items() if role not in given} | mapped
+        usual = self.recognise(free, values)
+        # A user or an item that the scenario names is taken as it stands.
+        overruled = {"forwarded": "user", "host": "item"}
+        return {
+            role: column
+            for role, column in usual.items()
+            if role not in given
+            and overruled.get(role if self.layout is REQUESTS else "") not in given
+        } | mapped
 
-    def roles(self, headings: Sequence[str], what: str) -> dict[str, int]:
-        """As `matched`, but refuses what is not enough, and reports what was understood."""
+    def recognise(self, headings: Sequence[str], values: Values | None = None) -> dict[str, int]:
+        if self.layout is REQUESTS:
+            return choose(headings, values, with_pops=not self.context.names_sites)
+        return self.layout.recognise(headings)
+
+    def _given(self) -> dict[str, str | int]:
+        """The scenario's `columns`, as a heading or a number for each role."""
+        columns = self.options.columns or {}
+        if isinstance(columns, list):
+            return {role: column for column, role in enumerate(columns, 1) if role}
+        given: dict[str, str | int] = {}
+        for role, headings in columns.items():
+            first, *others = headings if isinstance(headings, list) else [headings]
+            given |= {role: first} | {f"{_PART}{at}": each for at, each in enumerate(others, 2)}
+        return given
+
+    def roles(
+        self,
+        headings: Sequence[str],
+        what: str,
+        values: Values | None = None,
+        *,
+        quiet: bool = False,
+    ) -> dict[str, int]:
+        """As `matched`, but refuses what is not enough, and reports what was understood.
+
+        `quiet` is for a format whose fields the user did not name, and so need not hear of.
+        """
         limits.at_most(limits.COLUMNS, len(headings), "columns", self.source.name)
-        roles, given = self.matched(headings), self.options.columns
-        for role, heading in given.items() if isinstance(given, dict) else ():
+        roles, given = self.matched(headings, values), self._given()
+        for role, heading in given.items():
             if heading and role not in roles:
                 cure = suggest(str(heading), headings)
                 raise self.error(f"{self.layout.key}.columns names {heading!r}, not there. {cure}")
@@ -112,32 +172,29 @@ class Reader:
         if not self.layout.suffices(roles):
             raise self.unrecognised(headings)
         spare = [name for at, name in enumerate(headings) if name and at not in roles.values()]
+        spare = [] if quiet else spare
         for role, column in roles.items():
-            if spelling(headings[column]) in map(spelling, spare) and role not in (given or ()):
-                raise self.error(f"two columns are headed {headings[column]!r}. Rename one.")
-        absent = [
-            role for role in self.layout.roles if role not in roles and role not in (given or ())
-        ]
+            if spelling(headings[column]) in map(spelling, spare) and role not in given:
+                twin = next(name for name in spare if spelling(name) == spelling(headings[column]))
+                # Log shippers add "@timestamp" beside a record's own "timestamp".
+                if "@" not in twin + headings[column]:
+                    raise self.error(f"two columns are headed {headings[column]!r}. Rename one.")
+        absent = self.layout.roles.keys() - roles.keys() - given.keys() - self.layout.by_content
         for name in spare:
-            for role in get_close_matches(spelling(name)[0], absent, 1, 0.8):
+            for role in get_close_matches(spelling(name)[0], sorted(absent), 1, 0.8):
                 self.context.warnings.append(
                     f"{self.options.file}: the column {name!r} is not used. If it is the {role}, "
                     f"rename it or set {self.layout.key}.columns.{role}."
                 )
-        self.describe(what, roles, headings, spare)
+        self.describe(what, spare)
         return roles
 
-    def describe(
-        self, what: str, roles: dict[str, int], headings: Sequence[str], spare: Sequence[str]
-    ) -> None:
-        used = [
-            role if headings[column].lower() == role else f"{role} = {headings[column]}"
-            for role, column in sorted(roles.items(), key=lambda pair: pair[1])
-        ]
+    def describe(self, what: str, spare: Sequence[str] = ()) -> None:
         unused = (
             f"; not used: {', '.join(spare[:12])}{', ...' * (len(spare) > 12)}" if spare else ""
         )
-        self.note(f"{what} with {', '.join(used)}{unused}")
+        shipped = f", in the {'.'.join(self.message_path)!r} of JSON records"
+        self.note(f"{what}{shipped * bool(self.message_path)}{unused}")
 
     def unrecognised(self, headings: Sequence[str]) -> InputError:
         key, needs = self.layout.key, " or ".join(map(" and ".join, self.layout.needs))
@@ -146,6 +203,8 @@ class Reader:
             f"no column is headed {needs}. It begins {list(headings[:12])}. Say which is which "
             f'with {key}.columns: {{{role} = "its heading"}}, or without a header a list in order, '
             f'of {", ".join(self.layout.roles)} and "" to skip one.'
+            + f" For an access log, set {key}.log_format."
+            * (self.layout is REQUESTS)
         )
 
     def table(
@@ -154,22 +213,59 @@ class Reader:
         headings: dict[str, str] | None = None,
         unit: str = "line",
         notation: Notation | None = None,
+        *,
+        trimmed: bool = False,
     ) -> Table:
-        """`frame` has `line` and a column for each role; `headings` may give the roles' units."""
-        scales = {role: scale(role, heading) for role, heading in (headings or {}).items()}
+        """`frame` has `line` and a column for each role; `headings` may give the roles' units.
+
+        `trimmed` says that no cell has spaces round it.
+        """
+        headings = headings or {}
+        scales = {role: scale(role, heading) for role, heading in headings.items()}
+        if not trimmed:
+            frame = frame.with_columns(pl.col(pl.String).str.strip_chars())
+        if empty := [each.name for each in frame if each.dtype == pl.String and (each == "").any()]:
+            frame = frame.with_columns(pl.col(empty).replace("", None))
+        self._record_fields(frame, headings)
+        if f"{_PART}2" in frame.columns:
+            frame = self._with_parts_joined(frame, unit)
         return Table(
             self.source.name,
-            frame.with_columns(pl.col(pl.String).str.strip_chars().replace("", None)),
+            frame,
             self.layout.key,
             notation or Notation(self.options.decimal),
             unit,
             {role: factor for role, factor in scales.items() if factor},
         )
 
+    def _record_fields(self, frame: pl.DataFrame, headings: dict[str, str]) -> None:
+        """Keeps each role's field and a first value, for `edgeflock check` to show."""
+        for role, heading in headings.items():
+            key = self.options.file, role
+            if role in frame.columns and not self.context.fields.get(key, ("", ""))[1]:
+                values = frame[role].drop_nulls().cast(pl.String)
+                value = "".join(values.filter(values != "-").head(1))
+                self.context.fields[key] = heading, value[:200]
+
+    def _with_parts_joined(self, frame: pl.DataFrame, unit: str) -> pl.DataFrame:
+        """Parts are joined by "|", which is escaped within them, so that no two items merge."""
+        roles = ["item", *(role for role in frame.columns if role.startswith(_PART))]
+        parts = [pl.col(role).cast(pl.String).fill_null("") for role in roles]
+        blank = pl.all_horizontal(part.str.to_lowercase().is_in(["", *BLANKS]) for part in parts)
+        self.leave_out(frame.filter(blank)["line"], "rows with no part of an item", unit)
+        escaped = (part.str.replace_all(r"[|\\]", r"\${0}") for part in parts)
+        return frame.filter(~blank).with_columns(item=pl.concat_str(escaped, separator="|"))
+
     def named(self, frame: pl.DataFrame, what: str, first: int | pl.Series, unit: str) -> Table:
         """The table of a format whose columns have names of their own."""
-        roles = self.roles(frame.columns, what)
+        roles = self.roles(frame.columns, what, values_of(frame))
         headings = {role: frame.columns[column] for role, column in roles.items()}
+        return self.picked(frame, headings, first, unit)
+
+    def picked(
+        self, frame: pl.DataFrame, headings: dict[str, str], first: int | pl.Series, unit: str
+    ) -> Table:
+        """As `named`, once each role's heading is known."""
         for heading in headings.values():
             if frame[heading].dtype.is_nested() or frame[heading].dtype in (pl.Binary, pl.Object):
                 raise self.error(f"{heading!r} is of type {frame[heading].dtype}. Make it text.")

@@ -5,7 +5,7 @@ import gzip
 import re
 import unicodedata
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import partial
 from itertools import islice
 from typing import BinaryIO
@@ -30,20 +30,22 @@ _WESTERN = {
 }
 
 
+def _blocks(file: BinaryIO) -> Iterator[bytes]:
+    magic = file.read(4)
+    file.seek(0)
+    if magic.startswith(b"\x1f\x8b"):
+        return iter(partial(gzip.GzipFile(fileobj=file).read, BLOCK_BYTES), b"")
+    if re.match(rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18", magic):
+        return _zstd(file)
+    return iter(partial(file.read, BLOCK_BYTES), b"")
+
+
 def unpacked(source: Source) -> Iterator[bytes]:
     """The content of a plain, gzip or zstd file."""
     with source.open() as file:
-        magic = file.read(4)
-        file.seek(0)
-        if magic.startswith(b"\x1f\x8b"):
-            blocks = iter(partial(gzip.GzipFile(fileobj=file).read, BLOCK_BYTES), b"")
-        elif re.match(rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18", magic):
-            blocks = _zstd(file)
-        else:
-            blocks = iter(partial(file.read, BLOCK_BYTES), b"")
         total = 0
         try:
-            for block in blocks:
+            for block in _blocks(file):
                 limits.unpacks_modestly(source.name, file.tell(), total := total + len(block))
                 yield block
         except (OSError, EOFError, zlib.error, zstandard.ZstdError) as error:
@@ -59,6 +61,13 @@ def opening(source: Source) -> bytes:
     for _ in islice(blocks, 2 * limits.ANY_EXPANSION_BYTES // BLOCK_BYTES):
         pass
     return first
+
+
+def estimated_lines(sources: Sequence[Source]) -> float:
+    """About how many lines the files have in all, going by the start of the first."""
+    with sources[0].open() as file:
+        lines = next(_blocks(file), b"").count(b"\n")
+        return lines / max(file.tell(), 1) * sum(source.size for source in sources)
 
 
 def _zstd(file: BinaryIO) -> Iterator[bytes]:

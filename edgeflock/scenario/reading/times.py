@@ -31,8 +31,8 @@ _MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct",
 _YEAR_1000 = -30_610_224_000
 
 
-class Clock:
-    """Gathers times block by block. Only the whole file shows whether the day comes first."""
+class TimeParser:
+    """Parses a file's times block by block. Only the whole shows whether the day comes first."""
 
     def __init__(self, time_format: str | None) -> None:
         self.format = time_format
@@ -42,7 +42,8 @@ class Clock:
         self.unsettled: InputError | None = None
         self.ways: set[str] = set()
 
-    def add(self, table: Table) -> None:
+    def add(self, table: Table) -> Floats:
+        """Returns this block's times, in one of the readings that are still possible."""
         table = _in_one_column(table, self.format)
         table.require("time")
         if (seconds := self._counted(table)) is not None:
@@ -62,6 +63,7 @@ class Clock:
             except InputError as error:
                 self.unsettled = error
         self.readings = {order: [*self.readings[order], each] for order, each in sound.items()}
+        return next(iter(sound.values()))
 
     def seconds(self) -> Floats | None:
         """Every time that was added; None if none was."""
@@ -95,6 +97,9 @@ class Clock:
         text = table.text("time")
         distinct = text.unique(maintain_order=True)
         row = table.find("time", distinct)
+        # Go writes a time that was never set as the year 1. It is left out as those of 1970 are.
+        if (unset := distinct.str.starts_with("0001-01-01")).any():
+            distinct = distinct.str.replace("0001", "1970").zip_with(unset, distinct)
         if self.format and "%" in self.format:
             self.ways.add(f"as {self.format}")
             return dict.fromkeys(self.readings, _by_pattern(distinct, self.format)[row])

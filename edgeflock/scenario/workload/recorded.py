@@ -6,16 +6,19 @@ from hashlib import blake2b
 import numpy as np
 import polars as pl
 
-from edgeflock.model.arrays import Ints, Rows, ints, random_stream, starts
+from edgeflock.model.arrays import Floats, Ints, Rows, ints, random_stream, starts
 from edgeflock.model.demand import Requests
 from edgeflock.model.pairs import pair
 from edgeflock.scenario import limits
 from edgeflock.scenario.context import Context
 from edgeflock.scenario.keys import units
+from edgeflock.scenario.keys.settings import NetworkSettings
 from edgeflock.scenario.network.sites import Sites
 from edgeflock.scenario.network.users import Users, alone, zones
-from edgeflock.scenario.reading.table import positions_in
-from edgeflock.scenario.workload.trace import Codes, Trace
+from edgeflock.scenario.reading.files import natural_order
+from edgeflock.scenario.reading.table import numbered, positions_in
+from edgeflock.scenario.workload.names import Codes
+from edgeflock.scenario.workload.trace import Trace
 
 _SLOT_LENGTHS = ("1s", "10s", "1m", "5m", "15m", "1h", "6h", "1d", "7d", "30d", "365d")
 _MOST_SLOTS_BY_DEFAULT = 60
@@ -40,6 +43,17 @@ class Recorded:
         return Requests(*(ints(of[rows]) for of in (self.user, self.zone, self.item, self.count)))
 
 
+def logged_sites(context: Context, trace: Trace) -> pl.Series | None:
+    """The sites that the requests name, in natural order; None if they name none."""
+    names = trace.sites.names
+    generated = numbered("s", NetworkSettings.model_fields["sites"].default)
+    # A table may address the sites that a scenario has by default, s0 to s9.
+    if not len(names) or (not trace.from_server and names.is_in(generated.implode()).all()):
+        return None
+    context.notes.append(f"{trace.name}: it names the sites; their places and links are generated")
+    return pl.Series(sorted(names, key=natural_order))
+
+
 def arrange(
     context: Context, trace: Trace, sites: Sites, users: Users | None, items: pl.Series
 ) -> tuple[Recorded, Rows]:
@@ -57,8 +71,22 @@ def arrange(
     del slot
     user, zone, cover = _whereabouts(context, trace, sites, users)
     item = trace.items.among(items, "item", "workload.items").astype(np.int32)
+    context.logged_hits = _logged_hits(trace, order, start)
     columns = user, zone, item[trace.items.code], trace.count
     return Recorded(start, *(column[order] for column in columns)), cover
+
+
+def _logged_hits(trace: Trace, order: Ints, start: Ints) -> Floats | None:
+    """By slot: the requests that have a logged cache result, the hits, and the bytes of both."""
+    if trace.hit.max() < 0:
+        return None
+    totals = np.zeros((len(start) - 1, 4))
+    for slot in np.flatnonzero(np.diff(start)):
+        rows = order[start[slot] : start[slot + 1]]
+        known, hit = (trace.count[rows] * (trace.hit[rows] >= least) for least in (0, 1))
+        size = np.nan_to_num(trace.size[trace.items.code[rows]])
+        totals[slot] = known.sum(), hit.sum(), known @ size, hit @ size
+    return totals
 
 
 def _slots(context: Context, trace: Trace) -> Ints:

@@ -10,9 +10,14 @@ from edgeflock.model.errors import InputError, suggest
 from edgeflock.scenario import limits
 from edgeflock.scenario.context import Context
 from edgeflock.scenario.keys.settings import File
-from edgeflock.scenario.reading.formats import binary, logs
+from edgeflock.scenario.reading.files import site_names
+from edgeflock.scenario.reading.formats import binary
+from edgeflock.scenario.reading.formats.access_log import known_format, read_access_log
 from edgeflock.scenario.reading.formats.delimited import read_delimited
-from edgeflock.scenario.reading.formats.records import read_json
+from edgeflock.scenario.reading.formats.maps import MAPS, map_format, read_map
+from edgeflock.scenario.reading.formats.records import PAIRS, read_json, read_pairs
+from edgeflock.scenario.reading.formats.shipped import message_path
+from edgeflock.scenario.reading.formats.w3c import read_w3c
 from edgeflock.scenario.reading.layouts import LINKS, NETWORK, REQUESTS, Layout
 from edgeflock.scenario.reading.reader import Reader
 from edgeflock.scenario.reading.table import Table
@@ -21,11 +26,12 @@ from edgeflock.scenario.reading.text import marked_encoding, opening
 _TABLES: dict[str, Callable[[Reader], Iterator[Table]]] = {
     "csv": read_delimited,
     "jsonl": read_json,
+    "pairs": read_pairs,
     "parquet": binary.read_parquet,
     "xlsx": binary.read_workbook,
     "oracle": binary.read_oracle,
-    "access-log": logs.read_access_log,
-    "w3c": logs.read_w3c,
+    "access-log": read_access_log,
+    "w3c": read_w3c,
 }
 _ONLY_REQUESTS = ("oracle", "access-log", "w3c")
 _FOREIGN = {
@@ -35,16 +41,22 @@ _FOREIGN = {
     b"\xd0\xcf\x11\xe0": "an old or a locked workbook. Save it as .xlsx or CSV",
     b"version https://git-lfs": "a Git LFS pointer. Run git lfs pull",
 }
+_RECORD = r'^(?:[^{"]*[\s|:>\]])?\{\s*"[^"]*"\s*:'
 _HEAD_BYTES = 1 << 16
 
 
 def read_blocks(context: Context, file: File, layout: Layout) -> Iterator[Table]:
     """A table of any length, a block at a time, from one file or several."""
-    for reader in _readers(context, file, layout):
-        form = _format(reader)
+    readers = _readers(context, file, layout)
+    for reader, site in zip(readers, site_names([each.source for each in readers]), strict=True):
+        reader, form = _detected(reader)
         if form not in _TABLES or (form in _ONLY_REQUESTS and layout is not REQUESTS):
             raise reader.error(f"its format, {form}, cannot give {layout.key}. Use a table.")
-        yield from _TABLES[form](reader)
+        for table in _TABLES[form](reader):
+            if file.site:
+                context.fields[file.file, "site"] = "the file's name", site
+                table = replace(table, frame=table.frame.with_columns(site=pl.lit(site)))
+            yield table
 
 
 def read_table(context: Context, file: File, layout: Layout) -> Table:
@@ -72,10 +84,12 @@ def read_links(context: Context, file: File) -> Table:
 def _graph(context: Context, file: File, layout: Layout) -> tuple[Table, Table] | None:
     def read(own: Context) -> tuple[Table, Table] | None:
         reader, *others = _readers(own, file, layout)
-        if (form := _format(reader)) in _TABLES:
+        if (form := _detected(reader)[1]) in _TABLES:
             return None
         if others:
             raise own.error(layout.key, f"{file.file!r} matches several graphs. Name one.")
+        if form in MAPS:
+            return read_map(reader, form)
         # networkx is slow to import, and most scenarios do without it.
         from edgeflock.scenario.reading.formats.graphs import read_graph
 
@@ -90,6 +104,13 @@ def _readers(context: Context, file: File, layout: Layout) -> list[Reader]:
         if role not in layout.roles or roles.count(role) > 1:
             cure = "Name it once." if role in layout.roles else suggest(role, layout.roles)
             raise context.error(f"{layout.key}.columns", f"{role!r} cannot be used. {cure}")
+    for role, given in file.columns.items() if isinstance(file.columns, dict) else ():
+        if isinstance(given, list) and (layout is not REQUESTS or role != "item"):
+            problem = "only the item of a request can have several columns. Name one."
+            raise context.error(f"{layout.key}.columns.{role}", problem)
+    for option in ("log_format", "site", "max_rows", "keep_stray_times"):
+        if layout is not REQUESTS and getattr(file, option) is not None:
+            raise context.error(f"{layout.key}.{option}", "it is for workload.requests. Remove it.")
     sources = context.files.sources(file.file, context.at(layout.key))
     if len(sources) > 1:
         context.notes.append(f"{file.file}: {len(sources):,} files")
@@ -113,10 +134,32 @@ def _joined(context: Context, file: File, layout: Layout) -> Table:
     return replace(first, name=file.file, frame=pl.concat(frames, how="diagonal_relaxed"))
 
 
-def _format(reader: Reader) -> str:
+def _detected(reader: Reader) -> tuple[Reader, str]:
+    """The file's format, and a reader that takes its lines out of a log shipper's records."""
     head = opening(reader.source)[:_HEAD_BYTES]
-    if reader.options.format:
-        return reader.options.format
+    told = reader.options.format or ("access-log" if reader.options.log_format else None)
+    if told not in (None, "access-log"):
+        return reader, str(told)
+    if not told and (form := _binary_format(reader, head)):
+        return reader, form
+    text = head.decode(marked_encoding(head) or reader.options.encoding or "utf-8", "replace")
+    if not told and len(re.findall(r"[\0-\x08]", text)) > max(len(text) / 100, 8):
+        raise reader.error(f"it is not text, nor a known format. Set {reader.layout.key}.format.")
+    lines = [line.strip()[:4096] for line in text.lstrip("\ufeff").splitlines() if line.strip()]
+    own_json = (reader.options.log_format or "").count("{") > (
+        reader.options.log_format or ""
+    ).count("${")
+    if (
+        reader.layout is REQUESTS
+        and not own_json
+        and (path := message_path(lines[:200], bool(told)))
+    ):
+        reader = replace(reader, message_path=path)
+        lines = reader.lines(1, "\n".join(lines))["text"].to_list()
+    return reader, told or _text_format(reader, lines)
+
+
+def _binary_format(reader: Reader, head: bytes) -> str | None:
     for magic, what in _FOREIGN.items():
         if head.startswith(magic):
             raise reader.error(f"it is {what}.")
@@ -124,22 +167,32 @@ def _format(reader: Reader) -> str:
         return "parquet" if head.startswith(b"PAR1") else "xlsx"
     if binary.looks_like_oracle(head) or ".oraclegeneral" in reader.source.name.lower():
         return "oracle"
-    text = head.decode(marked_encoding(head) or reader.options.encoding or "utf-8", "replace")
-    if len(re.findall(r"[\0-\x08]", text)) > max(len(text) / 100, 8):
-        raise reader.error(f"it is not text, nor a known format. Set {reader.layout.key}.format.")
-    lines = [line.strip()[:4096] for line in text.lstrip("\ufeff").splitlines() if line.strip()][
-        :50
-    ]
-    start = "\n".join(lines)
+    return None
+
+
+def _text_format(reader: Reader, lines: list[str]) -> str:
+    start, sample = "\n".join(lines[:50]), pl.Series(lines, dtype=pl.String)
     if re.search(r"(?m)^#Fields:", start):
         return "w3c"
-    if any(re.match(logs.ACCESS_LINE, line) for line in lines):
+    if reader.layout in (NETWORK, LINKS) and (form := map_format(lines[:50])):
+        return form
+    # A JSON record may quote a log's line in one of its fields.
+    records = sample.str.contains(_RECORD)
+    if reader.layout is REQUESTS and known_format(sample.filter(~records))[1]:
         return "access-log"
     if re.match(r"<(\?xml|!DOCTYPE|!--|graphml)", start):
         return "graphml"
     if re.search(r"(?m)^(Creator .*)?graph\s*\[", start):
         return "gml"
+    if reader.layout is REQUESTS and reader.message_path and records.any():
+        return "jsonl"
     if re.match(r'((//|```).*\n)?(\[\s*)?\{\s*"', start):
         graph = reader.layout in (NETWORK, LINKS) and re.search(r'"(nodes|directed)"\s*:', start)
         return "node-link" if graph else "jsonl"
+    if reader.layout is REQUESTS:
+        # Behind a prefix, records are known by having the fields of a request.
+        logged = sample.str.contains(r'(?i)(ur[il]|path|request|req)"?[:=]')
+        for form, found in (("jsonl", records), ("pairs", sample.str.contains(PAIRS))):
+            if (found & logged).any() and found.sum() > 0.1 * len(sample):
+                return form
     return "csv"

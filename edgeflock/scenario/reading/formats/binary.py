@@ -13,7 +13,7 @@ import polars as pl
 from edgeflock.model.errors import suggest
 from edgeflock.scenario import limits
 from edgeflock.scenario.reading.formats.grid import find_header, read_grid, sample_of
-from edgeflock.scenario.reading.reader import Reader
+from edgeflock.scenario.reading.reader import Reader, values_of
 from edgeflock.scenario.reading.table import Table
 from edgeflock.scenario.reading.text import unpacked, whole
 
@@ -30,14 +30,16 @@ def looks_like_oracle(head: bytes) -> bool:
 
 
 def read_oracle(reader: Reader) -> Iterator[Table]:
-    reader.note("an oracleGeneral trace with time, item, size")
+    reader.note("an oracleGeneral trace")
     rest, first = b"", 1
     for block in unpacked(reader.source):
         block = rest + block
         records = np.frombuffer(block, _ORACLE, len(block) // _ORACLE.itemsize)
         frame = pl.DataFrame({role: records[role].copy() for role in ("time", "item", "size")})
         yield reader.table(
-            frame.with_row_index("line", first), {"size": "bytes", "time": "seconds"}, "record"
+            frame.with_row_index("line", first),
+            {"time": "seconds", "item": "id", "size": "bytes"},
+            "record",
         )
         rest, first = block[records.nbytes :], first + len(records)
     if rest:
@@ -53,14 +55,12 @@ def read_parquet(reader: Reader) -> Iterator[Table]:
             rows = scan.select(pl.len()).collect().item()
             limits.at_most(limits.REQUEST_ROWS, rows, "rows", reader.source.name)
             headings = scan.collect_schema().names()
-            used = {headings[column] for column in reader.roles(headings, "Parquet").values()}
-            # The others are left as empty columns, which keeps every column's place.
-            scan = scan.select(
-                name if name in used else pl.lit(None).alias(name) for name in headings
-            )
+            roles = reader.roles(headings, "Parquet", values_of(scan.head(200).collect()))
+            used = {role: headings[column] for role, column in roles.items()}
+            scan = scan.select(list(dict.fromkeys(used.values())))
             for first in range(0, rows, _PARQUET_ROWS):
                 frame = scan.slice(first, _PARQUET_ROWS).collect()
-                yield reader.named(frame, "Parquet", first + 1, "row")
+                yield reader.picked(frame, used, first + 1, "row")
         except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError) as error:
             why = str(error).partition("\n")[0]
             raise reader.error(f"it is not sound Parquet ({why}). Write it again.") from None

@@ -13,10 +13,12 @@ from edgeflock.scenario import limits
 from edgeflock.scenario.reading.formats.grid import (
     SAMPLE_ROWS,
     find_header,
+    is_link_list,
     read_grid,
     sample_of,
     usual_width,
 )
+from edgeflock.scenario.reading.layouts import LINKS, NETWORK
 from edgeflock.scenario.reading.reader import Reader
 from edgeflock.scenario.reading.table import Table
 
@@ -48,6 +50,9 @@ def _likeliest(reader: Reader, text: str) -> str:
         sample = [row for row in sample_of(grid) if any(row)]
         width, (roles, top) = usual_width(sample), find_header(reader, sample) or (0, 0)
         even = sum(len(row) == width for row in sample) / max(len(sample), 1)
+        if not roles and reader.layout in (LINKS, NETWORK) and is_link_list(sample):
+            # Names may hold any other separator, as "Paris,+France" does.
+            return 0, True, 2
         if separator == " ":
             # Titles and values hold spaces too.
             return roles * (usual_width(sample[top + 1 :]) == len(sample[top])), False, even

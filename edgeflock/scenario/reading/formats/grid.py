@@ -31,13 +31,31 @@ def usual_width(sample: Sample) -> int:
     return max(widths, key=lambda width: (widths[width], width), default=0)
 
 
+def is_link_list(sample: Sample) -> bool:
+    """Whether each row is two names and perhaps a number, and some name is at both ends."""
+    rows = [row for row in sample if not re.match(_REMARK, row[0])]
+    if not all(len(row) == 2 or (len(row) == 3 and NUMBER.fullmatch(row[2])) for row in rows):
+        return False
+    return bool({row[0] for row in rows} & {row[1] for row in rows})
+
+
+def _by_name(reader: Reader) -> bool:
+    """Whether the scenario's `columns` names some heading, and does not only count columns."""
+    given = reader.options.columns
+    listed = given.values() if isinstance(given, dict) else ()
+    columns = (at for each in listed for at in (each if isinstance(each, list) else [each]))
+    return any(isinstance(at, str) and at for at in columns)
+
+
 def find_header(reader: Reader, sample: Sample) -> tuple[int, int] | None:
     """How many roles the likeliest header names, and its row."""
     given = reader.options.columns
-    by_place = isinstance(given, list) or (given and all(type(at) is int for at in given.values()))
+    by_place = isinstance(given, list) or (
+        given and "" not in given.values() and not _by_name(reader)
+    )
     best = None
     for at, row in enumerate(sample[:_HEADER_WITHIN] if reader.options.header is not False else ()):
-        roles = reader.layout.recognise(row) if by_place else reader.matched(row)
+        roles = reader.recognise(row) if by_place else reader.matched(row)
         numbers = any(NUMBER.fullmatch(cell) for cell in row)
         # One familiar word does not make a header of a row of data, or of a title.
         lone = len(roles) < 2 and (numbers or len(row) < usual_width(sample[at + 1 :]))
@@ -58,7 +76,7 @@ def read_grid(
     top, headings, roles = _heading(reader, sample, what, separator)
     above = top - (headings is not None)
     reader.leave_out(first["line"].head(above), "rows above the table", unit)
-    named = {role: headings[column] for role, column in roles.items()} if headings else {}
+    named = {role: headings[at] if headings else f"column {at + 1}" for role, at in roles.items()}
     width = len(headings) if headings else usual_width(sample)
     measured = [column for role, column in roles.items() if role in _MEASURES]
     cells = [row[column] for row in sample[top:] for column in measured if column < len(row)]
@@ -86,12 +104,13 @@ def _heading(
     full = (at for at, row in enumerate(sample) if len(row) == width <= 2 * sum(map(bool, row)) + 1)
     top = next((at for at in full if not re.match(_REMARK, sample[at][0])), 0)
     given = reader.options.columns
-    by_name = isinstance(given, dict) and any(isinstance(at, str) and at for at in given.values())
-    if found or reader.options.header or by_name:
+    if found or reader.options.header or _by_name(reader):
         top = found[1] if found else top
-        return top + 1, sample[top], reader.roles(sample[top], what)
+        body = sample[top + 1 :]
+        roles = reader.roles(sample[top], what, lambda at: [*(r[at] for r in body if at < len(r))])
+        return top + 1, sample[top], roles
     limits.at_most(limits.COLUMNS, width, "columns", reader.source.name)
-    what, places = f"{what}, no header,", [f"column {column + 1}" for column in range(width)]
+    what, places = f"{what}, no header", [f"column {column + 1}" for column in range(width)]
     if given:
         return top, None, reader.roles(places, what)
     rows = [row for row in sample[top:] if len(row) == width]
@@ -99,7 +118,7 @@ def _heading(
         rows = [row[:-1] for row in rows]
     if not rows or not (roles := guess_roles(reader.layout, rows, separator)):
         raise reader.unrecognised(sample[top])
-    reader.describe(what, roles, places, [])
+    reader.describe(what)
     return top, None, roles
 
 

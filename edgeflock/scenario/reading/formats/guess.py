@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from itertools import pairwise
 from statistics import median
 
 from edgeflock.scenario.reading.layouts import LINKS, NETWORK, REQUESTS, USERS, Layout
@@ -10,12 +11,13 @@ NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
 _DATE = r"\w{1,9}[-/. ]\w{1,9},?[-/. ]\d{2,4}"
 _CLOCK = r"\d\d?:\d\d(:\d\d\S*)?"
 _EPOCH = r"\d{9,10}(\d{3})?(\.\d+)?"
+_TWITTER_OPERATIONS = "gets?|set|add|replace|cas|append|prepend|delete|incr|decr"
 _LOG = {
     "item": r"(/|https?://).*",
     "date": _DATE,
     "time": rf"{_CLOCK}|\[?{_DATE}[T :]{_CLOCK}.*|{_EPOCH}",
     "method": "GET|HEAD|POST|PUT|DELETE|OPTIONS|PATCH",
-    "status": r"(20[0-6]|30[0-8]|4[0-3]\d|499|50\d)(\.0)?|-",
+    "status": r"(20[0-6]|30[0-8]|4[0-3]\d|499|50\d)(\.0| [A-Za-z -]+)?|-",
 }
 
 Column = Sequence[str]
@@ -44,11 +46,23 @@ def _all(column: Column, pattern: str | re.Pattern[str]) -> bool:
 def _trace(columns: list[Column], separator: str | None) -> dict[str, int]:
     if len(columns) == 4 and _all(columns[2], r"[0-5](\.[05])?") and _all(columns[3], _EPOCH):
         return {"user": 0, "item": 1, "time": 3}
-    if len(columns) == 3 and separator in (" ", "\t"):
-        time, _, size = columns
-        if _all(time, NUMBER) and _all(size, r"-?\d+|-") and not _all(size, _EPOCH):
+    if len(columns) == 7 and _all(columns[5], _TWITTER_OPERATIONS) and _all(columns[0], NUMBER):
+        return {"time": 0, "item": 1, "size": 3, "user": 4, "method": 5}
+    if len(columns) >= 3 and separator in (" ", "\t"):
+        time, _, size, *features = columns
+        # Traces for learned caches add numbers. Their times rise, and an item has one size.
+        plain = not features or (_all(time, r"\d+(\.\d+)?") and _is_trace(columns))
+        if plain and _all(time, NUMBER) and _all(size, r"-?\d+|-") and not _all(size, _EPOCH):
             return {"time": 0, "item": 1, "size": 2}
     return {"item": 0} if len(columns) == 1 and _all(columns[0], r"\d+|/\S*") else {}
+
+
+def _is_trace(columns: list[Column]) -> bool:
+    time, item, size, *features = columns
+    rising = all(float(a) <= float(b) for a, b in pairwise(time))
+    one_size = len(set(zip(item, size, strict=True))) <= 1.1 * len(set(item))
+    statuses = _all(size, _LOG["status"])
+    return rising and one_size and not statuses and all(_all(each, NUMBER) for each in features)
 
 
 def _log(columns: list[Column]) -> dict[str, int]:
@@ -80,7 +94,8 @@ def _log(columns: list[Column]) -> dict[str, int]:
 
 def _links(columns: list[Column]) -> dict[str, int]:
     ends = {"source": 0, "target": 1}
-    if len(columns[0]) > 1 and _all(columns[0][1:], NUMBER) and not _all(columns[0], NUMBER):
+    headed = len(columns[0]) > 1 and _all(columns[0][1:], NUMBER) and not _all(columns[0], NUMBER)
+    if headed and not any(columns[0][0] in column for column in columns[1:]):
         return {}
     if len(columns) == 2 or (len(columns) == 3 and _all(columns[2], "{}")):
         return ends

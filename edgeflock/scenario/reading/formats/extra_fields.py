@@ -1,0 +1,147 @@
+"""Finds the client, host, forwarded address and cache result among a log line's unnamed fields.
+
+Installations add fields before the time and after the size, and log shippers add a prefix. Fields
+before the time are counted backwards from it, so that no prefix can move them.
+"""
+
+import re
+from dataclasses import dataclass
+
+import polars as pl
+
+from edgeflock.scenario.reading import http_values as http
+
+STRETCHES = ("before", "after", "captured")
+
+_WORD = r'(?:"(?:[^"\\]|\\.)*"|, |[^\s"])+'
+# A prefix that ends without a space, as grep's "access.log:" does.
+_GLUED = rf"^(?:[^:]*[^:0-9a-fA-F\[][^:]*:|.*[|>\]])({http.ADDRESS}|{http.HOST})$"
+_KEY = r"^[A-Za-z_][\w.-]*="
+_CLIENT_PLACE = 3
+"""The common log format has the client, the identity and the user, and then the time."""
+_MOST_PLACES = {"before": 6, "after": 24, "captured": 12}
+_NOT_THE_REQUEST = re.compile("(?i)upstream|backend|server|ssl|tls|ref|^u[a-z]{1,2}=")
+
+
+@dataclass(frozen=True)
+class ExtraField:
+    """One field of a stretch, with its values in the sample."""
+
+    stretch: str
+    place: int
+    key: str
+    """The "name=" that it is written with, if any."""
+    values: list[str]
+    """Those that are not blank."""
+    rows: int
+
+    @property
+    def label(self) -> str:
+        where = {"before": "before the time", "after": "after the size"}
+        return self.key or f"field {self.place} {where.get(self.stretch, 'in braces')}"
+
+    @property
+    def value(self) -> pl.Expr:
+        if self.key:
+            written = rf'(?:^|\s){pl.escape_regex(self.key)}("[^"]*"|\S*)'
+            return _bare(pl.col(self.stretch).str.extract(written))
+        return _bare(_word(self.stretch, self.place))
+
+    def share(self, pattern: str) -> float:
+        """Of all the sample's rows."""
+        return http.share(self.values, pattern) * len(self.values) / self.rows
+
+    def holds(self, pattern: str) -> bool:
+        return http.share(self.values, pattern) >= 0.8
+
+    @property
+    def clients(self) -> int:
+        return http.client(pl.Series(self.values, dtype=pl.String)).n_unique()
+
+
+def _word(stretch: str, place: int) -> pl.Expr:
+    words = pl.col(stretch).str.extract_all(r"[{|][^{|}]*" if stretch == "captured" else _WORD)
+    if stretch != "before":
+        return words.list.get(place - 1, null_on_oob=True)
+    return words.list.get(-place, null_on_oob=True).str.replace(_GLUED, "${1}")
+
+
+def _bare(word: pl.Expr) -> pl.Expr:
+    word = word.str.strip_chars('"{|() ')
+    return word.str.replace(r"^\[([^\]]*)\]$", "${1}").replace(["-", ""], None)
+
+
+def _fields(sample: pl.DataFrame, stretch: str) -> list[ExtraField]:
+    fields = []
+    for place in range(1, _MOST_PLACES[stretch] + 1) if stretch in sample.columns else ():
+        word = _word(stretch, place)
+        keys, values = sample.select(
+            key=word.str.extract(_KEY, 0), value=_bare(word.str.replace(_KEY, ""))
+        )
+        if not sample.select(word.is_not_null().any()).item():
+            break
+        key = keys.drop_nulls()[0] if keys.null_count() < len(sample) / 2 else ""
+        fields.append(ExtraField(stretch, place, key, values.drop_nulls().to_list(), len(sample)))
+    return fields
+
+
+def find_extra_fields(sample: pl.DataFrame) -> dict[str, tuple[str, pl.Expr]]:
+    """By the name that nginx gives it: where a field was found, and how to take it from a row."""
+    before, after, captured = (_fields(sample, stretch) for stretch in STRETCHES)
+    found: dict[str, tuple[str, pl.Expr]] = {}
+    if client := _client(before):
+        value = client.value
+        if client.share(http.ADDRESSES) >= 0.3:
+            # A user's name may hold spaces.
+            last = rf"(?:^| )({http.ADDRESS})(?: +[^ 0-9][^ ]*){{2,}} *$"
+            value = pl.coalesce(
+                _only(value, http.ADDRESSES), pl.col("before").str.extract(last), value
+            )
+        found["remote_addr"] = client.label, value
+    near = before[: client.place + 1 if client else _CLIENT_PLACE + 1]
+    others = [
+        field
+        for field in (*near, *after, *captured)
+        if field is not client and not _NOT_THE_REQUEST.search(field.key)
+    ]
+    for field in others:
+        if field.key.lower() in ("site=", "pop="):
+            found["site"] = field.label, field.value
+        elif _is_forwarded(field, client, len(after)):
+            found.setdefault("x_forwarded_for", (field.label, _only(field.value, http.ADDRESSES)))
+        elif field.holds(http.CACHE_RESULT):
+            found.setdefault("cache_status", (field.label, field.value))
+        elif _is_host(field):
+            found.setdefault("http_host", (field.label, _only(field.value, r"[\w.:\[\]-]+")))
+    return found
+
+
+def _only(value: pl.Expr, pattern: str) -> pl.Expr:
+    return value.str.extract(f"^(?:{pattern})$", 0)
+
+
+def _client(before: list[ExtraField]) -> ExtraField | None:
+    """Of the fields that hold addresses, the one that tells most clients apart."""
+    usual = before[min(_CLIENT_PLACE, len(before)) - 1] if before else None
+    addresses = [field for field in before if field.share(http.ADDRESSES) >= 0.3]
+    if usual in addresses:
+        addresses = [field for field in addresses if field.place <= _CLIENT_PLACE + 1]
+    return max(addresses, key=lambda field: (field.clients, field is usual), default=usual)
+
+
+def _is_forwarded(field: ExtraField, client: ExtraField | None, fields_after: int) -> bool:
+    if not field.values:
+        # nginx's packaged format ends with it, and the first lines may all have come directly.
+        return (field.stretch, field.place, fields_after) == ("after", 3, 3)
+    ports = [re.search(r"[0-9]\.[0-9]+:([0-9]+)|\]:([0-9]+)|$", value) for value in field.values]
+    texts = [port[1] or port[2] for port in ports if port]
+    # An upstream server has a port, and keeps to it. A client's changes.
+    upstream = all(texts) and len(set(texts)) <= max(len(texts) // 4, 1)
+    # An address that is on every line and tells fewer clients apart is the server's own.
+    fewer = client and len(field.values) == field.rows and field.clients < client.clients
+    return field.holds(http.ADDRESSES) and not upstream and not fewer
+
+
+def _is_host(field: ExtraField) -> bool:
+    file_name = http.share(field.values, r".*\.(log|txt|out|service)(:[0-9]+)?") > 0.5
+    return field.share(http.HOST) >= 0.6 and not file_name

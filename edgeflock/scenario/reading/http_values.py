@@ -1,0 +1,68 @@
+"""The values in a web log (addresses, hosts, statuses, cache results), in any usual spelling."""
+
+import re
+from http import HTTPStatus
+
+import polars as pl
+
+_V4 = r"[0-9]{1,3}(?:\.[0-9]{1,3}){3}"
+_V6 = (
+    r"(?:(?:[0-9a-fA-F]{1,4}:){7}[0-9a-fA-F]{1,4}"
+    r"|(?:[0-9a-fA-F]{1,4}(?::[0-9a-fA-F]{1,4})*)?::[0-9a-fA-F:.]*)"
+)
+_DOMAIN = r"(?:[A-Za-z0-9_-]+\.)+[A-Za-z][A-Za-z0-9-]+\.?"
+
+ADDRESS = rf"(?:{_V4}(?::[0-9]+)?|\[{_V6}\](?::[0-9]+)?|{_V6})"
+ADDRESSES = rf"{ADDRESS}(?:, ?[^ ,]+)*"
+"""What X-Forwarded-For holds: the client, and then each proxy."""
+HOST = rf"(?:{_DOMAIN}(?::[0-9]+)?|[A-Za-z][A-Za-z0-9_-]*:[0-9]+)"
+URL = r"(?:[A-Z]+ )?(?:/|[a-z]+://).*"
+READ_METHODS = ("GET", "GETS", "GET_LEASE")
+"""HTTP's, and those of the key-value traces."""
+
+_HIT_WORDS = "hit|stale|updating|revalidated|refresh_unmodified"
+_MISS_WORDS = "miss|expired|bypass|pass|dynamic|refresh_modified|peer"
+CACHE_RESULT = rf"(?i:(?:tcp_\w*|refresh)?(?:{_HIT_WORDS}|{_MISS_WORDS})(?:[ ,_;-].*)?)"
+_PHRASES = {status.phrase.lower().replace(" ", ""): status.value for status in HTTPStatus}
+
+
+def share(values: list[str], pattern: str) -> float:
+    """The share of `values` that match `pattern` in full; 0 if there are none."""
+    return sum(bool(re.fullmatch(pattern, value)) for value in values) / max(len(values), 1)
+
+
+def filled(values: list[str | None]) -> list[str]:
+    return [value for value in values if value and value.strip() not in ("", "-")]
+
+
+def status_code(text: str) -> int | None:
+    """
+    >>> [status_code(text) for text in ("404 Not Found", "TCP_MISS/200", "Not Modified", "HIT")]
+    [404, 200, 304, None]
+    """
+    if code := re.search(r"(?<![0-9.])[1-5][0-9][0-9](?![0-9])", text):
+        return int(code[0])
+    return _PHRASES.get(re.sub(r"[\W_]", "", text.lower()))
+
+
+def cache_hit(text: str) -> bool | None:
+    """Whether a cache result says hit. Of a list, as in "MISS, HIT", the last is the edge's.
+
+    >>> [cache_hit(text) for text in ("TCP_MEM_HIT", "HIT, MISS", "1", "EXPIRED", "-")]
+    [True, False, True, False, None]
+    """
+    text = text.lower().rpartition(",")[2].strip()
+    if text in ("0", "false", "no") or re.search(_MISS_WORDS, text):
+        return False
+    return True if text in ("1", "true", "yes") or re.search(_HIT_WORDS, text) else None
+
+
+def client(address: pl.Series) -> pl.Series:
+    """The first of a list of addresses, without its port. A name that is no address is kept."""
+    if address.str.contains(",", literal=True).any():
+        address = address.str.replace(rf"^({ADDRESS}) ?,.*$", "${1}")
+    if address.str.contains(":", literal=True).any():
+        address = address.str.replace(
+            rf"^(?:\[({_V6})\](?::[0-9]+)?|(?:::ffff:)?({_V4}|{_DOMAIN})(?::[0-9]+)?)$", "${1}${2}"
+        )
+    return address

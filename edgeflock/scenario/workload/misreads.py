@@ -1,0 +1,58 @@
+"""Finds the signs that a log was read wrongly, and the times that cannot belong to it."""
+
+from collections.abc import Iterator
+from datetime import UTC, datetime, timedelta
+
+import numpy as np
+
+from edgeflock.model.arrays import Bools, Floats
+
+_HOUR, _DAY, _YEAR = 3600, 86_400, 365 * 86_400
+# In fewer rows than this, names may all differ, or all agree, by chance.
+_TELLING_ROWS = 20
+_TELLING_ROWS_FOR_ITEMS = 100
+
+
+def far_times(time: Floats) -> tuple[Bools, Bools]:
+    """The times that are so far from the rest as to be wrong, and those that are only suspect.
+
+    The rest are all but the earliest and the latest 1%; in a short log, 10% or 5 rows.
+    """
+    few = max(len(time) // 100, min(len(time) // 10, 5))
+    low, high = np.partition(time, (few, len(time) - 1 - few))[[few, -1 - few]]
+
+    def beyond(gap: float) -> Bools:
+        return (time < low - gap) | (time > high + gap)
+
+    wrong = beyond(max(20 * (high - low), 30 * _DAY))
+    if low > 20 * _YEAR:
+        # A clock that was never set starts in 1970.
+        wrong |= time < _YEAR
+    return wrong, beyond(max(3 * (high - low), _HOUR)) & ~wrong
+
+
+def show_time(seconds: float) -> str:
+    """A date where the number can be one, as the seconds since 1970."""
+    if not 0 <= seconds < 8000 * _YEAR:
+        return f"{seconds:g} s"
+    return f"{datetime.fromtimestamp(0, UTC) + timedelta(seconds=seconds):%Y-%m-%d %H:%M:%S}"
+
+
+def misread_warnings(name: str, rows: int, requests: int, users: int, items: int) -> Iterator[str]:
+    """`users` and `items` count the distinct names in the log."""
+    key = "workload.requests.columns"
+    if items == rows == requests >= _TELLING_ROWS_FOR_ITEMS:
+        yield (
+            f"{name}: no item is asked for twice. If the column that was taken for the item "
+            f"numbers the rows, set {key}.item."
+        )
+    if users == 1 and rows >= _TELLING_ROWS:
+        yield (
+            f"{name}: every request is from one user. If that is a load balancer, log the "
+            f"X-Forwarded-For header; if another field names the client, set {key}.user."
+        )
+    if users == rows >= _TELLING_ROWS:
+        yield (
+            f"{name}: there are as many users as rows. If the field that was taken for the user "
+            f"is a time or a request's id, set {key}.user."
+        )
