@@ -1,11 +1,12 @@
 """Compiles numeric kernels once, and keeps compiling out of measured time."""
 
 import functools
-import getpass
 import hashlib
+import os
 import tempfile
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from types import FunctionType, ModuleType
 from typing import Any, TypeVar, cast
@@ -22,6 +23,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # A process that has waited this long for another's compiler goes ahead with its own.
 _PATIENCE_SECONDS = 60
+_kernels: list[Dispatcher] = []
 
 
 def kernel(function: Function) -> Function:
@@ -51,7 +53,48 @@ def _compile_lazily(function: Function, **options: object) -> Function:
     )
     renamed.__doc__, renamed.__module__ = function.__doc__, function.__module__
     renamed.__qualname__ = f"{function.__qualname__}_{_dependency_digest(renamed, options)}"
-    return cast(Function, numba.njit(cache=True, nogil=True, **options)(renamed))
+    try:
+        compiled = numba.njit(cache=True, nogil=True, **options)(renamed)
+    except RuntimeError:
+        compiled = _cached_elsewhere(renamed, options)
+    if not options:
+        _kernels.append(compiled)
+    return cast(Function, compiled)
+
+
+def _cached_elsewhere(function: FunctionType, options: dict[str, object]) -> Dispatcher:
+    """For when neither the package nor the home folder can be written, as in a container."""
+    usual = numba.config.CACHE_DIR
+    try:
+        numba.config.CACHE_DIR = str(_private_folder())
+        return numba.njit(cache=True, nogil=True, **options)(function)
+    except (OSError, RuntimeError):
+        return numba.njit(nogil=True, **options)(function)
+    finally:
+        numba.config.CACHE_DIR = usual
+
+
+def _private_folder() -> Path:
+    """This user's folder among the temporary files. numba runs what it finds there."""
+    folder = Path(tempfile.gettempdir(), f"edgeflock-kernels-{os.getuid()}")
+    folder.mkdir(mode=0o700, exist_ok=True)
+    status = folder.lstat()
+    if status.st_uid != os.getuid() or status.st_mode & 0o077:
+        raise PermissionError(f"{folder} is open to other users")
+    return folder
+
+
+def load_cached_kernels() -> None:
+    """Loads what is on disk of every kernel imported so far, and compiles nothing."""
+    context = cpu_target.target_context
+    context.refresh()
+    for compiled in _kernels:
+        # numba has no public list of what it has cached. What is missed loads at its first call.
+        with suppress(Exception):
+            cache = compiled._cache
+            for key in cache._cache_file._load_index():
+                if key == cache._index_key(key[0], context.codegen()):
+                    compiled.compile(key[0])
 
 
 def _dependency_digest(function: FunctionType, options: dict[str, object]) -> str:
@@ -108,7 +151,10 @@ class _Compiling(event.Listener):  # type: ignore[misc]
     def take_turns(self) -> None:
         # numba loads most of itself at the first call. That part needs no turn.
         cpu_target.target_context.refresh()
-        self.turn = FileLock(Path(tempfile.gettempdir(), f"edgeflock-{getpass.getuser()}.lock"))
+        # Only processes that share an installation share its cache.
+        installation = hashlib.sha256(__file__.encode()).hexdigest()[:10]
+        with suppress(OSError):
+            self.turn = FileLock(_private_folder() / f"{installation}.lock")
 
     def on_start(self, _: object) -> None:
         self.depth += 1

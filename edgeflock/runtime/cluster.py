@@ -8,24 +8,28 @@ import socket
 import sys
 import tempfile
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from subprocess import DEVNULL, PIPE
 from typing import Any
+from unittest.mock import patch
 
 import psutil
 import ray
 from ray._private import ray_constants
+from ray._private.node import Node
 from ray.exceptions import AuthenticationError
 
 from edgeflock.model.errors import InputError, RunError
-from edgeflock.runtime import orphan_cleanup
+from edgeflock.runtime import fork_server, orphan_cleanup, worker_launcher
 
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 # Ray keeps the first token that a process sees, so all of a process's clusters share one.
 _TOKEN = secrets.token_hex(32)
 _OBJECT_STORE_BYTES = 256 << 20
 _CONNECT_SECONDS = 5
+# The autoscaler, the log forwarder and the dashboard: a second or so of processor time each.
+_UNUSED_SERVICES = ("start_monitor", "start_log_monitor", "start_api_server")
 
 
 @contextmanager
@@ -56,18 +60,22 @@ def local_cluster(cpus: int | None = None) -> Iterator[None]:
         "RAY_worker_niceness": "0",
         # A run makes thousands of small calls, and no dashboard is there to show their events.
         "RAY_task_events_report_interval_ms": "0",
+        "RAY_enable_metrics_collection": "0",
+        # Ray starts as many workers at once as there are cores, but a fork takes no time.
+        "RAY_worker_maximum_startup_concurrency": "16",
         "RAY_USAGE_STATS_ENABLED": "0",
         "RAY_USAGE_STATS_REPORT_URL": "http://127.0.0.1:9/",
     }
     with (
         tempfile.TemporaryDirectory(prefix="ef-", dir=parent, ignore_cleanup_errors=True) as home,
         _environment(settings),
+        ExitStack() as stack,
     ):
         # Unless its home has this file, Ray's head asks cloud metadata addresses where it is.
         Path(home, "ray_bootstrap_config.yaml").write_text("{}")
         started = None
         try:
-            with _environment(_private_home(home) | ONE_THREAD):
+            with _environment(_private_home(home) | ONE_THREAD), _quick_start(home, stack):
                 _start(home, cpus)
             started = set(psutil.Process().children()) - earlier
             command = [
@@ -103,6 +111,31 @@ def connect(address: str) -> Iterator[None]:
         yield
     finally:
         ray.shutdown()
+
+
+@contextmanager
+def _quick_start(home: str, cluster_life: ExitStack) -> Iterator[None]:
+    """Has a cluster that is started meanwhile fork its workers, and leave out unused services.
+
+    Ray has no public setting for either. One that lacks these names starts in its usual way.
+    """
+    with ExitStack() as stack:
+        for service in _UNUSED_SERVICES:
+            if hasattr(Node, service):
+                stack.enter_context(patch.object(Node, service, lambda *_, **__: None))
+        launcher = getattr(ray_constants, "SETUP_WORKER_FILENAME", "")
+        usual = Path(ray_constants.__file__).with_name("workers") / launcher
+        if sys.platform == "linux" and usual.is_file():
+            address = Path(home, "fork-server")
+            cluster_life.enter_context(fork_server.start(address))
+            variables = {
+                worker_launcher.SOCKET_VARIABLE: str(address),
+                worker_launcher.FALLBACK_VARIABLE: str(usual),
+            }
+            stack.enter_context(_environment(variables))
+            ours = worker_launcher.__file__
+            stack.enter_context(patch.object(ray_constants, "SETUP_WORKER_FILENAME", ours))
+        yield
 
 
 def _start(home: str, cpus: int | None) -> None:

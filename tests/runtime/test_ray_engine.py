@@ -1,6 +1,5 @@
 """Real Ray, and real SIGKILL. CHAOS_RUNS sets how many chaotic runs there are."""
 
-import asyncio
 import os
 import random
 import signal
@@ -15,7 +14,7 @@ from hypothesis import strategies as st
 import edgeflock
 from edgeflock.emulation.slots import SlotLoop
 from edgeflock.protocol.state import pack_state, unpack_state
-from edgeflock.runtime import build, ray_engine
+from edgeflock.runtime import actor, build, ray_engine
 from edgeflock.runtime.actor import HostActor
 from edgeflock.runtime.inline import InlineEngine
 from edgeflock.runtime.ray_engine import RayEngine
@@ -32,13 +31,13 @@ POLICIES = ("flock", "ol-medc", "dca", "lru:cooperate=true")
 @pytest.fixture(scope="module")
 def engine(cluster):
     class Repeating(HostActor):
-        """Sends each batch one to three times, each copy after a delay of its own."""
+        """Takes each batch one to three times, in any order. Half go by the object store."""
 
-        def _carry(self, receiver, tick, batch):
-            luck = random.Random(f"{receiver} {tick}")
-            for _ in range(luck.randint(1, 3)):
-                delay = luck.choice([0, 0, 0.002, 0.02])
-                asyncio.get_running_loop().call_later(delay, super()._carry, receiver, tick, batch)
+        def step(self, round, batches, slot_start):
+            luck = random.Random(round)
+            copies = [batch for batch in batches for _ in range(luck.randint(1, 3))]
+            actor.DIRECT_BYTES = luck.choice([0, 1 << 30])
+            return super().step(round, luck.sample(copies, len(copies)), slot_start)
 
     engine = RayEngine(actors=2)
     engine.actor_class = Repeating
