@@ -98,8 +98,10 @@ def load_cached_kernels() -> None:
 
 
 def _dependency_digest(function: FunctionType, options: dict[str, object]) -> str:
-    """A digest of what is compiled into a kernel from outside its own text."""
-    parts = [repr(options), *sorted(_reachable_sources(function.__globals__, set()))]
+    """A digest of what is compiled into a kernel."""
+    # Its own file counts too: an older cache may name types that can no longer be imported.
+    parts = [repr(options), _file_digest(function.__code__.co_filename)]
+    parts += sorted(_reachable_sources(function.__globals__, set()))
     for name in function.__code__.co_names:
         value = function.__globals__.get(name)
         if isinstance(value, Dispatcher):

@@ -52,11 +52,11 @@ class HostActor:
         if slot_start:
             self._host.open(slot_start)
         while self._own_batches:
-            self._host.router.deliver(self._own_batches.pop())
+            self._host.rounds.router.deliver(self._own_batches.pop())
         for batch in batches:
             small = isinstance(batch, bytes)
-            self._host.router.deliver(batch if small else ray.get(batch, timeout=BATCH_SECONDS))
-        outgoing, wake = self._host.step(round)
+            self._host.rounds.router.deliver(batch if small else ray.get(batch, timeout=BATCH_SECONDS))
+        outgoing, wake = self._host.rounds.step(round)
         sent = {receiver: self._send(receiver, batch) for receiver, batch in outgoing.items()}
         return Reply((sent, wake), self._output.take())
 
