@@ -55,7 +55,9 @@ class HostActor:
             self._host.rounds.router.deliver(self._own_batches.pop())
         for batch in batches:
             small = isinstance(batch, bytes)
-            self._host.rounds.router.deliver(batch if small else ray.get(batch, timeout=BATCH_SECONDS))
+            self._host.rounds.router.deliver(
+                batch if small else ray.get(batch, timeout=BATCH_SECONDS)
+            )
         outgoing, wake = self._host.rounds.step(round)
         sent = {receiver: self._send(receiver, batch) for receiver, batch in outgoing.items()}
         return Reply((sent, wake), self._output.take())

@@ -7,7 +7,7 @@ import site
 import socket
 import sys
 import tempfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from subprocess import DEVNULL, PIPE
@@ -15,19 +15,24 @@ from typing import Any
 from unittest.mock import patch
 
 import psutil
-import ray
-from ray._private import ray_constants
-from ray._private.node import Node
-from ray.exceptions import AuthenticationError
 
 from edgeflock.model.errors import InputError, RunError
 from edgeflock.runtime import fork_server, orphan_cleanup, worker_launcher
+from edgeflock.runtime.process_state import environment, preserved
+
+with preserved():
+    import ray
+    from ray._private import ray_constants
+    from ray._private.node import Node
+    from ray._raylet import AuthenticationTokenLoader
+    from ray.exceptions import AuthenticationError
 
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 # Ray keeps the first token that a process sees, so all of a process's clusters share one.
 _TOKEN = secrets.token_hex(32)
 _OBJECT_STORE_BYTES = 256 << 20
 _CONNECT_SECONDS = 5
+_USUALLY_A_CLUSTER = ray_constants.ENABLE_RAY_CLUSTER
 # The autoscaler, the log forwarder and the dashboard: a second or so of processor time each.
 _UNUSED_SERVICES = ("start_monitor", "start_log_monitor", "start_api_server")
 
@@ -68,14 +73,14 @@ def local_cluster(cpus: int | None = None) -> Iterator[None]:
     }
     with (
         tempfile.TemporaryDirectory(prefix="ef-", dir=parent, ignore_cleanup_errors=True) as home,
-        _environment(settings),
+        environment(settings),
         ExitStack() as stack,
     ):
         # Unless its home has this file, Ray's head asks cloud metadata addresses where it is.
         Path(home, "ray_bootstrap_config.yaml").write_text("{}")
         started = None
         try:
-            with _environment(_private_home(home) | ONE_THREAD), _quick_start(home, stack):
+            with environment(_private_home(home) | ONE_THREAD), _quick_start(home, stack):
                 _start(home, cpus)
             started = set(psutil.Process().children()) - earlier
             command = [
@@ -110,7 +115,7 @@ def connect(address: str) -> Iterator[None]:
         _join(address, loopback=host in ("localhost", "127.0.0.1", "[::1]"))
         yield
     finally:
-        ray.shutdown()
+        _disconnect()
 
 
 @contextmanager
@@ -132,7 +137,7 @@ def _quick_start(home: str, cluster_life: ExitStack) -> Iterator[None]:
                 worker_launcher.SOCKET_VARIABLE: str(address),
                 worker_launcher.FALLBACK_VARIABLE: str(usual),
             }
-            stack.enter_context(_environment(variables))
+            stack.enter_context(environment(variables))
             ours = worker_launcher.__file__
             stack.enter_context(patch.object(ray_constants, "SETUP_WORKER_FILENAME", ours))
         yield
@@ -179,7 +184,8 @@ def _join(address: str, loopback: bool) -> None:
 def _init(loopback: bool, **options: Any) -> None:
     # Ray reads this variable when it is imported, which the caller may have done already.
     ray_constants.ENABLE_RAY_CLUSTER = not loopback
-    with _environment({ray_constants.ENABLE_RAY_CLUSTERS_ENV_VAR: "0" if loopback else "1"}):
+    variable = {ray_constants.ENABLE_RAY_CLUSTERS_ENV_VAR: "0" if loopback else "1"}
+    with environment(variable), preserved():
         # Skipping the hook stops Ray from uploading the working folder under `uv run`.
         ray.init(logging_level=logging.ERROR, log_to_driver=False, _skip_env_hook=True, **options)
 
@@ -190,24 +196,18 @@ def _private_home(home: str) -> dict[str, str]:
     return {"HOME": home, "PYTHONUSERBASE": site.getuserbase(), "XDG_CACHE_HOME": cache}
 
 
-@contextmanager
-def _environment(settings: Mapping[str, str]) -> Iterator[None]:
-    before = {name: os.environ.get(name) for name in settings}
-    os.environ.update(settings)
-    try:
-        yield
-    finally:
-        for name, value in before.items():
-            if value is None:
-                os.environ.pop(name, None)
-            else:
-                os.environ[name] = value
+def _disconnect() -> None:
+    with preserved():
+        ray.shutdown()
+    # The caller may go on to start a Ray of its own, with another token.
+    AuthenticationTokenLoader.instance().reset_cache()
+    ray_constants.ENABLE_RAY_CLUSTER = _USUALLY_A_CLUSTER
 
 
 def _shut_down(started: set[psutil.Process]) -> None:
     """Ray's own shutdown returns while workers and agents are still running."""
     processes = orphan_cleanup.family(started)
     try:
-        ray.shutdown()
+        _disconnect()
     finally:
         orphan_cleanup.end(processes)

@@ -31,5 +31,6 @@ if __name__ == "__main__":
     given = sys.argv[1:]
     # A runtime environment or an interpreter flag needs an interpreter of its own.
     plain = given[0].endswith(".py") and not any("runtime-env-context" in word for word in given)
-    if not (plain and _run_forked([word for word in given if word != "--language=PYTHON"])):
+    for_the_worker = [word for word in given if word != "--language=PYTHON"]
+    if not (plain and _run_forked(for_the_worker)):
         os.execv(sys.executable, [sys.executable, os.environ[FALLBACK_VARIABLE], *given])
