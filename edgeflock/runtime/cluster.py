@@ -28,7 +28,6 @@ with preserved():
     from ray.exceptions import AuthenticationError
 
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
-# Ray keeps the first token that a process sees, so all of a process's clusters share one.
 _TOKEN = secrets.token_hex(32)
 _OBJECT_STORE_BYTES = 256 << 20
 _CONNECT_SECONDS = 5
@@ -184,6 +183,7 @@ def _join(address: str, loopback: bool) -> None:
 def _init(loopback: bool, **options: Any) -> None:
     # Ray reads this variable when it is imported, which the caller may have done already.
     ray_constants.ENABLE_RAY_CLUSTER = not loopback
+    AuthenticationTokenLoader.instance().reset_cache()
     variable = {ray_constants.ENABLE_RAY_CLUSTERS_ENV_VAR: "0" if loopback else "1"}
     with environment(variable), preserved():
         # Skipping the hook stops Ray from uploading the working folder under `uv run`.

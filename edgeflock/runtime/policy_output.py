@@ -10,6 +10,7 @@ from typing import NamedTuple
 from edgeflock.agents.agent import Agent
 from edgeflock.coordinator.coordinator import Coordinator
 from edgeflock.model.printable import printable
+from edgeflock.runtime import requests
 
 MOST_CHARACTERS = 1 << 20
 """What one call to a worker may print and log. The rest is counted, and left out."""
@@ -122,5 +123,8 @@ def _source() -> str:
                 return f"site {node.neighbourhood.name}"
             if isinstance(node, Coordinator):
                 return "coordinator"
+        elif frame.f_code is requests._each_site.__code__:
+            names = frame.f_locals["faults"].world.network.names
+            return f"site {names[frame.f_locals['site']]}"
         frame = frame.f_back
     return ""
