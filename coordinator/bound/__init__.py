@@ -1,4 +1,4 @@
-"""An upper bound on the revenue of every policy that places items once a slot."""
+"""Bounds that show how much is left to win: on revenue here, and on the bill in `bill.py`."""
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -19,20 +19,23 @@ class Bound(NamedTuple):
     method: str
 
 
-def upper_bound(world: World, workload: Workload, faults: Sequence[Fault] = ()) -> Bound:
+def upper_bound(
+    world: World, workload: Workload, faults: Sequence[Fault] = (), warmup: int = 0
+) -> Bound:
     """What no sequence of placements can beat, even one chosen with every request known.
 
     Requests are served by the network as `faults` leave it. Transfers are priced on the whole
     network, where they are never dearer. A per-request cache changes within a slot, and so can
-    earn more than this.
+    earn more than this. The first `warmup` slots are left out, and caches then start full.
     """
 
     def slots() -> Iterator[tuple[World, Demand]]:
         state = active_faults(world)
-        for slot in range(workload.slots):
+        for slot in range(warmup, workload.slots):
             state, asked = state.at(slot, faults, world), workload.requests(slot)
             yield state.world, Demand.of(asked.zone, asked.item, asked.count)
 
-    if (revenue := linear_program(world, slots(), counting=True)) is not None:
+    if not warmup and (revenue := linear_program(world, slots(), counting=True)) is not None:
         return Bound(revenue, "LP over all slots")
-    return Bound(relaxation(world, slots(), workload.slots), "Lagrangian relaxation")
+    revenue = relaxation(world, slots(), workload.slots - warmup, preloaded=warmup > 0)
+    return Bound(revenue, "Lagrangian relaxation")

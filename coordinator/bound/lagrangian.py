@@ -34,11 +34,17 @@ _MOMENTUM = 0.7
 Slot = tuple[World, Demand]
 
 
-def relaxation(world: World, slots: Iterable[Slot], count: int) -> float:
-    """The bound for `count` slots. Each window after the first opens with free transfers."""
+def relaxation(
+    world: World, slots: Iterable[Slot], count: int, *, preloaded: bool = False
+) -> float:
+    """The bound for `count` slots. Each window after the first opens with free transfers.
+
+    So does the first, if the caches are `preloaded`.
+    """
+    opening = 0.0 if preloaded else world.origin_price
     return float(
         sum(
-            _window_bound(world, window, world.origin_price * (k == 0), _WORK * len(window) / count)
+            _window_bound(world, window, opening * (k == 0), _WORK * len(window) / count)
             for k, window in enumerate(_windows(world, slots))
         )
     )

@@ -32,7 +32,7 @@ def command(
         bool, Option("--resume", help="Go on with the run in --out, or the latest unfinished one.")
     ] = False,
     bound: Annotated[
-        bool, Option("--bound", help="Also find an upper bound on any placement's revenue.")
+        bool, Option("--bound", help="Also bound the revenue, or under `traffic` the bill.")
     ] = False,
     as_json: options.Json = False,
 ) -> None:

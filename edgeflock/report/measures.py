@@ -47,6 +47,7 @@ _MEASURES = (
     Measure("revenue", "revenue", "what hits earned, less the cost of moving items"),
     Measure("bill", "bill", "what every transfer cost, from the origin and between sites"),
     Measure("share_of_bound", "of bound", "revenue as a share of the bound", "share"),
+    Measure("bill_over_bound", "over bound", "the bill as a multiple of its lower bound"),
     Measure("hit_ratio", "hit ratio", "requests served within the latency limit", "share", True),
     Measure(
         "mean_latency", "mean latency", "over all requests, a miss at the cloud's latency", "", True
@@ -127,7 +128,9 @@ def measures_for(
 def headline_for(objective: str, score: Measure) -> list[str]:
     """The keys of the measures in a run's main table, in order."""
     if objective == "traffic":
-        return list(dict.fromkeys(["bill", score.key, *_TRAFFIC_HEADLINE, *_DECIDING]))
+        return list(
+            dict.fromkeys(["bill", "bill_over_bound", score.key, *_TRAFFIC_HEADLINE, *_DECIDING])
+        )
     return list(dict.fromkeys([score.key, *_HEADLINE, *_DECIDING]))
 
 

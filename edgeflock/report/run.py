@@ -82,7 +82,13 @@ class RunFindings:
         notes = [DEMAND[self.summary["demand"]]]
         if self.warmup:
             notes.append(f"The totals leave out a warm-up of {counted(self.warmup, 'slot')}.")
-        if bound := self.summary["bound"]:
+        if (bound := self.summary["bound"]) and "bill" in bound:
+            bill = self.measures["bill"].writer([bound["bill"]])(bound["bill"])
+            notes.append(
+                f"No policy can be billed less than {bill}, even knowing every request "
+                f"({bound['method']})."
+            )
+        elif bound:
             revenue = self.measures["revenue"].writer([bound["revenue"]])(bound["revenue"])
             notes.append(
                 f"The bound is {revenue} ({bound['method']}): no policy that places items once "

@@ -4,7 +4,7 @@ import platform
 from importlib.metadata import version
 from typing import Any
 
-from edgeflock.coordinator.bound import upper_bound
+from edgeflock.coordinator.bound import bill, upper_bound
 from edgeflock.emulation.referee import measures
 from edgeflock.emulation.slots import SlotLoop
 from edgeflock.model.scoring.scores import SCORINGS
@@ -53,8 +53,13 @@ def summarise(scenario: Scenario, loop: SlotLoop, bound: bool) -> dict[str, Any]
         "settings": settings,
         "versions": versions(),
     }
-    if bound:
-        best = upper_bound(world, scenario.workload, scenario.faults)
+    known = world, scenario.workload, scenario.faults, loop.plan.warmup
+    if bound and world.objective.name == "traffic":
+        summary["bound"] = {"bill": (least := bill.least_bill(*known)), "method": bill.METHOD}
+        for totals in policies.values() if least > 0 else ():
+            totals["bill_over_bound"] = totals["bill"] / least
+    elif bound:
+        best = upper_bound(*known)
         summary["bound"] = {"revenue": best.revenue, "method": best.method}
         for totals in policies.values() if best.revenue > 0 else ():
             totals["share_of_bound"] = totals["revenue"] / best.revenue

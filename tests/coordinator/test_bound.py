@@ -157,3 +157,11 @@ def test_a_program_that_runs_out_of_pivots_falls_back(monkeypatch):
     world = random_world(3, sites=8, items=10, zones=16, most=8)
     monkeypatch.setattr(linear, "MOST_PIVOTS", 1)
     assert upper_bound(world, random_workload(world, 3)).method == "Lagrangian relaxation"
+
+
+def test_after_a_warm_up_the_caches_are_full_for_nothing():
+    world = make_world([1], [], [[0]], [1])
+    # Fetching the item costs twice what the one scored request earns.
+    workload = asking([(0, 0, 1)], [(0, 0, 1)])
+    assert upper_bound(world, workload).revenue == pytest.approx(0, abs=1e-9)
+    assert upper_bound(world, workload, warmup=1).revenue == pytest.approx(0.008)
