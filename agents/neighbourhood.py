@@ -7,6 +7,7 @@ import numpy as np
 from edgeflock.model.arrays import Floats, Ints, Rows, ints
 from edgeflock.model.demand import Demand
 from edgeflock.model.guard import built_in, read_only
+from edgeflock.model.nearby import Nearby, nearby
 from edgeflock.model.scoring.savings import Savings
 from edgeflock.model.world import World
 
@@ -23,6 +24,7 @@ class Neighbourhood:
         self.items = world.items
         self.objective = world.objective
         self.origin_price = world.origin_price
+        self._nearby: dict[int, Nearby] = {}
 
     def shown_to(self, policy: object) -> "Neighbourhood":
         return self if built_in(policy) else self._read_only
@@ -75,6 +77,12 @@ class Neighbourhood:
     def prices(self) -> Floats:
         """What a unit of size costs from each of `suppliers`."""
         return self._world.suppliers.values(self.site)
+
+    def nearby(self, most: int) -> Nearby:
+        """This site and its `most` nearest peers, with the costs among them."""
+        if most not in self._nearby:
+            self._nearby[most] = nearby(self._world, self.site, most)
+        return self._nearby[most]
 
     def linked(self, hops: int = 1) -> Ints:
         """The other sites that are at most `hops` links away, in order."""

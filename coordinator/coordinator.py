@@ -12,14 +12,15 @@ import numpy as np
 from edgeflock.agents.agent import TaskResult
 from edgeflock.agents.policy import Exchange
 from edgeflock.agents.task import PolicyTask
-from edgeflock.coordinator.policy import CentralPolicy, View
-from edgeflock.model.arrays import ints, random_stream
+from edgeflock.coordinator.policy import CentralPolicy, CoordinatorSide, View
+from edgeflock.model.arrays import Ints, ints, numbers, random_stream
 from edgeflock.model.demand import Demand
 from edgeflock.model.guard import built_in, read_only
 from edgeflock.model.placement import Placement
 from edgeflock.model.scoring.service import Outcome
 from edgeflock.model.world import World
 from edgeflock.protocol.envelope import Inbox, Outgoing
+from edgeflock.protocol.message import Message
 from edgeflock.protocol.slot import Open, Place, Report
 from edgeflock.protocol.state import attributes
 
@@ -31,7 +32,11 @@ class Coordinator:
     """Driven as an `Agent` is. Decentralized policies have no channel here."""
 
     def __init__(
-        self, world: World, policies: Mapping[int, CentralPolicy], observed: bool, seed: int = 0
+        self,
+        world: World,
+        policies: Mapping[int, CentralPolicy | CoordinatorSide],
+        observed: bool,
+        seed: int = 0,
     ) -> None:
         self.world = world
         self.policies = {number: deepcopy(policy) for number, policy in policies.items()}
@@ -72,6 +77,15 @@ class Coordinator:
             vars(policy).update(state[number])
 
     def _exchange(self, channel: int) -> Exchange:
+        policy = self.policies[channel]
+        if isinstance(policy, CoordinatorSide):
+            return policy.exchange(self.world, partial(self._send, channel))
+        return self._place(channel, policy)
+
+    def _send(self, channel: int, sites: Iterable[int] | Ints, message: Message) -> None:
+        self._outgoing.append(Outgoing(channel, numbers(sites), message))
+
+    def _place(self, channel: int, policy: CentralPolicy) -> Exchange:
         reports: dict[int, Report] = {}
         for rounds in PATIENCE:
             silent = ints([site for site in range(self.world.sites) if site not in reports])
@@ -87,10 +101,7 @@ class Coordinator:
         sites = sorted(reports)
         # Popping frees each report's copy of the demand before the policy needs the memory.
         del envelopes
-        policy, view = (
-            self.policies[channel],
-            self._view({site: reports.pop(site) for site in sites}),
-        )
+        view = self._view({site: reports.pop(site) for site in sites})
         placement = self._checked(policy.place(view if built_in(policy) else read_only(view)))
         for name, figure in view.notes.items():
             if not isinstance(figure, Real) or not isfinite(figure):

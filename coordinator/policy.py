@@ -1,16 +1,20 @@
 """What a centralized policy is, and what it may see."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import ClassVar
 
 import numpy as np
 
+from edgeflock.agents.policy import Exchange, RequestPolicy
 from edgeflock.model.arrays import Ints, ints
 from edgeflock.model.demand import Demand
 from edgeflock.model.placement import Placement
 from edgeflock.model.scoring.service import Outcome
 from edgeflock.model.world import World
+from edgeflock.protocol.message import Message
+
+Send = Callable[[Iterable[int] | Ints, Message], None]
 
 
 @dataclass(frozen=True)
@@ -46,3 +50,27 @@ class CentralPolicy:
     def place(self, view: View) -> Placement | Mapping[int, Iterable[int]]:
         """What each site is to hold in this slot."""
         raise NotImplementedError
+
+
+class CoordinatorSide:
+    """The coordinator's part of a per-request policy. Its attributes last between slots."""
+
+    def exchange(self, world: World, send: Send) -> Exchange:
+        """One slot's messages with the sites. It waits and reads as `SitePolicy.decide` does."""
+        raise NotImplementedError
+
+
+class CoordinatedCache(RequestPolicy):
+    """A per-request cache whose sites exchange messages with the coordinator."""
+
+    def coordinator_side(self) -> CoordinatorSide:
+        raise NotImplementedError
+
+
+def at_coordinator(policies: Iterable[object]) -> dict[int, CentralPolicy | CoordinatorSide]:
+    """What the coordinator runs of `policies`, by position."""
+    return {
+        number: policy if isinstance(policy, CentralPolicy) else policy.coordinator_side()
+        for number, policy in enumerate(policies)
+        if isinstance(policy, CentralPolicy | CoordinatedCache)
+    }

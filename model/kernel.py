@@ -42,6 +42,12 @@ def leaf_kernel(function: Function) -> Function:
     return _compile_lazily(function, _nrt=False, forceinline=True, error_model="numpy")
 
 
+def inner_kernel(function: Function) -> Function:
+    """A `leaf_kernel` that only kernels may call. With no entry from Python, it compiles sooner."""
+    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return _compile_lazily(function, _nrt=False, forceinline=True, error_model="numpy", **options)
+
+
 def _compile_lazily(function: Function, **options: object) -> Function:
     # numba watches only the kernel's own file, but files its cache under the qualified name.
     renamed = FunctionType(

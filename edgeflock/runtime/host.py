@@ -12,7 +12,7 @@ from edgeflock.agents.neighbourhood import Neighbourhood
 from edgeflock.agents.policies.caches.keep_misses import MissCache
 from edgeflock.agents.policy import SitePolicy
 from edgeflock.coordinator.coordinator import Coordinator
-from edgeflock.coordinator.policy import CentralPolicy
+from edgeflock.coordinator.policy import at_coordinator
 from edgeflock.model.arrays import Floats, Ints, ints
 from edgeflock.model.demand import Requests
 from edgeflock.model.faults import active_faults
@@ -78,7 +78,7 @@ class Host:
         self.agents = {site: self._new_agent(site) for site in sites}
         self.coordinator = None
         if owner[COORDINATOR] == number:
-            central = {n: p for n, p in enumerate(policies) if isinstance(p, CentralPolicy)}
+            central = at_coordinator(policies)
             self.coordinator = Coordinator(plan.world, central, plan.forecaster is None, plan.seed)
 
     def open(self, slot_start: SlotStart) -> None:

@@ -23,6 +23,8 @@ from edgeflock.study.own_code import class_in_file
 POLICIES = {
     "flock": "agents.policies.flock:Flock",
     "central-flock": "coordinator.policies.central_flock:CentralFlock",
+    "flock-cache": "agents.policies.flock_cache:FlockCache",
+    "central-cache": "coordinator.policies.central_cache:CentralCache",
     "planner": "coordinator.policies.planner:Planner",
     "none": "agents.policies.none:NoCache",
     "st-medc": "coordinator.policies.st_medc:StMedc",

@@ -1,0 +1,143 @@
+"""What a copy of an item is worth to the network, given the copies that others hold."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from edgeflock.agents.policies.flock_cache.own_rate import OwnRates, own_rate, steady_rate
+from edgeflock.agents.policies.flock_cache.popularity import Rates, pooled_rate
+from edgeflock.agents.policies.flock_cache.table import TIME_SCALES, Table
+from edgeflock.model.arrays import Floats, Ints
+from edgeflock.model.kernel import inner_kernel
+
+BY_BYTE, BY_REQUEST = range(2)
+REMEMBERED = 256
+_LEAST_SIZE = 1e-9
+
+
+class Costs(NamedTuple):
+    """The score's two parts, `BY_BYTE` and `BY_REQUEST`, among a site and its nearby sites."""
+
+    me: int
+    serving: Floats
+    """`[part, holder, asker]`."""
+    origin: Floats
+    """`[part]`."""
+    fetching: Floats
+    """What this site pays for a unit of size from each holder, when it fetches ahead."""
+    share: Floats
+    """Each site's share of the requests."""
+    known_holders: Ints
+    known_savings: Floats
+    """`[entry, part, own or peers']`: `_savings` of the sets of holders that came up lately."""
+    nearest: Floats
+    """Working space, a number for each site."""
+
+
+class Valuer(NamedTuple):
+    """All that the worth of a copy depends on."""
+
+    table: Table
+    rates: Rates
+    own: OwnRates
+    costs: Costs
+
+
+@inner_kernel
+def current_rate(valuer: Valuer, number: int) -> float:
+    """The pooled rate, raised by this site's requests that no report has carried yet."""
+    unreported = valuer.table.asked[number] * valuer.rates.first
+    return float(pooled_rate(valuer.table.rows[number], valuer.rates.terms) + unreported)
+
+
+@inner_kernel
+def appraise(valuer: Valuer, number: int, rivals: int) -> None:
+    """Notes what a copy here saves a byte: for each unit of own rate, and of pooled rate.
+
+    The primary holder reckons as if it had the only copy. Any other counts on all the copies that
+    were announced, and on those that `rivals` are about to fetch.
+    """
+    row, costs = valuer.table.rows[number], valuer.costs
+    holders = 0 if row["primary"] == costs.me else (row["holders"] | rivals) & ~(1 << costs.me)
+    saved = costs.known_savings[_savings(costs, holders)]
+    size = max(row["size"], _LEAST_SIZE)
+    row["own_saving"] = saved[BY_BYTE, 0] + saved[BY_REQUEST, 0] / size
+    row["peer_saving"] = saved[BY_BYTE, 1] + saved[BY_REQUEST, 1] / size
+
+
+@inner_kernel
+def worth(valuer: Valuer, number: int) -> float:
+    """What an appraised copy saves, for each of its bytes and each pooled request."""
+    row, rate = valuer.table.rows[number], current_rate(valuer, number)
+    own = own_rate(valuer.own, row, rate, valuer.rates)
+    return float(own * row["own_saving"] + rate * row["peer_saving"])
+
+
+@inner_kernel
+def worth_at_most(valuer: Valuer, number: int) -> float:
+    """A quick bound on `worth`, with no appraisal."""
+    row, rate, costs = valuer.table.rows[number], current_rate(valuer, number), valuer.costs
+    saving = costs.origin[BY_BYTE] + costs.origin[BY_REQUEST] / max(row["size"], _LEAST_SIZE)
+    return float(
+        saving * (rate + own_rate(valuer.own, row, rate, valuer.rates) * costs.share[costs.me])
+    )
+
+
+@inner_kernel
+def fetch_charge(valuer: Valuer, number: int) -> float:
+    """The price of fetching a byte ahead, spread over the time for which that is a gain.
+
+    The gain ends at the site's next request, which would bring the item anyway, or when the item
+    fades, which it is taken to do after half as many requests again as it has had.
+    """
+    row, costs = valuer.table.rows[number], valuer.costs
+    price = costs.origin[BY_BYTE]
+    for holder in range(len(costs.share) if price > 0 and row["holders"] else 0):
+        if row["holders"] >> holder & 1:
+            price = min(price, costs.fetching[holder])
+    rate = current_rate(valuer, number)
+    had = max(row["counts"][TIME_SCALES - 1] / valuer.rates.inflation[TIME_SCALES - 1], 1.0)
+    asked = steady_rate(valuer.own, row, rate, valuer.rates) * costs.share[costs.me]
+    return float(price * (asked + rate / (0.5 * had)))
+
+
+@inner_kernel
+def _savings(costs: Costs, holders: int) -> int:
+    """The entry of `known_savings` with what a copy here saves, beside copies at `holders`."""
+    entry = (holders * -0x61C8864680B583EB >> 56) & (REMEMBERED - 1)
+    if costs.known_holders[entry] == holders:
+        return entry
+    costs.known_holders[entry] = holders
+    nearest, sites = costs.nearest, len(costs.share)
+    for part in range(2):
+        own = everyone = 0.0
+        if costs.origin[part] > 0:
+            serving = costs.serving[part]
+            for asker in range(sites):
+                nearest[asker] = costs.origin[part]
+            for holder in range(sites):
+                if holders >> holder & 1:
+                    for asker in range(sites):
+                        cost = serving[holder, asker]
+                        nearest[asker] = cost if cost < nearest[asker] else nearest[asker]
+            for asker in range(sites):
+                saved = costs.share[asker] * max(nearest[asker] - serving[costs.me, asker], 0.0)
+                everyone += saved
+                own = saved if asker == costs.me else own
+        costs.known_savings[entry, part, 0] = own
+        costs.known_savings[entry, part, 1] = everyone - own
+    return entry
+
+
+def new_costs(me: int, sites: int) -> Costs:
+    """Costs of 0, and equal shares."""
+    return Costs(
+        me,
+        np.zeros((2, sites, sites)),
+        np.zeros(2),
+        np.zeros(sites),
+        np.full(sites, 1 / sites),
+        np.full(REMEMBERED, -1),
+        np.zeros((REMEMBERED, 2, 2)),
+        np.zeros(sites),
+    )
