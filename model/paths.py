@@ -6,6 +6,7 @@ import numpy as np
 
 from edgeflock.model.arrays import Floats, Ints, Rows
 from edgeflock.model.kernel import kernel
+from edgeflock.model.sorted_arrays import sort_rows
 
 
 def within(graph: Rows, origins: Rows, cutoff: float) -> Rows:
@@ -14,9 +15,9 @@ def within(graph: Rows, origins: Rows, cutoff: float) -> Rows:
     Ties go to the earlier site. Distances are rounded to nine decimals, so that a path of 0.1 and
     0.2 is within 0.3.
     """
-    start, site, distance = _dijkstra(graph, origins, float(cutoff))
-    order = np.lexsort((site, distance, np.repeat(np.arange(origins.height), np.diff(start))))
-    return Rows(start, site[order], distance[order])
+    found = Rows(*_dijkstra(graph, origins, float(cutoff)))
+    sort_rows(*found)
+    return found
 
 
 def each_alone(sites: int) -> Rows:
@@ -26,25 +27,37 @@ def each_alone(sites: int) -> Rows:
 
 @kernel
 def _dijkstra(graph: Rows, origins: Rows, cutoff: float) -> tuple[Ints, Ints, Floats]:
-    rows = len(origins.start) - 1
+    rows, count = len(origins.start) - 1, len(graph.start) - 1
     start = np.zeros(rows + 1, np.int64)
-    settled_for = np.full(len(graph.start) - 1, -1)
+    reached_for, shortest = np.full(count, -1), np.zeros(count)
     sites = [0 for _ in range(0)]
     distances = [0.0 for _ in range(0)]
+    heap = [(0.0, 0) for _ in range(0)]
     for row in range(rows):
-        heap = [(0.0, origins.column[e]) for e in range(origins.start[row], origins.start[row + 1])]
-        heapq.heapify(heap)
-        while heap:
-            distance, site = heapq.heappop(heap)
-            if settled_for[site] == row:
-                continue
-            settled_for[site] = row
-            sites.append(site)
-            distances.append(np.rint(distance * 1e9) / 1e9)
+        # Origins need no place in the heap, which matters where hundreds of sites cover a zone.
+        for entry in range(origins.start[row], origins.start[row + 1]):
+            site = origins.column[entry]
+            if reached_for[site] != row:
+                reached_for[site], shortest[site] = row, 0.0
+                sites.append(site)
+                distances.append(0.0)
+        expanded = start[row]
+        while expanded < len(sites) or heap:
+            if expanded == len(sites):
+                distance, site = heapq.heappop(heap)
+                if distance > shortest[site]:
+                    continue
+                sites.append(site)
+                distances.append(np.rint(distance * 1e9) / 1e9)
+            site = sites[expanded]
+            expanded += 1
             for link in range(graph.start[site], graph.start[site + 1]):
-                further = distance + graph.value[link]
-                if further <= cutoff + 4e-10 and settled_for[graph.column[link]] != row:
-                    heapq.heappush(heap, (further, graph.column[link]))
+                other, further = graph.column[link], shortest[site] + graph.value[link]
+                if further <= cutoff + 4e-10 and (
+                    reached_for[other] != row or further < shortest[other]
+                ):
+                    reached_for[other], shortest[other] = row, further
+                    heapq.heappush(heap, (further, other))
         start[row + 1] = len(sites)
     return start, np.array(sites), np.array(distances)
 

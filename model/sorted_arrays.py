@@ -1,4 +1,4 @@
-"""Set operations on sorted arrays of integers, and a stable sort, all quicker than NumPy's."""
+"""Set operations on sorted arrays of integers, and two sorts, all quicker than NumPy's."""
 
 import numpy as np
 
@@ -79,3 +79,19 @@ def toggled(held: Ints, changes: Ints) -> Ints:
         result[filled] = held[rest]
         filled += 1
     return result[:filled]
+
+
+@kernel
+def sort_rows(start: Ints, column: Ints, value: Floats) -> None:
+    """Sorts each row of a `Rows` in place by value, then by column. It is Shell's sort."""
+    for row in range(len(start) - 1):
+        first, end = start[row], start[row + 1]
+        gap = end - first
+        while gap > 1:
+            gap = max(gap * 5 // 13, 1) | 1
+            for entry in range(first + gap, end):
+                key, at = (value[entry], column[entry]), entry
+                while at - gap >= first and (value[at - gap], column[at - gap]) > key:
+                    value[at], column[at] = value[at - gap], column[at - gap]
+                    at -= gap
+                value[at], column[at] = key

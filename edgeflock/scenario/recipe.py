@@ -15,6 +15,7 @@ from edgeflock.model.printable import printable, printable_errors
 from edgeflock.model.scoring.objective import Objective
 from edgeflock.model.world import World
 from edgeflock.scenario.context import Context
+from edgeflock.scenario.density import density_warnings
 from edgeflock.scenario.faults import make_faults
 from edgeflock.scenario.fingerprint import fingerprint
 from edgeflock.scenario.input_report import InputReport, input_report
@@ -120,7 +121,8 @@ def _make(recipe: ScenarioSpec, context: Context) -> Scenario:
     else:
         listed = make_users(context, sites, given.network.users) if given.network.users else None
         if listed is None:
-            context.unused("network", "radius user_sample covered_only", "network.users is not set")
+            keys = "radius user_sample covered_only nearest_sites"
+            context.unused("network", keys, "network.users is not set")
         workload, cover = arrange(context, trace, sites, listed, pl.Series(items.names))
         headcount = int(np.count_nonzero(np.bincount(workload.user)))
     network = Network(
@@ -139,6 +141,7 @@ def _make(recipe: ScenarioSpec, context: Context) -> Scenario:
         )
     settings = context.resolved_settings()
     warnings = [*context.guesses, *context.warnings, *sanity_warnings(world, workload)]
+    warnings += density_warnings(world)
     return Scenario(
         recipe.name,
         settings,

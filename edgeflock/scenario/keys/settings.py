@@ -191,6 +191,7 @@ class NetworkSettings(Section):
     users: CountOrFile | None = None
     user_sample: Positive | None = None
     covered_only: bool = False
+    nearest_sites: Positive | None = None
 
 
 class WorkloadSettings(Section):

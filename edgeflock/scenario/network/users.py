@@ -7,8 +7,10 @@ import numpy as np
 import polars as pl
 from scipy.spatial import KDTree
 
-from edgeflock.model.arrays import Floats, Ints, Rows, ints, random_stream
+from edgeflock.model.arrays import Floats, Ints, Rows, floats, ints, random_stream, starts
+from edgeflock.model.kernel import kernel
 from edgeflock.model.pairs import pair
+from edgeflock.model.sorted_arrays import sort_rows
 from edgeflock.scenario import limits
 from edgeflock.scenario.context import Context
 from edgeflock.scenario.keys.settings import File
@@ -45,6 +47,7 @@ def make_users(context: Context, sites: Sites, source: int | File) -> Users:
     table = read_table(context, source, USERS)
     if "site" in table:
         users, rows = _listed(table, sites), None
+        users = replace(users, cover=_nearest_only(context, users.cover))
         if blank := table.text("site").null_count():
             context.warnings.append(
                 f"{table.name}: {blank:,} rows name no site, and give no cover."
@@ -73,9 +76,11 @@ def zones(cover: Rows) -> tuple[Ints, Rows]:
     """The zone of each row of `cover`, and each zone's cover. Zones go in order of first row."""
     # A set of sites is known by the sum of their random marks, in 128 bits.
     marks = random_stream(0, "zones").integers(2**63, size=(cover.column.max(initial=0) + 1, 2))
-    sums = np.vstack((np.zeros((1, 2), np.int64), np.cumsum(marks[cover.column], axis=0)))
-    nearest = np.append(cover.column, 0)[cover.start[:-1]] * (np.diff(cover.start) > 0)
-    key = np.column_stack((np.diff(sums[cover.start], axis=0), nearest))
+    covered = np.diff(cover.start) > 0
+    key, begin = np.zeros((cover.height, 3), np.int64), cover.start[:-1][covered]
+    for half in range(2):
+        key[covered, half] = np.add.reduceat(marks[cover.column, half], begin)
+    key[covered, 2] = cover.column[begin]
     _, first, zone = np.unique(key, axis=0, return_index=True, return_inverse=True)
     order = np.argsort(first)
     return ints(np.argsort(order)[zone.ravel()]), cover.take(first[order])
@@ -126,13 +131,41 @@ def _covering(context: Context, sites: Sites, position: Floats) -> Rows:
     what = "pairs of a user and a covering site"
     limits.at_most(limits.COVERINGS, count.sum(), what, context.at("network.radius"), "Lower it.")
     found = map(tree.query_ball_point, site_point[ranged], reach)
-    user, site = np.fromiter(chain.from_iterable(found), np.int64), np.repeat(ranged, count)
+    user = np.fromiter(chain.from_iterable(found), np.int64, int(count.sum()))
+    site = np.repeat(ranged, count)
     if len(ranged) < len(located):
         # Of sites at one position, the first takes the users.
         distinct = located[np.unique(site_point[located], axis=0, return_index=True)[1]]
         nearest = distinct[KDTree(site_point[distinct]).query(user_point)[1]]
         taken = np.flatnonzero(np.isnan(sites.radius[nearest]))
         user, site = np.append(user, taken), np.append(site, nearest[taken])
-    distance = np.linalg.norm(user_point[user] - site_point[site], axis=1)
-    order = np.lexsort((site, distance, user))
-    return Rows.of(len(position), user[order], site[order])
+    start = starts(user, len(position))
+    site, distance = _by_user(start, user, site, floats(user_point), floats(site_point))
+    sort_rows(start, site, distance)
+    return _nearest_only(context, Rows(start, site, np.zeros(len(site))))
+
+
+def _nearest_only(context: Context, cover: Rows) -> Rows:
+    """Each user's first `network.nearest_sites` covering sites."""
+    most = context.settings.network.nearest_sites
+    if most is None or most >= len(cover.column):
+        return cover
+    length = np.minimum(np.diff(cover.start), most)
+    start = np.concatenate(([0], length.cumsum()))
+    entry = np.repeat(cover.start[:-1] - start[:-1], length) + np.arange(start[-1])
+    return Rows(start, cover.column[entry], cover.value[entry])
+
+
+@kernel
+def _by_user(
+    start: Ints, user: Ints, site: Ints, user_point: Floats, site_point: Floats
+) -> tuple[Ints, Floats]:
+    """Groups pairs of a user and a site into the rows of `start`, and measures their distances."""
+    end, grouped, distance = start.copy(), np.empty_like(site), np.empty(len(site))
+    for entry, row in enumerate(user):
+        squared = 0.0
+        for axis in range(user_point.shape[1]):
+            squared += (user_point[row, axis] - site_point[site[entry], axis]) ** 2
+        grouped[end[row]], distance[end[row]] = site[entry], np.sqrt(squared)
+        end[row] += 1
+    return grouped, distance
