@@ -6,12 +6,12 @@ from typing import Annotated
 from typer import Option
 
 from edgeflock.cli import options
-from edgeflock.cli.printing import say, warn
+from edgeflock.cli.printing import say, show_assumed, warn
 from edgeflock.model.printable import printable, printable_errors
 
 
 def command(
-    scenario: options.Scenario = "city",
+    scenario: options.ScenarioOrLogs = None,
     policy: options.Policies = None,
     seed: options.Seed = None,
     overrides: options.Overrides = None,
@@ -25,12 +25,15 @@ def command(
       edgeflock check city --set network.sites=30
     """
     from edgeflock.scenario import load
+    from edgeflock.scenario.assumed import one_pattern
     from edgeflock.scenario.outline import figures, outline
     from edgeflock.study.planning import plan_for
 
-    loaded = load(scenario, overrides or (), data, seed)
+    source = one_pattern(scenario or ["city"])
+    loaded = load(source, overrides or (), data, seed)
     with printable_errors():
         plan = plan_for(loaded, policy)
+    show_assumed(source, loaded)
     heading = ""
     if as_json:
         print(json.dumps(figures(loaded), indent=2))

@@ -15,6 +15,10 @@ class Engine(StrEnum):
 Scenario = Annotated[
     str, Argument(metavar="SCENARIO", help="A TOML file, or a built-in name such as city.")
 ]
+ScenarioOrLogs = Annotated[
+    list[str] | None,
+    Argument(metavar="[SCENARIO]", help="A TOML file, a built-in name, or logs.  [default: city]"),
+]
 Policies = Annotated[
     list[str] | None,
     Option("--policy", metavar="P", help="name, name:key=value,... or file.py:Class. Repeatable."),

@@ -3,10 +3,14 @@
 import sys
 from collections.abc import Iterable, Sequence
 from math import floor, isfinite, log10
+from typing import TYPE_CHECKING
 
 from rich.cells import cell_len
 
 from edgeflock.model.printable import printable
+
+if TYPE_CHECKING:
+    from edgeflock.scenario import Scenario
 
 
 def plus_minus(mean: float | None, high: float | None, digits: int = 4) -> str:
@@ -37,6 +41,20 @@ def say(text: str) -> None:
     """Prints also where the output's encoding lacks some of the characters."""
     encoding = sys.stdout.encoding or "utf-8"
     print(text.encode(encoding, "backslashreplace").decode(encoding))
+
+
+def show_assumed(source: str, scenario: "Scenario") -> None:
+    """Prints the scenario that was assumed, if `source` names logs and no scenario."""
+    from edgeflock.scenario.assumed import as_toml, logs_named
+
+    if logs_named(source):
+        sites = scenario.world.sites
+        lines = [
+            f"# No scenario was given, so this one is assumed, with {sites:,} sites. Its links are",
+            "# generated. Change it with --set, or save it as a .toml file and edit that.",
+            *as_toml(scenario).splitlines(),
+        ]
+        print("\n".join(map(printable, lines)), end="\n\n", file=sys.stderr)
 
 
 def warn(*warnings: str) -> None:

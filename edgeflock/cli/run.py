@@ -4,20 +4,17 @@ import json
 import sys
 from typing import Annotated, Any
 
-from typer import Argument, Option
+from typer import Option
 
 from edgeflock.cli import options
 from edgeflock.cli.options import Engine
-from edgeflock.cli.printing import warn
+from edgeflock.cli.printing import show_assumed, warn
 from edgeflock.model.errors import InputError, RunError
 from edgeflock.model.printable import printable
 
 
 def command(
-    scenario: Annotated[
-        str | None,
-        Argument(metavar="[SCENARIO]", help="A TOML file or a built-in name.  [default: city]"),
-    ] = None,
+    scenario: options.ScenarioOrLogs = None,
     policy: options.Policies = None,
     engine: Annotated[Engine, Option(help="Ray actors, or one process.")] = Engine.ray,
     address: options.Address = None,
@@ -41,16 +38,19 @@ def command(
     \b
     Example:
       edgeflock run city --policy flock --policy ol-medc:k=4 --bound
+      edgeflock run access.log
     """
     from edgeflock.cli.progress import watching
     from edgeflock.records import folder
     from edgeflock.report.terminal import print_summary
     from edgeflock.scenario import load
+    from edgeflock.scenario.assumed import one_pattern
     from edgeflock.study.planning import plan_for
     from edgeflock.study.request import command_line, request_of
     from edgeflock.study.run import Options, run_in
 
-    given: dict[str, Any] = {"scenario": scenario, "policy": policy, "set": overrides, "seed": seed}
+    source = one_pattern(scenario) if scenario else None
+    given: dict[str, Any] = {"scenario": source, "policy": policy, "set": overrides, "seed": seed}
     given |= {"data": data and str(data), "bound": bound or None}
     if resume:
         out = out or folder.latest_unfinished()
@@ -63,6 +63,7 @@ def command(
         request["scenario"], request.get("set", ()), request.get("data"), request.get("seed")
     )
     plan = plan_for(loaded, request.get("policy"))
+    show_assumed(request["scenario"], loaded)
     warn(*loaded.warnings)
     with watching(loaded.name, loaded.workload.slots) as watcher:
         how = Options(

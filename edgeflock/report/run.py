@@ -80,6 +80,14 @@ class RunFindings:
     def notes(self) -> list[str]:
         """What a reader must know in order to trust the table."""
         notes = [DEMAND[self.summary["demand"]]]
+        if cache := self.summary.get("logged_cache"):
+            of_bytes = cache["byte_hit_ratio"]
+            notes.append(
+                f"By the log's own account, the cache that wrote it hit {cache['hit_ratio']:.1%} "
+                f"of {cache['requests']:,} of these requests"
+                + ("" if of_bytes is None else f", and {of_bytes:.1%} of their bytes")
+                + ". Its size and its expiry rules may differ from this scenario's."
+            )
         if self.warmup:
             notes.append(f"The totals leave out a warm-up of {counted(self.warmup, 'slot')}.")
         if (bound := self.summary["bound"]) and "bill" in bound:

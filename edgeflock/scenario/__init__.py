@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from edgeflock.model.printable import printable_errors
+from edgeflock.scenario.assumed import assumed_scenario, logs_named
 from edgeflock.scenario.keys.document import built_in_names, locate, read_document
 from edgeflock.scenario.keys.frames import as_written
 from edgeflock.scenario.reading.files import Files
@@ -19,13 +20,15 @@ def load(
     data: str | Path | None = None,
     seed: int | None = None,
 ) -> Scenario:
-    """Reads a TOML file, or a built-in scenario by name.
+    """Reads a TOML file, a built-in scenario by name, or logs, for which a scenario is assumed.
 
     Each override is "table.key=value". Files are sought beside the scenario, and then in `data`.
 
     >>> load("city", ["network.sites=20"], seed=3).world.sites
     20
     """
+    if logs := logs_named(source):
+        return assumed_scenario(logs, overrides, data, seed)
     with printable_errors():
         path = locate(source)
         built_in = source in built_in_names()

@@ -53,6 +53,8 @@ def summarise(scenario: Scenario, loop: SlotLoop, bound: bool) -> dict[str, Any]
         "settings": settings,
         "versions": versions(),
     }
+    if cache := scenario.inputs.logged_cache:
+        summary["logged_cache"] = cache._asdict()
     known = world, scenario.workload, scenario.faults, loop.plan.warmup
     if bound and world.objective.name == "traffic":
         summary["bound"] = {"bill": (least := bill.least_bill(*known)), "method": bill.METHOD}

@@ -2,9 +2,10 @@
 
 import json
 import random
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta, timezone
 from http import HTTPStatus
 
+import polars as pl
 import pytest
 import zstandard
 from hypothesis import given, settings
@@ -13,6 +14,7 @@ from hypothesis import strategies as st
 from edgeflock.scenario import build, limits
 from edgeflock.scenario.reading import text
 from edgeflock.scenario.reading.formats.log_formats import LOG_FORMATS
+from edgeflock.scenario.reading.times import _common_log_times
 from support.scenarios import made, refusal, rows, sizes
 
 SIZES = {"/index.html": 5120, "/a.js?v=1": 881, "/a.js?v=2": 20480, "/v/1.ts": 1_500_000}
@@ -378,3 +380,14 @@ def test_a_stray_time_is_left_out_with_its_user_and_item(tmp_path, stray):
 def test_what_looks_like_a_misread_is_warned_of(tmp_path, form, said):
     warnings = made(tmp_path, requests="time,user,item,status\n" + written(form)).warnings
     assert said in warnings[0] if said else not warnings
+
+
+def test_the_times_of_a_common_log_agree_with_strptime():
+    draw = random.Random(0).randrange
+    times = [
+        datetime.fromtimestamp(draw(4 * 10**9), timezone(timedelta(minutes=15 * draw(-48, 56))))
+        for _ in range(2000)
+    ]
+    written = pl.Series([f"{time:%d/%b/%Y:%H:%M:%S %z}" for time in times])
+    assert _common_log_times(written).tolist() == [time.timestamp() for time in times]
+    assert _common_log_times(pl.Series(["29/Feb/2023:00:00:00 +0000"])) is None

@@ -21,8 +21,11 @@ READ_METHODS = ("GET", "GETS", "GET_LEASE")
 """HTTP's, and those of the key-value traces."""
 
 _HIT_WORDS = "hit|stale|updating|revalidated|refresh_unmodified"
-_MISS_WORDS = "miss|expired|bypass|pass|dynamic|refresh_modified|peer"
+_MISS_WORDS = "miss|expired|bypass|pass|dynamic|refresh_modified"
 CACHE_RESULT = rf"(?i:(?:tcp_\w*|refresh)?(?:{_HIT_WORDS}|{_MISS_WORDS})(?:[ ,_;-].*)?)"
+HIT_FLAGS = dict.fromkeys(("1", "true", "yes", "local", "peer"), True)
+HIT_FLAGS |= dict.fromkeys(("0", "false", "no", "origin"), False)
+"""Values that tell a hit only under a heading for it. `edgeflock serve` writes the places."""
 _PHRASES = {status.phrase.lower().replace(" ", ""): status.value for status in HTTPStatus}
 
 
@@ -52,9 +55,11 @@ def cache_hit(text: str) -> bool | None:
     [True, False, True, False, None]
     """
     text = text.lower().rpartition(",")[2].strip()
-    if text in ("0", "false", "no") or re.search(_MISS_WORDS, text):
+    if text in HIT_FLAGS:
+        return HIT_FLAGS[text]
+    if re.search(_MISS_WORDS, text):
         return False
-    return True if text in ("1", "true", "yes") or re.search(_HIT_WORDS, text) else None
+    return True if re.search(_HIT_WORDS, text) else None
 
 
 def client(address: pl.Series) -> pl.Series:

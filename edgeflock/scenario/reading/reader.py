@@ -243,7 +243,7 @@ class Reader:
         for role, heading in headings.items():
             key = self.options.file, role
             if role in frame.columns and not self.context.fields.get(key, ("", ""))[1]:
-                values = frame[role].drop_nulls().cast(pl.String)
+                values = frame[role].drop_nulls().head(1000).cast(pl.String)
                 value = "".join(values.filter(values != "-").head(1))
                 self.context.fields[key] = heading, value[:200]
 

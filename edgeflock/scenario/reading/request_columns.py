@@ -34,7 +34,7 @@ _HEADINGS = {
     "method": rf"{_REQUEST}(?:method|verb)|op|operation",
     "query": rf"{_REQUEST}(?:ur[il])?(?:query|querystr|querystring|args)",
     "hit": "(?:upstream|senthttp|http|sc|x|cf|cdn|edge|cache|is)*cache(?:status|result|state|hit)?"
-    "|hit|hitmiss|responsestate|x?edgeresulttype|fastlyinfostate",
+    "|hit|hitmiss|servedfrom|responsestate|x?edgeresulttype|fastlyinfostate",
 }
 # Outer objects that describe something other than the client's request and its answer.
 _ELSEWHERE = re.compile(
@@ -55,7 +55,7 @@ _FITS = {
     # Not a duration, as nginx's request_time is.
     "time": r".*[0-9][-/: ]\w.*|[0-9]{9,19}(\.[0-9]+)?",
     "method": "(?i)get|gets|get_lease|head|post|put|set|delete|options|connect",
-    "hit": rf"{http.CACHE_RESULT}|(?i:[01]|true|false|yes|no)",
+    "hit": rf"{http.CACHE_RESULT}|(?i:{'|'.join(http.HIT_FLAGS)})",
     "forwarded": http.ADDRESSES,
     "query": r"[^ ]*",
 }

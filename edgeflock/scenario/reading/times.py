@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 
-from edgeflock.model.arrays import Bools, Floats, floats
+from edgeflock.model.arrays import Bools, Floats, Ints, floats, ints
 from edgeflock.model.errors import InputError
 from edgeflock.scenario.keys.units import DATE_ORDERS, TIME_COUNTS
 from edgeflock.scenario.reading.table import Table
@@ -28,6 +28,10 @@ _PARTS = (
     r"(?:(?<sign>[+-])(?<hours>[01][0-9]):?(?<minutes>[0-5][0-9])?)?)?\]?$"
 )
 _MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
+_COMMON_LOG = (
+    rf"^(?:0[1-9]|[12][0-9]|3[01])/(?:{'|'.join(_MONTHS).title()})/[12][0-9]{{3}}:"
+    r"(?:[01][0-9]|2[0-3]):[0-5][0-9]:[0-5][0-9] [+-][01][0-9][0-5][0-9]$"
+)
 _YEAR_1000 = -30_610_224_000
 
 
@@ -95,6 +99,8 @@ class TimeParser:
 
     def _spelled(self, table: Table) -> dict[str, Floats]:
         text = table.text("time")
+        if self.format is None and (logged := _common_log_times(text)) is not None:
+            return dict.fromkeys(self.readings, logged)
         distinct = text.unique(maintain_order=True)
         row = table.find("time", distinct)
         # Go writes a time that was never set as the year 1. It is left out as those of 1970 are.
@@ -116,6 +122,32 @@ class TimeParser:
             seconds[rest] = _assembled(parts, order, told=self.format in DATE_ORDERS)
             readings[order] = seconds[row]
         return readings
+
+
+def _common_log_times(text: pl.Series) -> Floats | None:
+    """Reads "05/Mar/2024:09:15:00 +0100" by each digit's place, which is quicker than strptime.
+
+    None unless every time is a real one in just that form.
+    """
+    if not (text.head(1).str.contains(_COMMON_LOG).all() and text.str.contains(_COMMON_LOG).all()):
+        return None
+    rows = np.frombuffer(text.str.join("").item().encode(), np.uint8).reshape(len(text), -1)
+    characters = rows.T.astype(np.int32, order="C")
+
+    def pair_at(place: int) -> Ints:
+        return ints(10 * characters[place] + characters[place + 1] - 11 * ord("0"))
+
+    # The sum of its last two letters tells each month from the others.
+    month_of = np.zeros(256, np.int64)
+    month_of[[ord(name[1]) + ord(name[2]) for name in _MONTHS]] = range(12)
+    month = (100 * pair_at(7) + pair_at(9) - 1970) * 12 + month_of[characters[4] + characters[5]]
+    first_days = np.arange(month.min(), month.max() + 2).astype("M8[M]").astype("M8[D]").astype(int)
+    month -= month.min()
+    day = first_days[month] + pair_at(0) - 1
+    if (day >= first_days[month + 1]).any():
+        return None
+    offset = np.where(characters[21] == ord("-"), -1, 1) * (pair_at(22) * 60 + pair_at(24))
+    return floats(((day * 24 + pair_at(12)) * 60 + pair_at(15) - offset) * 60 + pair_at(18))
 
 
 def _in_one_column(table: Table, time_format: str | None) -> Table:

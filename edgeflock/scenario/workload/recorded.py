@@ -169,5 +169,5 @@ def _whereabouts(
 
 def _hashes(names: pl.Series) -> Ints:
     """The same number for the same name, on any machine and under any seed."""
-    digests = b"".join(blake2b(name.encode(), digest_size=4).digest() for name in names)
+    digests = b"".join(blake2b(name.encode(), digest_size=4).digest() for name in names.to_list())
     return ints(np.frombuffer(digests, "<u4"))
