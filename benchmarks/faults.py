@@ -12,7 +12,6 @@ from edgeflock.study.run import run
 
 FAULTS = [
     ("10% of messages lost", 'kind = "message-loss", rate = 0.1', 0.95),
-    ("coordinator down", 'kind = "coordinator-down"', 0.99),
     ("30% of messages 3 rounds late", 'kind = "message-delay", rate = 0.3, rounds = 3', None),
     ("every message lost", 'kind = "message-loss"', None),
 ]
@@ -21,7 +20,12 @@ FAULTS = [
 def revenues(*settings):
     earned = []
     for seed in range(1 if QUICK else 20):
-        given = ["run.authenticate=false", *settings, *["workload.slots=5"] * QUICK]
+        given = [
+            "run.authenticate=false",
+            "run.fault_cost=false",
+            *settings,
+            *["workload.slots=5"] * QUICK,
+        ]
         result = run(load("city", given, seed=seed), ["flock"], engine="inline")
         earned.append(result.summary["policies"]["flock"]["revenue"])
     return np.array(earned)

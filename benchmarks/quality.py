@@ -7,7 +7,6 @@ the totals over all seeds follows it. `--quick` takes one seed and a few slots, 
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from multiprocessing import get_context
-from pathlib import Path
 
 import numpy as np
 from harness import QUICK, data, figure
@@ -20,8 +19,6 @@ from edgeflock.scenario import load
 from edgeflock.study.run import run
 
 SEEDS = range(1 if QUICK else 20)
-DRIFT = Path(__file__).parents[1] / "examples" / "drift.toml"
-EVERY_K = [f"ol-medc:k={k}" for k in (1, 4, 16, 64)]
 
 
 def one_seed(source, folder, policies, with_bound, seed):
@@ -59,19 +56,6 @@ def compare(earned, policy, other, at_least=None):
     )
 
 
-def drifting_demand():
-    print("examples/drift.toml, forecast demand")
-    earned = revenues(DRIFT, None, ["flock", "planner", *EVERY_K])
-    best = max(EVERY_K, key=lambda policy: earned[policy].mean())
-    for policy in EVERY_K:
-        if policy != best:
-            compare(earned, policy, best)
-    compare(earned, "flock", best, 1.06)
-    compare(earned, "planner", best, 1.06)
-    compare(earned, "planner", "flock", 1)
-    figure("  what decentralizing costs, % of planner's revenue", cost_of_decentralizing(earned))
-
-
 def the_papers_setting():
     print("paper-medc, observed demand")
     policies = ["flock", "planner", "ip-medc", "ol-medc"]
@@ -83,13 +67,7 @@ def the_papers_setting():
     compare(earned, "flock", "ip-medc", 1)
     compare(earned, "planner", "ip-medc", 1)
     compare(earned, "ol-medc", "ip-medc")
-    figure("  what decentralizing costs, % of planner's revenue", cost_of_decentralizing(earned))
-
-
-def cost_of_decentralizing(earned):
-    return 100 * (1 - earned["flock"] / earned["planner"]).mean()
 
 
 if __name__ == "__main__":
-    drifting_demand()
     the_papers_setting()

@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Iterable, Sequence
 from math import floor, isfinite, log10
+from textwrap import fill
 from typing import TYPE_CHECKING
 
 from rich.cells import cell_len
@@ -10,6 +11,7 @@ from rich.cells import cell_len
 from edgeflock.model.printable import printable
 
 if TYPE_CHECKING:
+    from edgeflock.report.table import Table
     from edgeflock.scenario import Scenario
 
 
@@ -35,6 +37,16 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[str]], left: int)
         gaps = [" " * (width - cell_len(text)) for text, width in zip(row, widths, strict=True)]
         cells = [text + gaps[i] if i < left else gaps[i] + text for i, text in enumerate(row)]
         say("  ".join(cells).rstrip())
+
+
+def print_findings(table: "Table", answer: Iterable[str], notes: Iterable[str]) -> None:
+    """A report's table, its answer and its notes."""
+    left = next((at for at, column in enumerate(table.columns) if column.numeric), 0)
+    print_table([column.title for column in table.columns], table.rows, left)
+    for sentences in (answer, notes):
+        say("")
+        for sentence in sentences:
+            say(fill(printable(sentence), 80, break_long_words=False, break_on_hyphens=False))
 
 
 def say(text: str) -> None:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from edgeflock.emulation import referee
+from edgeflock.emulation import control, referee
 from edgeflock.emulation.arrivals import Dispatcher, one_by_one
 from edgeflock.emulation.caches import CacheRun, forward_misses
 from edgeflock.emulation.replay import ImpossibleEvent, Replay
@@ -160,7 +160,8 @@ class SlotLoop:
         world, nothing = self.plan.world, Placement.of()
         no_requests = Requests(ints(), ints(), ints(), ints())
         idle = referee.judge(active_faults(world), no_requests, nothing, nothing)
-        return [*referee.measures(world, idle.sums), *referee.COSTS_OF_DECIDING]
+        timed = control.MEASURES if self.plan.control else ()
+        return [*referee.measures(world, idle.sums), *referee.COSTS_OF_DECIDING, *timed]
 
     def _fresh(self) -> PolicyState:
         return PolicyState(np.zeros((self.plan.world.sites, len(Outcome._fields))))
@@ -192,6 +193,13 @@ class SlotLoop:
             )
         activity = caches.activity() if caches else None
         score = referee.judge(self._faults, requests, state.stored, opening, activity)
+        timed = {}
+        if times := self.plan.control:
+            logs = [log for report in reports for log in report.control]
+            timing = control.timing(times, logs, world.sites)
+            timed, share = timing.sums, timing.seconds / times.slot_seconds
+            if not caches:
+                score = control.delayed(score, self._faults, requests, state.stored, opening, share)
         if self.on_events:
             home = world.homes()[requests.zone]
             self.on_events(SlotEvents(channel, state.requests, requests, home, score.replay))
@@ -205,6 +213,7 @@ class SlotLoop:
             + max(report.slowest_agent for report in reports)
             + (max(caches.seconds.values(), default=0.0) if caches else 0.0),
         }
+        sums |= timed
         notes = {name: value for report in reports for name, value in report.notes.items()}
         if refused := sum(counted.refused for counted in traffic):
             notes["refused_messages"] = refused + state.notes.get("refused_messages", 0)

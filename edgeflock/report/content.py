@@ -1,36 +1,42 @@
-"""Reads the folder of a run or a sweep into what the page and the exported files show."""
+"""Reads the folder that a command wrote into what the page and the exported files show."""
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import polars as pl
 
 from edgeflock.model.errors import InputError
+from edgeflock.records import sizing
 from edgeflock.records.folder import FORMAT, NETWORK, SLOTS, SUMMARY
 from edgeflock.records.storage import read_json
 from edgeflock.records.sweep import SweepResult, is_sweep
 from edgeflock.report.charts.canvas import Chart
+from edgeflock.report.charts.capacity import capacity_charts
 from edgeflock.report.charts.curves import curves
+from edgeflock.report.charts.leads import lead_charts
 from edgeflock.report.charts.sources import SOURCES, sources_chart
 from edgeflock.report.charts.styles import PolicyStyle, styles_for
 from edgeflock.report.charts.timeline import timelines
 from edgeflock.report.charts.tradeoff import tradeoff
 from edgeflock.report.map.site_map import SiteMap
 from edgeflock.report.run import RunFindings
+from edgeflock.report.sizing import SizingFindings
 from edgeflock.report.sweep import SweepFindings
 from edgeflock.report.table import Table
+from edgeflock.report.twins import TwinFindings
 
 
 @dataclass(frozen=True)
 class ReportContent:
     """Everything that a page shows: its sentences, tables, charts and map."""
 
+    command: Literal["run", "sweep", "compare", "size"]
     about: Mapping[str, Any]
-    """summary.json or sweep.json."""
-    findings: RunFindings | SweepFindings
+    """summary.json, sweep.json or size.json."""
+    findings: RunFindings | SweepFindings | SizingFindings
     styles: Mapping[str, PolicyStyle]
     table: Table
     charts: list[Chart]
@@ -40,6 +46,9 @@ class ReportContent:
 
 
 def read_content(folder: Path) -> ReportContent:
+    if sizing.is_sizing(folder):
+        with _reading(folder):
+            return _sizing(folder)
     if not is_sweep(folder) and not (folder / SUMMARY).is_file():
         raise InputError(
             f"{folder} has no {SUMMARY} or sweep.json. Name the folder of one finished run or "
@@ -66,13 +75,29 @@ def _run(folder: Path) -> ReportContent:
     charts += [tradeoff(run, styles)] if len(run.totals) > 1 else []
     details = run.table(key for key in run.measures if key not in (*run.headline, "score"))
     site_map = SiteMap(folder, network, run) if len(slots) else None
-    return ReportContent(summary, run, styles, run.table(run.headline), charts, details, site_map)
+    return ReportContent(
+        "run", summary, run, styles, run.table(run.headline), charts, details, site_map
+    )
 
 
 def _sweep(folder: Path) -> ReportContent:
-    sweep = SweepFindings(SweepResult.read(folder))
+    result = SweepResult.read(folder)
+    if "factors" in result.about:
+        twins = TwinFindings(result)
+        styles = styles_for(twins.kinds)
+        charts = list(lead_charts(twins, styles))
+        return ReportContent("compare", twins.about, twins, styles, twins.table(), charts)
+    sweep = SweepFindings(result)
     styles = styles_for(sweep.kinds)
-    return ReportContent(sweep.about, sweep, styles, sweep.table(), list(curves(sweep, styles)))
+    charts = list(curves(sweep, styles))
+    return ReportContent("sweep", sweep.about, sweep, styles, sweep.table(), charts)
+
+
+def _sizing(folder: Path) -> ReportContent:
+    findings = SizingFindings(read_json(folder / sizing.SIZING, sizing.FORMAT))
+    styles = styles_for(findings.kinds)
+    charts = list(capacity_charts(findings, styles))
+    return ReportContent("size", findings.about, findings, styles, findings.table(), charts)
 
 
 @contextmanager

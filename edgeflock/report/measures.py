@@ -68,6 +68,24 @@ _MEASURES = (
     Measure(
         "decide_seconds", "decision time", "the coordinator's plus the slowest site's", "seconds"
     ),
+    Measure(
+        "control_seconds",
+        "control time",
+        "until a slot's last change took effect, summed",
+        "seconds",
+    ),
+    Measure(
+        "busiest_node_messages",
+        "busiest node's messages",
+        "sent and taken in, summed over slots",
+        "count",
+    ),
+    Measure(
+        "busiest_node_bytes",
+        "busiest node's bytes",
+        "of those messages, summed over slots",
+        "bytes",
+    ),
     Measure("benefit", "benefit", "by how much hits beat the latency limit, summed", "count"),
     Measure("cost", "cost", "of moving items to sites"),
     Measure("requests", "requests", "that users made", "count"),

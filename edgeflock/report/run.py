@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 from edgeflock.report.measures import Measure, headline_for, latency_is_free, measures_for, percent
 from edgeflock.report.ranking import Ranking, answer, kind_shown, listed
 from edgeflock.report.table import Column, Table
+from edgeflock.scenario.keys.units import show_size
 
 DEMAND = {
     "forecast": "Demand was forecast: policies saw only earlier slots' requests.",
@@ -35,6 +37,7 @@ class RunFindings:
             scores, self.score, summary["higher_is_better"], summary.get("twins", ())
         )
         self.headline = headline_for(summary["objective"], self.score)
+        self.without_faults: dict[str, dict[str, float]] = summary.get("without_faults") or {}
         self.warmup: int = summary.get("settings", {}).get("run", {}).get("warmup") or 0
 
     @property
@@ -55,7 +58,22 @@ class RunFindings:
     def answer(self) -> list[str]:
         failed = list(self.summary["failures"]) if self.totals else []
         left_out = f"{listed(failed)} failed, and {'are' if len(failed) > 1 else 'is'} left out."
-        return answer(self.ranking) + [left_out] * bool(failed)
+        return answer(self.ranking) + self._fault_cost() + [left_out] * bool(failed)
+
+    def _fault_cost(self) -> list[str]:
+        """What the faults did to each score, against the same run without them; the worst first."""
+        scores, sign = self.ranking.scores, 1 if self.ranking.higher_is_better else -1
+        calm = {label: its["score"] for label, its in self.without_faults.items()}
+        effects = []
+        for label in sorted(calm, key=lambda k: sign * (scores[k] - calm[k]) / (abs(calm[k]) or 1)):
+            pair = replace(self.ranking, scores={"with": scores[label], "without": calm[label]})
+            if pair.level("with", "without"):
+                effects.append(f"the same for {label}")
+            else:
+                way = "higher" if scores[label] > calm[label] else "lower"
+                effects.append(f"{pair.margin('with', 'without')} {way} for {label}")
+        start = f"Against the same run without faults, the {self.score.title} was"
+        return [f"{start} {', '.join(effects)}."] if effects else []
 
     def table(self, keys: Iterable[str]) -> Table:
         """The policies, best first, with their kinds and those of `keys` that the run has."""
@@ -88,6 +106,8 @@ class RunFindings:
                 + ("" if of_bytes is None else f", and {of_bytes:.1%} of their bytes")
                 + ". Its size and its expiry rules may differ from this scenario's."
             )
+        if self._measured("control_seconds"):
+            notes.append(self._control_note())
         if self.warmup:
             notes.append(f"The totals leave out a warm-up of {counted(self.warmup, 'slot')}.")
         if (bound := self.summary["bound"]) and "bill" in bound:
@@ -130,6 +150,19 @@ class RunFindings:
             f"{label} failed in slot {failure['slot']}: {failure['error']}"
             for label, failure in self.summary["failures"].items()
         ]
+
+    def _control_note(self) -> str:
+        slots = self.summary["slots"] - self.warmup
+        each = ", ".join(
+            f"{its['control_seconds'] / slots:.3g} s and "
+            f"{show_size(its['busiest_node_bytes'] / slots, in_bytes=True)} for {label}"
+            for label, its in self.totals.items()
+            if its["busiest_node_bytes"]
+        )
+        return (
+            "Control took time. In a mean slot, the wait for the last change and the messages of "
+            f"the busiest node came to {each or 'nothing'}."
+        )
 
     def _measured(self, key: str) -> bool:
         """False for a figure that one policy noted, even under the name of a measure."""

@@ -20,9 +20,10 @@ from edgeflock.model.placement import Placement
 from edgeflock.model.scoring.service import Outcome
 from edgeflock.protocol.envelope import COORDINATOR, FORECAST_CHANNEL
 from edgeflock.protocol.state import pack_state, unpack_state
+from edgeflock.runtime.control_log import ControlLog, LoggedAgent, LoggingRouter
 from edgeflock.runtime.plan import Plan
 from edgeflock.runtime.requests import CacheReport, Caches, RequestFeed, serve_forwarded, serve_own
-from edgeflock.runtime.rounds import Rounds
+from edgeflock.runtime.rounds import Node, Rounds
 from edgeflock.runtime.router import MessageRouter, Traffic
 from edgeflock.runtime.users import EmulatedUsers
 
@@ -62,6 +63,7 @@ class HostReport:
     notes: dict[str, float] = field(default_factory=dict)
     failures: dict[int, str] = field(default_factory=dict)
     """By address."""
+    control: list[ControlLog] = field(default_factory=list)
 
 
 class Host:
@@ -97,8 +99,7 @@ class Host:
         if self.coordinator and not self._faults.coordinator_down:
             self.coordinator.open(slot, earned)
             self._up[COORDINATOR] = self.coordinator
-        router = MessageRouter(self._owner, self._faults, slot, self._plan.seed)
-        self.rounds = Rounds(self._up, router)
+        self.rounds = self._new_rounds()
         self._receive(arrivals)
 
     def close(self, slot_end: SlotEnd) -> dict[int, HostReport]:
@@ -132,6 +133,15 @@ class Host:
         for address, state in states.items():
             self._node(address).restore(unpack_state(state))
 
+    def _new_rounds(self) -> Rounds:
+        routing = self._owner, self._faults, self._slot, self._plan.seed
+        if self._plan.control is None:
+            return Rounds(self._up, MessageRouter(*routing))
+        router, nodes = LoggingRouter(*routing, self._plan.control), dict[int, Node](self._up)
+        for site in self.agents.keys() & nodes.keys():
+            nodes[site] = LoggedAgent(site, self.agents[site], self._channels, router)
+        return Rounds(nodes, router)
+
     def _node(self, address: int) -> Agent | Coordinator:
         return self.coordinator if self.coordinator and address < 0 else self.agents[address]
 
@@ -160,6 +170,8 @@ class Host:
         stored = Placement.from_sites({site: a.held(channel) for site, a in placing.items()})
         charged = [channel, FORECAST_CHANNEL] if self._policies[channel].uses_demand else [channel]
         report = HostReport(stored, [self.rounds.router.traffic[number] for number in charged])
+        if isinstance(self.rounds.router, LoggingRouter):
+            report.control = [self.rounds.router.logs[number] for number in charged]
         for number in charged:
             report.failures |= self.rounds.failures[number]
         report.failures |= {address: its.failure for address, its in results.items() if its.failure}

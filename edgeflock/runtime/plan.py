@@ -7,6 +7,7 @@ from edgeflock.agents.forecast.base import Forecaster
 from edgeflock.agents.log import RequestLog
 from edgeflock.agents.policy import RequestPolicy, SitePolicy
 from edgeflock.coordinator.policy import CentralPolicy
+from edgeflock.model.control import ControlTime
 from edgeflock.model.faults import Fault
 from edgeflock.model.world import World
 
@@ -28,6 +29,8 @@ class Plan:
     log: RequestLog = field(default_factory=RequestLog)
     warmup: int = 0
     """The first slots, which are played but left out of the totals. No policy is shown it."""
+    control: ControlTime | None = None
+    """Without it, a placement takes effect as its slot begins."""
 
     @cached_property
     def by_request(self) -> list[bool]:

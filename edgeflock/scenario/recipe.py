@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
+from edgeflock.model.control import ControlTime
 from edgeflock.model.demand import Workload
 from edgeflock.model.errors import InputError
 from edgeflock.model.faults import Fault
@@ -63,6 +64,17 @@ class Scenario:
     def slot_seconds(self) -> float | None:
         length = self.settings.workload.slot_length
         return None if length is None else units.seconds(length)
+
+    @property
+    def control(self) -> ControlTime | None:
+        """None where deciding takes no time."""
+        given = self.settings.control
+        if given.latency_time is None or self.slot_seconds is None:
+            return None
+        times = map(units.seconds, (given.latency_time, given.message_time, given.kilobyte_time))
+        far = given.coordinator_latency
+        far = self.world.objective.cloud_latency if far is None else far
+        return ControlTime(self.slot_seconds, next(times), next(times), next(times), far)
 
     def changed(self, overrides: Iterable[str] = (), seed: int | None = None) -> "Scenario":
         """This scenario with other values. Files that were read are not read again."""
@@ -140,6 +152,13 @@ def _make(recipe: ScenarioSpec, context: Context) -> Scenario:
             f"it leaves none of the {workload.slots} slots to score. Give a smaller number.",
         )
     settings = context.resolved_settings()
+    if given.control.latency_time is None:
+        others = "message_time kilobyte_time coordinator_latency"
+        context.unused("control", others, "control.latency_time is not set")
+    elif settings.workload.slot_length is None:
+        raise context.error(
+            "control.latency_time", "slots need a length. Set workload.slot_length."
+        )
     warnings = [*context.guesses, *context.warnings, *sanity_warnings(world, workload)]
     warnings += density_warnings(world)
     return Scenario(

@@ -50,6 +50,7 @@ def plan_for(
         scenario.faults,
         log_for(scenario),
         settings.warmup,
+        scenario.control,
     )
 
 

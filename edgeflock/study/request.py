@@ -7,6 +7,9 @@ from typing import Any
 
 from edgeflock.records import folder
 
+_OPTIONS = ("vary", "policy", "factor", "capacity", "storage-price", "target")
+_OPTIONS += ("set", "repeats", "seed", "data")
+
 
 def request_of(given: Mapping[str, Any], resumed: Path | None, manifest: str) -> dict[str, Any]:
     """The arguments that were given, over those that the `resumed` folder began with."""
@@ -18,7 +21,7 @@ def request_of(given: Mapping[str, Any], resumed: Path | None, manifest: str) ->
 def command_line(request: Mapping[str, Any], verb: str = "sweep") -> str:
     """The command that repeats a sweep or a run on one machine."""
     words = ["edgeflock", verb, request["scenario"]]
-    for name in ("vary", "policy", "set", "repeats", "seed", "data"):
+    for name in _OPTIONS:
         values = request.get(name, [])
         for value in values if isinstance(values, list) else [values]:
             words += [f"--{name}", str(value)]

@@ -17,6 +17,7 @@ from edgeflock.runtime.engine import Engine
 from edgeflock.runtime.inline import InlineEngine
 from edgeflock.runtime.plan import Plan
 from edgeflock.scenario import Scenario, load
+from edgeflock.study.fault_cost import without_faults
 from edgeflock.study.planning import Policies, plan_for
 from edgeflock.study.registry import described
 from edgeflock.study.runner import ProgressListener, Runner
@@ -111,13 +112,13 @@ def run_in(path: Path, scenario: Scenario, plan: Plan, options: Options) -> Resu
 def _play(path: Path, scenario: Scenario, plan: Plan, options: Options) -> None:
     with _engine(plan, options) as engine:
         loop = SlotLoop(plan, scenario.workload, engine)
-        player = Runner(
-            loop, scenario, path, options.watcher, options.kept or engine.can_lose_hosts
-        )
+        saving = options.kept or engine.can_lose_hosts
+        player = Runner(loop, scenario, path, options.watcher, saving)
         player.play()
         how = engine.describe() | {"recoveries": player.recoveries}
+        calm = without_faults(path, scenario, loop, options.watcher, saving)
     summary = summarise(scenario, loop, options.bound) | {"engine": how, "command": options.command}
-    write_json(path / folder.SUMMARY, summary)
+    write_json(path / folder.SUMMARY, summary | {"without_faults": calm})
     player.checkpoints.clear()
 
 

@@ -55,7 +55,7 @@ def curves(sweep: SweepFindings, styles: Mapping[str, PolicyStyle]) -> Iterator[
             what.replace("_", "-") + f"-{number}" * (len(panels) > 1),
             ", ".join([title[0].upper() + title[1:], *(f"{k} = {v}" for k, v in panel.items())]),
             caption + interval + outlier_note(outliers),
-            partial(draw_curves, measure, title, key, values, lines, styles, outliers, paired),
+            partial(_draw, measure, title, key, values, lines, styles, outliers, paired),
         )
 
 
@@ -84,7 +84,7 @@ def _amounts(values: list[str]) -> list[float]:
     return []
 
 
-def draw_curves(
+def _draw(
     measure: Measure,
     title: str,
     key: str,
@@ -123,9 +123,7 @@ def draw_curves(
     if paired:
         canvas.main.axhline(0, color=MUTED, linewidth=0.8, zorder=1)
 
-    ticks = (
-        _spaced(dict(zip(places, values, strict=True)), 32 if canvas.narrow else 80) if key else {}
-    )
+    ticks = spaced_ticks(dict(zip(places, values, strict=True)), canvas) if key else {}
     canvas.main.set_xticks(list(ticks), list(ticks.values()))
     if not numbers:
         canvas.main.set_xlim(-0.5, len(values) - 0.5)
@@ -138,10 +136,14 @@ def _unevenness(numbers: list[float]) -> float:
     return max(steps) / sum(steps)
 
 
-def _spaced(ticks: Mapping[float, str], letters: int) -> dict[float, str]:
-    """As many of the values, as they were typed, as fit in an axis of so many `letters`."""
+def spaced_ticks(ticks: Mapping[float, str], canvas: Canvas) -> dict[float, str]:
+    """As many of the values, as they were typed, as fit side by side."""
     texts = {place: label_of(text) for place, text in sorted(ticks.items())}
-    room = (max(texts) - min(texts)) * (max(map(len, texts.values())) + 2) / letters
+    room = (
+        (max(texts) - min(texts))
+        * (max(map(len, texts.values())) + 2)
+        / (32 if canvas.narrow else 80)
+    )
     kept: dict[float, str] = {}
     for place, text in texts.items():
         if not kept or place - max(kept) >= room:

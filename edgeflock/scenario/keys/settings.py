@@ -258,6 +258,16 @@ class RunSettings(Section):
     authenticate: bool = True
     log_idle: Duration = "180d"
     log_keep: Duration = "365d"
+    fault_cost: bool = True
+
+
+class ControlSettings(Section):
+    """The time that deciding takes. It takes none unless `latency_time` is given."""
+
+    latency_time: Duration | None = None
+    message_time: Duration = "0.02ms"
+    kilobyte_time: Duration = "0.1ms"
+    coordinator_latency: Annotated[float, Field(ge=0, le=1e12)] | None = None
 
 
 class FaultSettings(Section):
@@ -277,6 +287,7 @@ class Settings(Section):
     workload: WorkloadSettings = Field(default_factory=WorkloadSettings)
     objective: ObjectiveSettings = Field(default_factory=ObjectiveSettings)
     run: RunSettings = Field(default_factory=RunSettings)
+    control: ControlSettings = Field(default_factory=ControlSettings)
     faults: list[FaultSettings] = []
 
 
@@ -285,4 +296,5 @@ _TABLES: dict[str, type[Section]] = {
     "network": NetworkSettings,
     "workload": WorkloadSettings,
     "run": RunSettings,
+    "control": ControlSettings,
 }

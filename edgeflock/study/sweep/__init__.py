@@ -55,7 +55,7 @@ def sweep(
 
 
 class Workers:
-    """Where cells are played. Ray starts when it is first needed, and serves later sweeps too."""
+    """Plays cells inline or as Ray tasks. Ray starts when first needed, and serves later sweeps."""
 
     def __init__(self, jobs: int | None = None) -> None:
         if jobs is not None and jobs < 1:

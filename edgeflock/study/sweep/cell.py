@@ -5,6 +5,7 @@ from functools import lru_cache
 from typing import cast
 
 import cloudpickle
+import numpy as np
 
 from edgeflock.agents.task import describe
 from edgeflock.emulation.referee import measures
@@ -27,6 +28,9 @@ def play(design: Design, cell: list[int]) -> Outcomes:
     variants = [design.run(number)[0] for number in cell]
     try:
         scenario = design.recipe.make(first.changes, seed)
+        if first.capacity is not None:
+            capacity = np.full(scenario.world.sites, first.capacity)
+            scenario = replace(scenario, world=scenario.world.with_capacity(capacity))
         # Observed demand uses no forecaster, and the scenario's may be a file on another machine.
         plan = plan_for(scenario, {v.label: v.policy for v in variants}, first.forecaster or "last")
         loop = SlotLoop(plan, scenario.workload, InlineEngine())

@@ -1,4 +1,4 @@
-"""Every run of a sweep, laid out and checked before the first one starts."""
+"""Lays out every run of a sweep, and checks them before the first one starts."""
 
 import json
 import re
@@ -34,9 +34,20 @@ class Variant(NamedTuple):
     forecaster: Forecaster | None
     point: dict[str, str]
     """The first point that has it."""
+    capacity: float | None = None
+
+
+class Case(NamedTuple):
+    """A named point that is no part of a grid: any changes to the scenario."""
+
+    changes: tuple[str, ...] = ()
+    capacity: float | None = None
+    """If given, every site has it, whatever the scenario or its files say."""
 
 
 class Point(NamedTuple):
+    """One combination of the varied keys' values."""
+
     values: dict[str, str]
     variants: list[int]
     """One for each policy."""
@@ -44,7 +55,7 @@ class Point(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """A run is a variant with a seed. Runs are numbered seed after seed."""
+    """All the runs of a sweep. A run is a variant with a seed, numbered seed after seed."""
 
     recipe: ScenarioSpec
     varied: Varied
@@ -89,7 +100,21 @@ def design(
         return _design(scenario, varied(vary), repeats, policies)
 
 
-def _design(scenario: Scenario, grid: Varied, repeats: int, policies: Policies | None) -> Design:
+def design_cases(
+    scenario: Scenario, key: str, cases: Mapping[str, Case], repeats: int, policies: Policies
+) -> Design:
+    """A sweep whose one varied `key` has the names of the `cases` for its values."""
+    with printable_errors():
+        return _design(scenario, {key: list(cases)}, repeats, policies, cases)
+
+
+def _design(
+    scenario: Scenario,
+    grid: Varied,
+    repeats: int,
+    policies: Policies | None,
+    cases: Mapping[str, Case] | None = None,
+) -> Design:
     listed = _listed(scenario.settings.run.policies if policies is None else policies)
     chosen = plan_for(scenario, listed).policies
     sources = listed.values() if isinstance(listed, Mapping) else listed
@@ -101,41 +126,47 @@ def _design(scenario: Scenario, grid: Varied, repeats: int, policies: Policies |
             f"repeats cannot be {repeats}. Give 1 or more, for at most {MOST_RUNS:,} runs in all "
             "and seeds below 2^63."
         )
-    owners = {key: _owners(key, texts) for key in grid}
+    owners = {key: [] if cases else _owners(key, texts) for key in grid}
     # Handshakes change no result, and are most of the work in a small run.
     stated = "authenticate" in scenario.settings.run.model_fields_set
     always = [] if stated else ["run.authenticate=false"]
-    made: dict[tuple[str, ...], _Made] = {}
+    checked: dict[tuple[str, ...], _Checked] = {}
     numbers: dict[tuple[object, ...], int] = {}
     variants: list[Variant] = []
     laid_out = []
     for values in points:
-        changes = (*always, *(f"{key}={values[key]}" for key in grid if not owners[key]))
-        if changes not in made:
-            made[changes] = _make(scenario, changes, chosen, values)
+        case = Case(tuple(f"{key}={values[key]}" for key in grid if not owners[key]))
+        case = cases[next(iter(values.values()))] if cases else case
+        changes = (*always, *case.changes)
+        if changes not in checked:
+            checked[changes] = _check(scenario, changes, chosen, values)
         its = []
         for label, policy in chosen.items():
             given = {key.rpartition(".")[2]: values[key] for key in grid if label in owners[key]}
-            if (key := (changes, label, *given.values())) not in numbers:
+            if (key := (case, label, *given.values())) not in numbers:
                 numbers[key] = len(variants)
                 changed = _with(texts[label], given, scenario) if given else policy
-                variants.append(Variant(changes, label, changed, made[changes].forecaster, values))
+                variants.append(
+                    Variant(
+                        changes, label, changed, checked[changes].forecaster, values, case.capacity
+                    )
+                )
             its.append(numbers[key])
         laid_out.append(Point(values, its))
-    inputs = json.dumps([grid, repeats, [each.fingerprint for each in made.values()]])
+    inputs = json.dumps([grid, repeats, [each.fingerprint for each in checked.values()]])
     return Design(
         scenario.recipe,
         grid,
         range(first, first + repeats),
         laid_out,
         variants,
-        _about(list(made.values()), chosen) | {"twins": _twins(laid_out, variants)},
+        _about(list(checked.values()), chosen) | {"twins": _twins(laid_out, variants)},
         sha256(inputs.encode()).hexdigest(),
     )
 
 
-class _Made(NamedTuple):
-    """What is kept of a point's scenario."""
+class _Checked(NamedTuple):
+    """What a design keeps of a point's scenario, once it has been checked."""
 
     settings: Settings
     fingerprint: str
@@ -143,16 +174,16 @@ class _Made(NamedTuple):
     forecaster: Forecaster | None
 
 
-def _make(
+def _check(
     base: Scenario, changes: tuple[str, ...], chosen: dict[str, Policy], point: Mapping[str, str]
-) -> _Made:
+) -> _Checked:
     try:
         scenario = base.changed(changes)
         forecaster = plan_for(scenario, chosen).forecaster
     except InputError as error:
-        place = " ".join(f"--vary {key}={value}" for key, value in point.items())
+        place = " ".join(f"{'--vary ' * ('.' in key)}{key}={value}" for key, value in point.items())
         raise InputError(f"{place}: {error}") from None
-    return _Made(scenario.settings, scenario.fingerprint, scenario.warnings, forecaster)
+    return _Checked(scenario.settings, scenario.fingerprint, scenario.warnings, forecaster)
 
 
 def _listed(policies: Policies) -> Mapping[str, str | Policy] | list[str | Policy]:
@@ -166,10 +197,10 @@ def _owners(key: str, texts: Mapping[str, str]) -> list[str]:
     if key.partition(".")[0] in Settings.model_fields:
         return []
     name, _, parameter = key.rpartition(".")
-    names = {label: _parts(text)[:2] for label, text in texts.items()}
+    names = {label: policy_parts(text)[:2] for label, text in texts.items()}
     if owners := [label for label in texts if name in (label, *names[label])]:
         for label in owners:
-            fixed = (setting.partition("=")[0].strip() for setting in _parts(texts[label])[2])
+            fixed = (setting.partition("=")[0].strip() for setting in policy_parts(texts[label])[2])
             if label == texts[label] and parameter in fixed:
                 raise InputError(f"--vary {key}: --policy {label} fixes it. Take it out there.")
         return owners
@@ -180,7 +211,7 @@ def _owners(key: str, texts: Mapping[str, str]) -> list[str]:
     )
 
 
-def _parts(text: str) -> tuple[str, str, list[str]]:
+def policy_parts(text: str) -> tuple[str, str, list[str]]:
     """Of "file.py:Class:a=1,b=2": all but the parameters, the name alone, and the parameters."""
     found = _POLICY.fullmatch(text)
     assert found
@@ -188,7 +219,7 @@ def _parts(text: str) -> tuple[str, str, list[str]]:
 
 
 def _with(text: str, given: Mapping[str, str], scenario: Scenario) -> Policy:
-    whole, _, settings = _parts(text)
+    whole, _, settings = policy_parts(text)
     kept = [setting for setting in settings if setting.partition("=")[0].strip() not in given]
     settings = [*kept, *(f"{name}={value}" for name, value in given.items())]
     return policy_from(f"{whole}:{','.join(settings)}", scenario.folder)
@@ -203,17 +234,17 @@ def _twins(points: list[Point], variants: list[Variant]) -> list[list[str]]:
     return [pair for pair in first if all(pair in twins for twins in others)]
 
 
-def _about(made: list[_Made], chosen: Mapping[str, Policy]) -> dict[str, Any]:
-    objectives = dict.fromkeys(each.settings.objective.name for each in made)
+def _about(checked: list[_Checked], chosen: Mapping[str, Policy]) -> dict[str, Any]:
+    objectives = dict.fromkeys(each.settings.objective.name for each in checked)
     directions = {SCORINGS[name].higher_is_better for name in objectives}
-    settings = made[0].settings.model_dump(mode="json")
+    settings = checked[0].settings.model_dump(mode="json")
     settings["run"]["policies"] = list(chosen)
     return {
-        "demand": ", ".join(dict.fromkeys(each.settings.run.demand for each in made)),
+        "demand": ", ".join(dict.fromkeys(each.settings.run.demand for each in checked)),
         "objective": ", ".join(objectives),
         "higher_is_better": directions.pop() if len(directions) == 1 else None,
         "policies": list(chosen),
         "kinds": {label: kind_of(type(policy)) for label, policy in chosen.items()},
-        "warnings": list(dict.fromkeys(text for each in made for text in each.warnings)),
+        "warnings": list(dict.fromkeys(text for each in checked for text in each.warnings)),
         "settings": settings,
     }

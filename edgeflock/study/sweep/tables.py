@@ -1,4 +1,4 @@
-"""A sweep's three tables: its runs, their means, and the differences between policies."""
+"""Writes a sweep's three tables: its runs, their means, and the differences between policies."""
 
 from collections.abc import Iterator, Mapping
 from itertools import permutations

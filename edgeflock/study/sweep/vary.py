@@ -1,4 +1,4 @@
-"""What a sweep varies: `key=a,b,c` as typed, or Python's values, as text for each key."""
+"""Reads what a sweep varies, from `key=a,b,c` or from Python's values, as text for each key."""
 
 import json
 import re

@@ -1,0 +1,93 @@
+"""The command `edgeflock compare`, which sets decentralized policies against their twins."""
+
+import json
+import sys
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from edgeflock.cli import options
+from edgeflock.cli.printing import print_findings, warn
+from edgeflock.cli.sweep import raise_failures
+from edgeflock.model.errors import InputError
+from edgeflock.model.printable import printable
+
+
+def command(
+    scenario: Annotated[
+        str | None, Argument(metavar="SCENARIO", help="A TOML file or a built-in name.")
+    ] = None,
+    policy: Annotated[
+        list[str] | None,
+        Option(metavar="P", help="A policy that has a twin. Repeatable.  [default: flock]"),
+    ] = None,
+    factor: Annotated[
+        list[str] | None,
+        Option(
+            metavar="NAME",
+            help="size, drift, distance, loss, partition or outage. Repeatable.  [default: all]",
+        ),
+    ] = None,
+    repeats: Annotated[
+        int | None, Option(min=2, metavar="N", help="Seeds for each case.  [default: 5]")
+    ] = None,
+    overrides: options.Overrides = None,
+    seed: options.FirstSeed = None,
+    data: options.Data = None,
+    out: options.Out = None,
+    resume: Annotated[bool, Option("--resume", help="Go on with the comparison in --out.")] = False,
+    engine: options.SweepEngine = options.Engine.ray,
+    address: options.Address = None,
+    jobs: options.Jobs = None,
+    as_json: options.Json = False,
+) -> None:
+    """Show where deciding at the sites beats a coordinator.
+
+    It runs twins, which follow one rule, over seeds and over what should separate them.
+
+    \b
+    Example:
+      edgeflock compare city --factor outage --factor loss --repeats 10
+    """
+    from edgeflock.cli.progress import watching
+    from edgeflock.records import folder
+    from edgeflock.report.twins import TwinFindings
+    from edgeflock.scenario import load
+    from edgeflock.study.compare import comparison
+    from edgeflock.study.request import command_line, request_of
+    from edgeflock.study.run import Options
+    from edgeflock.study.sweep import Workers, sweep_in
+
+    given: dict[str, Any] = {"scenario": scenario, "policy": policy, "factor": factor}
+    given |= {"set": overrides, "repeats": repeats, "seed": seed, "data": data and str(data)}
+    if resume and out is None:
+        raise InputError("--resume needs the comparison's folder. Give it as --out.")
+    request = request_of(given, out if resume else None, folder.SWEEP_MANIFEST)
+    request.setdefault("repeats", 5)
+    if "scenario" not in request:
+        raise InputError("Name a scenario, as in: edgeflock compare city")
+
+    loaded = load(
+        request["scenario"], request.get("set", ()), request.get("data"), request.get("seed")
+    )
+    planned = comparison(loaded, request.get("policy"), request.get("factor"), request["repeats"])
+    warn(*planned.about["warnings"])
+    with Workers(jobs) as workers, watching(loaded.name, planned.runs, "run") as watcher:
+        line = command_line(request, "compare")
+        how = Options(
+            engine.value, address, resume=resume, request=request, command=line, watcher=watcher
+        )
+        out = out or folder.new_folder(f"{loaded.name}-compare")
+        result = sweep_in(out, planned, workers, how)
+
+    findings = TwinFindings(result)
+    if as_json:
+        print(
+            json.dumps(
+                result.about | {"leads": [its._asdict() for its in findings.leads]}, indent=2
+            )
+        )
+    else:
+        print_findings(findings.table(), findings.answer, findings.notes)
+    print(f"Report and tables: {printable(str(out / 'report.html'))}", file=sys.stderr)
+    raise_failures(result.failures, out)

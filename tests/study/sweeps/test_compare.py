@@ -1,0 +1,97 @@
+import pytest
+from scipy import stats
+
+import edgeflock
+from edgeflock.report.twins import TwinFindings, winner_of
+from edgeflock.study.compare import comparison
+from edgeflock.study.registry import policy_from
+from edgeflock.study.run import Options
+from edgeflock.study.sweep import Workers, sweep_in
+from edgeflock.study.twins import twins_among
+from support.places import TOP
+from support.reports import Page, small_city
+
+TWINS = """
+import edgeflock
+
+class Here(edgeflock.SitePolicy):
+    twin = "There"
+
+    def decide(self, site):
+        site.hold(range(3))
+
+class There(edgeflock.CentralPolicy):
+    def place(self, view):
+        return {site: range(3) for site in range(view.world.sites)}
+"""
+
+
+@pytest.mark.parametrize(
+    ("names", "expected"),
+    [
+        (["central-flock", "planner", "flock"], [["flock", "central-flock"]]),
+        (["flock:horizon=2", "central-flock"], []),
+        (["flock:horizon=8", "central-flock"], [["flock:horizon=8", "central-flock"]]),
+        (["flock", "flock:rounds=64", "ol-medc"], []),
+    ],
+)
+def test_twins_need_the_same_rule_and_parameters(names, expected):
+    assert twins_among({name: policy_from(name) for name in names}) == expected
+
+
+def test_a_subclass_is_no_twin():
+    class Mine(type(policy_from("flock"))):
+        pass
+
+    assert twins_among({"a": Mine(), "b": policy_from("central-flock")}) == []
+
+
+def test_a_twin_is_added_with_the_same_parameters_and_every_factor_is_varied():
+    planned = comparison(small_city(), ["flock:horizon=2"], repeats=2)
+    assert planned.about["twins"] == [["flock:horizon=2", "central-flock:horizon=2"]]
+    assert " ".join(planned.about["factors"]) == "size drift distance loss partition outage"
+
+
+def test_a_policy_without_a_twin_is_refused():
+    with pytest.raises(edgeflock.InputError, match="'ol-medc' has no twin"):
+        comparison(small_city(), ["ol-medc"])
+
+
+def test_what_a_file_fixes_is_left_out_and_said():
+    planned = comparison(edgeflock.load(TOP / "examples" / "four-sites"), repeats=2)
+    assert {"size", "drift"} <= set(planned.about["skipped"])
+
+
+@pytest.mark.parametrize(
+    ("low", "high", "expected"),
+    [
+        (0.001, 0.004, "tie"),
+        (0.001, 0.02, "decentralized"),
+        (-0.02, -0.001, "centralized"),
+        (-0.02, 0.001, "unclear"),
+        (None, None, "unclear"),
+    ],
+)
+def test_who_wins(low, high, expected):
+    assert winner_of(low, high) == expected
+
+
+@pytest.mark.parametrize(("objective", "sign"), [("revenue", 1), ("traffic", -1)])
+def test_the_sentences_follow_the_runs(tmp_path, objective, sign):
+    (file := tmp_path / "twins.py").write_text(TWINS)
+    changes = [f"objective.name={objective}", "workload.size=1", "workload.drift=0"]
+    scenario = small_city(*changes, "workload.slots=1", "workload.items=4", "run.demand=observed")
+    planned = comparison(scenario, [f"{file}:Here"], ["outage"], repeats=3)
+    result = sweep_in(tmp_path / "out", planned, Workers(), Options("inline"))
+    here, there = (
+        result.runs.filter(case="no coordinator for 1 slot", policy=f"{file}:{name}")["score"]
+        for name in ("Here", "There")
+    )
+    scale = abs(there.mean()) or here.mean()
+    low, high = stats.ttest_rel(here, there).confidence_interval()
+    lead, half = sign * (low + high) / 2 / scale, (high - low) / 2 / scale
+    first, local, central = TwinFindings(result).answer
+    assert first.endswith("tie (+0.0% ± 0.0%).")
+    assert local.endswith(f"wins with no coordinator for 1 slot, by {lead:.1%} ± {half:.1%}.")
+    assert central.endswith("wins in no changed case.")
+    assert local in Page(tmp_path / "out").text
