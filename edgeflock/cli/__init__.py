@@ -11,7 +11,7 @@ from edgeflock.model.errors import InputError, RunError
 # Each is a module that defines `command`, and imports its heavy libraries only when called.
 _STUDY = ("run", "check", "init", "policies", "sweep", "reproduce", "forecast", "rent", "report")
 _STUDY += ("compare", "size")
-_LIVE = ("keys", "serve", "get", "login", "purge", "export")
+_LIVE = ("keys", "serve", "sites", "get", "login", "purge", "export")
 COMMANDS = {name: name for name in _STUDY} | {name: f"live.{name}" for name in _LIVE}
 
 

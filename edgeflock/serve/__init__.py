@@ -1,4 +1,8 @@
-"""Real content through the same agents: the service, and its client."""
+"""The live service and its client.
+
+`service.py` starts and supervises the actors, `site.py` is one site's actor, and `proxy/` is its
+HTTP cache, where `fetch.py` fetches a miss.
+"""
 
 from edgeflock.serve.client import Client
 

@@ -1,4 +1,4 @@
-"""A user's side of a service: shakes hands, fetches, and checks what comes."""
+"""The Python client of a service: it signs in, fetches, and checks what comes."""
 
 import asyncio
 import hashlib
@@ -12,6 +12,7 @@ from contextlib import asynccontextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any, Self, TypeVar
+from urllib.parse import urljoin, urlsplit
 
 import aiohttp
 from yarl import URL
@@ -19,7 +20,9 @@ from yarl import URL
 from edgeflock.crypto.handshake import Rejected
 from edgeflock.crypto.wallets import enrolment_in, keep_contract, open_wallet
 from edgeflock.model.errors import InputError, RunError
-from edgeflock.serve.proxy.http.metadata import Metadata
+from edgeflock.serve.decoding import Decoder
+from edgeflock.serve.proxy.http.cache_key import percent_encoded
+from edgeflock.serve.proxy.http.metadata import stated_digest
 from edgeflock.serve.proxy.http.site_client import SiteClient, http_session, read_short
 
 Result = TypeVar("Result")
@@ -53,7 +56,7 @@ class Client:
         self._loop = asyncio.new_event_loop()
         self._thread = threading.Thread(target=self._loop.run_forever, daemon=True)
         self._thread.start()
-        self._meeting = asyncio.Lock()
+        self._connecting = asyncio.Lock()
 
     def get(self, url: str, file: PathLike) -> str:
         """Writes `file` once the whole item has come. Gives the Cache-Status header."""
@@ -125,30 +128,38 @@ class Client:
 
     async def _fetch(self, url: str, write: Callable[[bytes], object]) -> str:
         async with self._answer("GET", url) as response:
-            seen = hashlib.sha256()
+            seen, decoder = hashlib.sha256(), Decoder(url, response.headers, write)
             async for chunk in response.content.iter_any():
                 seen.update(chunk)
-                write(chunk)
-            if Metadata.of(response.headers, 0, 0).digest not in (None, seen.digest()):
+                decoder.write(chunk)
+            decoder.finish()
+            if stated_digest(response.headers) not in (None, seen.digest()):
                 raise RunError(f"{url}: the body does not match its digest. Try again.")
             return response.headers.get("Cache-Status", "")
 
     @asynccontextmanager
     async def _answer(self, method: str, url: str) -> AsyncIterator[aiohttp.ClientResponse]:
-        async with self._site(url) as (client, path), await client.request(method, path) as answer:
-            if answer.status != 200:
-                said = await read_short(answer.content)
-                ours = "fwd-status" not in answer.headers.get("Cache-Status", "")
-                why = said.decode(errors="replace").strip() if ours else "from the origin"
-                raise RunError(f"{url}: status {answer.status}: {why!r}")
-            yield answer
+        async with self._site(url) as (client, path):
+            answer = await client.request(method, path)
+            # A site passes on only the redirect from a folder's name to the name with a slash.
+            if 300 < answer.status < 400 and "Location" in answer.headers:
+                answer.release()
+                path = _split(urljoin(url, answer.headers["Location"]))[1]
+                answer = await client.request(method, path)
+            async with answer:
+                if answer.status != 200:
+                    said = await read_short(answer.content)
+                    ours = "Via" not in answer.headers
+                    why = said.decode(errors="replace").strip() if ours else "from the origin"
+                    raise RunError(f"{url}: status {answer.status}: {why!r}")
+                yield answer
 
     @asynccontextmanager
     async def _site(self, url: str) -> AsyncIterator[tuple[SiteClient, str]]:
         """The client for a URL's site, and its path. What goes wrong becomes one message."""
         site, path = _split(url)
         try:
-            async with self._meeting:
+            async with self._connecting:
                 if site not in self._clients:
                     keep = partial(keep_contract, self._contracts)
                     self._clients[site] = SiteClient(
@@ -189,7 +200,9 @@ def _split(text: str) -> tuple[str, str]:
     try:
         url = URL(text)
         if url.scheme == "https" and url.host:
-            return str(url.origin()), url.raw_path_qs
+            parts = urlsplit(text)
+            target = f"{parts.path or '/'}?{parts.query}" if parts.query else parts.path or "/"
+            return str(url.origin()), percent_encoded(target)
     except ValueError:
         pass
     raise InputError(f"{text!r} cannot be used. Write it as https://HOST:PORT/content/PATH.")

@@ -1,19 +1,19 @@
 """The coordinator's actor. Only a centralized policy needs one."""
 
-from typing import Any
-
 from edgeflock.coordinator.coordinator import Coordinator
 from edgeflock.coordinator.policy import CentralPolicy
+from edgeflock.serve.control import Assignment, Status, Update
 from edgeflock.serve.item_index import ItemIndex
-from edgeflock.serve.node import NodeActor, SlotClock, Status, Update
+from edgeflock.serve.node import NodeActor
 
 
 class CoordinatorActor(NodeActor):
-    async def open(self, plan: bytes, clock: SlotClock, number: int, nodes: list[Any]) -> Status:
-        if not self._opened:
-            self._join(plan, clock, number, nodes)
-            self._coordinator: tuple[int, Coordinator] | None = None
-            self._opened = True
+    """Runs the coordinator in each slot's rounds. It serves no requests and stores nothing."""
+
+    async def open(self, assignment: Assignment) -> Status:
+        await self._assign(assignment)
+        self._coordinator: tuple[int, Coordinator] | None = None
+        self._opened = True
         return Status()
 
     async def sync(self, update: Update) -> Status | None:
@@ -24,10 +24,9 @@ class CoordinatorActor(NodeActor):
         return self._status()
 
     async def close(self) -> None:
-        if self._slots:
-            self._slots.cancel()
+        await self._stop_planning()
 
-    async def _play(self, slot: int, index: ItemIndex) -> None:
+    async def _run_slot(self, slot: int, index: ItemIndex) -> None:
         plan = self._plan
         if self._coordinator is None or self._coordinator[0] != index.generation:
             central = [p for p in plan.policies.values() if isinstance(p, CentralPolicy)]
@@ -35,6 +34,6 @@ class CoordinatorActor(NodeActor):
             self._coordinator = index.generation, fresh
         coordinator = self._coordinator[1]
         coordinator.open(slot, [0])
-        await self._exchange(coordinator, slot, index)
+        await self._run_rounds(coordinator, slot, index)
         if failure := coordinator.close()[0].failure:
             self._failed(failure)

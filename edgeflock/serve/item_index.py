@@ -1,4 +1,4 @@
-"""Gives live items the numbers and fixed sizes that policies work with."""
+"""Gives live items the numbers and fixed sizes that slot policies work with."""
 
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -8,15 +8,17 @@ SizedItem = tuple[str, int]
 
 
 class Additions(NamedTuple):
+    """The items that a copy of the index lacks, from the number `first` on."""
+
     generation: int
     first: int
     items: list[SizedItem]
 
 
 class ItemIndex:
-    """The service's own process keeps the original, and each actor a copy.
+    """Numbers items for slot policies. The `serve` process has the original, each actor a copy.
 
-    A number never changes within an generation. When numbers run out, a new generation starts from
+    A number never changes within a generation. When numbers run out, a new generation starts from
     nothing, and each site begins again from its log.
     """
 

@@ -1,4 +1,4 @@
-"""What the sites' actors and the coordinator's share: slots by the clock, and rounds together."""
+"""The base of the sites' actors and the coordinator's: it runs slots by the wall clock."""
 
 import asyncio
 import gc
@@ -9,8 +9,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import cloudpickle
 import numpy as np
@@ -25,13 +24,13 @@ from edgeflock.model.kernel import take_turns_compiling
 from edgeflock.protocol.envelope import COORDINATOR
 from edgeflock.runtime.build import build_id
 from edgeflock.runtime.plan import Plan
-from edgeflock.runtime.rounds import MAX_ROUNDS
+from edgeflock.runtime.rounds import MAX_ROUNDS, Rounds
 from edgeflock.runtime.router import MessageRouter
-from edgeflock.serve.item_index import Additions, ItemIndex, SizedItem
+from edgeflock.serve.control import Assignment, Status
+from edgeflock.serve.item_index import ItemIndex, SizedItem
 
 UNKNOWN_SIZE = float(1 << 50)
-"""The size of a number that this actor has yet to hear of. It fits nowhere."""
-REMEMBERED_SLOTS = 64
+"""The size of an item whose number this actor does not know yet. It fits nowhere."""
 SILENCE_SECONDS = 4.0
 """A node that does not answer for this long is left out of the slot."""
 WORK_SECONDS = 120.0
@@ -41,18 +40,6 @@ Result = TypeVar("Result")
 _log = logging.getLogger(__name__)
 
 
-class SlotClock(NamedTuple):
-    began: float
-    slot_seconds: float
-
-    def slot(self, now: float) -> int:
-        """Numbers begin high enough for a log from before to precede them."""
-        return REMEMBERED_SLOTS + int((now - self.began) // self.slot_seconds)
-
-    def start(self, slot: int) -> float:
-        return self.began + (slot - REMEMBERED_SLOTS) * self.slot_seconds
-
-
 class RoundOutput(NamedTuple):
     """What one node sent in one round."""
 
@@ -60,26 +47,6 @@ class RoundOutput(NamedTuple):
     busy: bool
     items: Sequence[SizedItem] = ()
     """What its index has beyond the asker's, since the envelopes may name those by number."""
-
-
-@dataclass
-class Update:
-    """From the service's process to an actor. Hearing it twice does no harm."""
-
-    additions: Additions
-    revoked: frozenset[bytes]
-    purges: dict[str, float]
-    urls: dict[int, str]
-
-
-@dataclass
-class Status:
-    """From an actor to the service's process. It holds no counts and no users."""
-
-    generation: int = 0
-    unnumbered: list[SizedItem] = field(default_factory=list)
-    purges: dict[str, float] = field(default_factory=dict)
-    problems: list[str] = field(default_factory=list)
 
 
 class _WarningBuffer(logging.Handler):
@@ -114,7 +81,8 @@ class NodeActor:
         self._at = 0, -1
         self._sent: list[RoundOutput] = []
         self._planning = False
-        self._moved = asyncio.Event()
+        self._progress = asyncio.Event()
+        self._policy_lock = asyncio.Lock()
         take_turns_compiling()
         logging.getLogger("edgeflock").addHandler(self._problems)
         # A request needs the interpreter a few times, and would wait 5 ms for the planner at each.
@@ -139,46 +107,59 @@ class NodeActor:
                         return RoundOutput(theirs, busy, self._index.items[known:])
                     if self._at[1] > at[1] or (self._at[1] == at[1] and not self._planning):
                         break
-                    await self._moved.wait()
+                    await self._progress.wait()
         except TimeoutError:
             return True
         return False
 
-    def _join(self, plan: bytes, clock: SlotClock, number: int, nodes: list[Any]) -> None:
+    async def _assign(self, assignment: Assignment) -> None:
+        """Stops planning under any earlier assignment. The next update starts it again."""
+        await self._stop_planning()
         # The plan comes from the driver, which holds the cluster's token and so can run anything.
-        self._plan: Plan = cloudpickle.loads(plan)
-        self._clock, self._number, self._nodes = clock, number, nodes
-        self._address = number if number < self._plan.world.sites else COORDINATOR
+        self._plan: Plan = cloudpickle.loads(assignment.plan)
+        _, self._clock, self._number, self._nodes = assignment
+        self._address = self._number if self._number < self._plan.world.sites else COORDINATOR
         self._faults = active_faults(self._plan.world)
+        self._index, self._sized = ItemIndex(-1), (-1, 0)
         # A full collection would otherwise walk all that has been imported, while requests wait.
         gc.freeze()
 
+    async def _stop_planning(self) -> None:
+        slots, self._slots, self._planning = self._slots, None, False
+        if slots:
+            slots.cancel()
+            await asyncio.wait([slots])
+
     def _status(self) -> Status:
-        """Starts planning, if it has not begun."""
-        self._slots = self._slots or asyncio.create_task(self._keep_time())
+        """Also starts planning, unless it has begun or the site is draining."""
+        if not self._slots and self._nodes[self._number]:
+            self._slots = asyncio.create_task(self._run_slots())
         return Status(self._index.generation, problems=self._problems.take())
 
-    async def _keep_time(self) -> None:
+    async def _run_slots(self) -> None:
         while True:
             # Slots that pass during planning are skipped.
             slot = max(self._clock.slot(time.time()), self._at[1]) + 1
             await asyncio.sleep(self._clock.start(slot) - time.time())
             self._at, self._sent, self._planning = (self._index.generation, slot), [], True
             try:
-                await self._play(slot, self._index)
+                await self._run_slot(slot, self._index)
             except Exception as error:
                 self._failed(describe(error))
             self._planning = False
             self._wake()
 
-    async def _play(self, slot: int, index: ItemIndex) -> None:
+    async def _run_slot(self, slot: int, index: ItemIndex) -> None:
         raise NotImplementedError
 
     def _failed(self, why: str) -> None:
         _log.warning("policy %r failed: %s", next(iter(self._plan.policies)), why)
 
     def _learn_sizes(self, index: ItemIndex) -> None:
-        """On the planner's thread. Within an generation, a size that is known never changes."""
+        """Copies new sizes into the plan, on the planner's thread.
+
+        Within a generation, a size that is known never changes.
+        """
         size = self._plan.world.items.size
         generation, known = self._sized
         if generation != index.generation:
@@ -187,38 +168,40 @@ class NodeActor:
         size[known : known + len(new)] = [max(length, 1) for _, length in new]
         self._sized = index.generation, known + len(new)
 
-    async def _exchange(self, node: Agent | Coordinator, slot: int, index: ItemIndex) -> int:
+    async def _run_rounds(self, node: Agent | Coordinator, slot: int, index: ItemIndex) -> int:
         """Runs the slot's rounds. Gives the bytes of the messages that it sent."""
         router = MessageRouter(
             np.arange(self._plan.world.sites + 1), self._faults, slot, self._plan.seed
         )
 
+        rounds = Rounds({self._address: node}, router)
+
         def step(round: int, arrived: list[bytes]) -> RoundOutput:
             self._learn_sizes(index)
-            for batch in arrived:
-                router.deliver(batch)
-            inbox = router.inboxes(round).get(self._address, {})
-            for outgoing in node.tick(round, inbox) if inbox or node.awake else ():
-                router.send(self._address, outgoing, round)
-            batches = router.batches()
-            return RoundOutput(batches, node.awake or bool(batches))
+            rounds.deliver(arrived)
+            batches, next_round = rounds.step(round)
+            return RoundOutput(batches, next_round is not None or bool(batches))
 
-        others = [number for number in range(len(self._nodes)) if number != self._number]
+        others = [n for n, actor in enumerate(self._nodes) if actor and n != self._number]
         arrived: list[bytes] = []
         for round in range(MAX_ROUNDS):
             self._sent.append(await self._work(step, round, arrived))
             self._wake()
-            heard = await asyncio.gather(*(self._hear(other, round, index) for other in others))
-            others = [other for other, sent in zip(others, heard, strict=True) if sent]
-            all_sent = [self._sent[-1], *filter(None, heard)]
+            received = await asyncio.gather(
+                *(self._receive(other, round, index) for other in others)
+            )
+            others = [other for other, sent in zip(others, received, strict=True) if sent]
+            all_sent = [self._sent[-1], *filter(None, received)]
             if not any(sent.busy for sent in all_sent):
                 break
             arrived = [
                 sent.batches[self._number] for sent in all_sent if self._number in sent.batches
             ]
+        for failures in rounds.failures.values():
+            self._failed(failures[self._address])
         return sum(traffic.message_bytes for traffic in router.traffic.values())
 
-    async def _hear(self, other: int, round: int, index: ItemIndex) -> RoundOutput | None:
+    async def _receive(self, other: int, round: int, index: ItemIndex) -> RoundOutput | None:
         answer: RoundOutput | bool = True
         deadline = time.monotonic() + WORK_SECONDS
         try:
@@ -234,8 +217,15 @@ class NodeActor:
         return answer
 
     async def _work(self, work: Callable[..., Result], *arguments: object) -> Result:
-        return await asyncio.get_running_loop().run_in_executor(self._planner, work, *arguments)
+        """Runs `work` on the planner's thread, while no request is shown to the policy."""
+        async with self._policy_lock:
+            done = asyncio.get_running_loop().run_in_executor(self._planner, work, *arguments)
+            try:
+                return await asyncio.shield(done)
+            except asyncio.CancelledError:
+                await asyncio.wait([done])  # A thread cannot be stopped.
+                raise
 
     def _wake(self) -> None:
-        self._moved.set()
-        self._moved.clear()
+        self._progress.set()
+        self._progress.clear()

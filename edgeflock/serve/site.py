@@ -1,219 +1,150 @@
-"""A site's actor: its HTTPS proxy, and the agent that decides what the proxy holds."""
+"""A site's actor: its HTTP proxy, and the policy that decides what the proxy stores."""
 
-import math
 import resource
-from collections import Counter, defaultdict
-from collections.abc import Mapping
-from contextlib import suppress
-from dataclasses import dataclass
-from itertools import islice
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
 
-import numpy as np
 from filelock import FileLock, Timeout
 
-from edgeflock.agents.agent import Agent, TaskResult
-from edgeflock.agents.coordinator_client import CoordinatorClient
-from edgeflock.agents.neighbourhood import Neighbourhood
-from edgeflock.agents.policy import SitePolicy
-from edgeflock.crypto.credentials import Wallet
-from edgeflock.model.arrays import ints
-from edgeflock.model.demand import Requests
+from edgeflock.agents.agent import TaskResult
+from edgeflock.crypto.tls import server_context
 from edgeflock.model.errors import InputError
-from edgeflock.model.scoring.service import Outcome
+from edgeflock.serve.config import SiteConfig
+from edgeflock.serve.control import Assignment, Status, Update
 from edgeflock.serve.item_index import ItemIndex, SizedItem
-from edgeflock.serve.node import REMEMBERED_SLOTS, NodeActor, SlotClock, Status, Update
-from edgeflock.serve.proxy.disk.request_log import LoggedRequest
-from edgeflock.serve.proxy.server import ProxyServer, ProxySettings
+from edgeflock.serve.node import NodeActor
+from edgeflock.serve.proxy.cache import SiteCache
+from edgeflock.serve.proxy.server import ProxyServer
 from edgeflock.serve.proxy.sources.peers import PeerAddress
+from edgeflock.serve.slot_policy import SlotPolicyRunner
 
-_RECALLED_ROWS = 100_000
+WARMING_SECONDS = 600
+"""For this long after the sites change, a miss is looked up at the peers under any policy."""
 _LOCK_SECONDS = 8
 
 
-@dataclass(frozen=True)
-class SiteConfig:
-    """What is particular to one site."""
-
-    wallet: Wallet
-    authority: str
-    identity: bytes
-    folder: Path
-    host: str
-    port: int
-    distances: list[float]
-    """To each site; infinite where the origin is no further."""
-    settings: ProxySettings
-
-
 class SiteActor(NodeActor):
-    _lock: FileLock | None = None
+    """One site. The service calls `open`, then `sync` a few times a second, and at last `close`."""
 
-    async def open(
-        self, plan: bytes, clock: SlotClock, number: int, nodes: list[Any], post: SiteConfig
-    ) -> Status:
-        """Loads the site's state. It listens only once it has heard of purges and revocations."""
+    _lock: FileLock | None = None
+    _by_slot: SlotPolicyRunner
+
+    async def open(self, assignment: Assignment, config: SiteConfig, sites_changed: bool) -> Status:
+        """Loads the site's state. It listens only once it knows of purges and revocations."""
+        await self._assign(assignment)
+        self._config = config
         if not self._opened:
-            self._join(plan, clock, number, nodes)
-            self._post = post
-            self._lock = self._lock or _lock(post.folder)
+            self._lock = self._lock or _lock(config.folder)
             _allow_many_files()
             _keep_buffers()
-            capacity = float(self._plan.world.network.capacity[number])
-            self._proxy = ProxyServer(
-                post.wallet, post.authority, post.folder, capacity, post.settings
-            )
-            await self._proxy.load()
-            self._urls: dict[int, str] = {}
-            self._asked: Counter[LoggedRequest] = Counter()
-            self._distances: Counter[float] = Counter()
-            self._unnumbered: Counter[LoggedRequest] = Counter()
-            self._agent: Agent | None = None
+            await self._load(config)
+            self._port: int | None = None
+            self._public = False
             self._opened = True
-        return Status(purges=dict(self._proxy.store.purges))
+        self._urls: dict[int, str] = {}
+        self._proxy.draining = not self._nodes[self._number]
+        if sites_changed:
+            self._cache.fetcher.warming_until = time.monotonic() + WARMING_SECONDS
+        return Status(purges=dict(self._cache.store.purges))
 
     async def sync(self, update: Update) -> Status | None:
         """None from an actor that has restarted."""
         if not self._opened:
             return None
-        proxy, post = self._proxy, self._post
-        proxy.handshakes.revoke(update.revoked)
+        store = self._cache.store
+        self._proxy.handshakes.revoke(update.revoked)
         if update.purges:
-            await proxy.store.purge(update.purges)
+            await store.purge(update.purges)
         if update.urls != self._urls:
             self._urls, names = update.urls, self._plan.world.network.names
-            proxy.peers.set_addresses(
-                PeerAddress(names[site], url, post.distances[site])
+            self._cache.peers.set_addresses(
+                PeerAddress(names[site], url, self._config.distances[site], not self._nodes[site])
                 for site, url in update.urls.items()
-                if site != self._number
+                if site != self._number and site < len(names)
             )
-        if not self._slots:
-            try:
-                proxy.listen(post.host, post.port, post.identity)
-            except OSError as error:
-                raise InputError(
-                    f"cannot listen on {post.host}, port {post.port}: {error.strerror}. "
-                    "Choose another --port or --bind."
-                ) from None
-        index = self._index.updated(update.additions)
-        # An agent starts once the items that its site recalled have been numbered.
-        self._ready = index is self._index
-        self._index = index
-        wanted = self._collect() if self._ready else await self._recall()
-        reply = self._status()
-        reply.unnumbered = list(islice(wanted, self._share()))
-        reply.purges, proxy.store.new_purges = proxy.store.new_purges, {}
-        return reply
+        self._listen()
+        wanted = await self._unnumbered(self._index.updated(update.additions))
+        status, world = self._status(), self._plan.world
+        # What all sites ask for at once fits in half the index.
+        status.unnumbered = wanted[: max(len(world.items) // (2 * world.sites), 1)]
+        status.purges, store.new_purges, status.port = store.new_purges, {}, self._port
+        return status
 
     async def close(self) -> None:
-        if self._slots:
-            self._slots.cancel()
         if self._opened:
             self._opened = False
-            await self._proxy.close()
+            await self._proxy.stop_listening()
+            await self._stop_planning()
+            await self._cache.close()
 
-    def _share(self) -> int:
-        """How many items a site may put forward at once, so that all fit in half a index."""
-        world = self._plan.world
-        return max(len(world.items) // (2 * world.sites), 1)
+    async def _load(self, config: SiteConfig) -> None:
+        capacity = float(self._plan.world.network.capacity[self._number])
+        wallet = config.wallet
+        self._cache = SiteCache(wallet, config.authority, config.folder, capacity, config.settings)
+        self._proxy = ProxyServer(wallet, self._cache)
+        await self._cache.load()
 
-    def _collect(self) -> dict[SizedItem, None]:
-        """Takes the proxy's latest requests. Gives their items that have no number."""
-        asked, distances = self._proxy.log.take()
-        self._asked.update(asked)
-        self._distances.update(distances)
-        known = self._index.numbers
-        return {request[1:]: None for request in asked if request[1:] not in known}
+    def _listen(self) -> None:
+        """The public port opens one update after the other, when the peers' ports are known."""
+        config, where = self._config, self._config.deployment
+        if self._port is None:
+            first = where.admin_port if config.settings.public else where.port
+            with _port_errors(where.bind, port := first + self._number if first else 0):
+                self._port = self._proxy.listen(where.bind, port, config.identity)
+        elif config.settings.public and not self._public:
+            tls = (where.certificate or server_context(config.identity)) if where.tls else None
+            with _port_errors(where.bind, port := where.port + self._number):
+                self._proxy.listen_publicly(where.bind, port, tls)
+            self._public = True
 
-    async def _recall(self) -> dict[SizedItem, None]:
-        """Reads what a new agent starts from. Gives the items in it, the most needed first."""
-        store = self._proxy.store
-        self._collect()
-        self._asked, self._unnumbered = Counter(), Counter()
-        self._held = [(item, e.size) for item, e in store.entries.items() if item in store.placed]
-        self._past = await self._proxy.log.latest(_RECALLED_ROWS)
-        return dict.fromkeys([*self._held, *(asked[1:] for _, asked, _ in reversed(self._past))])
+    async def _unnumbered(self, index: ItemIndex) -> list[SizedItem]:
+        """Takes on the latest index. Gives the items that the policy needs numbers for."""
+        # An agent starts once the items that its site reloaded have been numbered.
+        self._numbered, self._index = index is self._index, index
+        if self._proxy.draining:
+            self._cache.log.take()
+            return []
+        if self._numbered:
+            return self._by_slot.collect(index)
+        self._by_slot = SlotPolicyRunner(self._cache, self._plan, self._number, self._clock)
+        return await self._by_slot.reload()
 
-    async def _play(self, slot: int, index: ItemIndex) -> None:
-        if not self._ready:
+    async def _run_slot(self, slot: int, index: ItemIndex) -> None:
+        if not self._numbered:
             return
-        asked, distances = self._asked, self._distances
-        self._asked, self._distances = Counter(), Counter()
-        agent, account = await self._work(self._turn_over, slot, index, asked, distances)
-        metrics = self._proxy.metrics
-        if account:
-            metrics.planning_seconds += account.seconds
-            if account.failure:
-                self._failed(account.failure)
+        runner = self._by_slot
+        await self._work(self._learn_sizes, index)
+        agent, result = await self._work(
+            runner.next_slot, slot, index, self._sized[1], *runner.take_slot()
+        )
+        self._count(result)
+        self._cache.metrics.message_bytes += await self._run_rounds(agent, slot, index)
+        self._cache.place(index.items[item][0] for item in agent.held(0).tolist())
+
+    def _count(self, result: TaskResult | None) -> None:
+        if result:
+            self._cache.metrics.planning_seconds += result.seconds
+            if result.failure:
+                self._failed(result.failure)
             else:
-                metrics.slots["planned"] += 1
-        metrics.message_bytes += await self._exchange(agent, slot, index)
-        self._proxy.place(index.items[item][0] for item in agent.held(0).tolist())
+                self._cache.metrics.slots["planned"] += 1
 
     def _failed(self, why: str) -> None:
-        self._proxy.metrics.slots["failed"] += 1
+        self._cache.metrics.slots["failed"] += 1
         super()._failed(why)
 
-    def _turn_over(
-        self, slot: int, index: ItemIndex, asked: Counter[LoggedRequest], distances: Counter[float]
-    ) -> tuple[Agent, TaskResult | None]:
-        """Ends the agent's last slot with its requests, and opens the next."""
-        same = self._sized[0] == index.generation
-        self._learn_sizes(index)
-        agent, account = self._agent if same else None, None
-        # Should this fail, the next slot starts a new agent.
-        self._agent = None
-        # A request whose item was not numbered in time counts in the next slot.
-        asked, late = self._unnumbered + asked, asked
-        known = index.numbers
-        if agent:
-            self._unnumbered = Counter({a: n for a, n in late.items() if a[1:] not in known})
-            agent.receive(*self._numbered(asked, index), now=0)
-            account = agent.close().get(0)
-        else:
-            self._unnumbered = asked
-            agent = self._new_agent(slot, index)
-        agent.open(slot, {0: _outcome(distances, self._plan.world.objective.latency_limit)})
-        self._agent = agent
-        return agent, account
 
-    def _new_agent(self, slot: int, index: ItemIndex) -> Agent:
-        plan = self._plan
-        policies = [
-            p if isinstance(p, SitePolicy) else CoordinatorClient() for p in plan.policies.values()
-        ]
-        neighbourhood = Neighbourhood(plan.world, self._number)
-        agent = Agent(neighbourhood, policies, plan.forecaster, plan.log, plan.seed)
-        with suppress(ValueError):  # What it held may no longer fit.
-            agent.caches[0].hold(index.numbers[i] for i in self._held if i in index.numbers)
-        slots: defaultdict[int, Counter[LoggedRequest]] = defaultdict(Counter)
-        for when, asked, count in self._past:
-            slots[self._clock.slot(when)][asked] += count
-        # The time that the site was down says nothing about demand, so the slots close up.
-        latest = sorted(slots)[-REMEMBERED_SLOTS:]
-        for number, past in enumerate(latest, slot - len(latest)):
-            agent.log.record(number, *self._numbered(slots[past], index))
-        return agent
-
-    def _numbered(
-        self, asked: Mapping[LoggedRequest, int], index: ItemIndex
-    ) -> tuple[list[bytes], Requests]:
-        users: dict[bytes, int] = {}
-        sized = self._sized[1]
-        rows = [
-            (users.setdefault(request.user, len(users)), self._number, item, count)
-            for request, count in asked.items()
-            if (item := index.numbers.get(request[1:], sized)) < sized
-        ]
-        return list(users), Requests(*map(ints, np.reshape(rows, (-1, 4)).T))
-
-
-def _outcome(distances: Mapping[float, int], limit: float) -> Outcome:
-    hits = {distance: count for distance, count in distances.items() if distance <= limit}
-    far = math.fsum(distance * count for distance, count in hits.items())
-    served = float(sum(hits.values()))
-    return Outcome(float(sum(distances.values())), served, served * limit - far, far)
+@contextmanager
+def _port_errors(host: str, port: int) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise InputError(
+            f"cannot listen on {host}, port {port}: {error.strerror}. "
+            "Choose another --port, --admin-port or --bind."
+        ) from None
 
 
 def _lock(folder: Path) -> FileLock:

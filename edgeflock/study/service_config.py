@@ -22,8 +22,9 @@ from edgeflock.scenario.network.links import make_links
 from edgeflock.scenario.network.sites import capacities, make_sites
 from edgeflock.scenario.reading.files import Files
 from edgeflock.serve.config import ServiceConfig
-from edgeflock.serve.node import REMEMBERED_SLOTS, UNKNOWN_SIZE
-from edgeflock.serve.proxy.server import ProxySettings
+from edgeflock.serve.control import REMEMBERED_SLOTS
+from edgeflock.serve.node import UNKNOWN_SIZE
+from edgeflock.serve.proxy.settings import ProxySettings
 from edgeflock.study.own_code import travel_by_value
 from edgeflock.study.registry import forecaster_from, policy_from
 
@@ -44,8 +45,12 @@ def service_config(
     max_items: int,
     proxy_settings: ProxySettings,
     slot_seconds: float,
+    added: Sequence[str] = (),
 ) -> ServiceConfig:
-    """Reads the scenario's sites, links, prices and forecaster. The rest is real."""
+    """Reads the scenario's sites, links, prices and forecaster. The rest is real.
+
+    Where it only counts its sites, those `added` to the running service raise the count.
+    """
     document, files = _DEFAULT, Files.of(Path(), data)
     if scenario is not None:
         path, built_in = locate(scenario), scenario in built_in_names()
@@ -53,6 +58,10 @@ def service_config(
         files = Files.of(Path() if built_in else path.parent, data, built_in=built_in)
     place = scenario or "serve"
     settings = validated(overridden(document, overrides), place)
+    if isinstance(count := settings.network.sites, int) and f"s{count}" in added:
+        while f"s{count}" in added:
+            count += 1
+        settings = validated(overridden(document, [*overrides, f"network.sites={count}"]), place)
     context = Context(place, settings, files)
     network = _network(context, capacity)
     prices = dict(settings.objective)

@@ -1,3 +1,5 @@
+import time
+
 import pytest
 
 from support.proxies import network
@@ -7,4 +9,19 @@ from support.proxies import network
 async def net(tmp_path, caplog):
     async with network(tmp_path) as made:
         yield made
-    assert not [r.getMessage() for r in caplog.get_records("call") if "edgeflock" in r.name]
+    unexpected = [
+        r for r in caplog.get_records("call") if r.name.startswith(("edgeflock", "asyncio"))
+    ]
+    assert not [record.getMessage() for record in unexpected]
+
+
+@pytest.fixture
+def wait(monkeypatch):
+    """Moves the wall clock on by some seconds, for the sites and the origin alike."""
+    real, ahead = time.time, [0.0]
+    monkeypatch.setattr(time, "time", lambda: real() + ahead[0])
+
+    def move(seconds):
+        ahead[0] += seconds
+
+    return move

@@ -15,7 +15,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from edgeflock.crypto.handshake import HandshakeClient, Rejected
 from edgeflock.crypto.operator import Operator
 from edgeflock.serve.proxy.http import listener
-from edgeflock.serve.proxy.http.cache_key import clean_path
+from edgeflock.serve.proxy.http.cache_key import checked_path
 from edgeflock.serve.proxy.http.site_client import SiteClient
 from support.proxies import Origin, until, wallet_of
 
@@ -45,7 +45,7 @@ async def test_without_a_good_session_there_is_no_content_and_no_log_entry(net, 
     later = time.time() + 100
     monkeypatch.setattr(time, "time", lambda: later)
     await refused(good)
-    logged = [row[1:] for row in await net.proxies[0].log.latest(9)]
+    logged = [row[1:] for row in await net.caches[0].log.latest(9)]
     assert logged == [((net.user.key.public, "/a", 6), 1)]
     assert len(net.origin.seen) == 1
 
@@ -61,7 +61,7 @@ async def test_the_handshake_refuses_strangers_and_replays(net, tmp_path):
         assert got.status == 403
 
 
-async def test_a_caller_refuses_the_wrong_site_or_authority(net, tmp_path):
+async def test_a_client_refuses_the_wrong_site_or_authority(net, tmp_path):
     await net.start(0)
     rival = Operator.create(tmp_path / "rival")
     for name, authority in [("s1", net.operator.authority), ("s0", rival.authority)]:
@@ -78,7 +78,7 @@ async def test_a_peers_request_is_not_logged_and_goes_no_further(net):
     assert (await net.get(0, "/a", wallet=site, under="/peer")).status == 404
     assert (await net.get(0, "/a", wallet=site)).status == 403
     assert not net.origin.seen
-    assert not await net.proxies[0].log.latest(9)
+    assert not await net.caches[0].log.latest(9)
 
 
 async def test_handshakes_are_limited_in_size_and_rate(net, monkeypatch):
@@ -99,8 +99,8 @@ async def test_handshakes_are_limited_in_size_and_rate(net, monkeypatch):
     assert (await net.bare(0, "/content/a", token=good)).status == 200
 
 
-async def test_idle_strangers_make_way_and_sessions_stay(net, monkeypatch):
-    monkeypatch.setattr(listener, "MAX_UNAUTHENTICATED", 4)
+async def test_idle_connections_make_way_and_sessions_stay(net, monkeypatch):
+    monkeypatch.setattr(listener, "MAX_UNPROVEN", 4)
     monkeypatch.setattr(listener, "GRACE_SECONDS", 0.2)
     await net.start(0)
     go = net.origin.put_halves("/a", bytes(200_000))
@@ -157,12 +157,12 @@ async def test_redirects_are_followed_inside_the_origin_only(net):
 
 
 @given(st.lists(st.sampled_from(["/", ".", "..", "%2e", "%2F", "%25", "2e", "a", "\\", "?", "é#"])))
-def test_a_clean_path_is_stable_and_stays_inside(pieces):
+def test_a_checked_path_is_stable_and_stays_inside(pieces):
     try:
-        path = clean_path("/" + "".join(pieces))
+        path = checked_path("/" + "".join(pieces))
     except ValueError:
         return
-    assert clean_path(path) == path
+    assert checked_path(path) == path
     assert "#" not in path
     twice = unquote(unquote(path.partition("?")[0]))
     assert (posixpath.normpath(f"/base{twice}") + "/").startswith("/base/")

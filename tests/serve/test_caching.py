@@ -7,7 +7,7 @@ from email.utils import formatdate
 import pytest
 from aiohttp import web
 
-from edgeflock.serve.proxy import fetch
+from edgeflock.serve.proxy import fill
 from support.proxies import noise, until, wallet_of
 
 SIZES = [0, 1000, 300_000, 3_000_000]
@@ -153,12 +153,12 @@ async def test_variants_are_kept_apart(net, name):
         assert source in (None, got[0].source)
     assert (await net.get(0, "/a")).body == b"plain"
 
-    net.proxies[1].place([f"/a#{name.lower()}=de"])
-    await until(lambda: not net.proxies[1].store.missing())
+    net.caches[1].place([f"/a#{name.lower()}=de"])
+    await until(lambda: not net.caches[1].store.missing())
     assert (await net.get(1, "/a", **{name: "de"}))[2:] == (b"de", "local")
 
 
-@pytest.mark.parametrize(("control", "wait"), [("no-cache", 0), ("max-age=5", 6), ("", 601)])
+@pytest.mark.parametrize(("control", "wait"), [("no-cache", 0), ("max-age=5", 6), ("", 0)])
 async def test_a_redirect_is_not_outlived_by_its_target(net, monkeypatch, control, wait):
     await net.start(0)
     real = time.time
@@ -190,14 +190,14 @@ async def test_a_redirect_that_varies_makes_variants(net, name):
 
 async def test_an_item_placed_for_a_peers_sake_is_kept_fresh(net, monkeypatch):
     await net.start(0, 1, keep_misses=False)
-    proxy, real = net.proxies[0], time.time
+    cache, real = net.caches[0], time.time
     net.origin.put("/a", b"a", Cache_Control="max-age=100", ETag='"1"')
     net.origin.put("/never", b"n", Cache_Control="no-cache")
-    proxy.place(["/a", "/never"])
-    await until(lambda: not proxy.store.missing())
+    cache.place(["/a", "/never"])
+    await until(lambda: not cache.store.missing())
     monkeypatch.setattr(time, "time", lambda: real() + 110)
-    proxy.place(["/a", "/never"])
-    await until(lambda: proxy.store.entries["/a"].meta.fresh(time.time()), 5)
+    cache.place(["/a", "/never"])
+    await until(lambda: cache.store.entries["/a"].meta.fresh(time.time()), 5)
     assert (await net.get(1, "/a"))[2:] == (b"a", "peer")
     assert len(net.origin.seen) == 3
 
@@ -206,7 +206,13 @@ async def test_the_origin_learns_nothing_of_the_user(net):
     await net.start(0)
     net.origin.put("/a", b"a")
     await net.get(0, "/a", Cookie="a=b", X_Forwarded_Host="x", X_Other="y", Accept_Encoding="gzip")
-    assert {*net.origin.seen[0].headers} == {"Host", "Accept", "Accept-Encoding", "User-Agent"}
+    assert {*net.origin.seen[0].headers} == {
+        "Host",
+        "Accept",
+        "Accept-Encoding",
+        "User-Agent",
+        "Via",
+    }
     assert net.origin.seen[0].headers["Accept-Encoding"] == "identity"
 
 
@@ -237,7 +243,7 @@ async def test_a_private_answer_is_not_shared_with_those_waiting(net):
 
 @pytest.mark.parametrize("sized", [True, False])
 async def test_a_body_larger_than_the_spool_passes_through(net, monkeypatch, sized):
-    monkeypatch.setattr(fetch, "LEAST_SPOOL", 500_000)
+    monkeypatch.setattr(fill, "LEAST_SPOOL", 500_000)
     await net.start(0, capacity=1000)
     net.origin.put_halves("/a", BIG, sized=sized).set()
     assert (await net.get(0, "/a")).body == BIG
@@ -246,18 +252,18 @@ async def test_a_body_larger_than_the_spool_passes_through(net, monkeypatch, siz
 
 async def test_placed_items_are_fetched_and_outlast_misses(net):
     await net.start(0, capacity=3000)
-    proxy = net.proxies[0]
+    cache = net.caches[0]
     for name in "abcde":
         net.origin.put(f"/{name}", noise(1000, name))
-    proxy.place(["/a", "/b", "/gone"])
-    await until(lambda: proxy.store.missing() == ["/gone"])
+    cache.place(["/a", "/b", "/gone"])
+    await until(lambda: cache.store.missing() == ["/gone"])
     for name in "cde":
         await net.get(0, f"/{name}")
-        assert proxy.store.entries.keys() == {"/a", "/b", f"/{name}"}
-    proxy.place(["/a", "/c", "/d"])
-    await until(lambda: not proxy.store.missing())
+        assert cache.store.entries.keys() == {"/a", "/b", f"/{name}"}
+    cache.place(["/a", "/c", "/d"])
+    await until(lambda: not cache.store.missing())
     assert (await net.get(0, "/e")).body == noise(1000, "e")
-    assert proxy.store.entries.keys() == {"/a", "/c", "/d"}
+    assert cache.store.entries.keys() == {"/a", "/c", "/d"}
     await until(lambda: sum(file.exists() for file in net.files(0)) == 3)
 
 
@@ -288,10 +294,10 @@ async def test_a_folder_is_an_origin(net, tmp_path, monkeypatch):
     (root := tmp_path / "www").mkdir()
     (root / "é.txt").write_bytes(b"text")
     (root / "big").write_bytes(BIG)
-    monkeypatch.setattr(fetch, "LEAST_SPOOL", 0)
+    monkeypatch.setattr(fill, "LEAST_SPOOL", 0)
     await net.start(0, origin=str(root), capacity=1000)
     got = await net.get(0, "/%C3%A9.txt")
     assert (got.body, got.headers["Content-Type"]) == (b"text", "text/plain")
     assert (await net.get(0, "/big", Range="bytes=-9")).body == BIG[-9:]
-    assert net.proxies[0].metrics.fetched["origin"] == 4 + 9
+    assert net.caches[0].metrics.fetched["origin"] == 4 + 9
     assert [(await net.get(0, path)).status for path in ("/", "/none")] == [404, 404]

@@ -8,8 +8,9 @@ import pytest
 
 from edgeflock.crypto.operator import Operator
 from edgeflock.model.errors import InputError
-from edgeflock.serve.proxy.server import ProxySettings
-from edgeflock.serve.service import Deployment, Service
+from edgeflock.serve.config import Deployment
+from edgeflock.serve.proxy.settings import ProxySettings
+from edgeflock.serve.service import Service
 from edgeflock.study.service_config import checked_origin, service_config
 
 OWN = """
@@ -52,7 +53,7 @@ def test_a_policy_that_cannot_travel_is_refused(tmp_path):
     (file := tmp_path / "own.py").write_text(OWN)
     locked, operator = config(policy=f"{file}:Locked"), Operator.create(tmp_path / "operator")
     with pytest.raises(InputError, match="cannot be sent"):
-        Service(locked, operator, Deployment(tmp_path / "state", 8443), print, print)
+        Service(lambda _: locked, operator, Deployment(tmp_path / "state", 8443), print, print)
 
 
 @pytest.mark.parametrize("text", ["", "http://a..b/", "ftp://a/", "http://a/?b", "127.0.0.1:80"])

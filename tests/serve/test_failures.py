@@ -59,14 +59,14 @@ async def test_a_restart_keeps_good_items_and_drops_the_rest(net, size):
     for name in ("good", "spoiled", "short", "lost"):
         net.origin.put(f"/{name}", BIG[:size])
         await net.get(0, f"/{name}")
-    file = {item[1:]: entry.file for item, entry in net.proxies[0].store.entries.items()}
+    file = {item[1:]: entry.file for item, entry in net.caches[0].store.entries.items()}
     await net.stop(0)
     spoil(file["spoiled"])
     file["short"].write_bytes(BIG[:10])
     file["lost"].rename(stray := file["lost"].with_name("stray"))
     await net.start(0)
     assert not stray.exists()
-    assert len(await net.proxies[0].log.latest(9)) == 4
+    assert len(await net.caches[0].log.latest(9)) == 4
     for name in file:
         source = "local" if name == "good" else "origin"
         assert (await net.get(0, f"/{name}"))[2:] == (BIG[:size], source)
@@ -79,7 +79,7 @@ async def test_a_smaller_capacity_or_another_origin_empties_the_store(net):
         await net.get(0, f"/{name}")
     await net.stop(0)
     await net.start(0, capacity=2500)
-    assert net.proxies[0].store.entries.keys() == {"/b", "/c"}
+    assert net.caches[0].store.entries.keys() == {"/b", "/c"}
     await net.stop(0)
     await net.start(0, origin=f"{net.origin.root}/elsewhere")
     assert not net.files(0)
@@ -103,10 +103,10 @@ async def test_wrong_bytes_from_a_peer_are_caught(net, monkeypatch, size):
     async def wrong(entry):
         return bytes(size)
 
-    monkeypatch.setattr(net.proxies[0].store, "body", wrong)
+    monkeypatch.setattr(net.caches[0].store, "body", wrong)
     assert (await net.get(1, "/a")).body == (BIG[:size] if size <= store.SMALL else None)
     assert all(file.read_bytes() == BIG[:size] for file in net.files(1) if size <= store.SMALL)
-    assert ("/a" in net.proxies[1].store.entries) == (size <= store.SMALL)
+    assert ("/a" in net.caches[1].store.entries) == (size <= store.SMALL)
 
 
 @pytest.mark.parametrize("changed", [False, True])
@@ -138,7 +138,7 @@ async def test_dead_and_hanging_peers_cost_no_request(net, monkeypatch):
     await net.stop(1)
     with socket.create_server(("127.0.0.1", 0)) as hanging:
         url = f"https://127.0.0.1:{hanging.getsockname()[1]}"
-        net.proxies[0].peers.set_addresses(
+        net.caches[0].peers.set_addresses(
             [PeerAddress("s1", net.urls[1], 1), PeerAddress("s2", url, 2)]
         )
         for name in "abc":
@@ -169,7 +169,7 @@ async def test_a_full_disk_costs_no_request(net, monkeypatch):
     append = transfer.Download._append
 
     def fills_up(self, chunk):
-        if self._written > 1_000_000:
+        if self.written > 1_000_000:
             raise OSError("no space left")
         append(self, chunk)
 
@@ -182,7 +182,7 @@ async def test_a_full_disk_costs_no_request(net, monkeypatch):
 
 async def test_the_log_forgets_the_idle_and_the_old(net, monkeypatch):
     await net.start(0)
-    log, now = net.proxies[0].log, time.time()
+    log, now = net.caches[0].log, time.time()
     rows = [(400, b"a", "/x"), (200, b"a", "/x"), (200, b"b", "/x"), (200, b"a", "/y")]
     with monkeypatch.context() as patch:
         for age, user, item in [*rows, (0, b"a", "/x")]:

@@ -15,12 +15,13 @@ import pytest
 from edgeflock import CentralPolicy
 from edgeflock.crypto.operator import Operator
 from edgeflock.serve import node
+from edgeflock.serve.actors import site_config
+from edgeflock.serve.config import Deployment
+from edgeflock.serve.control import Assignment, SlotClock, Update
 from edgeflock.serve.coordinator import CoordinatorActor
 from edgeflock.serve.item_index import Additions
-from edgeflock.serve.node import SlotClock, Update
 from edgeflock.serve.proxy.disk.request_log import LoggedRequest
-from edgeflock.serve.proxy.server import ProxySettings
-from edgeflock.serve.service import Deployment, Service
+from edgeflock.serve.proxy.settings import ProxySettings
 from edgeflock.serve.site import SiteActor
 from edgeflock.study.service_config import service_config
 from support.serving import free_ports
@@ -39,7 +40,7 @@ def undisturbed(monkeypatch):
     monkeypatch.setattr(logging.getLogger("edgeflock"), "handlers", [])
 
 
-async def test_a_site_holds_an_item_that_it_has_heard_of_only_in_a_letter(tmp_path, undisturbed):
+async def test_a_site_holds_an_item_that_it_has_heard_of_only_in_a_message(tmp_path, undisturbed):
     (www := tmp_path / "www").mkdir()
     (www / "a").write_bytes(b"a" * 1000)
     config = service_config(
@@ -47,7 +48,7 @@ async def test_a_site_holds_an_item_that_it_has_heard_of_only_in_a_letter(tmp_pa
     )
     plan = cloudpickle.dumps(replace(config.plan, policies={"everywhere": Everywhere()}))
     deployment = Deployment(tmp_path / "state", free_ports(2))
-    service = Service(config, Operator.create(tmp_path / "operator"), deployment, print, print)
+    operator = Operator.create(tmp_path / "operator")
     asked, unaware, _ = nodes = [SiteActor(), SiteActor(), CoordinatorActor()]
     handles = [SimpleNamespace(envelopes=SimpleNamespace(remote=m.envelopes)) for m in nodes]
     clock = SlotClock(time.time(), config.slot_seconds)
@@ -57,13 +58,17 @@ async def test_a_site_holds_an_item_that_it_has_heard_of_only_in_a_letter(tmp_pa
 
     try:
         for number, one in enumerate(nodes):
-            post = [service._post(number, "127.0.0.1")] if number < 2 else []
-            await one.open(plan, clock, number, handles, *post)
+            site = (
+                [site_config(number, "127.0.0.1", config, deployment, operator), False]
+                if number < 2
+                else []
+            )
+            await one.open(Assignment(plan, clock, number, handles), *site)
             await tell(one)
             await tell(one)
         async with asyncio.timeout(240):
-            while "/a" not in unaware._proxy.store.entries and not unaware._problems.waiting:
-                asked._proxy.log.note(LoggedRequest(b"user", "/a", 1000), math.inf)
+            while "/a" not in unaware._cache.store.entries and not unaware._problems.waiting:
+                asked._cache.log.note(LoggedRequest(b"user", "/a", 1000), math.inf)
                 await tell(asked, ("/a", 1000))
                 await asyncio.sleep(0.05)
         assert [(await tell(one)).problems for one in nodes] == [[], [], []]

@@ -2,8 +2,10 @@
 
 import asyncio
 import random
+import time
 from collections import namedtuple
 from contextlib import asynccontextmanager
+from email.utils import formatdate
 
 import aiohttp
 from aiohttp import web
@@ -12,8 +14,10 @@ from yarl import URL
 from edgeflock.crypto.credentials import Wallet
 from edgeflock.crypto.keys import KeyPair
 from edgeflock.crypto.operator import Operator
+from edgeflock.serve.proxy.cache import SiteCache
 from edgeflock.serve.proxy.http.site_client import SiteClient, http_session
-from edgeflock.serve.proxy.server import ProxyServer, ProxySettings
+from edgeflock.serve.proxy.server import ProxyServer
+from edgeflock.serve.proxy.settings import ProxySettings
 from edgeflock.serve.proxy.sources.peers import PeerAddress
 
 Got = namedtuple("Got", "status headers body source")
@@ -44,7 +48,7 @@ class Origin:
     """Serves under /base. `pages` has a handler for each path."""
 
     def __init__(self):
-        self.pages, self.seen = {}, []
+        self.pages, self.seen, self.otherwise = {}, [], None
 
     def put(self, path, body, status=200, **headers):
         headers = {name.replace("_", "-"): value for name, value in headers.items()}
@@ -78,8 +82,12 @@ class Origin:
     async def start(self):
         async def handle(request):
             self.seen.append(request)
-            page = self.pages.get(request.path)
-            return await page(request) if page else web.Response(status=404)
+            page = self.pages.get(request.path, self.otherwise)
+            response = await page(request) if page else web.Response(status=404)
+            # aiohttp's own Date would not follow a clock that a test has moved.
+            if not response.prepared:
+                response.headers.setdefault("Date", formatdate(time.time(), usegmt=True))
+            return response
 
         self.runner = web.ServerRunner(web.Server(handle), shutdown_timeout=0.01)
         await self.runner.setup()
@@ -101,25 +109,31 @@ class Network:
         self.user = wallet_of(self.operator)
         self.http = http_session(self.operator.authority, 20)
         self.proxies, self.urls, self.contracts, self._clients = {}, {}, [], {}
+        self.caches, self.public_urls = {}, {}
 
-    async def start(self, *sites, capacity=1e9, origin=None, **settings):
+    async def start(self, *sites, capacity=1e9, origin=None, tls=None, **settings):
         for site in sites:
             wallet, identity = self.operator.equip(f"s{site}", ["127.0.0.1"])
             (folder := self.folder / f"s{site}").mkdir(exist_ok=True)
             its = ProxySettings(origin or f"{self.origin.root}/base", **settings)
-            proxy = ProxyServer(wallet, self.operator.authority, folder, capacity, its)
-            await proxy.load()
+            cache = SiteCache(wallet, self.operator.authority, folder, capacity, its)
+            proxy = ProxyServer(wallet, cache)
+            await cache.load()
+            if its.public:
+                port = proxy.listen_publicly("127.0.0.1", 0, tls)
+                self.public_urls[site] = f"http{'s' if tls else ''}://127.0.0.1:{port}"
             self.urls[site] = f"https://127.0.0.1:{proxy.listen('127.0.0.1', 0, identity)}"
-            self.proxies[site] = proxy
+            self.proxies[site], self.caches[site] = proxy, cache
         for site, proxy in self.proxies.items():
-            proxy.peers.set_addresses(
+            proxy.cache.peers.set_addresses(
                 PeerAddress(f"s{other}", url, abs(other - site))
                 for other, url in self.urls.items()
                 if other != site
             )
 
     async def stop(self, site):
-        await self.proxies.pop(site).close(0.02)
+        await self.proxies.pop(site).stop_listening(0.02)
+        await self.caches.pop(site).close()
 
     def client(self, site, wallet=None):
         key = self.urls[site], wallet or self.user
@@ -132,6 +146,12 @@ class Network:
         """A body that was cut off is None."""
         headers = {name.replace("_", "-"): value for name, value in headers.items()}
         return await _got(self.client(site, wallet).request(method, under + path, headers))
+
+    async def public(self, site, path, method="GET", data=None, **headers):
+        headers = {name.replace("_", "-"): value for name, value in headers.items()}
+        url = URL(self.public_urls[site]).with_path(path, encoded=True)
+        options = {"headers": headers, "data": data, "allow_redirects": False}
+        return await _got(self.http.request(method, url, **options))
 
     async def bare(self, site, path, method="GET", token=None, data=None):
         headers = {"Authorization": f"Bearer {token}"} if token else {}

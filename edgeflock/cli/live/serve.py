@@ -2,7 +2,7 @@
 
 import re
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import redirect_stdout
 from functools import partial
 from pathlib import Path
@@ -18,10 +18,33 @@ from edgeflock.model.printable import printable, printable_errors
 
 def command(
     origin: Annotated[str, Option(metavar="URL", help="An HTTP server, or a folder.")],
-    operator: Annotated[Path, Option(metavar="DIR", help="From `edgeflock keys init`.")],
     state: Annotated[Path, Option(metavar="DIR", help="Where sites keep their caches and logs.")],
     scenario: Annotated[
         str | None, Argument(metavar="[SCENARIO]", help="Gives the sites, links and prices.")
+    ] = None,
+    operator: Annotated[
+        Path | None,
+        Option(metavar="DIR", help="From `edgeflock keys init`. Optional with --public."),
+    ] = None,
+    public: Annotated[
+        bool, Option("--public", help="Answer anyone, for the origin's own paths.")
+    ] = False,
+    tls: Annotated[bool, Option(help="With --public, --no-tls serves plain HTTP.")] = True,
+    cert: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="With --public, your certificate chain. Reloaded on change."),
+    ] = None,
+    key: Annotated[
+        Path | None, Option(metavar="FILE", help="Its private key, if that is in another file.")
+    ] = None,
+    admin_port: Annotated[
+        int | None,
+        Option(
+            metavar="P",
+            min=1,
+            max=65535,
+            help="With --public, site i's port for peers, purges and metrics is P + i.",
+        ),
     ] = None,
     sites: Annotated[
         int | None, Option(metavar="N", min=1, help="Replaces network.sites. 3 without a scenario.")
@@ -45,6 +68,17 @@ def command(
     fresh: Annotated[
         str, Option(metavar="TIME", help="How long an item is fresh if the origin does not say.")
     ] = "10m",
+    stale_if_error: Annotated[
+        str | None,
+        Option(metavar="TIME", help="How long a stale item stands in for a failing origin."),
+    ] = None,
+    stale_while_revalidate: Annotated[
+        str | None,
+        Option(metavar="TIME", help="How long a stale item is served while it is renewed."),
+    ] = None,
+    access_log: Annotated[
+        Path | None, Option(metavar="DIR", help="Write SITE.log here, for `edgeflock run`.")
+    ] = None,
     session: Annotated[str, Option(metavar="TIME", help="How long a session lasts.")] = "15m",
     origin_timeout: Annotated[
         str, Option(metavar="TIME", help="How long the origin may be silent.")
@@ -58,57 +92,111 @@ def command(
     data: options.Data = None,
     address: options.Address = None,
 ) -> None:
-    """Serve an origin's content over HTTPS, placed by a policy.
+    """Serve an origin's content from several caches, run by a policy.
 
     Prints each site's name, URL and process once all are listening. Stop it with Ctrl-C or
     SIGTERM.
 
     \b
     Example:
+      edgeflock serve --origin http://127.0.0.1:8080 --state state --public --no-tls
       edgeflock keys init operator
       edgeflock serve --origin http://127.0.0.1:8080 --operator operator --state state
     """
-    from edgeflock.crypto.operator import AUTHORITY, Operator
+    from edgeflock.crypto.operator import AUTHORITY, KEYS, Operator
     from edgeflock.scenario.keys.units import amount, seconds
-    from edgeflock.serve.proxy.server import ProxySettings
-    from edgeflock.serve.service import Deployment, Service
+    from edgeflock.serve.config import Deployment, ServiceConfig
+    from edgeflock.serve.proxy.http.certificate import CertificateFiles
+    from edgeflock.serve.proxy.settings import ProxySettings
+    from edgeflock.serve.service import Service
     from edgeflock.study.service_config import checked_origin, service_config
 
     def size(text: str) -> float:
         return amount(float(text) if text.isdecimal() else text)
 
+    def configure(added: Sequence[str]) -> ServiceConfig:
+        changes = [*([f"network.sites={sites}"] if sites else []), *(overrides or ())]
+        config = service_config(
+            scenario, changes, data, policy, room, max_items, settings, slot_seconds, added
+        )
+        _check_ports(port, admin_port, config.plan.world.sites)
+        return config
+
+    _check_mode(public, operator, tls, cert, key, admin_port)
     for host in (bind, *(hostname or ())):
         if not re.fullmatch(r"[0-9a-fA-F:.]*:[0-9a-fA-F:.]*|([\w*-]{1,63}\.)*[\w-]{1,63}", host):
             raise InputError(f"{host!r} is not a host. Give a name or an address, with no port.")
     if (slot_seconds := _flag("--slot", slot, seconds)) < 0.1:
         raise InputError(f"--slot {slot} is too short. Give 100ms or more.")
+    room = _flag("--capacity", capacity, size) if capacity else None
+    announce = partial(print, file=sys.stdout, flush=True)
     with printable_errors():
-        keys = Operator.open(operator)
+        private = [path for path in (operator, state, access_log, key or cert) if path]
         settings = ProxySettings(
-            checked_origin(origin, (operator, state)),
+            checked_origin(origin, private),
             keep_misses,
             _flag("--fresh", fresh, seconds),
             _flag("--session", session, seconds),
             _flag("--origin-timeout", origin_timeout, seconds),
+            public=public,
+            stale_if_error=_flag("--stale-if-error", stale_if_error, seconds),
+            stale_while_revalidate=_flag(
+                "--stale-while-revalidate", stale_while_revalidate, seconds
+            ),
+            access_log=str(access_log.absolute()) if access_log else None,
         )
-        changes = [*([f"network.sites={sites}"] if sites else []), *(overrides or ())]
-        room = _flag("--capacity", capacity, size) if capacity else None
-        config = service_config(
-            scenario, changes, data, policy, room, max_items, settings, slot_seconds
-        )
-    if port + config.plan.world.sites > 65536:
-        raise InputError(f"--port {port} leaves too few ports for the sites. Choose a lower one.")
-    warn(*config.warnings)
-    print(f"Starting. For curl: --cacert {operator / AUTHORITY}", file=sys.stderr)
-    deployment = Deployment(state, port, bind, tuple(hostname or ()), address)
-    announce = partial(print, file=sys.stdout, flush=True)
+        certificate = CertificateFiles(cert.absolute(), (key or cert).absolute()) if cert else None
+        if certificate and not address:
+            certificate.context()
+        # Sites sign in at each other in public mode too, so there is always an operator.
+        if operator or (state / "operator" / KEYS).exists():
+            keys = Operator.open(operator or state / "operator")
+        else:
+            keys = Operator.create(state / "operator")
+        names = tuple(hostname or ())
+        deployment = Deployment(state, port, bind, names, address, admin_port, certificate, tls)
+        service = Service(configure, keys, deployment, lambda line: announce(printable(line)), warn)
+    warn(*service.config.warnings)
+    trust = f" For curl: --cacert {keys.folder / AUTHORITY}" if tls and not cert else ""
+    print(f"Starting.{trust}", file=sys.stderr)
     # Ray prints its warnings to standard output.
     with redirect_stdout(sys.stderr):
-        Service(config, keys, deployment, lambda line: announce(printable(line)), warn).run()
+        service.run()
 
 
-def _flag(name: str, text: str, read: Callable[[str], float]) -> float:
+def _check_mode(
+    public: bool,
+    operator: Path | None,
+    tls: bool,
+    cert: Path | None,
+    key: Path | None,
+    admin_port: int | None,
+) -> None:
+    given = {"--no-tls": not tls, "--cert": cert, "--key": key, "--admin-port": admin_port}
+    if not public and (flags := [flag for flag, value in given.items() if value]):
+        raise InputError(f"{flags[0]} is for public mode. Add --public, or leave it out.")
+    if not (public or operator):
+        raise InputError("give --operator, from `edgeflock keys init`, or add --public.")
+    if key and not cert:
+        raise InputError("--key needs its certificate. Add --cert.")
+    if cert and not tls:
+        raise InputError("--no-tls uses no certificate. Leave out it or --cert.")
+
+
+def _check_ports(port: int, admin_port: int | None, sites: int) -> None:
+    for flag, first in ("--port", port), ("--admin-port", admin_port or 0):
+        if first + sites > 65536:
+            raise InputError(
+                f"{flag} {first} leaves too few ports for the sites. Choose a lower one."
+            )
+    if admin_port and abs(admin_port - port) < sites:
+        raise InputError(
+            f"--port and --admin-port each take {sites} ports. Set them further apart."
+        )
+
+
+def _flag(name: str, text: str | None, read: Callable[[str], float]) -> float:
     try:
-        return read(text)
+        return 0 if text is None else read(text)
     except ValueError as error:
         raise InputError(f"{name}: {error}") from None

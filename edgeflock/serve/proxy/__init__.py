@@ -1,1 +1,1 @@
-"""A site's HTTPS proxy: real bytes from its disk, its peers or the origin."""
+"""One site's caching HTTP proxy. `server.py` takes requests, and `fetch.py` fetches a miss."""

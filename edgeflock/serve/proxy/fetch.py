@@ -1,104 +1,183 @@
-"""Finds an item: on the site's disk, else at the nearest peer that has it, else at the origin."""
+"""Answers a GET or HEAD. A hit comes from the store; a miss is fetched here.
+
+`Fetcher._fetch` tries a miss's sources in order: the nearest peer that holds the item, then the
+site that the policy routes it through, then the origin.
+"""
 
 import asyncio
-import hashlib
+import math
 import time
-from collections import Counter
-from collections.abc import Mapping
+from collections import OrderedDict
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from urllib.parse import quote
 
-from edgeflock.serve.proxy.disk.store import SMALL, Entry, Store
-from edgeflock.serve.proxy.http.cache_key import forwardable, item_of, request_for
-from edgeflock.serve.proxy.http.metadata import Metadata
-from edgeflock.serve.proxy.http.response import Body, Response, Unavailable
-from edgeflock.serve.proxy.sources.origin import Origin, Upstream
-from edgeflock.serve.proxy.sources.peers import Peers
-from edgeflock.serve.proxy.sources.transfer import Download, Relay, Reopen, Spool
+from edgeflock.serve.proxy.disk.store import Entry, Store
+from edgeflock.serve.proxy.fill import Filler
+from edgeflock.serve.proxy.http.cache_key import item_of
+from edgeflock.serve.proxy.http.request import CacheRequest, Cause
+from edgeflock.serve.proxy.http.response import NotRevalidated, Response, Unavailable
+from edgeflock.serve.proxy.policy import PolicyHooks
+from edgeflock.serve.proxy.settings import ProxySettings
+from edgeflock.serve.proxy.sources.origin_client import OriginClient
+from edgeflock.serve.proxy.sources.peers import Peer, PeerResponse, Peers
+from edgeflock.serve.proxy.sources.transfer import READ_AHEAD, Download, Relay
 from edgeflock.serve.proxy.tasks import BackgroundTasks
 
-LEAST_SPOOL = 256 << 20
-_TINY = 1 << 16
-_NEGOTIATED = ("accept", "accept-language")
-
-RequestHeaders = Mapping[str, str]
+_UNCACHEABLE_PATHS = 4096
+_ORIGIN_ERRORS = (500, 502, 503, 504)
 
 
 class Fetcher:
+    """Finds the response to a request, and lets requests for one item share one fetch."""
+
     def __init__(
         self,
         site: str,
+        settings: ProxySettings,
         store: Store,
+        policy: PolicyHooks,
         peers: Peers,
-        origin: Origin,
+        origin: OriginClient,
+        count_peer_bytes: Callable[[int], object],
         tasks: BackgroundTasks,
-        lifetime: float,
     ) -> None:
-        """`lifetime` is how long an item stays fresh when the origin does not say."""
-        self.fetched: Counter[str] = Counter()
-        """Bytes that came in, by source."""
-        self._label = _label(site)
-        self.failed = f"{self._label}; fwd=miss"
-        """The Cache-Status of a request that no one could answer."""
+        self.label = f'"{quote(site, safe=" ")}"'
+        """The site's name in Cache-Status, as a string of RFC 8941."""
+        self.warming_until = 0.0
+        """Until then a miss is looked up at the peers under any policy, as items have moved."""
+        self._settings = settings
         self._store = store
+        self._policy = policy
         self._peers = peers
         self._origin = origin
+        self._count_peer_bytes = count_peer_bytes
         self._tasks = tasks
-        self._lifetime = lifetime
-        self._spool = Spool(max(store.capacity, LEAST_SPOOL))
+        self._filler = Filler(store, policy, tasks)
         self._fetches: dict[str, asyncio.Future[Response | Unavailable | None]] = {}
+        # Requests for these neither wait for each other nor go to peers.
+        self._uncacheable: OrderedDict[tuple[str, bool], None] = OrderedDict()
 
-    async def local(self, method: str, path: str, headers: RequestHeaders) -> Response | None:
-        entry = self._store.find(path, headers)
+    async def get(self, request: CacheRequest) -> Response:
+        """Raises `Unavailable` if no one has it."""
+        if response := await self._hit(request):
+            return response
+        settings = self._settings
+        if request.cause is not Cause.BACKGROUND and (
+            response := await self._stale(
+                request, "stale-while-revalidate", settings.stale_while_revalidate, "hit"
+            )
+        ):
+            if response.item not in self._fetches:
+                self._tasks.start(self.prefetch(request.in_background()))
+            return response
+        on_error = partial(self._stale, request, "stale-if-error", settings.stale_if_error)
+        try:
+            response = await self._collapsed(request)
+        except Unavailable as error:
+            if stale := await on_error("fwd=stale"):
+                return stale
+            if (entry := self._store.find(request)) and entry.meta.must_revalidate:
+                raise NotRevalidated(*error.args) from None
+            raise
+        status = response.meta.status
+        if status in _ORIGIN_ERRORS and (
+            stale := await on_error(f"fwd=stale; fwd-status={status}")
+        ):
+            response.close()
+            return stale
+        return response
+
+    async def stored(self, request: CacheRequest) -> Response | None:
+        """The fresh stored response, without counting as a use of it."""
+        entry = self._store.find(request)
         if entry is None or not entry.meta.fresh(time.time()):
             return None
-        body = await self._store.body(entry) if method == "GET" else b""
+        return await self._from_store(request, entry, "hit")
+
+    async def prefetch(self, request: CacheRequest) -> None:
+        """Fetches an item into the store, unless it cannot be had or kept."""
+        with suppress(Unavailable):
+            response = await self.get(request)
+            response.close()
+            if isinstance(response.body, Download):
+                await response.body.ended.wait()
+
+    def count_hit(self, request: CacheRequest, entry: Entry) -> None:
+        if request.method == "GET" and request.cause is not Cause.BACKGROUND:
+            self._store.touch(entry)
+            self._policy.hit(request, entry.item, entry.size)
+
+    async def _hit(self, request: CacheRequest) -> Response | None:
+        response = await self.stored(request)
+        if response and (entry := self._store.entries.get(response.item)):
+            self.count_hit(request, entry)
+        return response
+
+    async def _stale(
+        self, request: CacheRequest, directive: str, default: float, outcome: str
+    ) -> Response | None:
+        """The stale stored response, if that directive of RFC 5861 allows it."""
+        entry, now = self._store.find(request), time.time()
+        if entry is None or not entry.meta.usable_stale(directive, default, now):
+            return None
+        ttl = math.floor(entry.meta.born + entry.meta.lifetime - now)
+        if response := await self._from_store(request, entry, f"{outcome}; ttl={ttl}"):
+            self.count_hit(request, entry)
+        return response
+
+    async def _from_store(
+        self, request: CacheRequest, entry: Entry, outcome: str
+    ) -> Response | None:
+        body = await self._store.body(entry) if request.method == "GET" else b""
         if body is None:
             return None
-        return Response(entry.item, entry.meta, body, "local", f"{self._label}; hit")
+        return Response(entry.item, entry.meta, body, "local", f"{self.label}; {outcome}")
 
-    async def get(self, method: str, path: str, headers: RequestHeaders) -> Response:
-        """Raises `Unavailable` if no one has it."""
-        if answer := await self.local(method, path, headers):
-            return answer
-        told, vary = forwardable(headers), self._store.vary(path)
-        if method == "HEAD":
-            return await self._fetch(method, path, told)
-        # The first wait may show that the answer varies, and the second is for the right one.
+    async def _collapsed(self, request: CacheRequest) -> Response:
+        """Joins the fetch of the same item that is under way, or else starts one."""
+        path, vary = request.path, self._store.vary(request.path)
+        if request.method == "HEAD" or (path, request.has_credentials) in self._uncacheable:
+            return await self._fetch(request)
+        # The first wait may show that the response varies, and the second is for the right one.
         for _ in range(2):
-            item = item_of(path, vary, told)
+            item = item_of(path, vary, request.headers)
             if (fetch := self._fetches.get(item)) is None:
-                return await self._lead(item, path, told)
-            late = fetch.done()
+                return await self._lead(item, request)
             shared = await asyncio.shield(fetch)
             if isinstance(shared, Unavailable):
                 raise Unavailable(*shared.args)
-            if shared is None or self._store.purged(path, shared.meta):
+            if shared is None or not self._may_join(request, shared):
                 break
-            if late and not shared.meta.fresh(time.time()):
-                break
-            if shared.item == item_of(path, vary := shared.meta.vary, told):
+            if shared.item == item_of(path, vary := shared.meta.vary, request.headers):
+                if isinstance(shared.body, Download):
+                    shared.body.add_reader()
+                await self._filler.count(request, shared)
+                if isinstance(shared.body, Download) and shared.body.ended.is_set():
+                    self._fill_later(request, shared)
                 return shared._replace(cache_status=f"{shared.cache_status}; collapsed")
-        return await self.local(method, path, headers) or await self._fetch(method, path, told)
+        return await self._hit(request) or await self._fetch(request)
 
-    async def bring(self, item: str) -> None:
-        """Fetches a placed item into the store, unless it cannot be had or kept."""
-        with suppress(Unavailable):
-            answer = await self.get("GET", *request_for(item))
-            if isinstance(answer.body, Download):
-                await answer.body.ended.wait()
-            answer.close()
+    def _may_join(self, request: CacheRequest, shared: Response) -> bool:
+        meta, body = shared.meta, shared.body
+        if isinstance(body, Download) and not body.whole:
+            start = request.span.indices(meta.size)[0] if request.span and meta.size else 0
+            if body.ended.is_set() or start > body.written + READ_AHEAD:
+                return False
+        usable = meta.fresh(time.time()) and meta.shared_with(request)
+        return usable and not self._store.purged(request.path, meta)
 
-    async def _lead(self, item: str, path: str, told: RequestHeaders) -> Response:
+    async def _lead(self, item: str, request: CacheRequest) -> Response:
         """Fetches, for this request and for those that come meanwhile."""
         fetch = self._fetches[item] = asyncio.get_running_loop().create_future()
         shared: Response | Unavailable | None = None
         try:
-            answer = await self._fetch("GET", path, told)
-            shared = answer if isinstance(answer.body, bytes | Download) else None
-            return answer
+            response = await self._fetch(request)
+            if response.meta.shareable and isinstance(response.body, bytes | Download):
+                shared = response
+            return response
         except Unavailable as error:
             shared = error
             raise
@@ -110,122 +189,114 @@ class Fetcher:
             else:
                 del self._fetches[item]
 
-    async def _fetch(self, method: str, path: str, told: RequestHeaders) -> Response:
-        stale = self._store.find(path, told)
-        why = "stale" if stale else "vary-miss" if self._store.vary(path) else "uri-miss"
-        forward = f"{self._label}; fwd={why}"
-        return await self._from_peer(method, path, told, forward) or await self._from_origin(
-            method, path, told, forward, stale if method == "GET" else None
-        )
+    async def _fetch(self, request: CacheRequest) -> Response:
+        """Fetches a miss: from a peer that holds it, through another site, or from the origin."""
+        stale, kind = self._store.find(request), (request.path, request.has_credentials)
+        why = "stale" if stale else "vary-miss" if self._store.vary(request.path) else "uri-miss"
+        forward = f"{self.label}; fwd={why}"
+        response = None
+        if kind not in self._uncacheable:
+            response = await self._from_holder(request, forward)
+            response = response or await self._through_site(request, forward)
+        response = response or await self._from_origin(request, forward, stale)
+        if response.meta.shareable:
+            self._uncacheable.pop(kind, None)
+            if request.method == "GET" and isinstance(response.body, Relay):
+                self._fill_later(request, response)
+        elif response.meta.status < 400 and not request.no_store:
+            self._uncacheable[kind] = None
+            if len(self._uncacheable) > _UNCACHEABLE_PATHS:
+                self._uncacheable.popitem(last=False)
+        return response
 
-    async def _from_peer(
-        self, method: str, path: str, told: RequestHeaders, forward: str
-    ) -> Response | None:
-        async for peer, meta in self._peers.holders(path, told):
+    async def _from_holder(self, request: CacheRequest, forward: str) -> Response | None:
+        # The site that forwarded a request has looked already.
+        cooperate = self._policy.cooperate and request.cause is not Cause.FORWARDED
+        cooperate |= time.monotonic() < self.warming_until
+        async for peer, found in self._peers.holders(request, cooperate):
             # A relay cannot outlive its peer, so a body too large to spool comes from the origin.
-            if self._store.purged(path, meta) or (meta.size or 0) > self._spool.room:
+            if (found.meta.size or 0) > self._filler.spool.room:
                 continue
-            body: bytes | Body = b""
-            if method == "GET":
-                if not (found := await self._peers.ask(peer, method, path, told)):
-                    continue
-                meta, upstream = found
-                upstream.count = partial(self._count, "peer")
-                try:
-                    meta, body = await self._take(path, told, meta, upstream, from_peer=True)
-                except Unavailable:
-                    continue
-            status = f"{_label(peer.client.site)}; hit, {forward}; detail=peer"
-            item = item_of(path, meta.vary, told)
-            return Response(item, meta, body, "peer", status, distance=peer.distance)
+            ranged = found.meta.satisfies_if_range(request.if_range)
+            asked = request if ranged else replace(request, span=None)
+            answer = found if request.method == "HEAD" else await self._peers.look_up(peer, asked)
+            with suppress(Unavailable):
+                if answer and (response := await self._from_peer(request, forward, peer, answer)):
+                    return response
         return None
 
+    async def _through_site(self, request: CacheRequest, forward: str) -> Response | None:
+        if request.cause is Cause.FORWARDED:
+            return None
+        reachable = self._peers.reachable()
+        while (site := self._policy.via(request.path, reachable)) is not None:
+            peer = reachable.pop(site)
+            answer = await self._peers.forward(peer, request)
+            if (
+                answer
+                and answer.upstream.partial
+                and not answer.meta.satisfies_if_range(request.if_range)
+            ):
+                answer.upstream.close()
+                answer = await self._peers.forward(peer, replace(request, span=None))
+            if answer:
+                with suppress(Unavailable):
+                    return await self._from_peer(request, forward, peer, answer)
+                break
+        return None
+
+    async def _from_peer(
+        self, request: CacheRequest, forward: str, peer: Peer, answer: PeerResponse
+    ) -> Response | None:
+        meta, upstream = answer.meta, answer.upstream
+        wrong_part = upstream.partial and not meta.satisfies_if_range(request.if_range)
+        if wrong_part or (meta.shareable and self._store.purged(request.path, meta)):
+            upstream.close()
+            return None
+        upstream.count = self._count_peer_bytes
+        source = "origin" if answer.source == "origin" else "peer"
+        response = Response(
+            item_of(request.path, meta.vary, request.headers),
+            replace(meta, shareable=meta.shareable and not request.no_store),
+            Relay(upstream),
+            source,
+            f"{answer.cache_status}, {forward}; detail=peer",
+            peer.address.distance,
+        )
+        reopen = partial(self._origin.reopen, request, meta)
+        return await self._filler.take(request, response, reopen, from_peer=True)
+
     async def _from_origin(
-        self, method: str, path: str, told: RequestHeaders, forward: str, stale: Entry | None
+        self, request: CacheRequest, forward: str, stale: Entry | None
     ) -> Response:
-        # The origin hears only headers that choose between items, so that none can poison one.
-        names = {*_NEGOTIATED, *self._store.vary(path)}
-        ask = partial(self._open, method, path)
-        upstream = await ask(_only(told, names) | (stale.meta.validators() if stale else {}))
-        if stale and upstream.status == 304:
-            upstream.close()
-            meta = stale.meta.confirmed(upstream.headers, upstream.asked, self._lifetime)
-            stored = await self._store.body(stale) if meta.vary == stale.meta.vary else None
-            self._store.refresh(stale, meta)
-            if stored is not None:
-                return Response(stale.item, meta, stored, "local", f"{forward}; fwd-status=304")
-            upstream = await ask(_only(told, names))
-        meta = Metadata.of(upstream.headers, upstream.asked, self._lifetime)
-        if _only(told, {*meta.vary} - names):
-            upstream.close()
-            upstream = await ask(_only(told, names := names | {*meta.vary}))
-            meta = Metadata.of(upstream.headers, upstream.asked, self._lifetime)
-        status = upstream.status
-        if status != 200 or _only(told, {*meta.vary} - names):
-            meta = replace(meta, shareable=False)
-        if stale and status < 500:
+        if request.method != "GET":
+            stale = None
+        meta, upstream = await self._origin.get(request, stale.meta if stale else None)
+        if stale and upstream is None:
+            body = await self._store.body(stale) if meta.vary == stale.meta.vary else None
+            if not request.no_store:
+                self._store.refresh(stale, meta)
+            if body is not None:
+                self.count_hit(request, stale)
+                return Response(stale.item, meta, body, "local", f"{forward}; fwd-status=304")
+            meta, upstream = await self._origin.get(request, None)
+        assert upstream is not None
+        item = item_of(request.path, meta.vary, request.headers)
+        # A user's own error or private page says nothing about the copy that others share.
+        if stale and not meta.shareable and meta.status < 500 and not request.has_credentials:
             self._store.drop(stale)
-        # Only a site says 401 to a user, and the rest were not asked for.
-        if status in (206, 304, 401, 407) or not 200 <= status < 600:
-            upstream.close()
-            raise Unavailable(f"the origin answered {status}")
-        body: bytes | Body = Relay(upstream, partial(ask, _only(told, names)))
-        if method == "GET" and meta.shareable:
-            meta, body = await self._take(path, told, meta, upstream, from_peer=False)
-        forward = f"{forward}; fwd-status={status}; detail=origin"
-        return Response(item_of(path, meta.vary, told), meta, body, "origin", forward, status)
+        status = f"{forward}; fwd-status={206 if upstream.partial else meta.status}; detail=origin"
+        response = Response(item, meta, Relay(upstream), "origin", status)
+        reopen = partial(self._origin.reopen, request, meta)
+        return await self._filler.take(request, response, reopen, from_peer=False)
 
-    async def _take(
-        self, path: str, told: RequestHeaders, meta: Metadata, upstream: Upstream, from_peer: bool
-    ) -> tuple[Metadata, bytes | Body]:
-        """Starts to take a body in. One that the spool has no room for is only relayed."""
-        item, file = item_of(path, meta.vary, told), self._store.new_file()
-        # A body that is checked before any of it is sent can still fail in an orderly way.
-        if meta.size is not None and meta.size <= (SMALL if from_peer else _TINY):
-            try:
-                data = b"".join([chunk async for chunk in upstream.chunks()])
-            finally:
-                upstream.close()
-            digest = hashlib.sha256(data).digest()
-            if len(data) != meta.size or meta.digest not in (None, digest):
-                raise Unavailable("the body is damaged")
-            meta, kept = replace(meta, digest=digest), False
-            if self._store.wants(item, len(data)):
-                with suppress(OSError):
-                    await asyncio.to_thread(file.write_bytes, data)
-                    kept = self._store.add(item, file, meta)
-                if not kept:
-                    self._store.discard(file)
-            return meta, data
+    def _fill_later(self, request: CacheRequest, response: Response) -> None:
+        """Fetches the whole of an item that was admitted on a request that did not bring it."""
 
-        reopen: Reopen = partial(self._open, "GET", path, _only(told, {*_NEGOTIATED, *meta.vary}))
-        try:
-            download = Download(meta, file, self._spool, reopen, from_peer)
-        except OSError:
-            return meta, Relay(upstream, reopen)
+        async def fill() -> None:
+            if request.cause is not Cause.BACKGROUND:
+                await self.prefetch(request.in_background())
+            self._store.settle(response.item)
 
-        async def run() -> None:
-            if not await download.run(upstream, partial(self._store.add, item, file)):
-                self._store.discard(file)
-
-        self._tasks.start(run())
-        return meta, download
-
-    async def _open(
-        self, method: str, path: str, headers: RequestHeaders, start: int = 0
-    ) -> Upstream:
-        upstream = await self._origin.open(method, path, headers, start)
-        upstream.count = partial(self._count, "origin")
-        return upstream
-
-    def _count(self, source: str, size: int) -> None:
-        self.fetched[source] += size
-
-
-def _only(told: RequestHeaders, names: set[str]) -> dict[str, str]:
-    return {name: told[name] for name in sorted(names & told.keys())}
-
-
-def _label(site: str) -> str:
-    """A site's name as a string of RFC 8941."""
-    return f'"{quote(site, safe=" ")}"'
+        if self._filler.lacks(response):
+            self._tasks.start(fill())

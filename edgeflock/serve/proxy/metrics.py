@@ -15,6 +15,8 @@ _SOURCES = ("local", "peer", "origin")
 
 @dataclass
 class Metrics(Collector):
+    """The counters that a proxy and its actor add to, and the store's gauges."""
+
     store: Store
     fetched: Counter[str]
     requests: Counter[str] = field(default_factory=Counter)

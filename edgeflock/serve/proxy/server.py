@@ -1,248 +1,239 @@
-"""One site's HTTPS service. It checks the session, finds the item, and logs the request."""
+"""A site's HTTP routes. They check sessions, get responses from the cache, and log requests."""
 
-import asyncio
 import logging
 import math
+import ssl
 import time
-from collections.abc import Iterable
-from dataclasses import dataclass
-from pathlib import Path
+from collections.abc import Awaitable, Callable
+from functools import partial
 
 from aiohttp import web
 from prometheus_client import CONTENT_TYPE_LATEST
 
 from edgeflock.crypto.credentials import Wallet
-from edgeflock.crypto.encoding import MAX_BYTES
-from edgeflock.crypto.handshake import SESSION_SECONDS, Admission, HandshakeServer, Rejected
+from edgeflock.crypto.handshake import HandshakeServer
 from edgeflock.crypto.tls import server_context
-from edgeflock.serve.proxy.disk.database import SiteDatabase
-from edgeflock.serve.proxy.disk.request_log import LoggedRequest, SiteLog
-from edgeflock.serve.proxy.disk.store import Store
-from edgeflock.serve.proxy.fetch import Fetcher
-from edgeflock.serve.proxy.http.cache_key import clean_path
-from edgeflock.serve.proxy.http.listener import Listener, RateLimit
-from edgeflock.serve.proxy.http.response import Unavailable, send
-from edgeflock.serve.proxy.http.site_client import SiteClient, read_short
-from edgeflock.serve.proxy.metrics import Metrics
-from edgeflock.serve.proxy.sources.origin import origin_at
-from edgeflock.serve.proxy.sources.peers import TIMES, Peers, times
-from edgeflock.serve.proxy.tasks import BackgroundTasks
+from edgeflock.serve.proxy.cache import SiteCache
+from edgeflock.serve.proxy.disk.request_log import LoggedRequest
+from edgeflock.serve.proxy.http.cache_key import MAX_PATH, MAX_PUBLIC_PATH, checked_path
+from edgeflock.serve.proxy.http.certificate import CertificateFiles
+from edgeflock.serve.proxy.http.connection import Connection, PlainHeaders
+from edgeflock.serve.proxy.http.headers import VIA, joined
+from edgeflock.serve.proxy.http.listener import Listener
+from edgeflock.serve.proxy.http.request import CacheRequest
+from edgeflock.serve.proxy.http.response import HttpError, Response, Unavailable, send
+from edgeflock.serve.proxy.redirects import followed, relocated
+from edgeflock.serve.proxy.sessions import Sessions
+from edgeflock.serve.proxy.sources import peer_format
+from edgeflock.serve.proxy.writes import write_through
 
-TRANSFERS = 4
-"""Placed items that are fetched at a time."""
-_DAY = 86_400
-_PEER_SILENCE_SECONDS = 5
+PUBLIC_READY = "/.edgeflock/ready"
+"""The one path that a public site answers itself."""
+_MAX_HOPS = 8
 _log = logging.getLogger(__name__)
 
-
-@dataclass(frozen=True)
-class ProxySettings:
-    """What all the sites of a service have in common."""
-
-    origin: str
-    """A URL, or a folder."""
-    keep_misses: bool = True
-    fresh_seconds: float = 600.0
-    session_seconds: float = SESSION_SECONDS
-    origin_seconds: float = 30.0
-    idle_seconds: float = 180 * _DAY
-    keep_seconds: float = 365 * _DAY
-
-
-class HttpError(Exception):
-    def __init__(self, status: int, why: object, **headers: str) -> None:
-        self.response = web.Response(status=status, text=f"{why}\n", headers=headers)
+Route = Callable[[web.BaseRequest], Awaitable[web.StreamResponse]]
 
 
 class ProxyServer:
-    """Make it in a running event loop, then `load`, `listen` and at last `close` it."""
+    """Serves a cache on a port that needs sessions and, in public mode, on one that does not."""
 
-    def __init__(
-        self, wallet: Wallet, authority: str, folder: Path, capacity: float, settings: ProxySettings
-    ) -> None:
-        self.name = wallet.credential.name
-        self.handshakes = HandshakeServer(wallet, session_seconds=settings.session_seconds)
-        self._settings = settings
-        self._tasks = BackgroundTasks()
-        self._db = SiteDatabase(folder, self.name, settings.origin)
-        self.store = Store(folder / "items", self._db, capacity, settings.keep_misses)
-        self.log = SiteLog(self._db)
-        self.peers = Peers(
-            lambda url, site: SiteClient(
-                url, site, wallet, authority, self.log.keep_contract, _PEER_SILENCE_SECONDS
-            ),
-            self._tasks,
-        )
-        self._origin = origin_at(settings.origin, settings.origin_seconds, settings.fresh_seconds)
-        self._fetcher = Fetcher(
-            self.name, self.store, self.peers, self._origin, self._tasks, settings.fresh_seconds
-        )
-        self.metrics = Metrics(self.store, self._fetcher.fetched)
-        self._each_address, self._all_addresses = RateLimit(50, 100), RateLimit(400, 800)
-        self._listener: Listener | None = None
-        self._wanted: list[str] = []
-        self._carriers: list[asyncio.Task[None]] = []
-
-    async def load(self) -> None:
-        await self.store.load()
-        self._tasks.start(self._keep_journal())
+    def __init__(self, wallet: Wallet, cache: SiteCache) -> None:
+        self.cache = cache
+        self.handshakes = HandshakeServer(wallet, session_seconds=cache.settings.session_seconds)
+        self.draining = False
+        """Whether balancers are told to send no more users."""
+        self._sessions = Sessions(self.handshakes, cache.log, cache.metrics)
+        self._path_limit = MAX_PUBLIC_PATH if cache.settings.public else MAX_PATH
+        self._listeners: list[Listener] = []
 
     def listen(self, host: str, port: int, identity: bytes) -> int:
-        """Gives the port. `identity` is the TLS key and certificate."""
-        self._listener = Listener(self._handle, host, port, server_context(identity))
-        return self._listener.port
+        """Opens the port for sessions and peers, and gives it. `identity` is its TLS key pair."""
+        handler, tls = partial(self._handle, self._route), server_context(identity)
+        self._listeners.append(listener := Listener(handler, host, port, tls, self._session_hit))
+        return listener.port
 
-    def place(self, items: Iterable[str]) -> None:
-        """Keeps `items` from now on, and fetches those that are not here or are stale."""
-        self.store.place(items)
-        # A peer is given only fresh copies, so one held for peers' sake must be kept fresh.
-        self._wanted = self.store.expired(time.time()) + self.store.missing()
-        self._carriers = [carrier for carrier in self._carriers if not carrier.done()]
-        while len(self._carriers) < min(TRANSFERS, len(self._wanted)):
-            self._carriers.append(self._tasks.start(self._carry()))
+    def listen_publicly(
+        self, host: str, port: int, tls: ssl.SSLContext | CertificateFiles | None
+    ) -> int:
+        """Opens the port that answers for the origin's own paths, and gives it."""
+        handler = partial(self._handle, self._route_public)
+        context = tls.context() if isinstance(tls, CertificateFiles) else tls
+        self._listeners.append(listener := Listener(handler, host, port, context, self._public_hit))
+        if isinstance(tls, CertificateFiles):
+            self.cache.tasks.start(tls.keep_loaded(listener))
+        return listener.port
 
-    async def close(self, patience: float = 4.0) -> None:
-        if self._listener:
-            await self._listener.close(patience)
-        await self._tasks.stop()
-        await self.peers.close()
-        await self._origin.close()
-        self.log.flush()
-        self._db.close()
+    async def stop_listening(self, grace_seconds: float = 4.0) -> None:
+        """The public port closes first, since its requests may still need the peers' one."""
+        while self._listeners:
+            await self._listeners[-1].close(grace_seconds / len(self._listeners))
+            self._listeners.pop()
 
-    async def _carry(self) -> None:
-        while self._wanted:
-            await self._fetcher.bring(self._wanted.pop())
-
-    async def _keep_journal(self) -> None:
-        while True:
-            self.log.expire(self._settings.idle_seconds, self._settings.keep_seconds)
-            for _ in range(3600):
-                await asyncio.sleep(1)
-                self.log.flush()
-
-    async def _handle(self, request: web.BaseRequest) -> web.StreamResponse:
+    async def _handle(self, route: Route, request: web.BaseRequest) -> web.StreamResponse:
         try:
-            return await self._route(request)
+            try:
+                return await route(request)
+            except Unavailable as error:
+                status = {"Cache-Status": f"{self.cache.fetcher.label}; fwd=miss"}
+                raise HttpError(error.status, error, **status) from None
         except HttpError as error:
-            self.metrics.refused[str(error.response.status)] += 1
+            self.cache.metrics.refused[str(error.response.status)] += 1
+            if (log := self.cache.access_log) and route == self._route_public:
+                user, target = request.remote or "", request.raw_path
+                log.note(user, request.method, target, error.response.status, 0, 0, "none")
             return error.response
         except Exception:
             _log.exception("a request failed")
             raise
 
+    async def _route_public(self, request: web.BaseRequest) -> web.StreamResponse:
+        self._keep_open(request.protocol)
+        cache, target = self.cache, request.raw_path
+        if target == PUBLIC_READY:
+            return self._readiness(request)
+        if joined(request.headers, "Via").count(VIA) >= _MAX_HOPS:
+            raise HttpError(508, "the origin leads back to this service")
+        # A target may be a whole URL. Its host is ignored: there is one origin.
+        if target.lower().startswith(("http://", "https://")):
+            target = f"/{target.partition('://')[2].partition('/')[2]}"
+        path, reading = self._path(target), request.method in ("GET", "HEAD")
+        if reading:
+            response = await cache.fetcher.get(CacheRequest.of(request, path, public=True))
+        else:
+            response = await write_through(request, path, cache)
+        reply, sent = await send(request, relocated(response, path, cache.origin), evaluate=reading)
+        self._note(b"", request.remote, request.method, path, response, reply.status, sent)
+        return reply
+
     async def _route(self, request: web.BaseRequest) -> web.StreamResponse:
-        target = request.raw_path
+        cache, target = self.cache, request.raw_path
         if target.startswith("/content/"):
             if _method(request, "GET", "HEAD", "DELETE") == "DELETE":
-                self._admitted(request, "operator")
-                return await self._purge(_path(target, "/content"))
-            user = self._admitted(request, "user", "operator").public
-            return await self._serve(request, user, _path(target, "/content"))
-        if target.startswith("/peer/"):
-            self._admitted(request, "site")
-            return await self._serve_peer(request, _path(target, "/peer"))
+                self._signed_in(request, "operator")
+                path = self._path(target.removeprefix("/content"))
+                return web.json_response({"purged": path, "pending": await cache.purge(path)})
+            user = self._signed_in(request, "user", "operator")
+            path = self._path(target.removeprefix("/content"))
+            asked = CacheRequest.of(request, path, public=False)
+            response = await followed(asked, cache.fetcher, cache.origin)
+            reply, sent = await send(request, response)
+            self._note(user, None, request.method, path, response, reply.status, sent)
+            return reply
+        if target.startswith(("/peer/", "/via/")):
+            self._signed_in(request, "site")
+            return await self._serve_peer(request)
         if request.path in ("/handshake/hello", "/handshake/contract"):
             _method(request, "POST")
-            return web.Response(body=await self._shake_hands(request))
+            return web.Response(body=await self._sessions.handshake(request))
         if request.path == "/healthz":
             _method(request, "GET", "HEAD")
-            return web.json_response({"status": "ok", "site": self.name})
+            return web.json_response({"status": "ok", "site": cache.name})
+        if request.path == "/readyz":
+            return self._readiness(request)
         if request.path == "/metrics":
-            self._admitted(request, "operator")
+            self._signed_in(request, "operator")
             kind = {"Content-Type": CONTENT_TYPE_LATEST}
-            return web.Response(body=self.metrics.render(), headers=kind)
+            return web.Response(body=cache.metrics.render(), headers=kind)
         raise HttpError(404, "content is under /content/")
 
-    def _admitted(self, request: web.BaseRequest, *roles: str) -> Admission:
-        scheme, _, token = request.headers.get("Authorization", "").partition(" ")
-        try:
-            if scheme.lower() != "bearer":
-                raise ValueError
-            admission = self.handshakes.admission(bytes.fromhex(token), time.time())
-        except (Rejected, ValueError) as error:
-            why = error if isinstance(error, Rejected) else "there is no session"
-            challenge = {"WWW-Authenticate": "Bearer"}
-            raise HttpError(401, f"{why}. `edgeflock login` gives a token.", **challenge) from None
-        if admission.role not in roles:
-            raise HttpError(403, f"this takes a wallet of role {roles[0]}")
-        if self._listener:
-            self._listener.keep_open(request)
-        return admission
-
-    async def _serve(self, request: web.BaseRequest, user: bytes, path: str) -> web.StreamResponse:
-        try:
-            answer = await self._fetcher.get(request.method, path, request.headers)
-        except Unavailable as error:
-            raise HttpError(502, error, **{"Cache-Status": self._fetcher.failed}) from None
-        sent = 0
-
-        def count(size: int) -> None:
-            nonlocal sent
-            sent += size
-
-        try:
-            response = await send(request, answer, count)
-        finally:
-            answer.close()
-        self.metrics.requests[answer.source] += 1
-        self.metrics.sent[answer.source] += sent
-        # What cannot be cached is no demand for a cache.
-        if request.method == "GET" and answer.meta.shareable and response.status < 400:
-            distance = math.inf if answer.source == "origin" else answer.distance
-            self.log.note(LoggedRequest(user, answer.item, answer.meta.size or sent), distance)
-        return response
-
-    async def _serve_peer(self, request: web.BaseRequest, path: str) -> web.StreamResponse:
+    async def _serve_peer(self, request: web.BaseRequest) -> web.StreamResponse:
+        """`/peer/` answers from the store alone. `/via/` also fetches a miss."""
+        cache, (_, route, rest) = self.cache, request.raw_path.split("/", 2)
+        path = self._path(f"/{rest}", MAX_PUBLIC_PATH)
         if _method(request, "GET", "HEAD", "DELETE") == "DELETE":
-            await self.store.purge({path: float(request.headers[TIMES])})
+            await cache.store.purge({path: float(request.headers[peer_format.PURGE_TIME])})
             return web.Response(status=204)
-        answer = await self._fetcher.local(request.method, path, request.headers)
-        if answer is None:
+        asked = peer_format.decode_request(request, path)
+        response = await (cache.fetcher.get if route == "via" else cache.fetcher.stored)(asked)
+        if response is None:
             return web.Response(status=404, text="not held here\n")
-        try:
-            return await send(request, answer, int, **times(answer.meta))
-        finally:
-            answer.close()
+        whole = response.meta.status != 200
+        return (await send(request, peer_format.encode_response(response), evaluate=not whole))[0]
 
-    async def _purge(self, path: str) -> web.Response:
-        now = time.time()
-        await self.store.purge({path: now})
-        return web.json_response({"purged": path, "pending": await self.peers.purge(path, now)})
+    def _public_hit(
+        self, connection: Connection, target: str, headers: PlainHeaders
+    ) -> bytes | None:
+        if target == PUBLIC_READY:
+            return None
+        return self._fast_hit(connection, b"", CacheRequest("GET", target, headers.public))
 
-    async def _shake_hands(self, request: web.BaseRequest) -> bytes:
-        if (request.content_length or 0) > MAX_BYTES:
-            raise HttpError(413, f"a handshake message has at most {MAX_BYTES:,} bytes")
-        now = time.monotonic()
-        if not (
-            self._each_address.allows(request.remote, now) and self._all_addresses.allows(0, now)
-        ):
-            raise HttpError(429, "too many handshakes. Try again shortly.", **{"Retry-After": "1"})
+    def _session_hit(
+        self, connection: Connection, target: str, headers: PlainHeaders
+    ) -> bytes | None:
+        if not target.startswith("/content/"):
+            return None
         try:
-            message = await read_short(request.content)
-            if request.path == "/handshake/hello":
-                return self.handshakes.offer(message, time.time())
-            grant = self.handshakes.admit(message, time.time())
-        except Rejected as error:
-            raise HttpError(403, error) from None
-        except (OSError, web.RequestPayloadError):
-            raise HttpError(400, "the message was cut off") from None
-        self.metrics.sessions += 1
-        # A full disk must not lock everyone out. The records have reported it.
-        await asyncio.gather(
-            asyncio.wrap_future(self.log.keep_contract(message)), return_exceptions=True
-        )
-        return grant
+            user = self._sessions.check(headers.authorization, "user", "operator").public
+        except HttpError:
+            return None
+        path = target.removeprefix("/content")
+        return self._fast_hit(connection, user, CacheRequest("GET", path, headers.session))
+
+    def _fast_hit(self, connection: Connection, user: bytes, request: CacheRequest) -> bytes | None:
+        """The whole reply, for a fresh 200 in memory. A path that is stored has been checked."""
+        cache, now = self.cache, time.time()
+        entry = cache.store.find(request) if "#" not in request.path else None
+        if entry is None or not (meta := entry.meta).fresh(now) or not meta.passes_unchanged:
+            return None
+        if (body := cache.store.in_memory(entry)) is None:
+            return None
+        self._keep_open(connection)
+        cache.fetcher.count_hit(request, entry)
+        status = f"{cache.fetcher.label}; hit"
+        address = connection.peername[0] if cache.access_log and connection.peername else None
+        response = Response(entry.item, meta, body, "local", status)
+        self._note(user, address, "GET", request.path, response, 200, len(body))
+        rest = f"Cache-Status: {status}\r\nAge: {max(int(now - meta.born), 0)}\r\n\r\n"
+        return b"".join((meta.encoded, rest.encode(), body))
+
+    def _note(
+        self,
+        user: bytes,
+        address: str | None,
+        method: str,
+        path: str,
+        response: Response,
+        status: int,
+        sent: int,
+    ) -> None:
+        """Counts a request that has been answered, and logs it."""
+        cache, meta, source = self.cache, response.meta, response.source
+        cache.metrics.requests[source] += 1
+        cache.metrics.sent[source] += sent
+        size = meta.size or sent
+        # What cannot be cached is no demand for a cache.
+        if method == "GET" and meta.shareable and status < 400:
+            distance = math.inf if source == "origin" else response.distance
+            cache.log.note(LoggedRequest(user, response.item, size), distance)
+        if cache.access_log:
+            who = user.hex() or address or ""
+            cache.access_log.note(who, method, path, status, size, sent, source)
+
+    def _readiness(self, request: web.BaseRequest) -> web.Response:
+        _method(request, "GET", "HEAD")
+        state = {"status": "draining" if self.draining else "ready", "site": self.cache.name}
+        status = 503 if self.draining else 200
+        return web.json_response(state, status=status, headers={"Cache-Control": "no-store"})
+
+    def _signed_in(self, request: web.BaseRequest, *roles: str) -> bytes:
+        """The public key of the request's session."""
+        admission = self._sessions.check(request.headers.get("Authorization", ""), *roles)
+        self._keep_open(request.protocol)
+        return admission.public
+
+    def _keep_open(self, connection: object) -> None:
+        for listener in self._listeners:
+            listener.keep_open(connection)
+
+    def _path(self, target: str, limit: int | None = None) -> str:
+        try:
+            return checked_path(target, limit or self._path_limit)
+        except ValueError as error:
+            raise HttpError(400, error) from None
 
 
 def _method(request: web.BaseRequest, *allowed: str) -> str:
     if request.method not in allowed:
         raise HttpError(405, f"use {' or '.join(allowed)}", Allow=", ".join(allowed))
     return request.method
-
-
-def _path(target: str, prefix: str) -> str:
-    try:
-        return clean_path(target.removeprefix(prefix))
-    except ValueError as error:
-        raise HttpError(400, error) from None

@@ -1,4 +1,4 @@
-"""Work that outlives the request that began it."""
+"""Background tasks, which outlive the request that began them."""
 
 import asyncio
 from collections.abc import Coroutine
@@ -8,7 +8,7 @@ T = TypeVar("T")
 
 
 class BackgroundTasks:
-    """The event loop holds its tasks weakly, and would not end them in order."""
+    """Holds running tasks until they end or are stopped. The event loop holds them only weakly."""
 
     def __init__(self) -> None:
         self._running: set[asyncio.Task[Any]] = set()

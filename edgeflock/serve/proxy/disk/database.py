@@ -1,4 +1,4 @@
-"""A site's SQLite file: the index of its store, its request log, contracts and purges."""
+"""A site's SQLite file: the index of its store, its logs, purges and policy state."""
 
 import asyncio
 import logging
@@ -10,10 +10,10 @@ from typing import Any, TypeVar
 
 from edgeflock.model.errors import InputError
 
-FORMAT = 1
+FORMAT = 2
 FILE = "site.db"
 
-_SCHEMA = f"""
+_FORMAT_1 = """
 BEGIN;
 CREATE TABLE site (name TEXT NOT NULL, origin TEXT NOT NULL);
 CREATE TABLE items (
@@ -29,7 +29,14 @@ CREATE TABLE requests (
 CREATE INDEX requests_by_time ON requests (time);
 CREATE TABLE contracts (time REAL NOT NULL, contract BLOB NOT NULL);
 CREATE INDEX contracts_by_time ON contracts (time);
-PRAGMA user_version = {FORMAT};
+PRAGMA user_version = 1;
+COMMIT;
+"""
+_TO_FORMAT_2 = """
+BEGIN;
+ALTER TABLE items ADD COLUMN status INTEGER NOT NULL DEFAULT 200;
+CREATE TABLE policy (text TEXT PRIMARY KEY, state BLOB NOT NULL);
+PRAGMA user_version = 2;
 COMMIT;
 """
 
@@ -38,6 +45,7 @@ _log = logging.getLogger(__name__)
 
 
 def connect(path: Path, *, create: bool = False) -> sqlite3.Connection:
+    """Opens it to read, or with `create` to write, which upgrades an older format."""
     try:
         address = f"{path.resolve().as_uri()}?mode={'rwc' if create else 'ro'}"
         database = sqlite3.connect(address, uri=True, check_same_thread=False)
@@ -45,8 +53,10 @@ def connect(path: Path, *, create: bool = False) -> sqlite3.Connection:
         if create:
             database.executescript("PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL;")
         if create and version == 0:
-            database.executescript(_SCHEMA)
-        elif version != FORMAT:
+            database.executescript(_FORMAT_1)
+        if create and version in (0, 1):
+            database.executescript(_TO_FORMAT_2)
+        elif version not in (1, FORMAT):
             raise InputError(f"{path} is of format {version}, not {FORMAT}. Upgrade edgeflock.")
     except sqlite3.Error as error:
         raise InputError(f"cannot use {path}: {error}. Restore it, or move it away.") from None
@@ -54,7 +64,7 @@ def connect(path: Path, *, create: bool = False) -> sqlite3.Connection:
 
 
 class SiteDatabase:
-    """One thread does all the work, in the order asked, so that serving never waits for a disk."""
+    """Reads and writes the file on one thread, in the order asked, so that no request waits."""
 
     def __init__(self, folder: Path, site: str, origin: str) -> None:
         self._database = connect(folder / FILE, create=True)
@@ -64,6 +74,7 @@ class SiteDatabase:
             if database.execute("SELECT origin FROM site").fetchall() != [(origin,)]:
                 database.execute("DELETE FROM items")
                 database.execute("DELETE FROM placed")
+                database.execute("DELETE FROM policy")
             database.execute("DELETE FROM site")
             database.execute("INSERT INTO site VALUES (?, ?)", (site, origin))
 
@@ -80,7 +91,7 @@ class SiteDatabase:
 
     def later(self, work: Callable[[], T]) -> Future[T]:
         future = self._thread.submit(work)
-        future.add_done_callback(_complain)
+        future.add_done_callback(_report_failure)
         return future
 
     def close(self) -> None:
@@ -88,6 +99,6 @@ class SiteDatabase:
         self._database.close()
 
 
-def _complain(future: Future[Any]) -> None:
+def _report_failure(future: Future[Any]) -> None:
     if not future.cancelled() and (error := future.exception()):
         _log.error("cannot keep the site's records: %s", error)

@@ -9,22 +9,26 @@ from edgeflock.serve.proxy.disk.database import SiteDatabase
 
 
 class LoggedRequest(NamedTuple):
+    """Who asked for what. In public mode the user is empty."""
+
     user: bytes
     item: str
     size: int
 
 
 class SiteLog:
-    def __init__(self, records: SiteDatabase) -> None:
-        self._db = records
+    """Counts requests for the policy, and writes them and the contracts to the database."""
+
+    def __init__(self, database: SiteDatabase) -> None:
+        self._db = database
         self._unwritten: Counter[LoggedRequest] = Counter()
         self._untaken: Counter[LoggedRequest] = Counter()
         self._distances: Counter[float] = Counter()
 
-    def note(self, asked: LoggedRequest, distance: float) -> None:
+    def note(self, request: LoggedRequest, distance: float) -> None:
         """`distance` is where it was served from: infinite for the origin."""
-        self._unwritten[asked] += 1
-        self._untaken[asked] += 1
+        self._unwritten[request] += 1
+        self._untaken[request] += 1
         self._distances[distance] += 1
 
     def take(self) -> tuple[Counter[LoggedRequest], Counter[float]]:

@@ -1,4 +1,4 @@
-"""The bodies on a site's disk. Placed items come first, and recent misses use what is left."""
+"""The responses on a site's disk. Placed items come first, and others use the space left."""
 
 import asyncio
 import hashlib
@@ -6,18 +6,23 @@ import json
 import os
 import secrets
 from collections import OrderedDict
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import BinaryIO
 
+from multidict import CIMultiDict
+
 from edgeflock.serve.proxy.disk.database import SiteDatabase
-from edgeflock.serve.proxy.http.cache_key import forwardable, item_of
+from edgeflock.serve.proxy.http.cache_key import item_of, path_of
 from edgeflock.serve.proxy.http.metadata import Metadata
+from edgeflock.serve.proxy.http.request import CacheRequest
 from edgeflock.serve.proxy.http.response import CHUNK, Body, Chunks, Unavailable
 
 MAX_ITEMS = 200_000
+MAX_PURGES = 100_000
+"""The latest purges that are remembered, for sites that are down. Each write makes one."""
 SMALL = 1 << 20
 """Bodies up to this size are served from memory while they are in use."""
 MEMORY = 32 << 20
@@ -25,6 +30,8 @@ MEMORY = 32 << 20
 
 @dataclass(eq=False)
 class Entry:
+    """One stored response."""
+
     item: str
     file: Path
     size: int
@@ -36,6 +43,8 @@ class Entry:
 
 @dataclass
 class FileBody:
+    """A stored body that is read from its file."""
+
     file: BinaryIO
     size: int
 
@@ -54,21 +63,26 @@ class FileBody:
 
 
 class Store:
-    """A file counts once it is whole and in the index, and is served once its digest is right."""
+    """The cache's contents. A file counts once it is whole, and is served if its digest is right.
+
+    The policy decides which items are placed. Only the others are evicted here, by LRU.
+    """
 
     def __init__(
-        self, folder: Path, records: SiteDatabase, capacity: float, keep_misses: bool
+        self, folder: Path, database: SiteDatabase, capacity: float, keep_misses: bool
     ) -> None:
         self.capacity = capacity
+        self.keep_misses = keep_misses
         self.used = 0
-        self.placed: frozenset[str] = frozenset()
+        self.placed: set[str] = set()
         self.entries: dict[str, Entry] = {}
-        self.purges: dict[str, float] = {}
+        self.purges: OrderedDict[str, float] = OrderedDict()
         self.new_purges: dict[str, float] = {}
         """For whoever passes purges on to sites that were down. It takes them out."""
+        self.on_lost: Callable[[str], None] = lambda item: None
+        """Is told of a placed item that is gone, or that did not arrive."""
         self._folder = folder
-        self._db = records
-        self._keep_misses = keep_misses
+        self._db = database
         self._variants: dict[str, dict[str, Entry]] = {}
         self._spare: OrderedDict[str, Entry] = OrderedDict()
         self._spare_bytes = 0
@@ -79,12 +93,13 @@ class Store:
         """Takes up what an earlier run left, and clears away whatever it left unfinished."""
         self._folder.mkdir(exist_ok=True)
         files = {file.name for file in self._folder.iterdir()}
-        self.purges = dict(await self._db.read("SELECT path, time FROM purges"))
-        self.placed = frozenset(row[0] for row in await self._db.read("SELECT * FROM placed"))
+        self.purges.update(await self._db.read("SELECT path, time FROM purges ORDER BY time"))
+        self.placed = {row[0] for row in await self._db.read("SELECT * FROM placed")}
         rows = await self._db.read("SELECT * FROM items ORDER BY asked")
-        for item, file, headers, size, *rest in rows:
-            digest, asked, born, lifetime = rest
-            meta = Metadata(json.loads(headers), size, digest, asked, born, lifetime, True)
+        for item, file, headers, size, digest, asked, born, lifetime, status in rows:
+            # Format 1 has the headers as an object, and format 2 as a list of pairs.
+            pairs = CIMultiDict[str](json.loads(headers))
+            meta = Metadata(pairs, size, digest, asked, born, lifetime, True, status)
             if file in files and self._enter(Entry(item, self._folder / file, size, meta)):
                 files.remove(file)
             else:
@@ -97,16 +112,26 @@ class Store:
         variants = self._variants.get(path)
         return next(iter(variants.values())).meta.vary if variants else ()
 
-    def find(self, path: str, headers: Mapping[str, str]) -> Entry | None:
+    def find(self, request: CacheRequest) -> Entry | None:
+        """The entry that this request may be given, fresh or not."""
+        path = request.path
         vary = self.vary(path)
-        return self.entries.get(item_of(path, vary, forwardable(headers)) if vary else path)
+        entry = self.entries.get(item_of(path, vary, request.headers) if vary else path)
+        return entry if entry and entry.meta.shared_with(request) else None
+
+    def touch(self, entry: Entry) -> None:
+        """Notes a use of the entry, for the LRU order."""
+        if entry.item in self._spare:
+            self._spare.move_to_end(entry.item)
+
+    def in_memory(self, entry: Entry) -> bytes | None:
+        if (data := self._memory.get(entry)) is not None:
+            self._memory.move_to_end(entry)
+        return data
 
     async def body(self, entry: Entry) -> bytes | Body | None:
         """The entry's body. If that is lost or damaged: None, and the entry is dropped."""
-        if entry.item in self._spare:
-            self._spare.move_to_end(entry.item)
-        if (data := self._memory.get(entry)) is not None:
-            self._memory.move_to_end(entry)
+        if (data := self.in_memory(entry)) is not None:
             return data
         try:
             body = await (self._read_small if entry.size <= SMALL else self._open_large)(entry)
@@ -124,15 +149,15 @@ class Store:
 
     def expired(self, now: float) -> list[str]:
         """The placed items that are stale, except those that are never fresh."""
-        heads = ((item, self.entries[item].meta) for item in self.placed if item in self.entries)
-        return [item for item, meta in heads if meta.lifetime and not meta.fresh(now)]
+        metas = ((item, self.entries[item].meta) for item in self.placed if item in self.entries)
+        return [item for item, meta in metas if meta.lifetime and not meta.fresh(now)]
 
     def new_file(self) -> Path:
         return self._folder / secrets.token_hex(16)
 
     def wants(self, item: str, size: int) -> bool:
         """Whether there is room for `item`, or can be."""
-        if item not in self.placed and not self._keep_misses:
+        if item not in self.placed and not self.keep_misses:
             return False
         replaced = self.entries[item].size if item in self.entries and item in self.placed else 0
         return self.used - self._spare_bytes - replaced + size <= self.capacity
@@ -146,19 +171,20 @@ class Store:
         return entered
 
     def refresh(self, entry: Entry, meta: Metadata) -> None:
-        """Renews an entry whose body the origin, or a peer, has confirmed."""
+        """Renews an entry whose body the origin has confirmed."""
         if not meta.shareable or meta.vary != entry.meta.vary:
             self.drop(entry)
         elif self.entries.get(entry.item) is entry:
             entry.meta = meta
             self._index(entry)
 
-    def drop(self, entry: Entry) -> None:
+    def drop(self, entry: Entry, *, replaced: bool = False) -> None:
+        """Deletes an entry. If it is being `replaced`, the policy goes on holding its item."""
         if self.entries.get(entry.item) is not entry:
             return
         del self.entries[entry.item]
         self.used -= entry.size
-        variants = self._variants[path := _path(entry.item)]
+        variants = self._variants[path := path_of(entry.item)]
         del variants[entry.item]
         if not variants:
             del self._variants[path]
@@ -166,54 +192,81 @@ class Store:
             self._spare_bytes -= entry.size
         self._memory_bytes -= len(self._memory.pop(entry, b""))
         self._db.write("DELETE FROM items WHERE item = ?", [(entry.item,)])
-        self.discard(entry.file)
+        self._delete(entry.file)
+        if not replaced and entry.item in self.placed:
+            self.on_lost(entry.item)
 
-    def discard(self, file: Path) -> None:
-        self._db.later(partial(file.unlink, missing_ok=True))
+    def settle(self, item: str, file: Path | None = None) -> None:
+        """Ends an attempt to store `item`, and deletes its `file` unless that was added."""
+        entry = self.entries.get(item)
+        if file and not (entry and entry.file == file):
+            self._delete(file)
+        if entry is None and item in self.placed:
+            self.on_lost(item)
 
     def place(self, items: Iterable[str]) -> None:
-        """These items, and only these, are now safe from eviction."""
-        before, self.placed = self.placed, frozenset(items)
-        added, removed = self.placed - before, before - self.placed
+        """Places these items and no others, and remembers them for a restart."""
+        wanted = set(items)
+        added, removed = wanted - self.placed, self.placed - wanted
         self._db.write("DELETE FROM placed WHERE item = ?", [(item,) for item in removed])
         self._db.write("INSERT OR IGNORE INTO placed VALUES (?)", [(item,) for item in added])
-        for item in added & self._spare.keys():
-            self._spare_bytes -= self._spare.pop(item).size
-        for item in sorted(removed & self.entries.keys()):
-            self._spare[item] = entry = self.entries[item]
-            self._spare_bytes += entry.size
-            if not self._keep_misses:
-                self.drop(entry)
+        for item in added:
+            self.pin(item)
+        for item in sorted(removed):
+            self.unpin(item)
+
+    def pin(self, item: str) -> None:
+        """Places one item."""
+        self.placed.add(item)
+        if entry := self._spare.pop(item, None):
+            self._spare_bytes -= entry.size
+
+    def unpin(self, item: str) -> None:
+        """Ends an item's placement. It is deleted, unless misses are kept."""
+        if item in self.placed:
+            self.placed.remove(item)
+            if entry := self.entries.get(item):
+                self._spare[item] = entry
+                self._spare_bytes += entry.size
+                if not self.keep_misses:
+                    self.drop(entry)
 
     async def purge(self, purges: Mapping[str, float]) -> None:
         """Drops what was fetched from each path before its time, and refuses it from now on."""
-        update = {path: time for path, time in purges.items() if time > self.purges.get(path, 0)}
-        self.purges.update(update)
-        self.new_purges.update(update)
-        written = self._db.write("INSERT OR REPLACE INTO purges VALUES (?, ?)", update.items())
-        for path in update:
+        new = {path: time for path, time in purges.items() if time > self.purges.get(path, 0)}
+        for path, time in new.items():
+            self.purges[path] = time
+            self.purges.move_to_end(path)
+        self.new_purges.update(new)
+        written = self._db.write("INSERT OR REPLACE INTO purges VALUES (?, ?)", new.items())
+        for path in new:
             for entry in list(self._variants.get(path, {}).values()):
                 if self.purged(path, entry.meta):
                     self.drop(entry)
+        if (excess := len(self.purges) - MAX_PURGES) > 0:
+            oldest = [self.purges.popitem(last=False)[:1] for _ in range(excess)]
+            self._db.write("DELETE FROM purges WHERE path = ?", oldest)
         await asyncio.wrap_future(written)
 
     def purged(self, path: str, meta: Metadata) -> bool:
         return meta.asked <= self.purges.get(path, 0)
 
     def _enter(self, entry: Entry) -> bool:
-        path = _path(entry.item)
+        path = path_of(entry.item)
         if self.purged(path, entry.meta):
             return False
         changed = self.vary(path) != entry.meta.vary
         for other in list(self._variants.get(path, {}).values()):
             if changed or other.item == entry.item:
-                self.drop(other)
+                self.drop(other, replaced=other.item == entry.item)
         if not self.wants(entry.item, entry.size):
             return False
         while self._spare and (
             self.used + entry.size > self.capacity or len(self.entries) >= MAX_ITEMS
         ):
             self.drop(next(iter(self._spare.values())))
+        if len(self.entries) >= MAX_ITEMS:
+            return False
         self.entries[entry.item] = self._variants.setdefault(path, {})[entry.item] = entry
         self.used += entry.size
         if entry.item not in self.placed:
@@ -221,12 +274,21 @@ class Store:
             self._spare_bytes += entry.size
         return True
 
+    def _delete(self, file: Path) -> None:
+        self._db.later(partial(file.unlink, missing_ok=True))
+
     def _index(self, entry: Entry) -> None:
         meta = entry.meta
-        row = entry.item, entry.file.name, json.dumps(meta.headers), entry.size, meta.digest
+        row = (
+            entry.item,
+            entry.file.name,
+            json.dumps(list(meta.headers.items())),
+            entry.size,
+            meta.digest,
+        )
         self._db.write(
-            "INSERT OR REPLACE INTO items VALUES (?, ?, ?, ?, ?, ?, ?, ?)",
-            [(*row, meta.asked, meta.born, meta.lifetime)],
+            "INSERT OR REPLACE INTO items VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)",
+            [(*row, meta.asked, meta.born, meta.lifetime, meta.status)],
         )
 
     async def _read_small(self, entry: Entry) -> bytes | None:
@@ -253,10 +315,6 @@ class Store:
                 return None
             entry.checked = changed
         return FileBody(entry.file.open("rb", buffering=0), entry.size)
-
-
-def _path(item: str) -> str:
-    return item.partition("#")[0]
 
 
 def _digest(path: Path) -> bytes:

@@ -1,1 +1,1 @@
-"""HTTP as a site speaks it: names, caching settings, replies and connections."""
+"""HTTP itself: cache keys, headers, the caching rules, responses and connections."""

@@ -1,60 +1,53 @@
-"""How requests become items.
+"""Cache keys: how a request names an item.
 
-A path is what follows `/content`, with its query, in one spelling. An item is a path and, where
-the origin's answer varies, the request headers that chose it: `/a?b#accept-language=fr`.
+A path is the request's target with its query, spelled as the client sent it. An item is a path
+and, where the origin's response varies, the request headers that chose it:
+`/a?b#accept-language=fr`.
 """
 
 import re
+import string
 from collections.abc import Iterable, Mapping
 from functools import lru_cache
 from urllib.parse import parse_qsl, quote, unquote_to_bytes, urlencode
 
 MAX_PATH = 2048
+MAX_PUBLIC_PATH = 8000
 
 # Some origins decode twice, or drop what follows a semicolon, before they look for dots.
-_CLIMBS = re.compile(rb"(^|[/\\])\.\.?[ ]*($|[/\\;])")
-_UNSAFE = re.compile(rb"[\x00-\x1f\x7f/\\]")
-_WITHHELD = re.compile(
-    r"authorization|cookie|host|range|connection|keep-alive|te|trailer|transfer-encoding|upgrade"
-    r"|expect|forwarded|via|accept-encoding|cache-control|pragma|x-real-ip"
-    r"|(if|content|proxy|x-forwarded|edgeflock)-.*"
-)
+_DOT_SEGMENT = re.compile(rb"(^|[/\\])\.\.?[ ]*($|[/\\;])")
+_CONTROL = re.compile(rb"[\x00-\x1f\x7f]")
 
 
 @lru_cache(maxsize=4096)
-def clean_path(raw: str) -> str:
-    """The one spelling of a path. Raises `ValueError` if it could lead outside the origin."""
-    if len(raw) > MAX_PATH:
-        raise ValueError(f"a path may have at most {MAX_PATH:,} characters")
-    path, _, query = raw.partition("?")
-    parts = [unquote_to_bytes(_bytes(part)) for part in path.split("/")[1:]]
-    if not path.startswith("/") or b"" in parts[:-1]:
-        raise ValueError("a path may not have an empty part")
-    if any(_UNSAFE.search(part) or _CLIMBS.search(unquote_to_bytes(part)) for part in parts):
-        raise ValueError("a path may not have dot segments, backslashes or control characters")
-    path = "".join(f"/{quote(part, safe='!$&()*+,=:@')}" for part in parts)
-    return f"{path}?{quote(_bytes(query), safe='!$&()*+,;=:@/?%[]')}" if query else path
+def checked_path(target: str, limit: int = MAX_PATH) -> str:
+    """The target, unchanged if it is ASCII. Raises `ValueError` if it could leave the origin."""
+    if len(target) > limit:
+        raise ValueError(f"a path may have at most {limit:,} characters")
+    if not target.startswith("/") or target.startswith("//") or "#" in target:
+        raise ValueError("a path begins with one slash, and has no fragment")
+    target = percent_encoded(target)
+    once = unquote_to_bytes(target.partition("?")[0])
+    if _CONTROL.search(once) or any(map(_DOT_SEGMENT.search, (once, unquote_to_bytes(once)))):
+        raise ValueError("a path may not have dot segments or control characters")
+    return target
 
 
-def forwardable(headers: Mapping[str, str]) -> dict[str, str]:
-    """The request headers that an origin could be told, by their names in lower case."""
-    told: dict[str, str] = {}
-    for name, value in headers.items():
-        if not _WITHHELD.fullmatch(name := name.lower()) and value.isascii():
-            told[name] = f"{told[name]}, {value}" if name in told else value
-    return told
+def percent_encoded(target: str) -> str:
+    """Encodes only what cannot stand in a request line: spaces, controls and non-ASCII."""
+    return quote(target.encode(errors="surrogateescape"), safe=string.punctuation)
 
 
-def item_of(path: str, vary: Iterable[str], told: Mapping[str, str]) -> str:
-    chosen = urlencode([(name, told[name]) for name in vary if name in told])
+def item_of(path: str, vary: Iterable[str], headers: Mapping[str, str]) -> str:
+    chosen = urlencode([(name, headers[name]) for name in vary if name in headers])
     return f"{path}#{chosen}" if chosen else path
+
+
+def path_of(item: str) -> str:
+    return item.partition("#")[0]
 
 
 def request_for(item: str) -> tuple[str, dict[str, str]]:
     """The path and headers that fetch `item`."""
     path, _, chosen = item.partition("#")
     return path, dict(parse_qsl(chosen, keep_blank_values=True))
-
-
-def _bytes(text: str) -> bytes:
-    return text.encode(errors="surrogateescape")

@@ -1,37 +1,42 @@
-"""What is known of a response apart from its body, and the caching rules of RFC 9111."""
+"""A response's status, headers and age, with the rules of RFC 9111 for storing and reusing it."""
 
 import base64
 import re
 from dataclasses import dataclass, replace
-from email.utils import mktime_tz, parsedate_tz
+from email.utils import formatdate
 from functools import cached_property
 from typing import Self
 
-from multidict import CIMultiDict, CIMultiDictProxy
+from multidict import CIMultiDict
 
-Headers = CIMultiDict[str] | CIMultiDictProxy[str]
-
-_KEPT = (
-    "Content-Type",
-    "Content-Encoding",
-    "Content-Language",
-    "Content-Disposition",
-    "Content-Security-Policy",
-    "X-Content-Type-Options",
-    "Cache-Control",
-    "Expires",
-    "ETag",
-    "Last-Modified",
-    "Vary",
+from edgeflock.serve.proxy.http.headers import (
+    VIA,
+    Headers,
+    delta_seconds,
+    directives,
+    end_to_end,
+    joined,
+    names,
+    timestamp,
 )
-_DIRECTIVE = re.compile(r'([\w-]+)\s*(?:=\s*(?:"([^"]*)"|([^\s,]*)))?')
+from edgeflock.serve.proxy.http.request import CacheRequest
+
+_STORED_BY_DEFAULT = frozenset((200, 203, 204, 301, 308))
+_STORED_IF_TOLD = frozenset((300, 302, 303, 307, 403, 404, 405, 410, 414, 451, 501))
+# The first three are worked out again for each response, and the last describes one message.
+_NOT_KEPT = ("Content-Length", "Content-Range", "Age", "Content-Digest")
+# The stored bytes depend on these, so a 304 cannot change them.
+_NOT_UPDATED = ("Content-Encoding", "Repr-Digest", "ETag")
+_NEVER_STALE = frozenset(("no-cache", "must-revalidate", "proxy-revalidate", "s-maxage"))
 _DIGEST = re.compile(r"sha-256=:([A-Za-z0-9+/]{43}=):")
-_LONGEST = 1 << 31
 
 
 @dataclass(frozen=True)
 class Metadata:
-    headers: dict[str, str]
+    """All that is known of a response apart from its body."""
+
+    headers: CIMultiDict[str]
+    """The origin's own, without those of its connection."""
     size: int | None
     digest: bytes | None
     """The body's SHA-256."""
@@ -42,97 +47,156 @@ class Metadata:
     lifetime: float
     shareable: bool
     """Whether it may be stored, or given to anyone but the user who asked."""
+    status: int = 200
 
     @classmethod
-    def of(cls, headers: Headers, asked: float, default_lifetime: float) -> Self:
-        kept = {
-            name: ", ".join(headers.getall(name)).encode(errors="ignore").decode()
-            for name in _KEPT
-            if name in headers
-        }
-        length = headers.get("Content-Length", "")
-        digest = _DIGEST.search(headers.get("Repr-Digest", ""))
+    def of(cls, status: int, headers: Headers, asked: float, default_lifetime: float) -> Self:
+        """Reads the origin's response to a request that was sent at the time `asked`."""
+        kept = end_to_end(headers)
+        for name in _NOT_KEPT:
+            kept.popall(name, None)
+        date = timestamp(kept.get("Date"))
+        # Section 4.2.3: the age is the greater of what Date implies and what Age says.
+        born = asked - delta_seconds(headers.get("Age", "").partition(",")[0].strip())
+        if date is None:
+            kept["Date"] = formatdate(date := asked, usegmt=True)
+        stated = _stated_lifetime(kept, date)
+        storable = status in _STORED_BY_DEFAULT or (status in _STORED_IF_TOLD and bool(stated))
         return cls(
             kept,
-            int(length) if length.isdecimal() else None,
-            base64.b64decode(digest[1]) if digest else None,
+            0 if status == 204 else content_length(headers),
+            stated_digest(headers),
             asked,
-            asked - _seconds(headers.get("Age", "")),
-            _lifetime(kept, timestamp(headers.get("Date")) or asked, default_lifetime),
-            _may_share(headers),
+            min(born, date),
+            default_lifetime if stated is None else stated,
+            storable and _may_share(headers),
+            status,
         )
 
-    def confirmed(self, headers: Headers, asked: float, default_lifetime: float) -> "Metadata":
-        """This meta after the origin has answered 304 with `headers`."""
-        merged = CIMultiDict(self.headers)
-        merged.update(headers)
-        return replace(
-            Metadata.of(merged, asked, default_lifetime), size=self.size, digest=self.digest
-        )
+    def confirmed_by(self, headers: Headers) -> bool:
+        """Whether a 304 with `headers` speaks of this response, and not another version."""
+        if "ETag" in headers:
+            ours, theirs = self.headers.get("ETag", ""), headers["ETag"]
+            # A server that compresses weakens its tag in a 200, and leaves it strong in a 304.
+            return ours.removeprefix("W/") == theirs.removeprefix("W/")
+        ours = self.headers.get("Last-Modified", "")
+        return not ours or timestamp(headers.get("Last-Modified", ours)) == timestamp(ours)
+
+    def updated(self, headers: Headers, asked: float, default_lifetime: float) -> "Metadata":
+        """This response after the origin has confirmed it by a 304 with `headers`."""
+        news, merged = end_to_end(headers), self.headers.copy()
+        for name in _NOT_UPDATED:
+            news.popall(name, None)
+        for name in {*news, "Date"}:
+            merged.popall(name, None)
+        merged.extend(news)
+        fresh = Metadata.of(self.status, merged, asked, default_lifetime)
+        return replace(fresh, size=self.size, digest=self.digest)
 
     def fresh(self, now: float) -> bool:
         return now - self.born < self.lifetime
 
+    @property
+    def must_revalidate(self) -> bool:
+        return not _NEVER_STALE.isdisjoint(self.control)
+
+    def usable_stale(self, directive: str, default: float, now: float) -> bool:
+        """Whether `stale-if-error` or `stale-while-revalidate` lets it be served now."""
+        stated = self.control.get(directive)
+        seconds = default if stated is None else delta_seconds(stated)
+        return not self.must_revalidate and now - self.born < self.lifetime + seconds
+
+    def shared_with(self, request: CacheRequest) -> bool:
+        """Whether a request with these credentials may fill the cache with it, or be given it.
+
+        Section 3.5 has the rule for Authorization. With a cookie, a lifetime that the site only
+        assumed is not enough: a page that says nothing about caching is often personal.
+        """
+        if "authorization" in request.headers:
+            return not self.control.keys().isdisjoint(("public", "s-maxage", "must-revalidate"))
+        if "cookie" in request.headers:
+            stated = not self.control.keys().isdisjoint(("public", "s-maxage", "max-age"))
+            return stated or "Expires" in self.headers
+        return True
+
+    @cached_property
+    def control(self) -> dict[str, str]:
+        return directives(joined(self.headers, "Cache-Control"))
+
     @cached_property
     def vary(self) -> tuple[str, ...]:
-        # The origin is always asked for an uncompressed body.
-        return tuple(sorted(_names(self.headers.get("Vary", "")) - {"accept-encoding"}))
+        """The request headers that choose between this response and others at its path."""
+        # Some origins compress and forget to say that they vary.
+        implied = {"accept-encoding"} if "Content-Encoding" in self.headers else set()
+        return tuple(sorted(names(joined(self.headers, "Vary")) | implied))
 
     @cached_property
     def outgoing(self) -> CIMultiDict[str]:
-        """The headers that every answer with this meta carries."""
-        headers = CIMultiDict(self.headers)
-        if self.size is not None:
+        """The headers that users get with it, apart from Age and Cache-Status."""
+        headers = self.headers.copy()
+        headers.popall("Cache-Status", None)
+        headers.setdefault("Date", formatdate(self.born, usegmt=True))
+        headers["Via"] = ", ".join((*headers.getall("Via", ()), VIA))
+        if self.status == 200 and self.size is not None:
             headers["Accept-Ranges"] = "bytes"
-        if self.digest:
+        if self.status == 200 and self.digest:
             headers["Repr-Digest"] = f"sha-256=:{base64.b64encode(self.digest).decode()}:"
             headers.setdefault("ETag", f'"{self.digest[:16].hex()}"')
         return headers
 
+    @cached_property
+    def passes_unchanged(self) -> bool:
+        """Whether a hit needs only `encoded`, its Age and the site's own Cache-Status."""
+        rewritten = ("Cache-Status", "Location", "Content-Location")
+        return self.status == 200 and not any(name in self.headers for name in rewritten)
+
+    @cached_property
+    def encoded(self) -> bytes:
+        """The start of a whole 200: its status line, `outgoing` and its length."""
+        lines = "".join(f"{name}: {value}\r\n" for name, value in self.outgoing.items())
+        return f"HTTP/1.1 200 OK\r\n{lines}Content-Length: {self.size}\r\n".encode()
+
     def validators(self) -> dict[str, str]:
         """The headers that ask the origin whether the body has changed."""
         pairs = ("If-None-Match", "ETag"), ("If-Modified-Since", "Last-Modified")
-        return {asks: self.headers[name] for asks, name in pairs if name in self.headers}
+        found = {asks: self.headers[name] for asks, name in pairs if name in self.headers}
+        return found if self.status == 200 else {}
+
+    def satisfies_if_range(self, condition: str | None) -> bool:
+        """Whether a range may be taken from this response. A weak tag never allows it."""
+        if condition is None:
+            return True
+        validators = self.outgoing.get("ETag"), self.headers.get("Last-Modified")
+        return condition in validators and not condition.startswith("W/")
+
+
+def content_length(headers: Headers) -> int | None:
+    length = headers.get("Content-Length", "")
+    return int(length) if length.isascii() and length.isdecimal() else None
+
+
+def stated_digest(headers: Headers) -> bytes | None:
+    """The SHA-256 in Repr-Digest (RFC 9530)."""
+    found = _DIGEST.search(headers.get("Repr-Digest", ""))
+    return base64.b64decode(found[1]) if found else None
 
 
 def _may_share(headers: Headers) -> bool:
-    control = _directives(", ".join(headers.getall("Cache-Control", ())))
-    vary = _names(",".join(headers.getall("Vary", ())))
     return not (
-        control.keys() & {"no-store", "private"}
-        or vary & {"*", "authorization", "cookie"}
+        directives(joined(headers, "Cache-Control")).keys() & {"no-store", "private"}
+        or names(joined(headers, "Vary")) & {"*", "authorization", "cookie"}
         or "Set-Cookie" in headers
+        or headers.get("Content-Type", "").startswith("text/event-stream")
     )
 
 
-def timestamp(date: str | None) -> float | None:
-    try:
-        parts = parsedate_tz(date)
-        return mktime_tz(parts) if parts else None
-    except (ValueError, OverflowError):
-        return None
-
-
-def _lifetime(headers: dict[str, str], date: float, default: float) -> float:
-    control = _directives(headers.get("Cache-Control", ""))
+def _stated_lifetime(headers: Headers, date: float) -> float | None:
+    control = directives(joined(headers, "Cache-Control"))
     if "no-cache" in control:
         return 0
     for name in ("s-maxage", "max-age"):
         if name in control:
-            return _seconds(control[name])
+            return delta_seconds(control[name])
     if "Expires" in headers:
         return max((timestamp(headers["Expires"]) or 0) - date, 0)
-    return default
-
-
-def _directives(text: str) -> dict[str, str]:
-    """Where a directive is repeated, the first counts."""
-    return {name: quoted or bare for name, quoted, bare in _DIRECTIVE.findall(text.lower())[::-1]}
-
-
-def _names(text: str) -> set[str]:
-    return set(text.lower().replace(",", " ").split())
-
-
-def _seconds(text: str) -> float:
-    return min(float(text), _LONGEST) if text.isdecimal() else 0
+    return None

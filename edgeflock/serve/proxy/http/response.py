@@ -1,22 +1,21 @@
-"""Sends an answer to a user: conditions, ranges and streaming, as in RFC 9110."""
+"""Sends a response to a user: conditions, ranges and streaming, as in RFC 9110."""
 
 import asyncio
-import re
 import time
-from collections.abc import AsyncGenerator, Callable
+from collections.abc import AsyncGenerator
 from contextlib import aclosing
 from typing import NamedTuple, Protocol
 
-from aiohttp import web
+from aiohttp import ETag, web
+from multidict import CIMultiDict
 
-from edgeflock.serve.proxy.http.metadata import Metadata, timestamp
+from edgeflock.serve.proxy.http.headers import LONGEST_SECONDS, timestamp
+from edgeflock.serve.proxy.http.metadata import Metadata
+from edgeflock.serve.proxy.http.request import byte_range
 
 CHUNK = 1 << 18
 # What a slow reader may keep waiting in memory, encrypted. Smaller pieces cost more calls.
 _PIECE = 1 << 19
-
-_RANGE = re.compile(r"bytes=([0-9]{0,19})-([0-9]{0,19})", re.IGNORECASE)
-_TAG = re.compile(r'(?:W/)?"[^"]*"|[^\s,]+')
 
 Chunks = AsyncGenerator[bytes, None]
 
@@ -24,8 +23,25 @@ Chunks = AsyncGenerator[bytes, None]
 class Unavailable(Exception):
     """A body could not be had, or not all of it. Its text is safe to show to users."""
 
+    status = 502
+
+
+class NotRevalidated(Unavailable):
+    """A stored response may not be served stale, and the origin could not confirm it."""
+
+    status = 504
+
+
+class HttpError(Exception):
+    """A request that the site itself refuses or cannot answer."""
+
+    def __init__(self, status: int, why: object, **headers: str) -> None:
+        self.response = web.Response(status=status, text=f"{why}\n", headers=headers)
+
 
 class Body(Protocol):
+    """A body that is not in memory."""
+
     def read(self, start: int, stop: int | None) -> Chunks:
         """The bytes from `start` up to `stop`, or the end. Raises `Unavailable` if cut off."""
 
@@ -33,15 +49,24 @@ class Body(Protocol):
 
 
 class Response(NamedTuple):
+    """A response that is ready to send, and where it came from. Its holder closes it."""
+
     item: str
     meta: Metadata
     body: bytes | Body
     source: str
     """`local`, `peer` or `origin`."""
     cache_status: str
-    status: int = 200
+    """What edgeflock's sites add to the Cache-Status header."""
     distance: float = 0.0
     """How far away the peer is."""
+
+    def headers(self, now: float) -> CIMultiDict[str]:
+        meta, headers = self.meta, self.meta.outgoing.copy()
+        earlier = meta.headers.getall("Cache-Status", ())
+        headers["Cache-Status"] = ", ".join((*earlier, self.cache_status))
+        headers["Age"] = str(min(max(int(now - meta.born), 0), LONGEST_SECONDS))
+        return headers
 
     def close(self) -> None:
         if not isinstance(self.body, bytes):
@@ -49,86 +74,86 @@ class Response(NamedTuple):
 
 
 async def send(
-    request: web.BaseRequest, answer: Response, count: Callable[[int], object], **extra: str
-) -> web.StreamResponse:
-    """Sends what `request` wants of `answer`, and tells `count` of the bytes as they go."""
-    meta, body = answer.meta, answer.body
-    headers = meta.outgoing.copy()
-    headers.update(extra)
-    headers["Cache-Status"] = answer.cache_status
-    headers["Age"] = str(max(int(time.time() - meta.born), 0))
-    status, start, stop = answer.status, 0, meta.size
-    if status == 200:
-        status, start, stop = _wanted(request, meta)
-    if status in (412, 416):
-        extent = {"Content-Range": f"bytes */{meta.size}"} if status == 416 else {}
-        return web.Response(status=status, headers={"Cache-Status": answer.cache_status, **extent})
-    if status == 304:
-        return web.Response(status=status, headers=headers)
-    if status == 206 and stop:
-        headers["Content-Range"] = f"bytes {start}-{stop - 1}/{meta.size}"
-    if isinstance(body, bytes) and len(body) <= _PIECE and request.method == "GET":
-        count(len(part := body[start:stop]))
-        return web.Response(status=status, headers=headers, body=part)
+    request: web.BaseRequest, response: Response, *, evaluate: bool = True
+) -> tuple[web.StreamResponse, int]:
+    """Sends `response` and closes it. Gives the finished reply, and the bytes of body sent.
 
-    response = web.StreamResponse(status=status, headers=headers)
-    response.content_length = None if stop is None else stop - start
+    With `evaluate`, the request's conditions and range apply to a 200.
+    """
+    meta, body, headers = response.meta, response.body, response.headers(time.time())
+    status, start, stop = meta.status, 0, meta.size
+    if status == 200 and evaluate:
+        status, start, stop = _evaluated(request, meta)
+        if status in (412, 416):
+            headers = CIMultiDict({name: headers[name] for name in ("Cache-Status", "Via")})
+        if status in (206, 416):
+            extent = f"{start}-{stop - 1}" if stop else "*"
+            headers["Content-Range"] = f"bytes {extent}/{meta.size}"
+    empty = request.method == "HEAD" or stop == 0 or status in (204, 304)
+    sent = 0
+    if isinstance(body, bytes) and len(body) <= _PIECE and not empty:
+        sent = len(part := body[start:stop])
+        reply: web.StreamResponse = web.Response(status=status, headers=headers, body=part)
+    else:
+        reply = web.StreamResponse(status=status, headers=headers)
+        reply.content_length = None if stop is None or status in (204, 304) else stop - start
     try:
-        await response.prepare(request)
-        if request.method == "HEAD":
-            return response
-        if isinstance(body, bytes):
-            view = memoryview(body)[start:stop]
-            for at in range(0, len(view), _PIECE):
-                count(len(piece := view[at : at + _PIECE]))
-                await response.write(piece)
-                await asyncio.sleep(0)  # Lets a hang-up be noticed, and others have a turn.
-        else:
-            async with aclosing(body.read(start, stop)) as chunks:
+        await reply.prepare(request)
+        if not (empty or sent):
+            chunks = (
+                _pieces(body[start:stop]) if isinstance(body, bytes) else body.read(start, stop)
+            )
+            async with aclosing(chunks):
                 async for chunk in chunks:
-                    count(len(chunk))
-                    await response.write(chunk)
+                    sent += len(chunk)
+                    await reply.write(chunk)
+        await reply.write_eof()
     except (Unavailable, OSError):
         # The status has gone out. Only a broken connection can still say that the body is short.
         if request.transport:
             request.transport.abort()
-    return response
+    finally:
+        response.close()
+    return reply, sent
 
 
-def _wanted(request: web.BaseRequest, meta: Metadata) -> tuple[int, int, int | None]:
+async def _pieces(body: bytes) -> Chunks:
+    for at in range(0, len(body), _PIECE):
+        yield body[at : at + _PIECE]
+        await asyncio.sleep(0)  # Lets a hang-up be noticed, and others have a turn.
+
+
+def _evaluated(request: web.BaseRequest, meta: Metadata) -> tuple[int, int, int | None]:
     """The status, and the span of the body, that the request's conditions and range come to."""
-    asks, size, tag = request.headers, meta.size, meta.outgoing.get("ETag", "")
+    asks, tag = request.headers, meta.outgoing.get("ETag", "")
     modified = meta.headers.get("Last-Modified")
-    strong = "" if tag.startswith("W/") else tag
     if "If-Match" in asks:
-        if not {"*", strong} & set(_TAG.findall(asks["If-Match"])):
+        if not _listed(tag, request.if_match, strong=True):
             return 412, 0, 0
     elif "If-Unmodified-Since" in asks and _later(modified, asks["If-Unmodified-Since"]):
         return 412, 0, 0
     if "If-None-Match" in asks:
-        held = {found.removeprefix("W/") for found in _TAG.findall(asks["If-None-Match"])}
-        if held & {"*", tag.removeprefix("W/")}:
+        # The second test is for origins whose tags lack their quotes.
+        if _listed(tag, request.if_none_match, strong=False) or asks["If-None-Match"] == tag != "":
             return 304, 0, 0
-    elif "If-Modified-Since" in asks and _later(modified, asks["If-Modified-Since"]) is False:
+    elif _later(modified or meta.outgoing["Date"], asks.get("If-Modified-Since")) is False:
         return 304, 0, 0
-
-    # Any range may be answered with the whole body, which is how several at once are answered.
-    whole = 200, 0, size
-    if "Range" not in asks or size is None or request.method != "GET":
-        return whole
-    if "If-Range" in asks and asks["If-Range"] not in (strong or None, modified):
-        return whole
-    span = _RANGE.fullmatch(asks["Range"])
-    first, last = span.groups() if span else ("", "")
-    if first and (not last or int(first) <= int(last)):
-        start, stop = int(first), min(int(last) + 1, size) if last else size
-    elif last and not first:
-        start, stop = max(size - int(last), 0), size
-    else:
-        return whole
+    span = byte_range(request)
+    if span is None or meta.size is None or not meta.satisfies_if_range(asks.get("If-Range")):
+        return 200, 0, meta.size
+    start, stop, _ = span.indices(meta.size)
     return (206, start, stop) if start < stop else (416, 0, 0)
 
 
-def _later(date: str | None, than: str) -> bool | None:
+def _listed(tag: str, listed: tuple[ETag, ...] | None, strong: bool) -> bool:
+    weak, value = tag.startswith("W/"), tag.removeprefix("W/").strip('"')
+    return any(
+        each.value == "*"
+        or (tag and each.value == value and not (strong and (weak or each.is_weak)))
+        for each in listed or ()
+    )
+
+
+def _later(date: str | None, than: str | None) -> bool | None:
     first, second = timestamp(date), timestamp(than)
     return None if first is None or second is None else first > second

@@ -1,4 +1,4 @@
-"""Calls one site over HTTPS, shaking hands whenever it must. Users and peers both use it."""
+"""An HTTPS client for one site, which signs in whenever it must. Users and peers both use it."""
 
 import asyncio
 import time
@@ -13,10 +13,12 @@ from edgeflock.crypto.handshake import HandshakeClient, Rejected, Session
 from edgeflock.crypto.tls import client_context, site_host
 
 _TRIES = 8
+# A peer sends all the origin's headers as JSON in one.
+_MAX_FIELD_BYTES = 1 << 19
 
 
 class SiteClient:
-    """Speaks only to the site called `site`, whoever answers at `url`."""
+    """Holds a session with the site called `site`, and refuses any other that answers at `url`."""
 
     def __init__(
         self,
@@ -33,7 +35,7 @@ class SiteClient:
         self._wallet = wallet
         self._keep = keep
         self._session: Session | None = None
-        self._turn = asyncio.Lock()
+        self._signing_in = asyncio.Lock()
         self._http = http_session(authority, timeout)
 
     async def sign_in(self) -> Session:
@@ -49,7 +51,7 @@ class SiteClient:
     async def request(
         self, method: str, path: str, headers: Mapping[str, str] | None = None
     ) -> aiohttp.ClientResponse:
-        """The client releases the response."""
+        """The caller releases the response."""
         session = await self._current(None)
         response = await self._send(method, path, _signed(headers, session))
         if response.status == 401:  # The site has restarted, or the session has just ended.
@@ -63,7 +65,7 @@ class SiteClient:
         await self._http.close()
 
     async def _current(self, refused: Session | None) -> Session:
-        async with self._turn:
+        async with self._signing_in:
             session = self._session
             if session is None or session is refused or time.time() >= session.expires:
                 session = await self.sign_in()
@@ -85,7 +87,7 @@ class SiteClient:
     ) -> aiohttp.ClientResponse:
         return await self._http.request(
             method,
-            URL(self.url + path, encoded=True),
+            URL(self.url).with_path(path, encoded=True),
             headers=headers,
             data=body,
             allow_redirects=False,
@@ -100,6 +102,7 @@ def http_session(authority: str, timeout: float) -> aiohttp.ClientSession:
         cookie_jar=aiohttp.DummyCookieJar(),
         skip_auto_headers=("Accept", "Accept-Encoding", "User-Agent"),
         auto_decompress=False,
+        max_field_size=_MAX_FIELD_BYTES,
     )
 
 

@@ -1,1 +1,1 @@
-"""Where a miss is fetched from, and how."""
+"""The places that a miss is fetched from: the origin and the other sites."""

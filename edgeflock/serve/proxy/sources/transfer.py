@@ -5,40 +5,38 @@ import hashlib
 import os
 import weakref
 from collections.abc import Awaitable, Callable
+from contextlib import aclosing
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from edgeflock.serve.proxy.http.metadata import Metadata
+from edgeflock.serve.proxy.http.metadata import Metadata, content_length
 from edgeflock.serve.proxy.http.response import CHUNK, Chunks, Unavailable
-from edgeflock.serve.proxy.sources.origin import Upstream
+from edgeflock.serve.proxy.sources.upstream import Upstream
 
-Reopen = Callable[[int], Awaitable[Upstream]]
-"""Asks the origin for the same item again, from about this byte on."""
+READ_AHEAD = 4 * CHUNK
+"""How far a download that will not be stored may run ahead of its fastest reader."""
+IDLE_SECONDS = 0.5
+"""How long such a download waits for a reader, once it has none."""
+
+Reopen = Callable[[], Awaitable[Upstream]]
+"""Asks the origin for the whole of the same item again."""
 
 
 @dataclass
 class Relay:
-    """A body that goes from the origin to one user, and is stored nowhere."""
+    """A body that goes from its source to one user, and is stored nowhere."""
 
     upstream: Upstream
-    reopen: Reopen
 
-    async def read(self, start: int, stop: int | None) -> Chunks:
-        tag = self.upstream.headers.get("ETag", "W/")
-        if start > 4 * CHUNK and not tag.startswith("W/"):
-            self.upstream.close()
-            self.upstream = await self.reopen(start)
-            if self.upstream.status != 200 or self.upstream.headers.get("ETag") != tag:
-                raise Unavailable("the item changed while it was read")
-        async for chunk in _span(self.upstream, start, stop):
-            yield chunk
+    def read(self, start: int, stop: int | None) -> Chunks:
+        return self.upstream.span(start, stop)
 
     def close(self) -> None:
         self.upstream.close()
 
 
 class Spool:
-    """The disk space that transfers may take until they end."""
+    """The disk space that downloads may take until they end."""
 
     def __init__(self, room: float) -> None:
         self.room = room
@@ -53,7 +51,7 @@ class Download:
     """One transfer into a file, which any number of users read as it grows, each at their pace.
 
     The last byte is held back until the digest is known to be right. If a peer or the disk
-    gives out, each reader goes on from the origin.
+    gives out, each reader goes on from the origin. Whoever makes it is its first reader.
     """
 
     def __init__(
@@ -67,44 +65,64 @@ class Download:
             spool.room += meta.size or 0
             raise
         self.ended = asyncio.Event()
-        self._head = meta
+        self.written = 0
+        self.whole = False
+        self._meta = meta
         self._spool = spool
         self._reopen = reopen
         weakref.finalize(self, os.close, self._descriptor)
         self._hash = hashlib.sha256()
-        self._written = 0
-        self._whole = False
         self._resumable = from_peer
+        self._readers = 1
+        self._furthest = 0
+        self._rest: tuple[bytes, Upstream] | None = None
+        """What the file had no room for, and the open source. One reader may take them over."""
         self._progress = asyncio.Event()
 
-    async def run(self, upstream: Upstream, keep: Callable[[Metadata], bool]) -> bool:
-        """Offers a body that came whole to `keep`, and says whether that took the file."""
-        meta, taken = self._head, self._head.size or 0
+    async def run(
+        self,
+        upstream: Upstream,
+        wanted: Callable[[], bool],
+        keep: Callable[[Metadata], Awaitable[None]],
+    ) -> None:
+        """Gives a whole body to `keep`. Unless it is `wanted`, it ends with its readers."""
+        meta, taken, chunk = self._meta, self._meta.size or 0, b""
         try:
-            async for chunk in upstream.chunks():
+            while await self._needed(wanted) and (chunk := await upstream.read(CHUNK)):
                 if meta.size is None:
                     self._spool.take(len(chunk))
                     taken += len(chunk)
                 await asyncio.to_thread(self._append, chunk)
                 self._wake()
             digest = self._hash.digest()
-            if meta.size in (None, self._written) and meta.digest in (None, digest):
-                self._whole = True
-                return keep(replace(meta, size=self._written, digest=digest))
+            complete = self.written == meta.size if meta.size is not None else not chunk
+            if complete and meta.digest in (None, digest):
+                await keep(replace(meta, size=self.written, digest=digest))
+                self.whole = True
         except Unavailable:
             pass
         except OSError:
             self._resumable = True
+            # A peer's bytes would go unchecked, since the digest can no longer be taken.
+            if self._readers and meta.digest is None:
+                self._rest = chunk, upstream
         finally:
-            upstream.close()
+            if not self._rest:
+                upstream.close()
             self._spool.room += taken
             self.ended.set()
             self._wake()
-        return False
+
+    def add_reader(self) -> None:
+        self._readers += 1
+        self._wake()
 
     async def read(self, start: int, stop: int | None) -> Chunks:
         while stop is None or start < stop:
-            ready = self._written - (self._written == self._head.size and not self._whole)
+            if start > self._furthest:
+                self._furthest = start
+                self._wake()
+            ready = self.written - (self.written == self._meta.size and not self.whole)
             if start < ready:
                 want = min(ready, stop or ready, start + 4 * CHUNK) - start
                 chunk = await asyncio.to_thread(os.pread, self._descriptor, want, start)
@@ -114,53 +132,72 @@ class Download:
                 yield chunk
             elif not self.ended.is_set():
                 await self._progress.wait()
-            elif self._whole:
+            elif self.whole:
                 return
             else:
-                async for chunk in self._resume(start, stop):
-                    yield chunk
+                async with aclosing(self._resume(start, stop)) as chunks:
+                    async for chunk in chunks:
+                        yield chunk
                 return
 
     def close(self) -> None:
-        """Others may still be reading."""
+        """One reader has finished."""
+        self._readers -= 1
+        self._wake()
+        if self._rest and not self._readers:
+            self._rest[1].close()
+
+    async def _needed(self, wanted: Callable[[], bool]) -> bool:
+        """Waits until someone needs more of the body. False if no one is left who might."""
+        # Before its first byte, and after its last, a read shows whether the body has ended.
+        while self.written not in (0, self._meta.size) and not wanted():
+            if self._readers and self.written < self._furthest + READ_AHEAD:
+                break
+            try:
+                async with asyncio.timeout(None if self._readers else IDLE_SECONDS):
+                    await self._progress.wait()
+            except TimeoutError:
+                self._resumable = True
+                return False
+        return True
 
     async def _resume(self, start: int, stop: int | None) -> Chunks:
-        if not self._resumable or self._written == self._head.size:
+        if not self._resumable or self.written == self._meta.size:
             raise Unavailable("the body was cut off, or is damaged")
-        upstream = await self._reopen(0)
+        rest, self._rest = self._rest, None
+        unwritten, upstream = rest or (b"", await self._reopen())
         try:
-            # Two versions must never be spliced, so what has come already has to match.
-            again = hashlib.sha256()
-            while upstream.position < self._written and (
-                chunk := await upstream.read(min(self._written - upstream.position, CHUNK))
-            ):
-                again.update(chunk)
-            size = Metadata.of(upstream.headers, 0, 0).size
-            same = again.digest() == self._hash.digest() and self._head.size in (None, size)
-            if upstream.status != 200 or not same:
-                raise Unavailable("the item changed while it was read")
-            async for chunk in _span(upstream, start, stop):
+            if not rest:
+                await self._skip_same_bytes(upstream)
+            end = None if stop is None else stop - self.written
+            if part := unwritten[start - self.written : end]:
+                yield part
+            async for chunk in upstream.span(max(start, upstream.position), stop):
                 yield chunk
         finally:
             upstream.close()
+
+    async def _skip_same_bytes(self, upstream: Upstream) -> None:
+        """Two versions must never be spliced, so what has come already has to match."""
+        again = hashlib.sha256()
+        while upstream.position < self.written and (
+            chunk := await upstream.read(min(self.written - upstream.position, CHUNK))
+        ):
+            again.update(chunk)
+        same_size = self._meta.size in (None, content_length(upstream.headers))
+        if (
+            upstream.status != self._meta.status
+            or not same_size
+            or again.digest() != self._hash.digest()
+        ):
+            raise Unavailable("the item changed while it was read")
 
     def _append(self, chunk: bytes) -> None:
         if os.write(self._descriptor, chunk) < len(chunk):
             raise OSError("the disk is full")
         self._hash.update(chunk)
-        self._written += len(chunk)
+        self.written += len(chunk)
 
     def _wake(self) -> None:
         self._progress.set()
         self._progress.clear()
-
-
-async def _span(upstream: Upstream, start: int, stop: int | None) -> Chunks:
-    while stop is None or upstream.position < stop:
-        begins = upstream.position
-        if not (chunk := await upstream.read(CHUNK)):
-            if stop is None:
-                return
-            raise Unavailable("the body was cut off")
-        if part := chunk[max(start - begins, 0) : None if stop is None else stop - begins]:
-            yield part

@@ -1,0 +1,122 @@
+"""One site's cache: its store, its sources and its logs, put together and kept running."""
+
+import asyncio
+import time
+from collections import Counter
+from collections.abc import Iterable
+from pathlib import Path
+
+from edgeflock.crypto.credentials import Wallet
+from edgeflock.serve.proxy.disk.access_log import AccessLog
+from edgeflock.serve.proxy.disk.database import SiteDatabase
+from edgeflock.serve.proxy.disk.request_log import SiteLog
+from edgeflock.serve.proxy.disk.store import Store
+from edgeflock.serve.proxy.fetch import Fetcher
+from edgeflock.serve.proxy.http.cache_key import request_for
+from edgeflock.serve.proxy.http.request import CacheRequest, Cause
+from edgeflock.serve.proxy.http.site_client import SiteClient
+from edgeflock.serve.proxy.metrics import Metrics
+from edgeflock.serve.proxy.policy import PolicyHooks
+from edgeflock.serve.proxy.settings import ProxySettings
+from edgeflock.serve.proxy.sources.origin_client import OriginClient
+from edgeflock.serve.proxy.sources.peers import Peers
+from edgeflock.serve.proxy.tasks import BackgroundTasks
+
+PREFETCHES = 4
+"""Placed items that are fetched at a time."""
+
+
+class SiteCache:
+    """Everything of a proxy but its routes. Make it in a running event loop, then `load` it."""
+
+    def __init__(
+        self,
+        wallet: Wallet,
+        authority: str,
+        folder: Path,
+        capacity: float,
+        settings: ProxySettings,
+        policy: PolicyHooks | None = None,
+    ) -> None:
+        self.name = name = wallet.credential.name
+        self.settings = settings
+        self.tasks = BackgroundTasks()
+        self.database = SiteDatabase(folder, name, settings.origin)
+        self.store = Store(folder / "items", self.database, capacity, settings.keep_misses)
+        self.log = SiteLog(self.database)
+        logs = settings.access_log
+        self.access_log = AccessLog(Path(logs), name, self.database) if logs else None
+        self.metrics = Metrics(self.store, fetched := Counter[str]())
+        # A peer that a miss is routed through may itself wait that long for the origin.
+        silence = settings.origin_seconds + 5
+        self.peers = Peers(
+            lambda url, site: SiteClient(
+                url, site, wallet, authority, self.log.keep_contract, silence
+            ),
+            self.tasks,
+        )
+        self.origin = OriginClient(settings, self.store.vary, lambda n: fetched.update(origin=n))
+        policy = policy or PolicyHooks()
+        self.store.on_lost = policy.lost
+        self.fetcher = Fetcher(
+            name,
+            settings,
+            self.store,
+            policy,
+            self.peers,
+            self.origin,
+            lambda n: fetched.update(peer=n),
+            self.tasks,
+        )
+        self._to_prefetch: dict[str, None] = {}
+        self._prefetchers: list[asyncio.Task[None]] = []
+
+    async def load(self) -> None:
+        await self.store.load()
+        self.tasks.start(self._write_logs())
+
+    def place(self, items: Iterable[str]) -> None:
+        """Keeps `items` from now on, and fetches those that are not here or are stale."""
+        self.store.place(items)
+        self._to_prefetch.clear()
+        # A peer is given only fresh copies, so one held for peers' sake must be kept fresh.
+        self.prefetch(self.store.expired(time.time()) + self.store.missing())
+
+    def prefetch(self, items: Iterable[str]) -> None:
+        """Fetches placed items in the background, a few at a time."""
+        self._to_prefetch.update(dict.fromkeys(items))
+        self._prefetchers = [task for task in self._prefetchers if not task.done()]
+        while len(self._prefetchers) < min(PREFETCHES, len(self._to_prefetch)):
+            self._prefetchers.append(self.tasks.start(self._prefetch_all()))
+
+    async def purge(self, path: str) -> list[str]:
+        """Drops every variant of `path` at every site. Gives the sites that did not confirm."""
+        now = time.time()
+        await self.store.purge({path: now})
+        return await self.peers.purge(path, now)
+
+    async def close(self) -> None:
+        await self.tasks.stop()
+        await self.peers.close()
+        await self.origin.close()
+        self._flush()
+        self.database.close()
+
+    async def _prefetch_all(self) -> None:
+        while self._to_prefetch:
+            if (item := self._to_prefetch.popitem()[0]) in self.store.placed:
+                request = CacheRequest("GET", *request_for(item), Cause.BACKGROUND)
+                await self.fetcher.prefetch(request)
+                self.store.settle(item)
+
+    async def _write_logs(self) -> None:
+        while True:
+            self.log.expire(self.settings.idle_seconds, self.settings.keep_seconds)
+            for _ in range(3600):
+                await asyncio.sleep(1)
+                self._flush()
+
+    def _flush(self) -> None:
+        self.log.flush()
+        if self.access_log:
+            self.access_log.flush()

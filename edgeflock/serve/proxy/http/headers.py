@@ -1,0 +1,98 @@
+"""Parses header values, and chooses the headers that a proxy may pass on."""
+
+import re
+from collections.abc import Mapping
+from email.utils import mktime_tz, parsedate_tz
+from functools import lru_cache
+
+from multidict import CIMultiDict, CIMultiDictProxy
+
+Headers = CIMultiDict[str] | CIMultiDictProxy[str]
+
+VIA = "1.1 edgeflock"
+LONGEST_SECONDS = 1 << 31
+
+# RFC 9110, section 7.6.1, and the names under which sites talk to each other.
+_HOP_BY_HOP = re.compile(
+    r"connection|keep-alive|te|trailer|transfer-encoding|upgrade|(proxy|edgeflock)-.*"
+)
+# Frameworks trust these to come from a proxy, so a user could poison the cache with them.
+_NEVER_FORWARDED = re.compile(
+    r"host|expect|content-length|forwarded|x-forwarded-.*|x-(real-ip|host|original-url|rewrite-url)"
+)
+# On a GET or HEAD the cache acts on these itself, or must not be misled by them.
+_FOR_THE_CACHE = re.compile(
+    r"range|cache-control|pragma|(if|content)-.*|x-(http-)?method(-override)?"
+)
+_PUBLIC_ONLY = frozenset(("authorization", "cookie", "via", "accept-encoding"))
+_CODINGS = ("br", "gzip", "zstd")
+_DIRECTIVE = re.compile(r'([\w-]+)\s*(?:=\s*(?:"((?:[^"\\]|\\.)*)"|([^\s,]*)))?')
+
+
+def end_to_end(headers: Mapping[str, str]) -> CIMultiDict[str]:
+    """The headers without those that concern only one connection."""
+    listed = names(",".join(v for name, v in headers.items() if name.lower() == "connection"))
+    return CIMultiDict(
+        (name, value.encode(errors="ignore").decode())
+        for name, value in headers.items()
+        if name.lower() not in listed and not _HOP_BY_HOP.fullmatch(name.lower())
+    )
+
+
+def forwarded(headers: Mapping[str, str]) -> dict[str, str]:
+    """A public user's headers as the origin gets them, by their names in lower case."""
+    kept: dict[str, str] = {}
+    for name, value in end_to_end(headers).items():
+        # CGI and WSGI read an underscore as a hyphen.
+        if not _NEVER_FORWARDED.fullmatch((name := name.lower()).replace("_", "-")):
+            joint = "; " if name == "cookie" else ", "
+            kept[name] = f"{kept[name]}{joint}{value}" if name in kept else value
+    return kept
+
+
+def forwarded_on_miss(headers: Mapping[str, str], public: bool) -> dict[str, str]:
+    """Those of a GET or HEAD. A session's token and cookies stay at the site."""
+    kept = {
+        name: value
+        for name, value in forwarded(headers).items()
+        if not _FOR_THE_CACHE.fullmatch(name) and (public or name not in _PUBLIC_ONLY)
+    }
+    if codings := _accepted_codings(kept.pop("accept-encoding", "")):
+        kept["accept-encoding"] = codings
+    return kept
+
+
+def joined(headers: Headers, name: str) -> str:
+    return ", ".join(headers.getall(name, ()))
+
+
+def names(text: str) -> set[str]:
+    """The members of a list of header names, in lower case."""
+    return set(text.lower().replace(",", " ").split())
+
+
+def directives(text: str) -> dict[str, str]:
+    """The directives of a Cache-Control value. Where one is repeated, the first counts."""
+    return {name: quoted or bare for name, quoted, bare in _DIRECTIVE.findall(text.lower())[::-1]}
+
+
+def delta_seconds(text: str) -> float:
+    """A number of seconds, or 0 if it is not valid."""
+    return min(float(text), LONGEST_SECONDS) if text.isascii() and text.isdecimal() else 0
+
+
+def timestamp(date: str | None) -> float | None:
+    """An HTTP date in any of its three forms, or None if it is not valid."""
+    try:
+        parts = parsedate_tz(date)
+        return mktime_tz(parts) if parts else None
+    except (ValueError, OverflowError):
+        return None
+
+
+@lru_cache(maxsize=256)
+def _accepted_codings(text: str) -> str:
+    """Accept-Encoding in one spelling, so that browsers share a few compressed variants."""
+    members = (member.partition(";") for member in text.lower().replace(" ", "").split(","))
+    accepted = {name for name, _, weight in members if not re.fullmatch(r"q=0\.?0*", weight)}
+    return ", ".join(coding for coding in _CODINGS if coding in accepted)

@@ -1,0 +1,37 @@
+"""Passes methods other than GET and HEAD to the origin, and invalidates what they change."""
+
+import asyncio
+from dataclasses import replace
+
+from aiohttp import web
+
+from edgeflock.serve.proxy.cache import SiteCache
+from edgeflock.serve.proxy.http.headers import forwarded
+from edgeflock.serve.proxy.http.metadata import Metadata
+from edgeflock.serve.proxy.http.response import HttpError, Response
+from edgeflock.serve.proxy.sources.transfer import Relay
+
+
+async def write_through(request: web.BaseRequest, path: str, cache: SiteCache) -> Response:
+    """The origin's response, once no site that answers holds what the request made outdated."""
+    if request.method in ("CONNECT", "TRACE"):
+        allowed = "GET, HEAD, POST, PUT, PATCH, DELETE, OPTIONS"
+        raise HttpError(405, f"{request.method} is not passed on", Allow=allowed)
+    headers = forwarded(request.headers)
+    if request.content_length is not None:
+        headers["content-length"] = str(request.content_length)
+    if request.headers.get("Expect", "").lower() == "100-continue" and request.version >= (1, 1):
+        await request.writer.write(b"HTTP/1.1 100 Continue\r\n\r\n")
+    body = request.content.iter_any() if request.body_exists else None
+    upstream = await cache.origin.open(request.method, path, headers, body=body)
+    meta = replace(
+        Metadata.of(upstream.status, upstream.headers, upstream.asked, 0), shareable=False
+    )
+    # RFC 9111, section 4.4.
+    if request.method != "OPTIONS" and 200 <= meta.status < 400:
+        named = filter(None, map(meta.headers.get, ("Location", "Content-Location")))
+        outdated = {path, *filter(None, (cache.origin.resolve(path, url) for url in named))}
+        # The origin has taken the write, so a fault in keeping the purge must not fail it.
+        await asyncio.gather(*map(cache.purge, outdated), return_exceptions=True)
+    status = f"{cache.fetcher.label}; fwd=method; fwd-status={meta.status}; detail=origin"
+    return Response(path, meta, Relay(upstream), "origin", status)
