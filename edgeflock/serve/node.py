@@ -81,6 +81,7 @@ class NodeActor:
         self._at = 0, -1
         self._sent: list[RoundOutput] = []
         self._planning = False
+        self._answering: list[int] = []
         self._progress = asyncio.Event()
         self._policy_lock = asyncio.Lock()
         take_turns_compiling()
@@ -191,6 +192,7 @@ class NodeActor:
                 *(self._receive(other, round, index) for other in others)
             )
             others = [other for other, sent in zip(others, received, strict=True) if sent]
+            self._answering = others
             all_sent = [self._sent[-1], *filter(None, received)]
             if not any(sent.busy for sent in all_sent):
                 break

@@ -1,12 +1,16 @@
 """A site's actor: its HTTP proxy, and the policy that decides what the proxy stores."""
 
+import asyncio
 import resource
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from filelock import FileLock, Timeout
+from ray.exceptions import RayError
 
 from edgeflock.agents.agent import TaskResult
 from edgeflock.crypto.tls import server_context
@@ -14,14 +18,17 @@ from edgeflock.model.errors import InputError
 from edgeflock.serve.config import SiteConfig
 from edgeflock.serve.control import Assignment, Status, Update
 from edgeflock.serve.item_index import ItemIndex, SizedItem
-from edgeflock.serve.node import NodeActor
+from edgeflock.serve.node import SILENCE_SECONDS, NodeActor
 from edgeflock.serve.proxy.cache import SiteCache
 from edgeflock.serve.proxy.server import ProxyServer
 from edgeflock.serve.proxy.sources.peers import PeerAddress
-from edgeflock.serve.slot_policy import SlotPolicyRunner
+from edgeflock.serve.request_policy import RequestPolicyRunner, compile_kernels, site_policy
+from edgeflock.serve.slot_policy import SlotPolicyRunner, outcome
 
 WARMING_SECONDS = 600
 """For this long after the sites change, a miss is looked up at the peers under any policy."""
+SAVE_SECONDS = 60
+"""How often a per-request policy's state is saved, besides when the site stops."""
 _LOCK_SECONDS = 8
 
 
@@ -30,6 +37,7 @@ class SiteActor(NodeActor):
 
     _lock: FileLock | None = None
     _by_slot: SlotPolicyRunner
+    _by_request: RequestPolicyRunner | None = None
 
     async def open(self, assignment: Assignment, config: SiteConfig, sites_changed: bool) -> Status:
         """Loads the site's state. It listens only once it knows of purges and revocations."""
@@ -44,7 +52,10 @@ class SiteActor(NodeActor):
             self._public = False
             self._opened = True
         self._urls: dict[int, str] = {}
-        self._proxy.draining = not self._nodes[self._number]
+        self._cache.draining = not self._nodes[self._number]
+        self._cache.peers.latency_limit = self._plan.world.objective.latency_limit
+        if self._by_request:
+            await self._work(self._by_request.start, self._plan)
         if sites_changed:
             self._cache.fetcher.warming_until = time.monotonic() + WARMING_SECONDS
         return Status(purges=dict(self._cache.store.purges))
@@ -77,14 +88,32 @@ class SiteActor(NodeActor):
             self._opened = False
             await self._proxy.stop_listening()
             await self._stop_planning()
+            if self._by_request:
+                await self._by_request.flush()
+                self._by_request.save()
             await self._cache.close()
+
+    async def names(self, ids: list[int]) -> dict[int, SizedItem]:
+        """Names items that a peer's policy has heard of from this site's, and wants to fetch."""
+        return self._by_request.names(ids) if self._by_request else {}
 
     async def _load(self, config: SiteConfig) -> None:
         capacity = float(self._plan.world.network.capacity[self._number])
-        wallet = config.wallet
-        self._cache = SiteCache(wallet, config.authority, config.folder, capacity, config.settings)
+        wallet, settings, runner = config.wallet, config.settings, None
+        if site_policy(self._plan):
+            await self._work(compile_kernels, self._plan, self._number)
+            runner = RequestPolicyRunner(self._plan, self._number, self._policy_lock)
+            # All that fits is loaded, whichever policy stored it.
+            settings = replace(settings, keep_misses=True)
+        self._cache = SiteCache(wallet, config.authority, config.folder, capacity, settings, runner)
         self._proxy = ProxyServer(wallet, self._cache)
         await self._cache.load()
+        if runner:
+            runner.cache = self._cache
+            async with self._policy_lock:
+                await runner.restore()
+                runner.start(self._plan)
+        self._by_request, self._saved = runner, time.monotonic()
 
     def _listen(self) -> None:
         """The public port opens one update after the other, when the peers' ports are known."""
@@ -103,8 +132,9 @@ class SiteActor(NodeActor):
         """Takes on the latest index. Gives the items that the policy needs numbers for."""
         # An agent starts once the items that its site reloaded have been numbered.
         self._numbered, self._index = index is self._index, index
-        if self._proxy.draining:
+        if self._cache.draining:
             self._cache.log.take()
+        if self._cache.draining or self._by_request:
             return []
         if self._numbered:
             return self._by_slot.collect(index)
@@ -112,9 +142,36 @@ class SiteActor(NodeActor):
         return await self._by_slot.reload()
 
     async def _run_slot(self, slot: int, index: ItemIndex) -> None:
-        if not self._numbered:
-            return
-        runner = self._by_slot
+        if self._by_request:
+            await self._run_request_policy(self._by_request, slot, index)
+        elif self._numbered:
+            await self._run_slot_policy(self._by_slot, slot, index)
+
+    async def _run_request_policy(
+        self, runner: RequestPolicyRunner, slot: int, index: ItemIndex
+    ) -> None:
+        await runner.flush()
+        earned = outcome(self._cache.log.take()[1], self._plan.world.objective.latency_limit)
+        agent, result = await self._work(runner.next_slot, slot, earned)
+        self._count(result)
+        self._cache.metrics.message_bytes += await self._run_rounds(agent, slot, index)
+        # No request may come between the policy's changes and the store's.
+        async with self._policy_lock:
+            changes = await asyncio.to_thread(runner.prefetch)
+            names = runner.names(wanted := changes.item[changes.fill].tolist())
+            if unknown := [id for id in wanted if id not in names]:
+                for found in await asyncio.gather(*(_names_at(n, unknown) for n in self._peers())):
+                    names |= found
+            runner.apply(changes, names)
+            if time.monotonic() > self._saved + SAVE_SECONDS:
+                self._saved = time.monotonic()
+                await asyncio.to_thread(runner.save)
+
+    def _peers(self) -> list[Any]:
+        """The actors of the other sites that answered in this slot."""
+        return [self._nodes[n] for n in self._answering if n < self._plan.world.sites]
+
+    async def _run_slot_policy(self, runner: SlotPolicyRunner, slot: int, index: ItemIndex) -> None:
         await self._work(self._learn_sizes, index)
         agent, result = await self._work(
             runner.next_slot, slot, index, self._sized[1], *runner.take_slot()
@@ -134,6 +191,13 @@ class SiteActor(NodeActor):
     def _failed(self, why: str) -> None:
         self._cache.metrics.slots["failed"] += 1
         super()._failed(why)
+
+
+async def _names_at(site: Any, ids: list[int]) -> dict[int, SizedItem]:
+    try:
+        return dict(await asyncio.wait_for(site.names.remote(ids), SILENCE_SECONDS))
+    except (RayError, TimeoutError):
+        return {}
 
 
 @contextmanager

@@ -8,6 +8,7 @@ import numpy as np
 from yarl import URL
 
 from edgeflock.agents.log import RequestLog
+from edgeflock.agents.policy import RequestPolicy
 from edgeflock.model.errors import InputError
 from edgeflock.model.network import Catalogue, Network
 from edgeflock.model.paths import each_alone, within
@@ -87,6 +88,13 @@ def service_config(
         run.seed,
         log=RequestLog(keep_slots=REMEMBERED_SLOTS),
     )
+    if isinstance(chosen := plan.policies[policy], RequestPolicy):
+        try:
+            chosen.check_network(network)
+        except ValueError as error:
+            raise InputError(f"policy {policy!r}: {error}") from None
+    elif "keep_misses=" in policy:
+        proxy_settings = replace(proxy_settings, keep_misses=getattr(chosen, "keep_misses", True))
     for own in (plan.policies[policy], plan.forecaster):
         travel_by_value(own)
     idle, keep = units.seconds(run.log_idle), units.seconds(run.log_keep)
@@ -94,6 +102,15 @@ def service_config(
     return ServiceConfig(
         plan, _distances(world), proxy_settings, slot_seconds, tuple(context.warnings)
     )
+
+
+def emulated_as(config: ServiceConfig) -> str:
+    """The policy text under which `edgeflock run` does what this service does."""
+    (text,) = config.plan.policies
+    if config.plan.by_request[0] or not config.settings.keep_misses:
+        return text
+    has_options = "=" in text.rpartition(":")[2]
+    return f"{text}{',' if has_options else ':'}keep_misses=true"
 
 
 def checked_origin(text: str, private: Sequence[Path]) -> str:
@@ -148,7 +165,8 @@ def _network(context: Context, capacity: float | None) -> Network:
 
 
 def _distances(world: World) -> list[list[float]]:
-    near = within(world.network.adjacent, each_alone(world.sites), world.objective.cloud_latency)
+    furthest = max(world.objective.cloud_latency, world.objective.latency_limit)
+    near = within(world.network.adjacent, each_alone(world.sites), furthest)
     table = np.full((world.sites, world.sites), np.inf)
     table[near.row_of_entries(), near.column] = near.value
     return [row.tolist() for row in table]

@@ -1,20 +1,14 @@
 """Sites and a coordinator in this process, where a test decides who has heard of which item."""
 
 import asyncio
-import gc
-import logging
 import math
-import sys
 import time
 from dataclasses import replace
-from types import SimpleNamespace
 
 import cloudpickle
-import pytest
 
 from edgeflock import CentralPolicy
 from edgeflock.crypto.operator import Operator
-from edgeflock.serve import node
 from edgeflock.serve.actors import site_config
 from edgeflock.serve.config import Deployment
 from edgeflock.serve.control import Assignment, SlotClock, Update
@@ -24,6 +18,7 @@ from edgeflock.serve.proxy.disk.request_log import LoggedRequest
 from edgeflock.serve.proxy.settings import ProxySettings
 from edgeflock.serve.site import SiteActor
 from edgeflock.study.service_config import service_config
+from support.live import Handle, leave_the_process_alone
 from support.serving import free_ports
 
 
@@ -32,15 +27,8 @@ class Everywhere(CentralPolicy):
         return dict.fromkeys(range(view.world.sites), view.demand.item)
 
 
-@pytest.fixture
-def undisturbed(monkeypatch):
-    """An actor tunes its whole process, which here is the tests' own."""
-    for owner, name in (sys, "setswitchinterval"), (gc, "freeze"), (node, "take_turns_compiling"):
-        monkeypatch.setattr(owner, name, lambda *_: None)
-    monkeypatch.setattr(logging.getLogger("edgeflock"), "handlers", [])
-
-
-async def test_a_site_holds_an_item_that_it_has_heard_of_only_in_a_message(tmp_path, undisturbed):
+async def test_a_site_holds_an_item_that_it_has_heard_of_only_in_a_message(tmp_path, monkeypatch):
+    leave_the_process_alone(monkeypatch)
     (www := tmp_path / "www").mkdir()
     (www / "a").write_bytes(b"a" * 1000)
     config = service_config(
@@ -50,7 +38,7 @@ async def test_a_site_holds_an_item_that_it_has_heard_of_only_in_a_message(tmp_p
     deployment = Deployment(tmp_path / "state", free_ports(2))
     operator = Operator.create(tmp_path / "operator")
     asked, unaware, _ = nodes = [SiteActor(), SiteActor(), CoordinatorActor()]
-    handles = [SimpleNamespace(envelopes=SimpleNamespace(remote=m.envelopes)) for m in nodes]
+    handles = [Handle(each) for each in nodes]
     clock = SlotClock(time.time(), config.slot_seconds)
 
     async def tell(one, *items):

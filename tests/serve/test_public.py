@@ -253,7 +253,8 @@ async def test_chromium_loads_a_page_with_a_redirect_relative_links_and_gzip(net
     with nginx(tmp_path / "nginx", tmp_path / "www", server=compress + types) as port:
         await net.start(0, public=True, origin=f"http://127.0.0.1:{port}")
         async with async_playwright() as playwright:
-            offline = ["--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"]
+            offline = ["--disable-gpu", "--no-first-run", "--disable-background-networking"]
+            offline += ["--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"]
             browser = await playwright.chromium.launch(
                 executable_path=shutil.which("chromium"), args=offline
             )

@@ -75,7 +75,7 @@ def until_local(service, client, wanted):
 def test_flock_places_what_is_popular_and_the_log_replays(tmp_path, www):
     """No misses are kept, so whatever is local is there because the policy placed it."""
     service, log = Service(tmp_path), tmp_path / "nginx" / "access.log"
-    flags = ["--slot", "500ms", "--no-keep-misses", "--capacity", "45kB"]
+    flags = ["--policy", "flock", "--slot", "500ms", "--no-keep-misses", "--capacity", "45kB"]
     popular = [(site, f"item{2 * site + each}") for site in range(3) for each in range(2)]
     with (
         nginx(tmp_path / "nginx", www) as port,

@@ -73,7 +73,8 @@ class Service:
 
     @contextmanager
     def running(self, origin, *flags, sites=3):
-        self.port = free_ports(sites)
+        self.port = free_ports(sites + 1)
+        self.scheme = "http" if "--no-tls" in flags else "https"
         given = ["--origin", origin, "--operator", self.operator.folder, "--state", self.state]
         given += ["--sites", sites, "--port", self.port, *flags]
         with (self.folder / "out").open("w") as out, (self.folder / "err").open("w") as err:
@@ -109,7 +110,7 @@ class Service:
         return (self.folder / "err").read_text()
 
     def url(self, site, path=""):
-        return f"https://127.0.0.1:{self.port + site}{path}"
+        return f"{self.scheme}://127.0.0.1:{self.port + site}{path}"
 
     def curl(self, site, path, token, *flags):
         """The status, the Cache-Status header and the body."""

@@ -83,7 +83,9 @@ def command(
     origin_timeout: Annotated[
         str, Option(metavar="TIME", help="How long the origin may be silent.")
     ] = "30s",
-    keep_misses: Annotated[bool, Option(help="Let recent misses use free space.")] = True,
+    keep_misses: Annotated[
+        bool, Option(help="Under a slot policy, let recent misses use free space.")
+    ] = True,
     max_items: Annotated[
         int,
         Option(metavar="N", min=256, max=10**7, help="How many items the policy tells apart."),
@@ -109,7 +111,7 @@ def command(
     from edgeflock.serve.proxy.http.certificate import CertificateFiles
     from edgeflock.serve.proxy.settings import ProxySettings
     from edgeflock.serve.service import Service
-    from edgeflock.study.service_config import checked_origin, service_config
+    from edgeflock.study.service_config import checked_origin, emulated_as, service_config
 
     def size(text: str) -> float:
         return amount(float(text) if text.isdecimal() else text)
@@ -158,6 +160,7 @@ def command(
         service = Service(configure, keys, deployment, lambda line: announce(printable(line)), warn)
     warn(*service.config.warnings)
     trust = f" For curl: --cacert {keys.folder / AUTHORITY}" if tls and not cert else ""
+    print(f"To emulate it: --policy {printable(emulated_as(service.config))}", file=sys.stderr)
     print(f"Starting.{trust}", file=sys.stderr)
     # Ray prints its warnings to standard output.
     with redirect_stdout(sys.stderr):

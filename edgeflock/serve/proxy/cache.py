@@ -40,6 +40,8 @@ class SiteCache:
     ) -> None:
         self.name = name = wallet.credential.name
         self.settings = settings
+        self.draining = False
+        """Whether balancers, and the policy's routing, should send it nothing more."""
         self.tasks = BackgroundTasks()
         self.database = SiteDatabase(folder, name, settings.origin)
         self.store = Store(folder / "items", self.database, capacity, settings.keep_misses)

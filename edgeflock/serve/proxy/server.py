@@ -41,8 +41,6 @@ class ProxyServer:
     def __init__(self, wallet: Wallet, cache: SiteCache) -> None:
         self.cache = cache
         self.handshakes = HandshakeServer(wallet, session_seconds=cache.settings.session_seconds)
-        self.draining = False
-        """Whether balancers are told to send no more users."""
         self._sessions = Sessions(self.handshakes, cache.log, cache.metrics)
         self._path_limit = MAX_PUBLIC_PATH if cache.settings.public else MAX_PATH
         self._listeners: list[Listener] = []
@@ -212,8 +210,8 @@ class ProxyServer:
 
     def _readiness(self, request: web.BaseRequest) -> web.Response:
         _method(request, "GET", "HEAD")
-        state = {"status": "draining" if self.draining else "ready", "site": self.cache.name}
-        status = 503 if self.draining else 200
+        state = {"status": "draining" if self.cache.draining else "ready", "site": self.cache.name}
+        status = 503 if self.cache.draining else 200
         return web.json_response(state, status=status, headers={"Cache-Control": "no-store"})
 
     def _signed_in(self, request: web.BaseRequest, *roles: str) -> bytes:

@@ -1,7 +1,7 @@
 """The other sites: looking an item up at them, routing a miss through one, and purging."""
 
 import asyncio
-import math
+import sys
 import time
 from collections.abc import AsyncGenerator, Callable, Iterable
 from contextlib import suppress
@@ -13,7 +13,7 @@ import aiohttp
 from edgeflock.crypto.handshake import Rejected
 from edgeflock.serve.proxy.http.listener import MAX_FIELD_BYTES
 from edgeflock.serve.proxy.http.metadata import Metadata
-from edgeflock.serve.proxy.http.request import CacheRequest
+from edgeflock.serve.proxy.http.request import CacheRequest, Cause
 from edgeflock.serve.proxy.http.response import Unavailable
 from edgeflock.serve.proxy.http.site_client import SiteClient, read_short
 from edgeflock.serve.proxy.sources import peer_format
@@ -61,6 +61,8 @@ class Peers:
     """Asks on each miss who holds the item, so that no directory can be out of date."""
 
     def __init__(self, connect: Callable[[str, str], SiteClient], tasks: BackgroundTasks) -> None:
+        self.latency_limit = sys.float_info.max
+        """How far away a peer may be to serve a user. A prefetch may come from further."""
         self._connect = connect
         self._tasks = tasks
         self._peers: list[Peer] = []
@@ -88,10 +90,11 @@ class Peers:
 
         A site that is draining is asked under any policy, so that its items can move to others.
         """
+        limit = sys.float_info.max if request.cause is Cause.BACKGROUND else self.latency_limit
         near = [
             peer
             for peer in self._answering()
-            if peer.address.draining or (cooperate and peer.address.distance < math.inf)
+            if peer.address.draining or (cooperate and peer.address.distance <= limit)
         ]
         probe = replace(request, method="HEAD", span=None)
         asked = [(peer, self._tasks.start(self.look_up(peer, probe))) for peer in near[:MAX_ASKED]]
