@@ -14,8 +14,8 @@ from edgeflock.model.demand import Demand
 from edgeflock.model.events import Changes, RequestBatch
 from edgeflock.model.network import Network
 from edgeflock.model.scoring.service import Outcome
-from edgeflock.protocol.envelope import Envelope
-from edgeflock.protocol.message import Message
+from edgeflock.protocol.envelope import COORDINATOR, Envelope
+from edgeflock.protocol.message import Message, encode
 
 
 class Wait(Enum):
@@ -75,7 +75,19 @@ class Site:
 
     def send(self, sites: Iterable[int] | Ints, message: Message) -> None:
         """Sends `message`. It arrives in the next round, unless a fault loses or delays it."""
-        self.outbox.append((numbers(sites), message))
+        if not isinstance(message, Message):
+            raise TypeError(
+                f"site.send(sites, message) expects a Message, and got {message!r:.40}. Define "
+                "one as `class Hello(edgeflock.Message): item: int`, and send `Hello(3)`"
+            )
+        receivers = numbers(sites)
+        # A user's mistake would be caught later anyway, but without the line that made it.
+        if not type(message).__module__.startswith("edgeflock."):
+            encode(message)
+            count = self.neighbourhood.network.sites
+            if len(receivers) and not COORDINATOR <= receivers.min() <= receivers.max() < count:
+                raise ValueError(f"sites are numbered from 0 to {count - 1}")
+        self.outbox.append((receivers, message))
 
 
 class SitePolicy:
@@ -93,7 +105,7 @@ class SitePolicy:
 
         To talk to other sites, call `site.send`, and then `envelopes = yield` to wait a round.
         """
-        raise NotImplementedError
+        raise NotImplementedError(f"{type(self).__name__} needs a method decide(self, site)")
 
 
 class RequestPolicy(SitePolicy):

@@ -57,13 +57,20 @@ class PolicyTask(GuardedTimer):
                 begin, self._begin = self._begin, None
                 exchange = begin()
                 if not isinstance(exchange, Generator | None):
-                    raise TypeError("decide() returns nothing. Call site.hold(items)")
+                    where = defined_at(getattr(begin, "func", begin))
+                    raise TypeError(f"decide() returns nothing. Call site.hold(items){where}")
                 self._exchange = exchange
                 return self._exchange is not None and next(self._exchange) is not Wait.MESSAGE
             return self._exchange is not None and self._exchange.send(envelopes) is not Wait.MESSAGE
         except StopIteration:
             self._exchange = None
             return False
+
+
+def defined_at(method: object) -> str:
+    """Where a method begins, for an error about what it returned."""
+    code = getattr(method, "__code__", None)
+    return f" ({Path(code.co_filename).name}, line {code.co_firstlineno})" if code else ""
 
 
 def describe(error: BaseException) -> str:

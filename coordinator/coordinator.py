@@ -11,7 +11,7 @@ import numpy as np
 
 from edgeflock.agents.agent import TaskResult
 from edgeflock.agents.policy import Exchange
-from edgeflock.agents.task import PolicyTask
+from edgeflock.agents.task import PolicyTask, defined_at
 from edgeflock.coordinator.policy import CentralPolicy, CoordinatorSide, View
 from edgeflock.model.arrays import Ints, ints, numbers, random_stream
 from edgeflock.model.demand import Demand
@@ -102,7 +102,11 @@ class Coordinator:
         # Popping frees each report's copy of the demand before the policy needs the memory.
         del envelopes
         view = self._view({site: reports.pop(site) for site in sites})
-        placement = self._checked(policy.place(view if built_in(policy) else read_only(view)))
+        chosen = policy.place(view if built_in(policy) else read_only(view))
+        try:
+            placement = self._checked(chosen)
+        except (TypeError, ValueError) as error:
+            raise type(error)(f"{error}{defined_at(policy.place)}") from None
         for name, figure in view.notes.items():
             if not isinstance(figure, Real) or not isfinite(figure):
                 raise TypeError(f"the note {name!r} must be a finite number")

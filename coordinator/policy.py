@@ -49,7 +49,7 @@ class CentralPolicy:
 
     def place(self, view: View) -> Placement | Mapping[int, Iterable[int]]:
         """What each site is to hold in this slot."""
-        raise NotImplementedError
+        raise NotImplementedError(f"{type(self).__name__} needs a method place(self, view)")
 
 
 class CoordinatorSide:

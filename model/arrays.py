@@ -31,6 +31,8 @@ def floats(values: ArrayLike = ()) -> Floats:
 
 def numbers(values: Iterable[int] | Ints) -> Ints:
     """Sites or items as a policy gave them. A mask is refused: it would pass for 0 and 1."""
+    if not isinstance(values, np.ndarray | Iterable):
+        raise TypeError(f"sites and items are given as a list, such as [3], and not as {values!r}")
     array = np.asarray(values if isinstance(values, np.ndarray) else list(values))
     if array.size and array.dtype.kind not in "iu":
         raise TypeError(f"sites and items are given by number, and not as {array.dtype.name}")

@@ -49,7 +49,15 @@ class Message:
 def encode(message: Message) -> bytes:
     kind, layout = _layout(type(message))
     _kinds[kind] = type(message)
-    values = [field.pack(getattr(message, name)) for name, field in layout.items()]
+    values = []
+    for name, field in layout.items():
+        try:
+            values.append(field.pack(getattr(message, name)))
+        except (TypeError, ValueError, AttributeError) as error:
+            raise TypeError(
+                f"{type(message).__name__}.{name} expects {field.label}, and got "
+                f"{getattr(message, name, None)!r:.40}: {error}"
+            ) from None
     data: bytes = msgpack.packb([VERSION, kind, *values])
     _check_size(data)
     return data

@@ -131,7 +131,7 @@ class DoesCentrally(api.CentralPolicy):
         (Does(lambda site: site.neighbourhood.items.size.fill(0)), "read-only"),
         (Does(lambda site: [0]), "Call site.hold"),
         (Does(lambda site: site.hold([True, False])), "by number"),
-        (Does(lambda site: site.send([0], "hello")), "cannot send"),
+        (Does(lambda site: site.send([0], "hello")), "expects a Message"),
         (Does(lambda site: sys.exit(0)), "SystemExit"),
         (DoesCentrally(lambda view: view.world.reach.value.fill(0)), "read-only"),
         (DoesCentrally(lambda view: view.notes.update(status="optimal")), "'status' must be"),
