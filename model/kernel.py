@@ -148,6 +148,12 @@ def _file_digest(path: str) -> str:
         return path
 
 
+def _turn_lock() -> FileLock:
+    # Only processes that share an installation share its cache.
+    installation = hashlib.sha256(__file__.encode()).hexdigest()[:10]
+    return FileLock(_private_folder() / f"{installation}.lock")
+
+
 class _Compiling(event.Listener):  # type: ignore[misc]
     """Times the compiler, and has actors take turns at it: one compiles, the others load."""
 
@@ -159,10 +165,8 @@ class _Compiling(event.Listener):  # type: ignore[misc]
     def take_turns(self) -> None:
         # numba loads most of itself at the first call. That part needs no turn.
         cpu_target.target_context.refresh()
-        # Only processes that share an installation share its cache.
-        installation = hashlib.sha256(__file__.encode()).hexdigest()[:10]
         with suppress(OSError):
-            self.turn = FileLock(_private_folder() / f"{installation}.lock")
+            self.turn = _turn_lock()
 
     def on_start(self, _: object) -> None:
         self.depth += 1
@@ -185,6 +189,17 @@ class _Compiling(event.Listener):  # type: ignore[misc]
 _compiling = _Compiling()
 event.register("numba:compiler_lock", _compiling)
 take_turns_compiling = _compiling.take_turns
+
+
+def is_compiling() -> bool:
+    """Whether this process, or a worker of the same installation, is at the compiler."""
+    if _compiling.depth:
+        return True
+    try:
+        with _turn_lock().acquire(timeout=0):
+            return False
+    except OSError as error:
+        return isinstance(error, TimeoutError)
 
 
 def work_clock() -> float:
