@@ -4,10 +4,12 @@ from functools import cache
 from hashlib import sha256
 from importlib import import_module
 from pathlib import Path
+from typing import Any
 
 import cloudpickle
 
 from edgeflock.model.errors import InputError
+from edgeflock.runtime import user_modules
 
 
 @cache
@@ -38,4 +40,19 @@ def for_workers(work: object) -> bytes:
             f"A policy or forecaster cannot be sent to Ray's workers: {error}. Create such "
             "objects when the first slot begins, and not in __init__."
         ) from None
-    return packed
+    return bytes(cloudpickle.dumps(_WithModules(user_modules.known(), packed)))
+
+
+class _WithModules:
+    """Unpickles as the work that it holds, once the user's modules can be imported."""
+
+    def __init__(self, modules: dict[str, user_modules.Source], packed: bytes) -> None:
+        self._arguments = modules, packed
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _load, self._arguments
+
+
+def _load(modules: dict[str, user_modules.Source], packed: bytes) -> Any:
+    user_modules.install(modules)
+    return cloudpickle.loads(packed)

@@ -1,6 +1,7 @@
 """Loads users' own policies and forecasters, and sends them to machines that lack their files."""
 
 import sys
+from contextlib import suppress
 from hashlib import sha256
 from pathlib import Path
 from types import ModuleType
@@ -9,6 +10,10 @@ import cloudpickle
 
 from edgeflock.agents.task import describe
 from edgeflock.model.errors import InputError, suggest
+from edgeflock.runtime import user_modules
+
+# For each loaded file, the modules beside it that are imported only when a function runs.
+_imported_late: dict[str, dict[str, user_modules.Source]] = {}
 
 
 def class_in_file(file: str, name: str, folder: Path | None) -> object:
@@ -37,12 +42,35 @@ def travel_by_value(instance: object) -> None:
         ours = package == "edgeflock" or package in sys.stdlib_module_names
         if module and not ours and (not installed or cls is type(instance)):
             cloudpickle.register_pickle_by_value(module)
+            file = Path(getattr(module, "__file__", None) or "")
+            if module.__name__ in _imported_late:
+                _check_late_imports(module)
+            elif not installed and "." not in module.__name__ and file.suffix == ".py":
+                with suppress(OSError):
+                    user_modules.remember(user_modules.beside(file))
+
+
+def _check_late_imports(module: ModuleType) -> None:
+    """A process has one module of each name, and a late import would get another folder's."""
+    installed = user_modules.known()
+    for name, source in _imported_late[module.__name__].items():
+        if installed[name].text != source.text:
+            raise InputError(
+                f"{module.__file__} imports {name!r} inside a function, and another policy has "
+                f"a module of that name ({installed[name].path}). Import it at the top of the "
+                "file, or rename one of them."
+            )
 
 
 def _module(path: Path) -> ModuleType:
-    source = path.read_bytes()
+    source, beside = path.read_bytes(), user_modules.beside(path)
+    content = source + (user_modules.digest(beside).encode() if beside else b"")
     # Named by content, so that a changed file is another policy, also to --resume.
-    name = f"edgeflock_own_{sha256(source).hexdigest()[:16]}"
+    name = f"edgeflock_own_{sha256(content).hexdigest()[:16]}"
+    user_modules.install(beside)
+    texts = [source, *(its.text for its in beside.values())]
+    late = {found for text in texts for found in user_modules.imports(text, in_functions=True)}
+    _imported_late[name] = {found: beside[found] for found in late & beside.keys()}
     if name not in sys.modules:
         module = sys.modules[name] = ModuleType(name)
         module.__file__ = str(path)

@@ -9,6 +9,7 @@ from ray.exceptions import RayError, RaySystemError, RayTaskError
 
 from edgeflock.model.errors import InputError, RunError
 from edgeflock.records.sweep import run_name
+from edgeflock.runtime import policy_output
 from edgeflock.runtime.build import check_build
 from edgeflock.study.sweep.cell import Outcomes, pack, play_packed
 from edgeflock.study.sweep.design import Design
@@ -30,15 +31,15 @@ def play_on_ray(
         raise InputError("The cluster offers no cores. Join a machine that has some, and resume.")
     # With a second task queued for each core, no worker waits for this process.
     at_once = jobs if jobs and jobs < cores else 2 * cores
-    task = ray.remote(num_cpus=1, max_retries=0)(play_packed)
-    packed = ray.put(pack(design))
+    task = ray.remote(num_cpus=1, max_retries=0)(_play_with_output)
+    packed, levels = ray.put(pack(design)), policy_output.log_levels()
     waiting, deaths = deque(cells), Counter[int]()
     running: dict[Any, list[int]] = {}
     try:
         while waiting or running:
             while waiting and len(running) < at_once:
                 cell = waiting.popleft()
-                running[task.remote(packed, cell)] = cell
+                running[task.remote(packed, cell, levels)] = cell
             for call in ray.wait(list(running), timeout=1)[0]:
                 cell = running.pop(call)
                 if outcomes := _result(call, deployed):
@@ -58,11 +59,22 @@ def play_on_ray(
             ray.cancel(call, force=True)
 
 
+def _play_with_output(
+    packed: bytes, cell: list[int], log_levels: dict[str, int]
+) -> tuple[str, Outcomes, list[policy_output.Line]]:
+    capture = policy_output.OutputCapture()
+    capture.install(log_levels)
+    try:
+        return *play_packed(packed, cell), capture.take()
+    finally:
+        capture.uninstall()
+
+
 def _result(call: Any, deployed: bool) -> Outcomes | None:
     """None if the worker, or its machine, died."""
     outcomes: Outcomes
     try:
-        build, outcomes = ray.get(call)
+        build, outcomes, output = ray.get(call)
     except RayError as error:
         if "ModuleNotFoundError" in str(error):
             missing = str(error).rpartition("ModuleNotFoundError: ")[2].splitlines()[0]
@@ -71,6 +83,7 @@ def _result(call: Any, deployed: bool) -> Outcomes | None:
             why = str(error).strip().splitlines()[-1]
             raise RunError(f"A worker could not begin: {why}. Try the inline engine.") from None
         return None
+    policy_output.show(output)
     if deployed:
         check_build(build)
     return outcomes
