@@ -1,6 +1,6 @@
 """The edge agent: a state machine with no I/O and no clock of its own."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Generator, Mapping, Sequence
 from contextlib import suppress
 from copy import deepcopy
 from dataclasses import dataclass, field, replace
@@ -15,7 +15,7 @@ from edgeflock.agents.log import RequestLog
 from edgeflock.agents.neighbourhood import Neighbourhood
 from edgeflock.agents.policies.caches.keep_misses import MissCache
 from edgeflock.agents.policy import Exchange, RequestPolicy, Site, SitePolicy
-from edgeflock.agents.task import GuardedTimer, PolicyTask
+from edgeflock.agents.task import GuardedTimer, PolicyTask, defined_at
 from edgeflock.crypto.handshake import HandshakeServer, Rejected
 from edgeflock.model.arrays import Ints, ints
 from edgeflock.model.demand import Demand, Requests
@@ -202,4 +202,7 @@ class Agent:
 def _decide(policy: SitePolicy, site: Site) -> Exchange | None:
     if isinstance(policy, RequestPolicy):
         policy.start(site.neighbourhood)
-    return policy.decide(site)
+    exchange = policy.decide(site)
+    if exchange is None or isinstance(exchange, Generator):
+        return exchange
+    raise TypeError(f"decide() returns nothing. Call site.hold(items){defined_at(policy.decide)}")

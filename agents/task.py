@@ -1,7 +1,7 @@
 """One policy's part in one slot at one node: its exchange, its time, and its failure if any."""
 
 import traceback
-from collections.abc import Callable, Generator
+from collections.abc import Callable
 from pathlib import Path
 from typing import TypeVar
 
@@ -55,11 +55,7 @@ class PolicyTask(GuardedTimer):
         try:
             if self._begin:
                 begin, self._begin = self._begin, None
-                exchange = begin()
-                if not isinstance(exchange, Generator | None):
-                    where = defined_at(getattr(begin, "func", begin))
-                    raise TypeError(f"decide() returns nothing. Call site.hold(items){where}")
-                self._exchange = exchange
+                self._exchange = begin()
                 return self._exchange is not None and next(self._exchange) is not Wait.MESSAGE
             return self._exchange is not None and self._exchange.send(envelopes) is not Wait.MESSAGE
         except StopIteration:

@@ -1,6 +1,7 @@
 """`edgeflock run`"""
 
 import json
+import shlex
 import sys
 from typing import Annotated, Any
 
@@ -40,7 +41,7 @@ def command(
       edgeflock run city --policy flock --policy ol-medc:k=4 --bound
       edgeflock run access.log
     """
-    from edgeflock.cli.progress import watching
+    from edgeflock.cli.progress import heartbeat, watching
     from edgeflock.records import folder
     from edgeflock.report.terminal import print_summary
     from edgeflock.scenario import load
@@ -51,7 +52,7 @@ def command(
 
     source = one_pattern(scenario) if scenario else None
     given: dict[str, Any] = {"scenario": source, "policy": policy, "set": overrides, "seed": seed}
-    given |= {"data": data and str(data), "bound": bound or None}
+    given |= {"data": data and str(data), "bound": bound or None, "actors": actors}
     if resume:
         out = out or folder.latest_unfinished()
     request = request_of(given, out if resume else None, folder.MANIFEST)
@@ -59,9 +60,10 @@ def command(
         raise InputError(f"--resume: {out} holds no run. Correct --out, or name the scenario.")
     request.setdefault("scenario", "city")
 
-    loaded = load(
-        request["scenario"], request.get("set", ()), request.get("data"), request.get("seed")
-    )
+    with heartbeat(lambda: f"{request['scenario']}: loading"):
+        loaded = load(
+            request["scenario"], request.get("set", ()), request.get("data"), request.get("seed")
+        )
     plan = plan_for(loaded, request.get("policy"))
     show_assumed(request["scenario"], loaded)
     warn(*loaded.warnings)
@@ -69,7 +71,7 @@ def command(
         how = Options(
             engine.value,
             address,
-            actors,
+            request.get("actors"),
             request.get("bound", False),
             resume,
             request=request,
@@ -78,7 +80,15 @@ def command(
             watcher=watcher,
         )
         out = out or folder.new_folder(loaded.name)
-        result = run_in(out, loaded, plan, how)
+        try:
+            result = run_in(out, loaded, plan, how)
+        except KeyboardInterrupt:
+            if (out / folder.MANIFEST).exists():
+                words = ["edgeflock", "run", "--resume", "--out", str(out)]
+                words += ["--engine", "inline"] if engine == "inline" else []
+                words += ["--address", address] if address else []
+                watcher.remark(f"Interrupted. To go on: {shlex.join(words)}")
+            raise
 
     if as_json:
         print(json.dumps(result.summary, indent=2))
