@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from edgeflock.agents.log import History as History
     from edgeflock.agents.log import RequestLog as RequestLog
     from edgeflock.agents.neighbourhood import Neighbourhood as Neighbourhood
+    from edgeflock.agents.policies.caches.custom import CachePolicy as CachePolicy
     from edgeflock.agents.policy import Exchange as Exchange
     from edgeflock.agents.policy import Site as Site
     from edgeflock.agents.policy import SitePolicy as SitePolicy
@@ -49,6 +50,7 @@ _MODULES = {
     "agents.forecast.base": ["Forecaster"],
     "agents.log": ["History", "RequestLog"],
     "agents.neighbourhood": ["Neighbourhood"],
+    "agents.policies.caches.custom": ["CachePolicy"],
     "agents.policy": ["Exchange", "Site", "SitePolicy", "Wait"],
     "coordinator.policy": ["CentralPolicy", "View"],
     "model.arrays": ["Floats", "Ints", "Rows"],

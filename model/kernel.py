@@ -23,6 +23,8 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # A process that has waited this long for another's compiler goes ahead with its own.
 _PATIENCE_SECONDS = 60
+_ALWAYS = {"nogil": True, "no_cfunc_wrapper": True}
+_LEAF = {"_nrt": False, "forceinline": True, "error_model": "numpy"}
 _kernels: list[Dispatcher] = []
 
 
@@ -39,13 +41,12 @@ def leaf_kernel(function: Function) -> Function:
 
     It counts no references to arrays, and divides by zero as numpy does.
     """
-    return _compile_lazily(function, _nrt=False, forceinline=True, error_model="numpy")
+    return _compile_lazily(function, **_LEAF)
 
 
 def inner_kernel(function: Function) -> Function:
     """A `leaf_kernel` that only kernels may call. With no entry from Python, it compiles sooner."""
-    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return _compile_lazily(function, _nrt=False, forceinline=True, error_model="numpy", **options)
+    return _compile_lazily(function, **_LEAF, no_cpython_wrapper=True)
 
 
 def _compile_lazily(function: Function, **options: object) -> Function:
@@ -60,12 +61,21 @@ def _compile_lazily(function: Function, **options: object) -> Function:
     renamed.__doc__, renamed.__module__ = function.__doc__, function.__module__
     renamed.__qualname__ = f"{function.__qualname__}_{_dependency_digest(renamed, options)}"
     try:
-        compiled = numba.njit(cache=True, nogil=True, **options)(renamed)
+        compiled = numba.njit(cache=True, **_ALWAYS, **options)(renamed)
     except RuntimeError:
         compiled = _cached_elsewhere(renamed, options)
+    _ignore_literals(compiled)
     if not options:
         _kernels.append(compiled)
     return cast(Function, compiled)
+
+
+def _ignore_literals(compiled: Dispatcher) -> None:
+    """Else numba compiles a kernel once more for each constant that another kernel passes it."""
+    usual = compiled.get_call_template
+    compiled.get_call_template = lambda args, named: usual(
+        tuple(map(numba.types.unliteral, args)), named
+    )
 
 
 def _cached_elsewhere(function: FunctionType, options: dict[str, object]) -> Dispatcher:
@@ -73,9 +83,9 @@ def _cached_elsewhere(function: FunctionType, options: dict[str, object]) -> Dis
     usual = numba.config.CACHE_DIR
     try:
         numba.config.CACHE_DIR = str(_private_folder())
-        return numba.njit(cache=True, nogil=True, **options)(function)
+        return numba.njit(cache=True, **_ALWAYS, **options)(function)
     except (OSError, RuntimeError):
-        return numba.njit(nogil=True, **options)(function)
+        return numba.njit(**_ALWAYS, **options)(function)
     finally:
         numba.config.CACHE_DIR = usual
 

@@ -32,6 +32,9 @@ def command(
     bound: Annotated[
         bool, Option("--bound", help="Also bound the revenue, or under `traffic` the bill.")
     ] = False,
+    events: Annotated[
+        bool, Option("--events", help="Also write every request, fill and eviction, as Parquet.")
+    ] = False,
     as_json: options.Json = False,
 ) -> None:
     """Compare policies on a scenario's requests.
@@ -53,6 +56,7 @@ def command(
     source = one_pattern(scenario) if scenario else None
     given: dict[str, Any] = {"scenario": source, "policy": policy, "set": overrides, "seed": seed}
     given |= {"data": data and str(data), "bound": bound or None, "actors": actors}
+    given |= {"events": events or None}
     if resume:
         out = out or folder.latest_unfinished()
     request = request_of(given, out if resume else None, folder.MANIFEST)
@@ -78,6 +82,7 @@ def command(
             command=command_line(request, "run")
             + (" --engine inline" if engine == "inline" else ""),
             watcher=watcher,
+            events=request.get("events", False),
         )
         out = out or folder.new_folder(loaded.name)
         try:

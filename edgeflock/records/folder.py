@@ -17,6 +17,7 @@ from edgeflock.emulation.slots import PolicySlot
 from edgeflock.model.arrays import Floats
 from edgeflock.model.errors import InputError
 from edgeflock.records.cells import cell
+from edgeflock.records.events import SPOOL
 from edgeflock.records.storage import append, read_json, write_json, writing
 from edgeflock.scenario import Scenario
 
@@ -95,7 +96,9 @@ def claimed(
 
 def _only_headers(files: set[Path]) -> bool:
     return all(
-        file.name == NETWORK or (file.name in _TABLES and file.read_bytes().count(b"\n") <= 1)
+        file.name == NETWORK
+        or (file.name == SPOOL and not file.stat().st_size)
+        or (file.name in _TABLES and file.read_bytes().count(b"\n") <= 1)
         for file in files
     )
 
@@ -137,21 +140,21 @@ class Tables:
             if not lengths:
                 append(self._path / name, header + "\n")
 
-    def add(self, slot: int, turns: Mapping[str, PolicySlot], load: Floats) -> None:
+    def add(self, slot: int, played: Mapping[str, PolicySlot], load: Floats) -> None:
         changes, scores = [], []
-        for label, turn in turns.items():
+        for label, its in played.items():
             start = f"{cell(label)},{slot}"
             # Evictions come first, so that a replay is never over capacity.
             for action, pairs in (
-                ("evict", turn.before - turn.held),
-                ("add", turn.held - turn.before),
+                ("evict", its.before - its.held),
+                ("add", its.held - its.before),
             ):
                 changes += [
                     f"{start},{self._sites[site]},{self._items[item]},{action}\n"
                     for site, item in zip(pairs.site.tolist(), pairs.item.tolist(), strict=True)
                 ]
-            gap = f"{turn.notes['gap']:.6g}" if "gap" in turn.notes else ""
-            scores.append(",".join([start, *map(_number, turn.measures.values()), gap]) + "\n")
+            gap = f"{its.notes['gap']:.6g}" if "gap" in its.notes else ""
+            scores.append(",".join([start, *map(_number, its.measures.values()), gap]) + "\n")
         busy = np.flatnonzero(load).tolist()
         append(self._path / PLACEMENTS, "".join(changes))
         append(self._path / LOAD, "".join(f"{slot},{self._sites[s]},{load[s]:.0f}\n" for s in busy))

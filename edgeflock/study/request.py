@@ -25,4 +25,4 @@ def command_line(request: Mapping[str, Any], verb: str = "sweep") -> str:
         values = request.get(name, [])
         for value in values if isinstance(values, list) else [values]:
             words += [f"--{name}", str(value)]
-    return shlex.join([*words, "--bound"] if request.get("bound") else words)
+    return shlex.join([*words, *(f"--{flag}" for flag in ("bound", "events") if request.get(flag))])

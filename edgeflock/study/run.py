@@ -11,6 +11,7 @@ from edgeflock.agents.forecast.base import Forecaster
 from edgeflock.emulation.slots import SlotLoop
 from edgeflock.model.errors import InputError
 from edgeflock.records import folder
+from edgeflock.records.events import EventLog
 from edgeflock.records.result import Result
 from edgeflock.records.storage import write_json
 from edgeflock.runtime.engine import Engine
@@ -35,12 +36,14 @@ def run(
     bound: bool = False,
     out: str | Path | None = None,
     resume: bool = False,
+    events: bool = False,
 ) -> Result:
     """Runs `policies`, by default the scenario's own, on the same requests.
 
     The `ray` engine uses the cluster at `address`, or else the caller's Ray session, or else a
-    local cluster of its own. With `out`, the run's folder and its report are written there. A
-    policy that fails is named in `Result.failures`, and the others go on.
+    local cluster of its own. With `out`, the run's folder and its report are written there, and
+    with `events` also events.parquet. A policy that fails is named in `Result.failures`, and the
+    others go on.
 
     >>> run("city", ["flock", "ol-medc:k=4"], engine="inline").totals["policy"].to_list()
     ['flock', 'ol-medc:k=4']
@@ -50,11 +53,13 @@ def run(
     plan = plan_for(scenario, policies, forecaster)
     if forecaster is not None:
         scenario = _naming(scenario, forecaster)
-    options = Options(engine, address, actors, bound, resume)
+    options = Options(engine, address, actors, bound, resume, events=events)
     if out is not None:
         return run_in(Path(out), scenario, plan, options)
-    if resume:
-        raise InputError("resume needs the run's folder. Give it as out.")
+    if resume or events:
+        raise InputError(
+            f"{'resume' if resume else 'events'} needs the run's folder. Give it as out."
+        )
     with TemporaryDirectory(prefix="edgeflock-") as scratch:
         result = run_in(Path(scratch), scenario, plan, replace(options, kept=False))
     return replace(result, folder=None)
@@ -82,6 +87,7 @@ class Options:
     """The command line's arguments, for --resume to fall back on."""
     command: str | None = None
     watcher: ProgressListener = field(default_factory=ProgressListener)
+    events: bool = False
 
     def __post_init__(self) -> None:
         if self.engine not in ("ray", "inline"):
@@ -110,16 +116,22 @@ def run_in(path: Path, scenario: Scenario, plan: Plan, options: Options) -> Resu
 
 
 def _play(path: Path, scenario: Scenario, plan: Plan, options: Options) -> None:
+    events = EventLog(path, plan.world, list(plan.policies))
     with _engine(plan, options) as engine:
         loop = SlotLoop(plan, scenario.workload, engine)
         saving = options.kept or engine.can_lose_hosts
-        player = Runner(loop, scenario, path, options.watcher, saving)
-        player.play()
-        how = engine.describe() | {"recoveries": player.recoveries}
+        runner = Runner(
+            loop, scenario, path, options.watcher, saving, events if options.events else None
+        )
+        runner.play()
+        how = engine.describe() | {"recoveries": runner.recoveries}
         calm = without_faults(path, scenario, loop, options.watcher, saving)
     summary = summarise(scenario, loop, options.bound) | {"engine": how, "command": options.command}
+    if options.events:
+        events.write_parquet()
     write_json(path / folder.SUMMARY, summary | {"without_faults": calm})
-    player.checkpoints.clear()
+    events.clear()
+    runner.checkpoints.clear()
 
 
 @contextmanager

@@ -9,6 +9,7 @@ from edgeflock.emulation.slots import SlotLoop
 from edgeflock.model.errors import RunError
 from edgeflock.protocol.state import Unsaveable
 from edgeflock.records.checkpoints import Checkpoint, Checkpoints
+from edgeflock.records.events import SPOOL, EventLog
 from edgeflock.records.folder import Tables
 from edgeflock.runtime.engine import HostLost
 from edgeflock.scenario import Scenario
@@ -29,6 +30,8 @@ class ProgressListener:
 
 
 class Runner:
+    """Plays a slot loop to its end, and writes its tables, events and checkpoints as it goes."""
+
     def __init__(
         self,
         loop: SlotLoop,
@@ -36,6 +39,7 @@ class Runner:
         folder: Path,
         watcher: ProgressListener,
         saving: bool,
+        events: EventLog | None = None,
     ) -> None:
         self.checkpoints = Checkpoints(folder / "checkpoints")
         self.recoveries = 0
@@ -43,6 +47,8 @@ class Runner:
         self._tables = Tables(folder, scenario)
         self._watcher = watcher
         self._saving = saving
+        self._events = events
+        loop.on_events = events.add if events else None
         self._next_save = 0.0
 
     def play(self) -> None:
@@ -63,15 +69,23 @@ class Runner:
 
     def _play_from_checkpoint(self) -> None:
         loop, checkpoint = self._loop, self.checkpoints.latest()
-        self._tables.cut_to(checkpoint.lengths if checkpoint else {}, loop.measure_names())
+        lengths = dict(checkpoint.lengths if checkpoint else {})
+        spooled = lengths.pop(SPOOL, None)
+        if self._events:
+            # A run that kept no events until its checkpoint has to begin again.
+            if spooled is None or spooled > self._events.length():
+                checkpoint, lengths, spooled = None, {}, 0
+                self.checkpoints.clear()
+            self._events.cut_to(spooled)
+        self._tables.cut_to(lengths, loop.measure_names())
         if checkpoint:
             loop.start(checkpoint.slot, checkpoint.policy_states, checkpoint.states)
         else:
             loop.start()
         self._watcher.progress(loop.slot)
         while self._unfinished():
-            turns = loop.play()
-            self._tables.add(loop.slot - 1, turns, loop.load)
+            played = loop.play()
+            self._tables.add(loop.slot - 1, played, loop.load)
             self._watcher.progress(loop.slot)
             if self._saving and self._unfinished() and time.monotonic() >= self._next_save:
                 self._save()
@@ -84,6 +98,8 @@ class Runner:
         loop, began = self._loop, time.monotonic()
         try:
             lengths = self._tables.lengths()
+            if self._events:
+                lengths[SPOOL] = self._events.length()
             self.checkpoints.save(Checkpoint(loop.slot, lengths, loop.policy_states, loop.states()))
         except Unsaveable as error:
             self._saving = False

@@ -39,6 +39,7 @@ def summarise(scenario: Scenario, loop: SlotLoop, bound: bool) -> dict[str, Any]
         "sites": world.sites,
         "items": len(world.items),
         "slots": scenario.workload.slots,
+        "warmup": loop.plan.warmup,
         "sizes_in_bytes": world.items.in_bytes,
         "policies": policies,
         "kinds": {label: kind_of(type(policy)) for label, policy in loop.plan.policies.items()},

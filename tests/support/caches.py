@@ -1,25 +1,31 @@
 """Slow, obvious twins of the per-request caches, and a way to run a real one alone."""
 
+from collections import Counter, deque
 from fractions import Fraction
 
 import numpy as np
 
-from edgeflock.agents.cache import Cache
 from edgeflock.agents.neighbourhood import Neighbourhood
-from edgeflock.agents.policy import Site
-from edgeflock.model.arrays import ints
-from edgeflock.model.demand import Demand
-from edgeflock.model.scoring.service import Outcome
+from edgeflock.model.arrays import floats, ints
+from edgeflock.model.events import RequestBatch
 from support.worlds import make_world
 
 
 def alone(policy, capacity, size, slots):
-    """Yields the replay and the holdings after each of `slots`, a pair of items and counts."""
-    world = make_world([capacity], [], [[0]], size)
-    cache = Cache("s0", capacity, world.items.size)
-    for slot, (item, count) in enumerate(slots):
-        site = Site(Neighbourhood(world, 0), cache, slot, Demand.of(), Outcome(), False, 0)
-        yield policy.serve(site, np.zeros(len(item), np.int64), ints(item), ints(count)), site.held
+    """Yields whether each request hit, and the holdings, after each of `slots`: lists of items."""
+    world, held = make_world([capacity], [], [[0]], size), set()
+    for items in slots:
+        policy.start(Neighbourhood(world, 0))
+        batch = RequestBatch(ints(items), floats(size)[ints(items)], np.ones(len(items), int))
+        changes = deque(zip(*(column.tolist() for column in policy.serve(batch)), strict=True))
+        hits = []
+        for row, item in enumerate(batch.item.tolist()):
+            hits.append(item in held)
+            while changes and changes[0][0] == row:
+                _, changed, fill = changes.popleft()
+                (held.add if fill else held.remove)(changed)
+        assert sorted(held) == policy.held().tolist()
+        yield hits, sorted(held)
 
 
 class SlowFifo:
@@ -98,6 +104,40 @@ class SlowGdsf(SlowLru):
         victim = min(self.held, key=self.priority.get)
         self.floor = self.priority[victim]
         return victim
+
+
+class SlowLfuda(SlowGdsf):
+    def enter(self, item):
+        self.priority[item] = self.floor + self.held[item] + 1
+
+
+class SlowAdmitting(SlowLru):
+    """LRU behind an admission rule."""
+
+    def __init__(self, capacity, size, rule):
+        super().__init__(capacity, size)
+        self.rule, self.seen, self.since = rule, Counter(), 0
+
+    def get(self, item):
+        if self.size[item] <= self.capacity:
+            if self.since >= max(10 * len(self.held), 1000):
+                self.seen, self.since = Counter({i: n // 2 for i, n in self.seen.items()}), 0
+            self.since += 1
+            self.seen[item] += 1
+        return super().get(item)
+
+    def admits(self, item):
+        if not super().admits(item):
+            return False
+        if self.rule == "second-hit":
+            return self.seen[item] >= 2
+        if self.used + self.size[item] <= self.capacity:
+            return True
+        worth = [
+            Fraction(self.seen[i], self.size[i] if self.rule == "size" else 1)
+            for i in (item, self.victim())
+        ]
+        return worth[0] > worth[1]
 
 
 class SlowSieve(SlowFifo):

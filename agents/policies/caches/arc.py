@@ -5,19 +5,19 @@ from edgeflock.agents.policies.caches.base import CompiledCache
 from edgeflock.agents.policies.caches.store import algorithm
 from edgeflock.agents.policies.caches.table import Table
 from edgeflock.model.arrays import Ints
-from edgeflock.model.kernel import leaf_kernel
+from edgeflock.model.kernel import inner_kernel
 
 # The paper's T1, T2, B1 and B2.
 _RECENT, _FREQUENT, _RECENT_GHOST, _FREQUENT_GHOST = t.FIRST, t.SECOND, t.GHOST, t.SECOND_GHOST
 _CAME_FROM = t.OWN + 1
 
 
-@leaf_kernel
+@inner_kernel
 def _hit(table: Table, entry: int, count: int) -> None:
     t.move(table, entry, _FREQUENT)
 
 
-@leaf_kernel
+@inner_kernel
 def _miss(table: Table, entry: int) -> bool:
     """Moves the target size of T1, the paper's p, towards the queue whose ghost was hit."""
     queue = table.counter[_CAME_FROM] = table.entry[entry, t.QUEUE]
@@ -43,7 +43,7 @@ def _miss(table: Table, entry: int) -> bool:
     return True
 
 
-@leaf_kernel
+@inner_kernel
 def _victim(table: Table, incoming: int) -> int:
     recent, target = t.size_of(table, _RECENT), table.real[0]
     came_from = table.counter[_CAME_FROM]
@@ -53,7 +53,7 @@ def _victim(table: Table, incoming: int) -> int:
     return t.oldest(table, _FREQUENT)
 
 
-@leaf_kernel
+@inner_kernel
 def _evict(table: Table, entry: int) -> None:
     recent = table.entry[entry, t.QUEUE] == _RECENT
     t.leave(table, entry)
@@ -62,7 +62,7 @@ def _evict(table: Table, entry: int) -> None:
         t.join(table, entry, _RECENT_GHOST if recent else _FREQUENT_GHOST)
 
 
-@leaf_kernel
+@inner_kernel
 def _insert(table: Table, entry: int) -> None:
     t.join(table, entry, _FREQUENT if table.counter[_CAME_FROM] >= t.GHOST else _RECENT)
 

@@ -9,17 +9,17 @@ from edgeflock.agents.policies.caches.table import (
     USED_AT,
     Table,
 )
-from edgeflock.model.kernel import leaf_kernel
+from edgeflock.model.kernel import inner_kernel
 
 
-@leaf_kernel
+@inner_kernel
 def _before(table: Table, first: int, second: int) -> bool:
     if table.priority[first] != table.priority[second]:
         return bool(table.priority[first] < table.priority[second])
     return bool(table.entry[first, USED_AT] < table.entry[second, USED_AT])
 
 
-@leaf_kernel
+@inner_kernel
 def _settle(table: Table, entry: int, place: int) -> None:
     """Moves an entry up or down from `place` to where it belongs."""
     heap, length = table.heap, table.counter[HEAP_LENGTH]
@@ -36,7 +36,7 @@ def _settle(table: Table, entry: int, place: int) -> None:
     heap[place], table.entry[entry, PLACE] = entry, place
 
 
-@leaf_kernel
+@inner_kernel
 def set_priority(table: Table, entry: int, priority: float) -> None:
     """Marks a use of the entry, and takes it in if it is new."""
     if table.entry[entry, QUEUE] != FIRST:
@@ -46,12 +46,12 @@ def set_priority(table: Table, entry: int, priority: float) -> None:
     _settle(table, entry, table.entry[entry, PLACE])
 
 
-@leaf_kernel
+@inner_kernel
 def least(table: Table, _: int) -> int:
     return int(table.heap[0])
 
 
-@leaf_kernel
+@inner_kernel
 def remove(table: Table, entry: int) -> None:
     """Leaves the entry's priority in `real[0]`, as the age of the cache."""
     table.real[0] = table.priority[entry]

@@ -5,16 +5,16 @@ from edgeflock.agents.policies.caches import table as t
 from edgeflock.agents.policies.caches.base import CompiledCache
 from edgeflock.agents.policies.caches.store import algorithm
 from edgeflock.agents.policies.caches.table import Table
-from edgeflock.model.kernel import leaf_kernel
+from edgeflock.model.kernel import inner_kernel
 
 
-@leaf_kernel
+@inner_kernel
 def _hit(table: Table, entry: int, count: int) -> None:
     table.entry[entry, t.USES] += count
     heap.set_priority(table, entry, table.entry[entry, t.USES])
 
 
-@leaf_kernel
+@inner_kernel
 def _insert(table: Table, entry: int) -> None:
     table.entry[entry, t.USES] = 0
     _hit(table, entry, 1)

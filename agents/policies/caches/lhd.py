@@ -6,7 +6,7 @@ from edgeflock.agents.policies.caches import table as t
 from edgeflock.agents.policies.caches.base import CompiledCache
 from edgeflock.agents.policies.caches.store import algorithm
 from edgeflock.agents.policies.caches.table import Table
-from edgeflock.model.kernel import leaf_kernel
+from edgeflock.model.kernel import inner_kernel
 
 # Ages count the site's requests, in bins that each are a third of an octave wide.
 _CLASSES, _AGES, _BINS_AN_OCTAVE = 16, 96, 3
@@ -15,19 +15,19 @@ _SAMPLE, _DECAY, _LEAST_PERIOD = 64, 0.9, 1000
 _RANDOM, _LEARNED_AT = t.OWN + 1, t.OWN + 2
 
 
-@leaf_kernel
+@inner_kernel
 def _age_bin(table: Table, entry: int) -> int:
     age = table.counter[t.CLOCK] - table.entry[entry, t.USED_AT]
     return min(int(_BINS_AN_OCTAVE * math.log2(age + 1.0)), _AGES - 1)
 
 
-@leaf_kernel
+@inner_kernel
 def _cell(table: Table, entry: int) -> int:
     """An entry's class, in USES, is 0 until it is hit, and then follows its age at the last hit."""
     return int(table.entry[entry, t.USES] * _AGES + _age_bin(table, entry))
 
 
-@leaf_kernel
+@inner_kernel
 def _learn(table: Table) -> None:
     """Hit density at an age: the hits that came later, over the cache time that they took."""
     real = table.real
@@ -46,7 +46,7 @@ def _learn(table: Table) -> None:
     table.counter[_LEARNED_AT] = table.counter[t.CLOCK]
 
 
-@leaf_kernel
+@inner_kernel
 def _hit(table: Table, entry: int, count: int) -> None:
     table.real[_HITS + _cell(table, entry)] += 1
     octave = _age_bin(table, entry) // _BINS_AN_OCTAVE
@@ -54,7 +54,7 @@ def _hit(table: Table, entry: int, count: int) -> None:
     table.entry[entry, t.USED_AT] = table.counter[t.CLOCK]
 
 
-@leaf_kernel
+@inner_kernel
 def _victim(table: Table, incoming: int) -> int:
     """The least dense of a sample. `heap` serves as a plain list of what is held."""
     counter, held = table.counter, table.counter[t.HEAP_LENGTH]
@@ -74,7 +74,7 @@ def _victim(table: Table, incoming: int) -> int:
     return victim
 
 
-@leaf_kernel
+@inner_kernel
 def _evict(table: Table, entry: int) -> None:
     table.real[_EVICTIONS + _cell(table, entry)] += 1
     table.counter[t.HEAP_LENGTH] -= 1
@@ -83,7 +83,7 @@ def _evict(table: Table, entry: int) -> None:
     table.entry[entry, t.QUEUE] = t.NONE
 
 
-@leaf_kernel
+@inner_kernel
 def _insert(table: Table, entry: int) -> None:
     rows, place = table.entry, table.counter[t.HEAP_LENGTH]
     rows[entry, t.QUEUE], rows[entry, t.USES] = t.FIRST, 0

@@ -7,7 +7,7 @@ from edgeflock.agents.policies.caches.base import CompiledCache
 from edgeflock.agents.policies.caches.store import algorithm
 from edgeflock.agents.policies.caches.table import Table
 from edgeflock.model.arrays import Ints
-from edgeflock.model.kernel import leaf_kernel
+from edgeflock.model.kernel import inner_kernel
 
 _SMALL, _MAIN = t.FIRST, t.SECOND
 # The main queue's size is also the ghost queue's.
@@ -15,12 +15,12 @@ _MAIN_SIZE, _RETURNING, _AS_LIBCACHESIM, _WARMING = range(t.OWN, t.OWN + 4)
 _HITS_TO_STAY, _MOST_HITS = 2, 3
 
 
-@leaf_kernel
+@inner_kernel
 def _hit(table: Table, entry: int, count: int) -> None:
     table.entry[entry, t.USES] = min(table.entry[entry, t.USES] + count, _MOST_HITS)
 
 
-@leaf_kernel
+@inner_kernel
 def _miss(table: Table, entry: int) -> bool:
     counter = table.counter
     counter[_RETURNING] = table.entry[entry, t.QUEUE] == t.GHOST
@@ -30,7 +30,7 @@ def _miss(table: Table, entry: int) -> bool:
     return not (counter[_AS_LIBCACHESIM] and too_large)
 
 
-@leaf_kernel
+@inner_kernel
 def _victim(table: Table, incoming: int) -> int:
     rows = table.entry
     if t.size_of(table, _MAIN) <= table.counter[_MAIN_SIZE]:
@@ -45,7 +45,7 @@ def _victim(table: Table, incoming: int) -> int:
     return entry
 
 
-@leaf_kernel
+@inner_kernel
 def _evict(table: Table, entry: int) -> None:
     table.counter[_WARMING] = False
     tried = table.entry[entry, t.QUEUE] == _SMALL
@@ -54,7 +54,7 @@ def _evict(table: Table, entry: int) -> None:
         t.join(table, entry, t.GHOST)
 
 
-@leaf_kernel
+@inner_kernel
 def _insert(table: Table, entry: int) -> None:
     counter = table.counter
     spills = counter[_WARMING] and t.size_of(table, _SMALL) >= counter[t.CAPACITY] // 10

@@ -4,17 +4,17 @@ from edgeflock.agents.policies.caches import table as t
 from edgeflock.agents.policies.caches.base import CompiledCache
 from edgeflock.agents.policies.caches.store import algorithm
 from edgeflock.agents.policies.caches.table import Table
-from edgeflock.model.kernel import leaf_kernel
+from edgeflock.model.kernel import inner_kernel
 
 _HAND = t.OWN + 1
 
 
-@leaf_kernel
+@inner_kernel
 def _hit(table: Table, entry: int, count: int) -> None:
     table.entry[entry, t.USES] = 1
 
 
-@leaf_kernel
+@inner_kernel
 def _victim(table: Table, incoming: int) -> int:
     entry: int = table.counter[_HAND]
     while entry < t.QUEUES or table.entry[entry, t.USES]:
@@ -27,7 +27,7 @@ def _victim(table: Table, incoming: int) -> int:
     return entry
 
 
-@leaf_kernel
+@inner_kernel
 def _evict(table: Table, entry: int) -> None:
     if table.counter[_HAND] == entry:
         table.counter[_HAND] = table.entry[entry, t.NEWER]

@@ -19,7 +19,7 @@ from edgeflock.agents.policies.caches.admission import (
 from edgeflock.agents.policies.caches.table import Table
 from edgeflock.model.arrays import SLACK, Bools, Floats, Ints, floats, ints
 from edgeflock.model.events import Changes, RequestBatch
-from edgeflock.model.kernel import leaf_kernel
+from edgeflock.model.kernel import inner_kernel, leaf_kernel
 
 _FIRST_ENTRIES = 32
 _DISCARD = -1
@@ -27,30 +27,30 @@ _DISCARD = -1
 
 
 # An algorithm is these five kernels. Each takes the table and an entry.
-@leaf_kernel
+@inner_kernel
 def hit(table: Table, entry: int, count: int) -> None:
     """The entry is held, and was requested `count` times running."""
 
 
-@leaf_kernel
+@inner_kernel
 def miss(table: Table, entry: int) -> bool:
     """The entry is not held. Says whether to take it in."""
     return True
 
 
-@leaf_kernel
+@inner_kernel
 def victim(table: Table, incoming: int) -> int:
     """The entry to evict next, to make room for `incoming`. It may be spared after all."""
     return t.oldest(table, t.FIRST)
 
 
-@leaf_kernel
+@inner_kernel
 def evict(table: Table, entry: int) -> None:
     """Takes the entry out of its queue, perhaps into a ghost queue."""
     t.leave(table, entry)
 
 
-@leaf_kernel
+@inner_kernel
 def insert(table: Table, entry: int) -> None:
     """Puts the entry into a queue. There is room for it."""
     t.join(table, entry, t.FIRST)
@@ -139,7 +139,7 @@ def _serve(  # type: ignore[no-untyped-def]
     return len(items), made
 
 
-@leaf_kernel
+@inner_kernel
 def _trim_ghosts(table: Table) -> None:
     """No ghost queue may remember more than `counter[OWN]` of size."""
     for queue in range(t.GHOST, t.QUEUES):
@@ -147,7 +147,7 @@ def _trim_ghosts(table: Table) -> None:
             t.forget_oldest(table, queue)
 
 
-@leaf_kernel
+@inner_kernel
 def _halve(table: Table) -> None:
     table.counter[t.SINCE_HALVING] = 0
     for entry in range(t.QUEUES, len(table.entry)):

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from edgeflock.model.arrays import Floats, Ints
-from edgeflock.model.kernel import leaf_kernel
+from edgeflock.model.kernel import inner_kernel
 
 
 class Table(NamedTuple):
@@ -31,12 +31,12 @@ CAPACITY, ROOM, USED, HELD, CLOCK, FREE, ADMISSION, SINCE_HALVING, HEAP_LENGTH, 
 COUNTERS = OWN + 4
 
 
-@leaf_kernel
+@inner_kernel
 def _bucket_of(table: Table, item: int) -> int:
     return (item * 0x2545F4914F6CDD1D >> 32) & len(table.bucket) - 1
 
 
-@leaf_kernel
+@inner_kernel
 def find(table: Table, item: int) -> int:
     """The item's entry; 0 for none."""
     entry: int = table.bucket[_bucket_of(table, item)]
@@ -45,18 +45,18 @@ def find(table: Table, item: int) -> int:
     return entry
 
 
-@leaf_kernel
+@inner_kernel
 def is_held(table: Table, entry: int) -> bool:
     return bool(NONE < table.entry[entry, QUEUE] < GHOST)
 
 
-@leaf_kernel
+@inner_kernel
 def chain(table: Table, entry: int) -> None:
     bucket = _bucket_of(table, table.entry[entry, ITEM])
     table.entry[entry, CHAIN], table.bucket[bucket] = table.bucket[bucket], entry
 
 
-@leaf_kernel
+@inner_kernel
 def new_entry(table: Table, item: int) -> int:
     entry: int = table.counter[FREE]
     table.counter[FREE] = table.entry[entry, CHAIN]
@@ -65,7 +65,7 @@ def new_entry(table: Table, item: int) -> int:
     return entry
 
 
-@leaf_kernel
+@inner_kernel
 def release(table: Table, entry: int) -> None:
     """Frees an entry, unless it is in a queue or admission still counts its requests."""
     if table.entry[entry, QUEUE] != NONE or table.entry[entry, SEEN]:
@@ -81,7 +81,7 @@ def release(table: Table, entry: int) -> None:
     table.entry[entry, CHAIN], table.counter[FREE] = table.counter[FREE], entry
 
 
-@leaf_kernel
+@inner_kernel
 def join(table: Table, entry: int, queue: int) -> None:
     """Puts an entry at a queue's new end. A queue is a ring, closed by its head."""
     rows = table.entry
@@ -92,7 +92,7 @@ def join(table: Table, entry: int, queue: int) -> None:
     rows[queue, USES] += 1
 
 
-@leaf_kernel
+@inner_kernel
 def leave(table: Table, entry: int) -> None:
     rows = table.entry
     queue, older, newer = rows[entry, QUEUE], rows[entry, OLDER], rows[entry, NEWER]
@@ -101,25 +101,25 @@ def leave(table: Table, entry: int) -> None:
     rows[queue, USES] -= 1
 
 
-@leaf_kernel
+@inner_kernel
 def move(table: Table, entry: int, queue: int) -> None:
     leave(table, entry)
     join(table, entry, queue)
 
 
-@leaf_kernel
+@inner_kernel
 def oldest(table: Table, queue: int) -> int:
     """0 if the queue is empty."""
     entry: int = table.entry[queue, NEWER]
     return entry if entry >= QUEUES else 0
 
 
-@leaf_kernel
+@inner_kernel
 def size_of(table: Table, entry_or_queue: int) -> int:
     return int(table.entry[entry_or_queue, SIZE])
 
 
-@leaf_kernel
+@inner_kernel
 def forget_oldest(table: Table, ghost_queue: int) -> None:
     entry = oldest(table, ghost_queue)
     leave(table, entry)

@@ -6,29 +6,29 @@ from edgeflock.agents.policies.caches.base import CompiledCache
 from edgeflock.agents.policies.caches.store import algorithm
 from edgeflock.agents.policies.caches.table import Table
 from edgeflock.model.arrays import Ints
-from edgeflock.model.kernel import leaf_kernel
+from edgeflock.model.kernel import inner_kernel
 
 _WINDOW, _PROBATION, _PROTECTED = t.FIRST, t.SECOND, t.THIRD
 _WINDOW_SIZE, _MAIN_SIZE, _PROTECTED_SIZE = range(t.OWN + 1, t.OWN + 4)
 
 
-@leaf_kernel
+@inner_kernel
 def _main_has_room(table: Table, entry: int) -> bool:
     used = t.size_of(table, _PROBATION) + t.size_of(table, _PROTECTED)
     return bool(used + t.size_of(table, entry) <= table.counter[_MAIN_SIZE])
 
 
-@leaf_kernel
+@inner_kernel
 def _main_victim(table: Table) -> int:
     return t.oldest(table, _PROBATION) or t.oldest(table, _PROTECTED)
 
 
-@leaf_kernel
+@inner_kernel
 def _more_requested(table: Table, entry: int, rival: int) -> bool:
     return bool(table.entry[entry, t.SEEN] > table.entry[rival, t.SEEN])
 
 
-@leaf_kernel
+@inner_kernel
 def _drain_window(table: Table, incoming_size: int) -> int:
     """Moves the window's overflow to the main cache. Returns an entry that found no room, or 0."""
     while t.size_of(table, _WINDOW) + incoming_size > table.counter[_WINDOW_SIZE]:
@@ -39,14 +39,14 @@ def _drain_window(table: Table, incoming_size: int) -> int:
     return 0
 
 
-@leaf_kernel
+@inner_kernel
 def _hit(table: Table, entry: int, count: int) -> None:
     t.move(table, entry, _WINDOW if table.entry[entry, t.QUEUE] == _WINDOW else _PROTECTED)
     while t.size_of(table, _PROTECTED) > table.counter[_PROTECTED_SIZE]:
         t.move(table, t.oldest(table, _PROTECTED), _PROBATION)
 
 
-@leaf_kernel
+@inner_kernel
 def _miss(table: Table, entry: int) -> bool:
     """An item too large for the window must win its place in the main cache at once."""
     size = t.size_of(table, entry)
@@ -55,7 +55,7 @@ def _miss(table: Table, entry: int) -> bool:
     return _more_requested(table, entry, _main_victim(table))
 
 
-@leaf_kernel
+@inner_kernel
 def _victim(table: Table, incoming: int) -> int:
     size = t.size_of(table, incoming)
     candidate = _drain_window(table, size if size <= table.counter[_WINDOW_SIZE] else 0)
@@ -65,7 +65,7 @@ def _victim(table: Table, incoming: int) -> int:
     return rival or t.oldest(table, _WINDOW)
 
 
-@leaf_kernel
+@inner_kernel
 def _insert(table: Table, entry: int) -> None:
     size = t.size_of(table, entry)
     if size > table.counter[_WINDOW_SIZE]:
