@@ -4,6 +4,7 @@ OL-MEDC's k is tuned on the very seeds that it is scored on, 0 to 19, which favo
 the mean of each seed's ratio. `--quick` takes two seeds and a few slots.
 """
 
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +15,7 @@ from edgeflock.scenario import load
 from edgeflock.study.run import run
 
 DRIFT = Path(__file__).parents[1] / "examples" / "drift.toml"
-EVERY_K = (8, 10) if QUICK else (*range(4, 13), 14, 16, 24)
+EVERY_K = (8, 10) if QUICK else (1, *range(4, 13), 14, 16, 24)
 OWN = ["flock", "central-flock", "planner", "flock:horizon=1", "planner:horizon=1"]
 WITHOUT = {
     "flock with the last slot for a forecast": "run.forecaster=last",
@@ -29,6 +30,7 @@ def one_seed(seed):
         totals = run(scenario, policies, engine="inline").summary["policies"]
         return {policy: totals[policy]["revenue"] for policy in policies}
 
+    print(f"seed {seed}", file=sys.stderr)
     earned = revenues([*OWN, *(f"ol-medc:k={k}" for k in EVERY_K)])
     return earned | {name: revenues(["flock"], change)["flock"] for name, change in WITHOUT.items()}
 

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from edgeflock.cli import options
-from edgeflock.cli.printing import print_findings, warn
+from edgeflock.cli.printing import print_findings, show_assumed, warn
 from edgeflock.cli.sweep import raise_failures
 from edgeflock.model.errors import InputError
 from edgeflock.model.printable import printable
@@ -15,11 +15,15 @@ from edgeflock.model.printable import printable
 
 def command(
     scenario: Annotated[
-        str | None, Argument(metavar="SCENARIO", help="A TOML file or a built-in name.")
+        list[str] | None,
+        Argument(metavar="SCENARIO", help="A TOML file, a built-in name, or logs."),
     ] = None,
     policy: Annotated[
         list[str] | None,
-        Option(metavar="P", help="A policy that has a twin. Repeatable.  [default: flock]"),
+        Option(
+            metavar="P",
+            help="A policy that has a twin. Repeatable.  [default: the scenario's, or flock]",
+        ),
     ] = None,
     factor: Annotated[
         list[str] | None,
@@ -48,17 +52,20 @@ def command(
     \b
     Example:
       edgeflock compare city --factor outage --factor loss --repeats 10
+      edgeflock compare access.log
     """
-    from edgeflock.cli.progress import watching
+    from edgeflock.cli.progress import heartbeat, watching
     from edgeflock.records import folder
     from edgeflock.report.twins import TwinFindings
     from edgeflock.scenario import load
+    from edgeflock.scenario.assumed import one_pattern
     from edgeflock.study.compare import comparison
     from edgeflock.study.request import command_line, request_of
     from edgeflock.study.run import Options
     from edgeflock.study.sweep import Workers, sweep_in
 
-    given: dict[str, Any] = {"scenario": scenario, "policy": policy, "factor": factor}
+    source = one_pattern(scenario) if scenario else None
+    given: dict[str, Any] = {"scenario": source, "policy": policy, "factor": factor}
     given |= {"set": overrides, "repeats": repeats, "seed": seed, "data": data and str(data)}
     if resume and out is None:
         raise InputError("--resume needs the comparison's folder. Give it as --out.")
@@ -67,10 +74,14 @@ def command(
     if "scenario" not in request:
         raise InputError("Name a scenario, as in: edgeflock compare city")
 
-    loaded = load(
-        request["scenario"], request.get("set", ()), request.get("data"), request.get("seed")
-    )
-    planned = comparison(loaded, request.get("policy"), request.get("factor"), request["repeats"])
+    with heartbeat(lambda: f"{request['scenario']}: loading"):
+        loaded = load(
+            request["scenario"], request.get("set", ()), request.get("data"), request.get("seed")
+        )
+        planned = comparison(
+            loaded, request.get("policy"), request.get("factor"), request["repeats"]
+        )
+    show_assumed(request["scenario"], loaded)
     warn(*planned.about["warnings"])
     with Workers(jobs) as workers, watching(loaded.name, planned.runs, "run") as watcher:
         line = command_line(request, "compare")

@@ -4,16 +4,18 @@ import json
 import sys
 from typing import Annotated, Any
 
-from typer import Option
+from typer import Argument, Option
 
 from edgeflock.cli import options
-from edgeflock.cli.printing import print_findings, warn
+from edgeflock.cli.printing import print_findings, show_assumed, warn
 from edgeflock.model.errors import RunError
 from edgeflock.model.printable import printable, printable_errors
 
 
 def command(
-    scenario: options.Scenario,
+    scenario: Annotated[
+        list[str], Argument(metavar="SCENARIO", help="A TOML file, a built-in name, or logs.")
+    ],
     policy: options.Policies = None,
     capacity: Annotated[
         list[str] | None,
@@ -50,11 +52,13 @@ def command(
     Example:
       edgeflock size cdn --policy lru --policy gdsf:cooperate=true \\
         --storage-price 0.02/GB/30d --target byte_hit_ratio=50%
+      edgeflock size access.log
     """
-    from edgeflock.cli.progress import watching
+    from edgeflock.cli.progress import heartbeat, watching
     from edgeflock.records import folder
     from edgeflock.report.sizing import SizingFindings
     from edgeflock.scenario import load
+    from edgeflock.scenario.assumed import one_pattern
     from edgeflock.study.planning import plan_for
     from edgeflock.study.request import command_line, request_of
     from edgeflock.study.run import Options
@@ -62,10 +66,12 @@ def command(
     from edgeflock.study.sizing.options import capacities_from, storage_price_from, targets_from
     from edgeflock.study.sweep import Workers
 
-    given: dict[str, Any] = {"scenario": scenario, "policy": policy, "set": overrides, "seed": seed}
+    source = one_pattern(scenario)
+    given: dict[str, Any] = {"scenario": source, "policy": policy, "set": overrides, "seed": seed}
     given |= {"data": data and str(data), "capacity": capacity, "target": target}
     request = request_of(given | {"storage-price": storage_price}, None, "")
-    loaded = load(scenario, overrides or (), data, seed)
+    with heartbeat(lambda: f"{source}: loading"):
+        loaded = load(source, overrides or (), data, seed)
     # Capacity changes nothing for `none`.
     own = [name for name in loaded.settings.run.policies if name != "none"]
     with printable_errors():
@@ -76,6 +82,7 @@ def command(
             None if storage_price is None else storage_price_from(storage_price, loaded),
             targets_from(target or ()),
         )
+    show_assumed(source, loaded)
     warn(*loaded.warnings)
     runs = len(sizing.policies) * len(sizing.capacities)
     with Workers(jobs) as workers, watching(loaded.name, runs, "run") as watcher:

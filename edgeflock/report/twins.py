@@ -44,10 +44,13 @@ class TwinFindings(SweepFindings):
 
     def __init__(self, result: SweepResult) -> None:
         super().__init__(result)
+        distances = self.about["factors"].get("distance", ())
         self.leads = [
             lead
             for local, central in self.twins
             for case in self.varied["case"]
+            # A tie that the emulation cannot break would be no finding.
+            if not (self.kinds[local] == "per-request" and case in distances)
             if (lead := self._lead(case, local, central))
         ]
 
@@ -79,7 +82,7 @@ class TwinFindings(SweepFindings):
                 "days' traffic."
             )
         if "per-request" in self.kinds.values() and "distance" in self.about["factors"]:
-            notes.append("Control time delays no per-request cache, so distance cannot part those.")
+            notes.append("Control time delays no per-request cache, so those have no distances.")
         skipped = self.about["skipped"].items()
         return notes + [f"The factor {name} is left out: {why}" for name, why in skipped]
 

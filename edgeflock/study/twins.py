@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from itertools import permutations
 
-from edgeflock.coordinator.policy import CentralPolicy
+from edgeflock.coordinator.policy import CentralPolicy, CoordinatedCache
 from edgeflock.runtime.plan import Policy
 from edgeflock.study.registry import parameters, policy_classes
 
@@ -32,7 +32,7 @@ def twin_of(policy: Policy) -> str | None:
 
 
 def is_centralized(policy: Policy) -> bool:
-    return isinstance(policy, CentralPolicy)
+    return isinstance(policy, CentralPolicy | CoordinatedCache)
 
 
 def _names(policy: Policy, other: Policy) -> bool:

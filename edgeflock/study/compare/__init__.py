@@ -1,6 +1,7 @@
 """`edgeflock compare`: lays out a sweep of twins over the conditions that should separate them."""
 
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 from edgeflock.model.errors import InputError, suggest
@@ -9,7 +10,7 @@ from edgeflock.runtime.plan import Policy
 from edgeflock.scenario import Scenario
 from edgeflock.study.compare.factors import FACTORS, CannotVary
 from edgeflock.study.planning import plan_for
-from edgeflock.study.registry import parameters, policy_classes, policy_from
+from edgeflock.study.registry import kind_of, parameters, policy_classes, policy_from
 from edgeflock.study.sweep.design import Case, Design, design_cases, policy_parts
 from edgeflock.study.twins import twin_of, twins_among
 
@@ -27,12 +28,15 @@ def comparison(
     Its `about` gains "factors", with each one's cases, and "skipped", with each reason.
     """
     with printable_errors():
-        chosen = _with_twins(scenario, policies or ["flock"])
+        chosen = _with_twins(scenario, policies or _own_with_twins(scenario) or ["flock"])
+        delayed = any(kind_of(type(policy)) != "per-request" for policy in chosen.values())
         cases, varied, skipped = {AS_GIVEN: Case()}, {}, {}
         for name in dict.fromkeys(factors or FACTORS):
             if name not in FACTORS:
                 raise InputError(f"--factor {name!r} is unknown. {suggest(name, FACTORS)}")
             try:
+                if name == "distance" and not delayed:
+                    raise CannotVary("control time delays no per-request cache.")
                 factor = FACTORS[name](scenario)
                 # One level that can be built shows that the scenario has the keys to vary.
                 scenario.changed(next(iter(factor.values())))
@@ -45,6 +49,16 @@ def comparison(
             varied[name] = list(factor)
         planned = design_cases(scenario, "case", cases, repeats, chosen)
     return replace(planned, about=planned.about | {"factors": varied, "skipped": skipped})
+
+
+def _own_with_twins(scenario: Scenario) -> list[str]:
+    """Those of the scenario's own policies that can be set against a twin."""
+    found = []
+    for text in scenario.settings.run.policies:
+        with suppress(InputError):
+            _with_twins(scenario, [text])
+            found.append(text)
+    return found
 
 
 def _with_twins(scenario: Scenario, texts: Sequence[str]) -> dict[str, Policy]:

@@ -30,6 +30,8 @@ class There(edgeflock.CentralPolicy):
     ("names", "expected"),
     [
         (["central-flock", "planner", "flock"], [["flock", "central-flock"]]),
+        (["central-cache", "lru", "flock-cache"], [["flock-cache", "central-cache"]]),
+        (["flock-cache:without=prefetch", "central-cache"], []),
         (["flock:horizon=2", "central-flock"], []),
         (["flock:horizon=8", "central-flock"], [["flock:horizon=8", "central-flock"]]),
         (["flock", "flock:rounds=64", "ol-medc"], []),
@@ -50,6 +52,12 @@ def test_a_twin_is_added_with_the_same_parameters_and_every_factor_is_varied():
     planned = comparison(small_city(), ["flock:horizon=2"], repeats=2)
     assert planned.about["twins"] == [["flock:horizon=2", "central-flock:horizon=2"]]
     assert " ".join(planned.about["factors"]) == "size drift distance loss partition outage"
+
+
+def test_the_scenarios_own_twins_are_compared_and_caches_have_no_distance():
+    planned = comparison(small_city("run.policies=['lru', 'flock-cache']"), repeats=2)
+    assert planned.about["policies"] == ["flock-cache", "central-cache"]
+    assert list(planned.about["skipped"]) == ["distance"]
 
 
 def test_a_policy_without_a_twin_is_refused():
