@@ -79,6 +79,8 @@ class NodeActor:
         self._slots: asyncio.Task[None] | None = None
         self._problems = _WarningBuffer()
         self._at = 0, -1
+        self._awaited = -1
+        """The latest slot that another node has begun, and waits for this one to join."""
         self._sent: list[RoundOutput] = []
         self._planning = False
         self._answering: list[int] = []
@@ -108,6 +110,9 @@ class NodeActor:
                         return RoundOutput(theirs, busy, self._index.items[known:])
                     if self._at[1] > at[1] or (self._at[1] == at[1] and not self._planning):
                         break
+                    if at[1] > self._awaited:
+                        self._awaited = at[1]
+                        self._wake()
                     await self._progress.wait()
         except TimeoutError:
             return True
@@ -139,9 +144,7 @@ class NodeActor:
 
     async def _run_slots(self) -> None:
         while True:
-            # Slots that pass during planning are skipped.
-            slot = max(self._clock.slot(time.time()), self._at[1]) + 1
-            await asyncio.sleep(self._clock.start(slot) - time.time())
+            slot = await self._next_slot()
             self._at, self._sent, self._planning = (self._index.generation, slot), [], True
             try:
                 await self._run_slot(slot, self._index)
@@ -149,6 +152,21 @@ class NodeActor:
                 self._failed(describe(error))
             self._planning = False
             self._wake()
+
+    async def _next_slot(self) -> int:
+        """Waits for the next slot to start. Those that passed during planning are skipped.
+
+        A slot in which another node is waiting is joined, however late. Otherwise two nodes that
+        once fell out of step would each skip the other's slots for ever.
+        """
+        due = max(self._clock.slot(time.time()), self._at[1]) + 1
+        try:
+            async with asyncio.timeout(self._clock.start(due) - time.time()):
+                while self._awaited <= self._at[1]:
+                    await self._progress.wait()
+        except TimeoutError:
+            return due
+        return self._awaited
 
     async def _run_slot(self, slot: int, index: ItemIndex) -> None:
         raise NotImplementedError

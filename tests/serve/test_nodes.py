@@ -41,6 +41,14 @@ async def test_a_site_holds_an_item_that_it_has_heard_of_only_in_a_message(tmp_p
     handles = [Handle(each) for each in nodes]
     clock = SlotClock(time.time(), config.slot_seconds)
 
+    # It outlasts its first slot, and has to get back in step with the others.
+    async def run_late(*slot):
+        del asked._run_slot
+        await asked._run_slot(*slot)
+        await asyncio.sleep(clock.start(clock.slot(time.time()) + 1.5) - time.time())
+
+    asked._run_slot = run_late
+
     async def tell(one, *items):
         return await one.sync(Update(Additions(0, 0, list(items)), frozenset(), {}, {}))
 
