@@ -1,8 +1,4 @@
-"""What RFC 9111 requires of a shared cache, by section, and the extensions of RFC 5861 and 9211.
-
-Sections 3.3 and 3.4, on storing and combining partial responses, are met by storing none.
-Section 4.3.2's rule on 304s to forwarded conditions is met by forwarding no user's condition.
-"""
+"""What RFC 9111 requires of a shared cache, by section, and the extensions of RFC 5861 and 9211."""
 
 import asyncio
 import time
@@ -81,6 +77,18 @@ async def test_section_3_1_all_headers_are_stored_but_those_of_the_connection(ne
     assert net.origin.seen[0].headers["Via"] == "1.1 edgeflock"
 
 
+async def test_section_3_1_trailers_do_not_become_headers(net, either):
+    async def page(request):
+        head = b"HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\nTrailer: X-Late\r\n\r\n"
+        request.transport.write(head + b"1\r\na\r\n0\r\nX-Late: 1\r\n\r\n")
+        await asyncio.sleep(30)
+
+    net.origin.pages["/base/a"] = page
+    for source in ("origin", "local"):
+        got = await either("/a")
+        assert (got.body, got.source, "X-Late" in got.headers) == (b"a", source, False)
+
+
 async def test_section_3_2_a_304_updates_the_headers_but_not_the_length(net, either, wait):
     first = {"ETag": '"1"', "Cache-Control": "max-age=10", "X-A": "old", "X-B": "kept"}
     second = {"ETag": '"1"', "Cache-Control": "max-age=99", "X-A": "new", "Content-Length": "1"}
@@ -102,6 +110,20 @@ async def test_section_3_3_an_incomplete_response_is_not_served_as_complete(net,
     net.origin.put("/part", b"01", 206, Content_Range="bytes 0-1/4", Cache_Control="max-age=60")
     assert (await either("/part", Range="bytes=0-1"))[::2] == (206, b"01")
     assert (await either("/part")).status == 502
+
+
+async def test_section_3_4_parts_of_two_versions_are_never_combined(net, either):
+    def part(tag, body, extent):
+        return 206, body, {"ETag": tag, "Content-Range": f"bytes {extent}/4"}
+
+    async def page(request):
+        parts = {"bytes=0-1": part('"1"', b"aa", "0-1"), "bytes=2-3": part('"2"', b"bb", "2-3")}
+        status, body, headers = parts.get(request.headers.get("Range"), (200, b"bbbb", {}))
+        return web.Response(status=status, body=body, headers=headers)
+
+    net.origin.pages["/base/a"] = page
+    assert [(await either("/a", Range=f"bytes={r}")).body for r in ("0-1", "2-3")] == [b"aa", b"bb"]
+    assert (await either("/a")).body == b"bbbb"
 
 
 async def test_section_3_5_responses_to_authorization_are_shared_only_by_leave(net, get):
@@ -149,6 +171,15 @@ async def test_section_4_waiting_requests_get_only_what_could_be_reused(net, eit
         assert len(net.origin.seen) == fetches
 
 
+async def test_section_4_the_most_recent_of_two_suitable_responses_is_used(net, either):
+    """Both would suit a request with no X-A, since the later one no longer varies."""
+    older = 200, b"older", {"Vary": "X-A", "Date": date(-9)}
+    scripted(net, "/a", older, (200, b"newer", {}))
+    await either("/a")
+    await either("/a", X_A="1")
+    assert (await either("/a"))[2:] == (b"newer", "local")
+
+
 async def test_section_4_1_vary_must_match(net, either):
     async def page(request):
         said = "/".join(request.headers.get(name, "-") for name in ("X-A", "X-B"))
@@ -177,7 +208,16 @@ async def test_section_1_2_2_a_huge_number_of_seconds_does_not_overflow(net, eit
     assert not await reused(net, either, Cache_Control="max-age=99999", Age="9" * 400)
 
 
-async def test_section_4_2_dates_are_read_in_all_three_forms_and_in_gmt(net, either):
+@pytest.fixture
+def far_from_gmt():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("TZ", "EAST-11")
+        time.tzset()
+        yield
+    time.tzset()
+
+
+async def test_section_4_2_dates_are_read_in_all_three_forms_and_in_gmt(net, either, far_from_gmt):
     later = time.gmtime(time.time() + 60)
     for form in ("%a, %d %b %Y %H:%M:%S GMT", "%A, %d-%b-%y %H:%M:%S GMT", "%a %b %d %H:%M:%S %Y"):
         assert await reused(net, either, Expires=time.strftime(form, later)), form
@@ -197,6 +237,16 @@ async def test_section_4_2_3_and_5_1_age_counts_date_and_the_first_age(net, eith
     assert not await reused(net, either, Age="7200, 0", **hour)
     assert await reused(net, either, Age="0, 7200", **hour)
     assert await reused(net, either, Age="-7200", **hour)
+
+
+async def test_section_4_2_3_age_runs_from_when_the_request_was_sent(net, either, wait):
+    async def slow(request):
+        wait(40)
+        return web.Response(body=b"a", headers={"Age": "100", "Cache-Control": "max-age=999"})
+
+    net.origin.pages["/base/a"] = slow
+    await either("/a")
+    assert 140 <= int((await either("/a")).headers["Age"]) < 150
 
 
 @pytest.mark.parametrize(
@@ -249,6 +299,26 @@ async def test_section_4_3_2_a_users_conditions_are_judged_by_the_stored_respons
     assert len(net.origin.seen) == 1
 
 
+async def test_section_4_3_2_a_304_for_the_caches_own_tag_becomes_a_200(net, either, wait):
+    net.origin.put("/a", b"a", ETag='"1"')
+    await either("/a")
+    wait(601)
+    got = await either("/a", If_None_Match='"0"')
+    assert (got.status, got.body) == (200, b"a")
+    assert got.headers["Cache-Status"].endswith("fwd-status=304")
+
+
+async def test_section_4_3_2_only_the_origin_refuses_if_match_and_if_unmodified_since(net, get):
+    net.origin.put("/a", b"old", ETag='"1"', Last_Modified=date(-9))
+    await get("/a")
+    net.origin.put("/a", b"new", ETag='"2"')
+    assert (await get("/a", If_Match='"2"', Range="bytes=1-"))[::2] == (200, b"new")
+    assert net.origin.seen[-1].headers["If-Match"] == '"2"'
+    net.origin.put("/a", b"refused", 412)
+    assert (await get("/a", If_Unmodified_Since=date(-99)))[::2] == (412, b"refused")
+    assert (await get("/a", If_Match='"1"'))[2:] == (b"old", "local")
+
+
 async def test_section_4_3_3_a_full_response_replaces_the_stored_one(net, either, wait):
     scripted(net, "/a", (200, b"old", {"ETag": '"1"'}), (200, b"newer", {"ETag": '"2"'}))
     await either("/a")
@@ -272,6 +342,15 @@ async def test_section_4_3_4_a_private_304_is_for_one_user(net, either, wait):
     wait(601)
     got = [*await asyncio.gather(*(either("/a") for _ in range(4))), await either("/a")]
     assert sum("X-Secret" in each.headers for each in got) == 1
+
+
+async def test_section_4_3_5_a_head_does_not_renew_another_versions_body(net, either, wait):
+    net.origin.put("/a", b"old", ETag='"1"')
+    await either("/a")
+    wait(601)
+    net.origin.put("/a", b"new", ETag='"2"')
+    assert (await either("/a", "HEAD")).headers["ETag"] == '"2"'
+    assert (await either("/a")).body == b"new"
 
 
 async def test_section_4_4_a_write_invalidates_at_every_site(net):

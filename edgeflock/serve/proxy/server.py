@@ -21,7 +21,13 @@ from edgeflock.serve.proxy.http.connection import Connection, PlainHeaders
 from edgeflock.serve.proxy.http.headers import VIA, joined
 from edgeflock.serve.proxy.http.listener import Listener
 from edgeflock.serve.proxy.http.request import CacheRequest
-from edgeflock.serve.proxy.http.response import HttpError, Response, Unavailable, send
+from edgeflock.serve.proxy.http.response import (
+    HttpError,
+    Response,
+    Unavailable,
+    precondition_fails,
+    send,
+)
 from edgeflock.serve.proxy.redirects import followed, relocated
 from edgeflock.serve.proxy.sessions import Sessions
 from edgeflock.serve.proxy.sources import peer_format
@@ -95,14 +101,26 @@ class ProxyServer:
         # A target may be a whole URL. Its host is ignored: there is one origin.
         if target.lower().startswith(("http://", "https://")):
             target = f"/{target.partition('://')[2].partition('/')[2]}"
-        path, reading = self._path(target), request.method in ("GET", "HEAD")
-        if reading:
-            response = await cache.fetcher.get(CacheRequest.of(request, path, public=True))
-        else:
-            response = await write_through(request, path, cache)
-        reply, sent = await send(request, relocated(response, path, cache.origin), evaluate=reading)
+        path = self._path(target)
+        cached = await self._from_cache(request, path)
+        response = relocated(
+            cached or await write_through(request, path, cache), path, cache.origin
+        )
+        reply, sent = await send(request, response, evaluate=cached is not None)
         self._note(b"", request.remote, request.method, path, response, reply.status, sent)
         return reply
+
+    async def _from_cache(self, request: web.BaseRequest, path: str) -> Response | None:
+        """The cache's response to a public request. None if only the origin may answer it."""
+        if request.method not in ("GET", "HEAD"):
+            return None
+        response = await self.cache.fetcher.get(CacheRequest.of(request, path, public=True))
+        # A 412 is the origin server's to give (RFC 9111, section 4.3.2). A folder's is this site.
+        refused = response.meta.status == 200 and precondition_fails(request, response.meta)
+        if refused and "://" in self.cache.settings.origin:
+            response.close()
+            return None
+        return response
 
     async def _route(self, request: web.BaseRequest) -> web.StreamResponse:
         cache, target = self.cache, request.raw_path

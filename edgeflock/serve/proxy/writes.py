@@ -1,4 +1,4 @@
-"""Passes methods other than GET and HEAD to the origin, and invalidates what they change."""
+"""Passes on the requests that only the origin may answer, and invalidates what they change."""
 
 import asyncio
 from dataclasses import replace
@@ -17,7 +17,9 @@ async def write_through(request: web.BaseRequest, path: str, cache: SiteCache) -
     if request.method in ("CONNECT", "TRACE"):
         allowed = "GET, HEAD, POST, PUT, PATCH, DELETE, OPTIONS"
         raise HttpError(405, f"{request.method} is not passed on", Allow=allowed)
-    headers = forwarded(request.headers)
+    headers, reading = forwarded(request.headers), request.method in ("GET", "HEAD")
+    if reading:
+        headers.pop("range", None)
     if request.content_length is not None:
         headers["content-length"] = str(request.content_length)
     if request.headers.get("Expect", "").lower() == "100-continue" and request.version >= (1, 1):
@@ -28,10 +30,11 @@ async def write_through(request: web.BaseRequest, path: str, cache: SiteCache) -
         Metadata.of(upstream.status, upstream.headers, upstream.asked, 0), shareable=False
     )
     # RFC 9111, section 4.4.
-    if request.method != "OPTIONS" and 200 <= meta.status < 400:
+    if not reading and request.method != "OPTIONS" and 200 <= meta.status < 400:
         named = filter(None, map(meta.headers.get, ("Location", "Content-Location")))
         outdated = {path, *filter(None, (cache.origin.resolve(path, url) for url in named))}
         # The origin has taken the write, so a fault in keeping the purge must not fail it.
         await asyncio.gather(*map(cache.purge, outdated), return_exceptions=True)
-    status = f"{cache.fetcher.label}; fwd=method; fwd-status={meta.status}; detail=origin"
+    why = "request" if reading else "method"
+    status = f"{cache.fetcher.label}; fwd={why}; fwd-status={meta.status}; detail=origin"
     return Response(path, meta, Relay(upstream), "origin", status)

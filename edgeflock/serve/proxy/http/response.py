@@ -117,6 +117,14 @@ async def send(
     return reply, sent
 
 
+def precondition_fails(request: web.BaseRequest, meta: Metadata) -> bool:
+    """Whether the request's If-Match, or else its If-Unmodified-Since, rules this response out."""
+    if "If-Match" in request.headers:
+        return not _listed(meta.outgoing.get("ETag", ""), request.if_match, strong=True)
+    since = request.headers.get("If-Unmodified-Since")
+    return bool(since and _later(meta.headers.get("Last-Modified"), since))
+
+
 async def _pieces(body: bytes) -> Chunks:
     for at in range(0, len(body), _PIECE):
         yield body[at : at + _PIECE]
@@ -127,10 +135,7 @@ def _evaluated(request: web.BaseRequest, meta: Metadata) -> tuple[int, int, int 
     """The status, and the span of the body, that the request's conditions and range come to."""
     asks, tag = request.headers, meta.outgoing.get("ETag", "")
     modified = meta.headers.get("Last-Modified")
-    if "If-Match" in asks:
-        if not _listed(tag, request.if_match, strong=True):
-            return 412, 0, 0
-    elif "If-Unmodified-Since" in asks and _later(modified, asks["If-Unmodified-Since"]):
+    if precondition_fails(request, meta):
         return 412, 0, 0
     if "If-None-Match" in asks:
         # The second test is for origins whose tags lack their quotes.
