@@ -1,4 +1,4 @@
-# Needs the KubeRay operator, and the image of deploy/Dockerfile where the cluster can pull it.
+# Needs KubeRay 1.5.1 or later, and the image of deploy/Dockerfile where the cluster can pull it.
 # kubectl apply -f deploy/kuberay.yaml
 # kubectl exec service/edgeflock-head-svc -- sh -c 'edgeflock run city --address "$(hostname -i):6379"'
 apiVersion: ray.io/v1
@@ -28,8 +28,9 @@ spec:
       replicas: 2
       minReplicas: 2
       maxReplicas: 2
+      labels:
+        host: edge
       rayStartParams:
-        labels: host=edge
         object-store-memory: "268435456"
       template:
         spec:

@@ -44,11 +44,20 @@ def test_a_unit_starts_the_script_with_a_token_and_known_variables(role):
     assert "RAY_AUTH_TOKEN_PATH=" in unit["Service"]["Environment"]
 
 
+@pytest.mark.skipif(not shutil.which("systemd-analyze"), reason="systemd is not installed")
+def test_systemd_finds_no_fault_in_the_units(tmp_path):
+    for unit in (DEPLOY / "systemd").glob("*.service"):
+        (tmp_path / unit.name).write_text(unit.read_text().replace("/opt/edgeflock", str(TOP)))
+    command = ["systemd-analyze", "verify", *tmp_path.iterdir()]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=60)
+    assert (done.returncode, str(tmp_path) in done.stderr) == (0, False), done.stderr
+
+
 def test_the_image_has_every_source_folder():
     lines = [line.split() for line in (DEPLOY / "Dockerfile").read_text().splitlines()]
     copied = {source for words in lines if words[:1] == ["COPY"] for source in words[1:-1]}
     project = tomllib.loads((TOP / "pyproject.toml").read_text())
-    assert copied >= set(project["tool"]["setuptools"]["package-dir"].values())
+    assert copied >= set(project["tool"]["hatch"]["build"]["targets"]["wheel"]["only-include"])
     assert all((TOP / source).exists() for source in copied)
 
 
@@ -66,3 +75,9 @@ def test_kuberay_has_token_authentication_and_the_pinned_ray():
     assert (cluster["apiVersion"], cluster["kind"]) == ("ray.io/v1", "RayCluster")
     assert cluster["spec"]["authOptions"] == {"mode": "token"}
     assert f"ray=={cluster['spec']['rayVersion']}" in (TOP / "constraints.txt").read_text().split()
+
+
+def test_kuberay_has_labels_and_replicas_where_its_operator_accepts_them():
+    (group,) = yaml.safe_load((DEPLOY / "kuberay.yaml").read_text())["spec"]["workerGroupSpecs"]
+    assert ("labels" in group["rayStartParams"], group["labels"]) == (False, {"host": "edge"})
+    assert group["minReplicas"] <= group["replicas"] <= group["maxReplicas"]
