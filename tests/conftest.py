@@ -16,7 +16,11 @@ SLOW = (
     "scenario/test_commands",
     "scenario/test_limits",
     "scenario/test_public_data",
+    "serve/test_emulated",
     "serve/test_failures",
+    "serve/test_operating",
+    "serve/test_public.py::test_chromium",
+    "serve/test_public.py::test_pip",
     "serve/test_service",
     "study/",
 )

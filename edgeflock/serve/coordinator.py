@@ -1,7 +1,7 @@
 """The coordinator's actor. Only a centralized policy needs one."""
 
 from edgeflock.coordinator.coordinator import Coordinator
-from edgeflock.coordinator.policy import CentralPolicy
+from edgeflock.coordinator.policy import at_coordinator
 from edgeflock.serve.control import Assignment, Status, Update
 from edgeflock.serve.item_index import ItemIndex
 from edgeflock.serve.node import NodeActor
@@ -29,8 +29,8 @@ class CoordinatorActor(NodeActor):
     async def _run_slot(self, slot: int, index: ItemIndex) -> None:
         plan = self._plan
         if self._coordinator is None or self._coordinator[0] != index.generation:
-            central = [p for p in plan.policies.values() if isinstance(p, CentralPolicy)]
-            fresh = Coordinator(plan.world, dict(enumerate(central)), False, plan.seed)
+            central = at_coordinator(plan.policies.values())
+            fresh = Coordinator(plan.world, central, False, plan.seed)
             self._coordinator = index.generation, fresh
         coordinator = self._coordinator[1]
         coordinator.open(slot, [0])

@@ -56,10 +56,10 @@ class RequestPolicyRunner(PolicyHooks):
     """Shows the policy each request, and makes the store follow its fills and evictions.
 
     The policy knows an item by a hash of its name and size, which is the same at every site.
-    `lock` is held by whoever is calling the policy.
+    `lock` is held by whoever is calling the policy. Before `take_over` it sees no requests.
     """
 
-    cache: SiteCache
+    _cache: SiteCache
 
     def __init__(self, plan: Plan, site: int, lock: asyncio.Lock) -> None:
         self._site, self._lock = site, lock
@@ -74,6 +74,7 @@ class RequestPolicyRunner(PolicyHooks):
         self._held_ids: dict[str, int] = {}
         self._recent: OrderedDict[int, SizedItem] = OrderedDict()
         self._slot_open = False
+        self._running = False
 
     def start(self, plan: Plan) -> None:
         """Starts the policy in the plan's network, which may have changed. It keeps its state."""
@@ -82,6 +83,8 @@ class RequestPolicyRunner(PolicyHooks):
         self._policy.start(around.shown_to(self._policy))
 
     def via(self, path: str, reachable: Collection[str]) -> str | None:
+        if not self._running:
+            return None
         try:
             site = int(self._via([path], reachable)[0])
             return self._names[site] if site >= 0 and self._names[site] in reachable else None
@@ -94,6 +97,8 @@ class RequestPolicyRunner(PolicyHooks):
 
     async def miss(self, request: CacheRequest, item: str, size: int) -> None:
         self.hit(request, item, size)
+        if not self._running:
+            return
         with suppress(TimeoutError):
             async with asyncio.timeout(MISS_WAIT_SECONDS), self._lock:
                 self._flush(arriving=item)
@@ -122,7 +127,7 @@ class RequestPolicyRunner(PolicyHooks):
 
     def apply(self, changes: Changes, names: Mapping[int, SizedItem], arriving: str = "") -> None:
         """Carries out fills and evictions, and fetches any filled item but the one `arriving`."""
-        store, filled = self.cache.store, []
+        store, filled = self._cache.store, []
         for id, fill in zip(changes.item.tolist(), changes.fill.tolist(), strict=True):
             if not fill:
                 self._release(id)
@@ -137,7 +142,7 @@ class RequestPolicyRunner(PolicyHooks):
                 self._held[id], self._held_ids[item] = names[id], id
                 store.pin(item)
                 filled.append(item)
-        self.cache.prefetch(i for i in filled if i != arriving and i not in store.entries)
+        self._cache.prefetch(i for i in filled if i != arriving and i not in store.entries)
 
     def save(self) -> None:
         """Writes the policy's state to the site's database. Hold the lock."""
@@ -146,16 +151,16 @@ class RequestPolicyRunner(PolicyHooks):
         except TypeError as error:
             _log.warning("the policy's state will not survive a restart: %s", error)
             return
-        self.cache.database.write("DELETE FROM policy WHERE text != ?", [(self._state_key,)])
-        self.cache.database.write("REPLACE INTO policy VALUES (?, ?)", [(self._state_key, state)])
+        self._cache.database.write("DELETE FROM policy WHERE text != ?", [(self._state_key,)])
+        self._cache.database.write("REPLACE INTO policy VALUES (?, ?)", [(self._state_key, state)])
 
-    async def restore(self) -> None:
-        """Takes up the saved state. Stored items unknown to it stay until room is needed."""
-        store = self.cache.store
+    async def take_over(self, cache: SiteCache) -> None:
+        """Goes on from the saved state. Stored items unknown to it stay until room is needed."""
+        rows = await cache.database.read("SELECT state FROM policy WHERE text = ?", self._state_key)
+        self._cache, self._running, store = cache, True, cache.store
         store.place(())
         store.keep_misses = False
-        query = "SELECT state FROM policy WHERE text = ?"
-        for (state,) in await self.cache.database.read(query, self._state_key):
+        for (state,) in rows:
             try:
                 saved, self._held = unpack_state(state)
             except Exception as error:
@@ -170,8 +175,10 @@ class RequestPolicyRunner(PolicyHooks):
                 self.lost(item)
 
     def _queue(self, event: _Event) -> None:
+        if not self._running:
+            return
         if not self._waiting:
-            self.cache.tasks.start(self._flush_soon())
+            self._cache.tasks.start(self._flush_soon())
         self._waiting.append(event)
 
     async def _flush_soon(self) -> None:
@@ -179,7 +186,7 @@ class RequestPolicyRunner(PolicyHooks):
         await self.flush()
 
     def _flush(self, arriving: str = "") -> None:
-        events, self._waiting, store = self._waiting, [], self.cache.store
+        events, self._waiting, store = self._waiting, [], self._cache.store
         try:
             for requested, group in groupby(events, lambda event: bool(event.path)):
                 if requested:
@@ -191,7 +198,7 @@ class RequestPolicyRunner(PolicyHooks):
                         self._policy.discard(id)
                         self._release(id)
         except Exception as error:
-            self.cache.metrics.slots["failed"] += 1
+            self._cache.metrics.slots["failed"] += 1
             _log.warning("the policy failed at a request: %s", describe(error))
 
     def _serve(self, events: list[_Event], arriving: str) -> None:
@@ -207,7 +214,7 @@ class RequestPolicyRunner(PolicyHooks):
             floats([max(event.size, 1) for event in events]),
             np.ones(len(events), np.int64),
         )
-        via = self._via([event.path for event in events], self.cache.peers.reachable())
+        via = self._via([event.path for event in events], self._cache.peers.reachable())
         here = (via == self._site) | np.array([event.forwarded for event in events])
         start = 0
         for forwarded, run in groupby(here.tolist()):
@@ -220,7 +227,7 @@ class RequestPolicyRunner(PolicyHooks):
         via = None
         if self._policy.routes:
             reachable = np.array([name in peers for name in self._names])
-            reachable[self._site] = not self.cache.draining
+            reachable[self._site] = not self._cache.draining
             hashes = {path: name_hash(path) for path in {*paths}}
             via = self._policy.via(ints([hashes[path] for path in paths]), reachable)
         return np.full(len(paths), -1) if via is None else via
@@ -228,7 +235,7 @@ class RequestPolicyRunner(PolicyHooks):
     def _release(self, id: int) -> None:
         if held := self._held.pop(id, None):
             del self._held_ids[held[0]]
-            self.cache.store.unpin(held[0])
+            self._cache.store.unpin(held[0])
 
 
 def compile_kernels(plan: Plan, site: int) -> None:

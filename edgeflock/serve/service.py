@@ -11,7 +11,7 @@ from itertools import takewhile
 import ray
 from ray.exceptions import RayError, RayTaskError
 
-from edgeflock.coordinator.policy import CentralPolicy
+from edgeflock.coordinator.policy import at_coordinator
 from edgeflock.crypto.operator import REVOKED, Operator
 from edgeflock.model.errors import InputError, RunError, suggest
 from edgeflock.runtime.build import check_build, for_workers
@@ -66,11 +66,7 @@ class Service:
             raise InputError(f"every site was removed. Delete {self._deployment.state}/sites.json.")
         with cluster(self._deployment.address):
             self._start_sites(self.config, self._membership)
-            if any(isinstance(p, CentralPolicy) for p in self.config.plan.policies.values()):
-                actor = actors.start_actor(
-                    CoordinatorActor, actors.this_machine(), self._deployment
-                )
-                self._nodes.append(ActorState("coordinator", actor, None))
+            self._start_coordinator()
             asyncio.run(self._until_signal())
 
     @property
@@ -88,6 +84,12 @@ class Service:
         ]
         self._nodes += started
         return started
+
+    def _start_coordinator(self) -> None:
+        """Starts the coordinator's actor, if the policy needs one."""
+        if at_coordinator(self.config.plan.policies.values()):
+            actor = actors.start_actor(CoordinatorActor, actors.this_machine(), self._deployment)
+            self._nodes.append(ActorState("coordinator", actor, None))
 
     async def _until_signal(self) -> None:
         serving = asyncio.create_task(self._serve())

@@ -1,6 +1,7 @@
 """A site's actor: its HTTP proxy, and the policy that decides what the proxy stores."""
 
 import asyncio
+import logging
 import resource
 import time
 from collections.abc import Iterator
@@ -29,7 +30,10 @@ WARMING_SECONDS = 600
 """For this long after the sites change, a miss is looked up at the peers under any policy."""
 SAVE_SECONDS = 60
 """How often a per-request policy's state is saved, besides when the site stops."""
+COMPILE_SECONDS = 40
+"""How long a site waits for its policy's kernels before it starts serving without the policy."""
 _LOCK_SECONDS = 8
+_log = logging.getLogger(__name__)
 
 
 class SiteActor(NodeActor):
@@ -38,6 +42,7 @@ class SiteActor(NodeActor):
     _lock: FileLock | None = None
     _by_slot: SlotPolicyRunner
     _by_request: RequestPolicyRunner | None = None
+    """Set once a per-request policy is running."""
 
     async def open(self, assignment: Assignment, config: SiteConfig, sites_changed: bool) -> Status:
         """Loads the site's state. It listens only once it knows of purges and revocations."""
@@ -101,18 +106,26 @@ class SiteActor(NodeActor):
         capacity = float(self._plan.world.network.capacity[self._number])
         wallet, settings, runner = config.wallet, config.settings, None
         if site_policy(self._plan):
-            await self._work(compile_kernels, self._plan, self._number)
             runner = RequestPolicyRunner(self._plan, self._number, self._policy_lock)
-            # All that fits is loaded, whichever policy stored it.
+            # Until the policy runs, the store keeps all that fits, whichever policy stored it.
             settings = replace(settings, keep_misses=True)
         self._cache = SiteCache(wallet, config.authority, config.folder, capacity, settings, runner)
         self._proxy = ProxyServer(wallet, self._cache)
         await self._cache.load()
         if runner:
-            runner.cache = self._cache
-            async with self._policy_lock:
-                await runner.restore()
-                runner.start(self._plan)
+            starting = self._cache.tasks.start(self._start_policy(runner))
+            if (await asyncio.wait([starting], timeout=COMPILE_SECONDS))[0]:
+                starting.result()
+            else:
+                _log.warning(
+                    "the policy is being compiled, once. Until then misses are kept by LRU."
+                )
+
+    async def _start_policy(self, runner: RequestPolicyRunner) -> None:
+        await asyncio.to_thread(compile_kernels, self._plan, self._number)
+        async with self._policy_lock:
+            await runner.take_over(self._cache)
+            runner.start(self._plan)
         self._by_request, self._saved = runner, time.monotonic()
 
     def _listen(self) -> None:
@@ -134,7 +147,7 @@ class SiteActor(NodeActor):
         self._numbered, self._index = index is self._index, index
         if self._cache.draining:
             self._cache.log.take()
-        if self._cache.draining or self._by_request:
+        if self._cache.draining or site_policy(self._plan):
             return []
         if self._numbered:
             return self._by_slot.collect(index)
@@ -144,6 +157,8 @@ class SiteActor(NodeActor):
     async def _run_slot(self, slot: int, index: ItemIndex) -> None:
         if self._by_request:
             await self._run_request_policy(self._by_request, slot, index)
+        elif site_policy(self._plan):
+            self._cache.log.take()
         elif self._numbered:
             await self._run_slot_policy(self._by_slot, slot, index)
 

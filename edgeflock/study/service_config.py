@@ -91,6 +91,8 @@ def service_config(
     if isinstance(chosen := plan.policies[policy], RequestPolicy):
         try:
             chosen.check_network(network)
+            if chosen.uses_demand:
+                raise ValueError("a live per-request policy is given no forecast. Leave that out.")
         except ValueError as error:
             raise InputError(f"policy {policy!r}: {error}") from None
     elif "keep_misses=" in policy:

@@ -38,6 +38,9 @@ class Hosts:
             "RAY_AUTH_TOKEN": secrets.token_hex(32),
             "EDGEFLOCK_STATE": str(self.disk / "ray"),
             "HOME": str(self.disk),
+            # By default Ray takes a minute to find a machine dead. This takes about 20 s.
+            "RAY_health_check_period_ms": "1000",
+            "RAY_health_check_timeout_ms": "3000",
         }
         self.nodes = {}
         self._outer = subprocess.Popen([*_OWN_PROCESSES, "--net", "sleep", "1800"])

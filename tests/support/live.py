@@ -13,8 +13,9 @@ from edgeflock.crypto.operator import Operator
 from edgeflock.serve import actors, node
 from edgeflock.serve.config import Deployment
 from edgeflock.serve.proxy.settings import ProxySettings
+from edgeflock.serve.request_policy import site_policy
 from edgeflock.serve.service import Service
-from edgeflock.study.service_config import service_config
+from edgeflock.study.service_config import emulated_as, service_config
 from support.serving import free_ports
 
 
@@ -47,18 +48,25 @@ async def live_sites(folder, origin, policy, capacity, slot):
         leave_the_process_alone(patch)
         patch.setattr(node.ray.util, "get_node_ip_address", lambda: "127.0.0.1")
         patch.setattr(actors, "machine_of_each_site", lambda *_: dict.fromkeys(range(3), ""))
+        patch.setattr(actors, "this_machine", lambda: "")
         patch.setattr(actors, "start_actor", lambda kind, *_: Handle(kind()))
         service = Service(lambda _: config, operator, where, lines.append, warnings.append)
         sites = [each.actor.actor for each in service._start_sites(config, service._membership)]
+        service._start_coordinator()
         serving = asyncio.create_task(service._serve())
         try:
             while len(lines) < 3:
                 assert not (await asyncio.wait([serving], timeout=0.02))[0], serving.result()
-            yield SimpleNamespace(urls=[line.split()[1] for line in lines], actors=sites)
+            # On a first run the kernels take longer to compile than a site waits for them.
+            while site_policy(config.plan) and not all(site._by_request for site in sites):
+                await asyncio.sleep(0.05)
+            urls = [line.split()[1] for line in lines[:3]]
+            yield SimpleNamespace(urls=urls, actors=sites, emulated_as=emulated_as(config))
         finally:
             serving.cancel()
             await asyncio.wait([serving])
+            for each in service._nodes:
+                await each.actor.actor.close()
             for site in sites:
-                await site.close()
                 site._lock.release()
-    assert not warnings
+    assert not [warning for warning in warnings if "being compiled" not in warning]

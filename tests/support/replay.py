@@ -2,7 +2,6 @@
 
 import http.client
 import random
-import time
 from urllib.parse import urlsplit
 
 from edgeflock import load, run
@@ -39,20 +38,16 @@ def origin_bytes(log):
 
 
 def replay(user, requests, sizes):
-    """Gives the time at which each was made."""
-    times = []
     for site, path in requests:
-        times.append(time.time())
         status, _, body = user.get(site, path)
         assert (status, len(body)) == (200, sizes[path])
-    return times
 
 
-def emulate(folder, logs, policy, capacity, slot):
+def emulate(folder, logs, policy, capacity, slot, overrides=()):
     """The totals of `policy` on three sites, linked as `serve` links them, given access logs."""
     (file := folder / "emulated.toml").write_text(
         f'network = {{ sites = 3, neighbours = 2, capacity = "{capacity}" }}\n'
         f'workload = {{ requests = "{logs}/*.log", slot_length = "{slot}" }}\n'
         'objective = { name = "traffic", size_unit = "10MiB" }\n'
     )
-    return run(load(file), [policy], engine="inline").summary["policies"][policy]
+    return run(load(file, overrides), [policy], engine="inline").summary["policies"][policy]

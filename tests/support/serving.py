@@ -33,10 +33,10 @@ def listening(port):
 
 
 @contextmanager
-def nginx(folder, root, listen="", server=""):
+def nginx(folder, root, listen="", server="", http="", port=None):
     """One worker, whose log is `folder`/access.log. Gives the port."""
     folder.mkdir()
-    port = free_ports()
+    port = port or free_ports()
     temporary = ("client_body", "proxy", "fastcgi", "uwsgi", "scgi")
     (folder / "nginx.conf").write_text(
         f"""
@@ -44,7 +44,7 @@ def nginx(folder, root, listen="", server=""):
         daemon off; worker_processes 1; pid nginx.pid; events {{}}
         http {{
             {" ".join(f"{name}_temp_path {name};" for name in temporary)}
-            access_log access.log; keepalive_requests 100000000;
+            access_log access.log; keepalive_requests 100000000; {http}
             server {{ listen 127.0.0.1:{port} {listen}; root {root}; {server} }}
         }}"""
     )
@@ -73,7 +73,11 @@ class Service:
 
     @contextmanager
     def running(self, origin, *flags, sites=3):
-        self.port = free_ports(sites + 1)
+        # Each range has room for one more site.
+        self.port = self.admin_port = free_ports(2 * (sites + 1))
+        if "--public" in flags:
+            self.admin_port += sites + 1
+            flags = (*flags, "--admin-port", self.admin_port)
         self.scheme = "http" if "--no-tls" in flags else "https"
         given = ["--origin", origin, "--operator", self.operator.folder, "--state", self.state]
         given += ["--sites", sites, "--port", self.port, *flags]
@@ -111,6 +115,9 @@ class Service:
 
     def url(self, site, path=""):
         return f"{self.scheme}://127.0.0.1:{self.port + site}{path}"
+
+    def admin_url(self, site, path=""):
+        return f"https://127.0.0.1:{self.admin_port + site}{path}"
 
     def curl(self, site, path, token, *flags):
         """The status, the Cache-Status header and the body."""

@@ -1,4 +1,4 @@
-"""`edgeflock serve`: the agents in proxy of a real origin."""
+"""`edgeflock serve`: the agents in front of a real origin."""
 
 import re
 import sys
@@ -59,12 +59,12 @@ def command(
     ] = None,
     policy: Annotated[
         str, Option(metavar="P", help="name, name:key=value,... or file.py:Class.")
-    ] = "flock",
+    ] = "flock-cache",
     capacity: Annotated[
         str | None,
         Option(metavar="SIZE", help="Of every site. By default the scenario's, or 1GiB."),
     ] = None,
-    slot: Annotated[str, Option(metavar="TIME", help="How often placements are decided.")] = "5s",
+    slot: Annotated[str, Option(metavar="TIME", help="How often sites plan together.")] = "5s",
     fresh: Annotated[
         str, Option(metavar="TIME", help="How long an item is fresh if the origin does not say.")
     ] = "10m",
