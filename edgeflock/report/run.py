@@ -64,14 +64,15 @@ class RunFindings:
         """What the faults did to each score, against the same run without them; the worst first."""
         scores, sign = self.ranking.scores, 1 if self.ranking.higher_is_better else -1
         calm = {label: its["score"] for label, its in self.without_faults.items()}
-        effects = []
+        effects, unharmed = [], []
         for label in sorted(calm, key=lambda k: sign * (scores[k] - calm[k]) / (abs(calm[k]) or 1)):
             pair = replace(self.ranking, scores={"with": scores[label], "without": calm[label]})
             if pair.level("with", "without"):
-                effects.append(f"the same for {label}")
+                unharmed.append(label)
             else:
                 way = "higher" if scores[label] > calm[label] else "lower"
                 effects.append(f"{pair.margin('with', 'without')} {way} for {label}")
+        effects += [f"the same for {listed(unharmed)}"] * bool(unharmed)
         start = f"Against the same run without faults, the {self.score.title} was"
         return [f"{start} {', '.join(effects)}."] if effects else []
 

@@ -68,9 +68,13 @@ class SizingFindings:
 
     @property
     def failures(self) -> list[str]:
+        """A line for each policy and error, however many capacities it struck."""
+        sizes: dict[tuple[str, str], list[str]] = {}
+        for its in self.about["failures"]:
+            sizes.setdefault((its["policy"], its["error"]), []).append(self.size(its["capacity"]))
         return [
-            f"{its['policy']} failed at capacity {self.size(its['capacity'])}: {its['error']}"
-            for its in self.about["failures"]
+            f"{label} failed at capacity {listed(its)}: {error}"
+            for (label, error), its in sizes.items()
         ]
 
     def table(self) -> Table:

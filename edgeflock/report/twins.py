@@ -7,6 +7,7 @@ from edgeflock.records.sweep import SweepResult
 from edgeflock.report.run import counted
 from edgeflock.report.sweep import SweepFindings
 from edgeflock.report.table import Column, Table
+from edgeflock.scenario.keys.units import show_size
 
 TIE = 0.005
 """Twins tie where the whole interval of the lead is within this share of zero."""
@@ -24,6 +25,10 @@ class Lead(NamedTuple):
     low: float | None
     high: float | None
     winner: Winner
+
+    @property
+    def pair(self) -> tuple[str, str]:
+        return self.decentralized, self.centralized
 
     @property
     def margin(self) -> str:
@@ -44,6 +49,7 @@ class TwinFindings(SweepFindings):
 
     def __init__(self, result: SweepResult) -> None:
         super().__init__(result)
+        self._means |= self._estimates(result.summary, ["busiest_node_bytes"], "measure")
         distances = self.about["factors"].get("distance", ())
         self.leads = [
             lead
@@ -81,33 +87,53 @@ class TwinFindings(SweepFindings):
                 "Every seed replays the same requests, so the intervals say nothing about other "
                 "days' traffic."
             )
+        if any(its.winner == "unclear" for its in self.leads):
+            notes.append("More seeds may settle a case that is unclear: raise --repeats.")
         if "per-request" in self.kinds.values() and "distance" in self.about["factors"]:
             notes.append("Control time delays no per-request cache, so those have no distances.")
         skipped = self.about["skipped"].items()
         return notes + [f"The factor {name} is left out: {why}" for name, why in skipped]
 
     def table(self) -> Table:
-        """A row for each pair and case, under the policy that won it or else the first twin."""
-        leads, several = self.leads, len(self.twins) > 1
-        columns = [Column("case", [its.case for its in leads], numeric=False)]
-        if several:
-            columns.append(Column("policy", [its.decentralized for its in leads], numeric=False))
-        means = [
-            [self._means[its.case, label, self.score.key].mean for label in its[1:3]]
-            for its in leads
-        ]
-        write = self.score.writer(mean for two in means for mean in two)
-        for side, title in enumerate(
-            ("decentralized", "centralized") if several else self.twins[0]
-        ):
-            meaning = f"its mean {self.score.title.removeprefix('mean ')}"
-            columns.append(Column(title, [write(two[side]) for two in means], meaning))
+        """The verdicts, before the twins' scores, so that a narrow window shows them."""
+        leads = self.leads
         cells = [f"{its.lead:+z.1%}{its.margin}" for its in leads]
-        columns.append(Column("lead", cells, "of the decentralized twin"))
-        columns.append(Column("winner", [its.winner for its in leads], numeric=False))
-        labels = [its[2 if its.winner == "centralized" else 1] for its in leads]
-        breaks = (row for row in range(1, len(leads)) if leads[row][1:3] != leads[row - 1][1:3])
-        return Table(columns, labels, [False] * len(leads), frozenset(breaks))
+        return self._table(
+            Column("lead", cells, "of the decentralized twin"),
+            Column("winner", [its.winner for its in leads], numeric=False),
+            *self._both(self.score.key, f"its mean {self.score.title.removeprefix('mean ')}"),
+        )
+
+    def details(self) -> Table:
+        """What deciding cost each twin. A node's load is counted only where control takes time."""
+        return self._table(
+            *self._both("message_bytes", "the bytes of its messages in a run", "messages of "),
+            *self._both(
+                "busiest_node_bytes",
+                "the most that one site, or the coordinator, sent and took in, summed over slots",
+                "busiest node of ",
+            ),
+        )
+
+    def _table(self, *columns: Column) -> Table:
+        """A row for each pair and case, under the policy that won it or else the first twin."""
+        leads = self.leads
+        first = [Column("case", [its.case for its in leads], numeric=False)]
+        if len(self.twins) > 1:
+            first.append(Column("policy", [its.decentralized for its in leads], numeric=False))
+        labels = [its.centralized if its.winner == "centralized" else its.pair[0] for its in leads]
+        breaks = (row for row in range(1, len(leads)) if leads[row].pair != leads[row - 1].pair)
+        return Table([*first, *columns], labels, [False] * len(leads), frozenset(breaks))
+
+    def _both(self, key: str, meaning: str, prefix: str = "") -> Iterator[Column]:
+        """A column of a measure's means for each twin, if any case has that measure."""
+        means = [[self.mean((its.case,), label, key) for label in its.pair] for its in self.leads]
+        if found := [each.mean for two in means for each in two if each]:
+            write = self.measures[key].writer(found)
+            titles = ("decentralized", "centralized") if len(self.twins) > 1 else self.twins[0]
+            for title, side in zip(titles, zip(*means, strict=True), strict=True):
+                cells = [write(each.mean) if each else "-" for each in side]
+                yield Column(prefix + title, cells, meaning)
 
     def _lead(self, case: str, local: str, central: str) -> Lead | None:
         if not (difference := self.difference((case,), local, central)):
@@ -121,7 +147,7 @@ class TwinFindings(SweepFindings):
         return Lead(case, local, central, difference.seeds, lead, low, high, winner_of(low, high))
 
     def _about_pair(self, local: str, central: str) -> Iterator[str]:
-        leads = [its for its in self.leads if its[1:3] == (local, central)]
+        leads = [its for its in self.leads if its.pair == (local, central)]
         if not leads:
             yield f"{local} and {central} never both finished."
             return
@@ -135,6 +161,11 @@ class TwinFindings(SweepFindings):
                 "unclear": f"the seeds do not separate {local} from its twin {central} ({lead})",
             }
             yield f"In the scenario as given, {outcomes[first.winner]}."
+            ours, theirs = (
+                show_size(self._means[first.case, label, "message_bytes"].mean, in_bytes=True)
+                for label in first.pair
+            )
+            yield f"To decide, {local} sends {ours} of messages in a run, and {central} {theirs}."
         for side, label in (("decentralized", local), ("centralized", central)):
             won = sorted((its for its in leads if its.winner == side), key=lambda it: -abs(it.lead))
             each = "; ".join(f"{its.case}, by {abs(its.lead):.1%}{its.margin}" for its in won)

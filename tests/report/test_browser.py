@@ -5,10 +5,12 @@ from itertools import combinations
 import polars as pl
 import pytest
 from playwright.sync_api import sync_playwright
+from typer.testing import CliRunner
 
 import edgeflock
+from edgeflock.cli import build
 from edgeflock.model.printable import printable
-from support.reports import HOSTILE, hostile_run, small_city
+from support.reports import HOSTILE, access_log, hostile_run, small_city
 
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
 QUIET = ["--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking"]
@@ -109,23 +111,47 @@ def overlap(one, other):
     )
 
 
+def at_each_width(page):
+    """On a phone and on a desk: the charts' texts and the map's names, all whole and legible."""
+    for width in (400, 1100):
+        page.set_viewport_size({"width": width, "height": 800})
+        page.evaluate("new Promise((done) => requestAnimationFrame(() => setTimeout(done)))")
+        assert page.evaluate("document.documentElement.scrollWidth") <= width
+        charts, names = (page.evaluate(TEXTS, its) for its in ("figure text", "text.name"))
+        for its in charts + names:
+            box, frame = its["box"], its["frame"]
+            assert its["pixels"] >= 10, its
+            assert 0 <= frame["left"] <= box["left"] <= box["right"] <= frame["right"], its
+            assert frame["top"] <= box["top"] <= box["bottom"] <= frame["bottom"], its
+            assert frame["right"] <= width
+        yield [its["text"] for its in charts], names
+
+
 def test_on_a_phone_nothing_is_cut_off_and_the_map_can_be_read(browser, tmp_path):
     faults = "faults=[{kind='coordinator-down', start=4}, {kind='partition', start=1, share=0.3}]"
     long = "a policy with a label that is far longer than a legend"
     policies = {"mfu": "mfu", long: "dca", "lru:cooperate=true": "lru:cooperate=true"}
-    edgeflock.run(small_city(faults, "network.sites=30"), policies, engine="inline", out=tmp_path)
+    changes = faults, "network.sites=30", "objective.name=traffic", "run.fault_cost=false"
+    edgeflock.run(small_city(*changes), policies, engine="inline", out=tmp_path)
     with opened(browser, tmp_path) as page:
-        for width in (400, 1100):
-            page.set_viewport_size({"width": width, "height": 800})
-            page.evaluate("new Promise((done) => requestAnimationFrame(() => setTimeout(done)))")
-            assert page.evaluate("document.documentElement.scrollWidth") <= width
-            charts, names = (page.evaluate(TEXTS, its) for its in ("figure text", "text.name"))
-            assert sum(its["text"] == "lru:cooperate=true" for its in charts) >= 3
+        for texts, names in at_each_width(page):
+            assert texts.count("lru:cooperate=true") >= 4
+            assert {"this site", "a peer", "the origin"} <= set(texts)
             assert len(names) >= 15
-            for its in charts + names:
-                box, frame = its["box"], its["frame"]
-                assert its["pixels"] >= 10, its
-                assert 0 <= frame["left"] <= box["left"] <= box["right"] <= frame["right"], its
-                assert frame["top"] <= box["top"] <= box["bottom"] <= frame["bottom"], its
-                assert frame["right"] <= width
             assert not any(overlap(a["box"], b["box"]) for a, b in combinations(names, 2))
+
+
+@pytest.mark.parametrize(
+    ("words", "label"),
+    [
+        ("compare --factor=distance --repeats=2", "coordinator 0.36s away"),
+        ("size --policy=lru:cooperate=true --storage-price=1e-6", "lru:cooperate=true"),
+    ],
+)
+def test_comparisons_and_sizings_fit_a_phone(browser, tmp_path, words, label):
+    given = [str(access_log(tmp_path)), "--engine=inline", f"--out={tmp_path / 'out'}"]
+    given += ["--set=network.sites=2", "--set=workload.slot_length=1h", "--set=workload.slots=2"]
+    given += ["--set=run.policies=['flock']", "--set=run.forecaster=last"]
+    assert CliRunner().invoke(build(), [*words.split(), *given]).exit_code == 0
+    with opened(browser, tmp_path / "out") as page:
+        assert [label in texts for texts, _ in at_each_width(page)] == [True, True]

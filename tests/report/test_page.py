@@ -75,7 +75,7 @@ def test_the_command_writes_every_form_without_pyplot(folder):
     for name in ("revenue", "hit-ratio", "messages", "map"):
         for form, start in {"pdf": b"%PDF", "svg": b"<?xml", "png": b"\x89PNG"}.items():
             assert (folder / "figures" / f"{name}.{form}").read_bytes().startswith(start)
-    assert "\\begin{tabular}{llrrrrrrr}" in (folder / "table.tex").read_text()
+    assert "\\begin{tabular}{llrrrrrrrr}" in (folder / "table.tex").read_text()
     assert (folder / "table.md").read_text().startswith("| policy | kind | revenue |")
 
 

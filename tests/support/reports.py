@@ -28,6 +28,18 @@ def small_city(*overrides):
     return edgeflock.load("city", [*base, *overrides])
 
 
+def access_log(folder):
+    """Four hours of a web server's log, with 400 requests for 40 files."""
+    random = np.random.default_rng(0)
+    lines = (
+        f"10.0.0.{random.integers(30)} - - [01/May/2020:0{n // 100}:{n % 100 // 2:02}:00 +0000] "
+        f'"GET /{item} HTTP/1.1" 200 {1000 + 50 * item}\n'
+        for n, item in enumerate(random.zipf(1.3, 400) % 40)
+    )
+    (folder / "access.log").write_text("".join(lines))
+    return folder / "access.log"
+
+
 def hostile_run(folder):
     """A run whose scenario, sites, items and policies all have names that could do harm."""
     tables = {

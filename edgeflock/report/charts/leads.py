@@ -17,7 +17,7 @@ def lead_charts(findings: TwinFindings, styles: Mapping[str, PolicyStyle]) -> It
     """One chart for each pair of twins, with a row for each case."""
     groups = [findings.varied["case"][:1], *findings.about["factors"].values()]
     for number, (local, central) in enumerate(findings.twins, 1):
-        leads = {its.case: its for its in findings.leads if its[1:3] == (local, central)}
+        leads = {its.case: its for its in findings.leads if its.pair == (local, central)}
         if leads:
             yield Chart(
                 "lead" + f"-{number}" * (len(findings.twins) > 1),

@@ -25,7 +25,10 @@ def tradeoff(run: RunFindings, styles: Mapping[str, PolicyStyle]) -> Chart:
     return Chart(
         "messages",
         f"{run.score.title.capitalize()} against message bytes",
-        f"{corner} and further left is better. Centralized policies have hollow markers."
+        f"{corner} and further left is better."
+        + " Centralized policies have hollow markers." * ("centralized" in run.kinds.values())
+        + " Look-ups at peers are not in these bytes."
+        * any(totals.get("lookups") for totals in run.totals.values())
         + outlier_note(outliers),
         partial(_draw, run, styles, outliers),
     )

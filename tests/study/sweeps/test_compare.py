@@ -1,7 +1,12 @@
+import json
+
+import polars as pl
 import pytest
 from scipy import stats
+from typer.testing import CliRunner
 
 import edgeflock
+from edgeflock.cli import build
 from edgeflock.report.twins import TwinFindings, winner_of
 from edgeflock.study.compare import comparison
 from edgeflock.study.registry import policy_from
@@ -9,7 +14,7 @@ from edgeflock.study.run import Options
 from edgeflock.study.sweep import Workers, sweep_in
 from edgeflock.study.twins import twins_among
 from support.places import TOP
-from support.reports import Page, small_city
+from support.reports import Page, access_log, small_city
 
 TWINS = """
 import edgeflock
@@ -98,8 +103,27 @@ def test_the_sentences_follow_the_runs(tmp_path, objective, sign):
     scale = abs(there.mean()) or here.mean()
     low, high = stats.ttest_rel(here, there).confidence_interval()
     lead, half = sign * (low + high) / 2 / scale, (high - low) / 2 / scale
-    first, local, central = TwinFindings(result).answer
+    first, messages, local, central = TwinFindings(result).answer
+    sent = result.runs.filter(case="as given", policy=f"{file}:There")["message_bytes"].mean()
+    assert messages.endswith(f"0 B of messages in a run, and {file}:There {sent:.4g} B.")
     assert first.endswith("tie (+0.0% ± 0.0%).")
     assert local.endswith(f"wins with no coordinator for 1 slot, by {lead:.1%} ± {half:.1%}.")
     assert central.endswith("wins in no changed case.")
     assert local in Page(tmp_path / "out").text
+
+
+def test_a_bare_log_is_compared_by_one_command(tmp_path):
+    words = ["compare", str(access_log(tmp_path)), "--factor=outage", "--repeats=2", "--json"]
+    words += ["--set=network.sites=3", "--set=workload.slot_length=1h"]
+    words += ["--engine=inline", f"--out={tmp_path / 'out'}"]
+    done = CliRunner().invoke(build(), words)
+    assert "this one is assumed" in done.stderr
+    leads, runs = json.loads(done.stdout)["leads"], pl.read_csv(tmp_path / "out" / "runs.csv")
+    assert len(leads) == 3
+    for its in leads:
+        local, central = (
+            runs.filter(case=its["case"], policy=name)["bill"].mean()
+            for name in ("flock-cache", "central-cache")
+        )
+        assert its["lead"] == pytest.approx(1 - local / central, abs=1e-9)
+        assert f"{its['case']} {1 - local / central:+z.1%}" in Page(tmp_path / "out").text

@@ -14,7 +14,7 @@ from edgeflock.study.sizing import Sizing, advice, size
 from edgeflock.study.sizing.lru_curve import lru_curve
 from edgeflock.study.sizing.options import capacities_from, storage_price_from, targets_from
 from edgeflock.study.sweep import Workers
-from support.reports import Page, small_city
+from support.reports import Page, access_log, small_city
 
 
 def random_log(seed, capacity=5):
@@ -86,7 +86,7 @@ def test_the_storage_saved_at_the_same_bill(best, other, expected):
 
 
 def test_prices_and_capacities_have_units():
-    cdn = edgeflock.load("cdn", ["workload.slots=1", "workload.items=50"])
+    cdn = edgeflock.load("cdn", ["workload.slots=1", "run.warmup=0", "workload.items=50"])
     assert storage_price_from("0.72/GB/30d", cdn) == pytest.approx(0.001 / 1e9)
     assert storage_price_from("0.001", cdn) == pytest.approx(0.001 / 1e9)
     assert capacities_from(["100%,1kB", "5"], cdn) == [5, 1000, cdn.world.items.size.sum()]
@@ -108,12 +108,28 @@ def test_a_bad_option_is_named(words):
     assert words[0] in str(done.exception)
 
 
-def test_the_command_writes_its_curves_and_a_page(tmp_path):
-    words = ["size", "paper-dynamic", "--policy=mfu", "--capacity=100,250", "--engine=inline"]
-    done = CliRunner().invoke(build(), [*words, "--json", f"--out={tmp_path}"])
-    points = json.loads(done.stdout)["curves"]["mfu"]
-    assert [point["capacity"] for point in points] == [100, 250]
-    written = pl.read_csv(tmp_path / "curves.csv")
+class Broken(edgeflock.CentralPolicy):
+    def place(self, view):
+        raise ValueError("no placement")
+
+
+def test_an_error_at_every_capacity_is_said_once():
+    asked = Sizing(small_city(), {"bad": Broken()}, [1.0, 2.0])
+    findings = SizingFindings(size(asked, Workers(), Options("inline")))
+    assert findings.answer == ["No policy finished."]
+    assert [line.partition(":")[0] for line in findings.failures] == [
+        "bad failed at capacity 1 and 2"
+    ]
+
+
+def test_one_command_on_a_bare_log_writes_its_curves_and_a_page(tmp_path):
+    words = ["size", str(access_log(tmp_path)), "--capacity=3kB,9kB", "--engine=inline"]
+    words += ["--set=network.sites=3", "--set=workload.slot_length=1h"]
+    done = CliRunner().invoke(build(), [*words, "--json", f"--out={tmp_path / 'out'}"])
+    assert done.exit_code == 0, done.exception
+    points = json.loads(done.stdout)["curves"]["flock-cache"]
+    assert [point["capacity"] for point in points] == [3000, 9000]
+    written = pl.read_csv(tmp_path / "out" / "curves.csv").filter(policy="flock-cache")
     for name in ("bill", "byte_hit_ratio", "mean_latency"):
         assert written[name].to_list() == pytest.approx([point[name] for point in points])
-    assert "Bill against capacity" in Page(tmp_path).text
+    assert "Bill against capacity" in Page(tmp_path / "out").text
