@@ -51,6 +51,9 @@ def play(scenario, capacity, policies):
     loop.start()
     while loop.slot < scenario.workload.slots:
         loop.play()
+    for policy, state in zip(policies, loop.policy_states, strict=True):
+        if state.failure:
+            sys.exit(f"{policy} failed in slot {state.failure[0]}: {state.failure[1]}")
     return {
         policy: state.sums | {"latency": state.sums["latency"] / state.sums["requests"]}
         for policy, state in zip(policies, loop.policy_states, strict=True)

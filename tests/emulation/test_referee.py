@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 import pytest
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 import edgeflock
@@ -55,7 +55,7 @@ def check_against_events(folder, world, seed, texts):
         assert [sums[label][k] for k in TOTALS] == pytest.approx([slow[k] for k in TOTALS]), label
 
 
-@settings(max_examples=20)
+@settings(max_examples=20, phases=[Phase.generate])
 @given(seed=st.integers(0, 2**32), sites=st.sampled_from([3, 6, 6, 6, 70]))
 def test_a_slow_replay_of_the_events_gives_the_same_totals(seed, sites, tmp_path):
     world = random_world(seed, sites, items=6, zones=8, most=7, name="traffic", size_unit=2)

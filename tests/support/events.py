@@ -26,9 +26,11 @@ def play_with_events(folder, world, workload, policies, engine=None, **plan):
             loop.play()
     finally:
         engine.stop()
-    assert [state.failure for state in loop.policy_states] == [None] * len(policies)
+    states = dict(zip(policies, loop.policy_states, strict=True))
+    failures = {label: state.failure for label, state in states.items() if state.failure}
+    assert not failures, failures
     log.write_parquet()
-    sums = {label: state.sums for label, state in zip(policies, loop.policy_states, strict=True)}
+    sums = {label: state.sums for label, state in states.items()}
     return sums, pl.read_parquet(folder / "events.parquet")
 
 

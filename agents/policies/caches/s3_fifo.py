@@ -34,15 +34,18 @@ def _miss(table: Table, entry: int) -> bool:
 def _victim(table: Table, incoming: int) -> int:
     rows = table.entry
     if t.size_of(table, _MAIN) <= table.counter[_MAIN_SIZE]:
-        while entry := t.oldest(table, _SMALL):
+        while t.oldest(table, _SMALL):
+            entry = t.oldest(table, _SMALL)
             if rows[entry, t.USES] < _HITS_TO_STAY:
                 return entry
             rows[entry, t.USES] = 0
             t.move(table, entry, _MAIN)
-    while rows[entry := t.oldest(table, _MAIN), t.USES]:
+    while True:
+        entry = t.oldest(table, _MAIN)
+        if not rows[entry, t.USES]:
+            return entry
         rows[entry, t.USES] -= 1
         t.move(table, entry, _MAIN)
-    return entry
 
 
 @inner_kernel
