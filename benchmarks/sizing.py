@@ -23,6 +23,11 @@ if __name__ == "__main__":
     sizing = Sizing(scenario, {"lru": policy_from("lru")}, capacities_from([], scenario))
     replay = seconds(lambda: edgeflock.run(scenario, "lru", engine="inline"))
     curve = seconds(lambda: size(sizing, Workers(), Options("inline")))
+    own = scenario.world.network.capacity.mean()
+    points = size(sizing, Workers(), Options("inline"))["curves"]["lru"]
+    passed = next(point["bill"] for point in points if point["capacity"] == own)
+    replayed = edgeflock.run(scenario, "lru", engine="inline").totals["bill"].item()
+    figure("the pass's bill over the replay's", passed / replayed)
     figure("one replay of lru, seconds", replay)
     figure(f"{len(sizing.capacities)} capacities, seconds", curve)
     figure("  over one replay", curve / replay, at_most=3)

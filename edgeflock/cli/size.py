@@ -81,6 +81,7 @@ def command(
             capacities_from(capacity or (), loaded),
             None if storage_price is None else storage_price_from(storage_price, loaded),
             targets_from(target or ()),
+            refine=not capacity,
         )
     show_assumed(source, loaded)
     warn(*loaded.warnings)

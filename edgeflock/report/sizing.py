@@ -1,5 +1,6 @@
 """The sentences and table about the curves that `edgeflock size` measured."""
 
+from collections import Counter
 from collections.abc import Iterator, Mapping
 from functools import partial
 from typing import Any
@@ -93,7 +94,8 @@ class SizingFindings:
             cells = list(map(measure.writer(values), values))
             columns.append(Column(measure.title, cells, measure.meaning))
         lowest = {at: point["bill"] for at, _, point in reversed(rows)}
-        best = [len(self.points) > 1 and point["bill"] == lowest[at] for at, _, point in rows]
+        rivals = Counter(at for at, _, _ in rows)
+        best = [rivals[at] > 1 and point["bill"] == lowest[at] for at, _, point in rows]
         breaks = (row for row in range(1, len(rows)) if rows[row][0] != rows[row - 1][0])
         return Table(columns, labels, best, frozenset(breaks if len(self.points) > 1 else ()))
 

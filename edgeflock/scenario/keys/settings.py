@@ -173,7 +173,10 @@ Links = Annotated[
     | Annotated[File, Tag("<file>")],
     Discriminator(_form),
 ]
-Area = Annotated[list[Annotated[float, Field(gt=0, le=5e6)]], Field(min_length=2, max_length=2)]
+LONGEST_SIDE = 5e6
+Area = Annotated[
+    list[Annotated[float, Field(gt=0, le=LONGEST_SIDE)]], Field(min_length=2, max_length=2)
+]
 
 
 class NetworkSettings(Section):

@@ -3,8 +3,9 @@
 import math
 from collections.abc import Callable
 
+from edgeflock.model.errors import InputError
 from edgeflock.scenario import Scenario
-from edgeflock.scenario.keys.settings import File
+from edgeflock.scenario.keys.settings import LONGEST_SIDE, File
 from edgeflock.study.sweep.vary import as_toml
 
 Changes = tuple[str, ...]
@@ -36,11 +37,19 @@ def _size(scenario: Scenario) -> Factor:
             pairs = sites * (sites - 1) // 2
             grown["network.links"] = min(math.ceil(network.links * scale), pairs)
         if network.area:
-            grown["network.area"] = [side * math.sqrt(scale) for side in network.area]
+            grown["network.area"] = [
+                min(side * math.sqrt(scale), LONGEST_SIDE) for side in network.area
+            ]
         if sites != network.sites:
             levels[f"{sites} sites"] = tuple(
                 f"{key}={as_toml(value)}" for key, value in grown.items()
             )
+    stated = scenario.recipe.document.get("network", {})
+    if isinstance(workload.requests, File) and "sites" not in stated:
+        try:
+            scenario.changed(next(iter(levels.values())))
+        except InputError:
+            raise CannotVary("the requests name their sites.") from None
     return levels
 
 

@@ -1,7 +1,7 @@
 """`edgeflock size`: each policy's bill, byte hit ratio and latency against capacity."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,11 +13,14 @@ from edgeflock.runtime.plan import Policy
 from edgeflock.scenario import Scenario
 from edgeflock.study.registry import kind_of
 from edgeflock.study.run import Options
+from edgeflock.study.runner import ProgressListener
 from edgeflock.study.sizing import advice
 from edgeflock.study.sizing.lru_curve import is_lone_lru, lru_curve
 from edgeflock.study.summary import versions
 from edgeflock.study.sweep import Workers
 from edgeflock.study.sweep.design import Case, design_cases
+
+_FINER_STEPS = 8
 
 
 @dataclass(frozen=True)
@@ -31,6 +34,8 @@ class Sizing:
     storage_price: float | None = None
     """For one unit of size, at one site, for one slot."""
     targets: Mapping[str, float] = field(default_factory=dict)
+    refine: bool = False
+    """Whether to try finer steps below the least of `capacities` that meets the targets."""
 
 
 def size_in(path: Path, sizing: Sizing, workers: Workers, options: Options) -> dict[str, Any]:
@@ -55,10 +60,9 @@ def size_in(path: Path, sizing: Sizing, workers: Workers, options: Options) -> d
 def size(sizing: Sizing, workers: Workers, options: Options) -> dict[str, Any]:
     """The content of size.json."""
     scenario, world = sizing.scenario, sizing.scenario.world
-    curves = _in_one_pass(sizing)
-    one_pass = list(curves)
-    replayed, failures = _replayed(sizing, one_pass, workers, options)
-    curves = {label: its for label in sizing.policies if (its := (curves | replayed).get(label))}
+    curves, one_pass, failures = _measure(sizing, workers, options)
+    if sizing.refine and sizing.targets:
+        failures += _refine(curves, sizing, workers, options)
     scored = max(scenario.workload.slots - scenario.settings.run.warmup, 0)
     if (price := sizing.storage_price) is not None:
         for point in (point for curve in curves.values() for point in curve):
@@ -89,6 +93,39 @@ def size(sizing: Sizing, workers: Workers, options: Options) -> dict[str, Any]:
         "versions": versions(),
         "command": options.command,
     }
+
+
+def _measure(
+    sizing: Sizing, workers: Workers, options: Options
+) -> tuple[dict[str, list[advice.Point]], list[str], list[dict[str, Any]]]:
+    """Each policy's curve, the policies that took one pass, and the failed runs."""
+    passed = _in_one_pass(sizing)
+    replayed, failures = _replayed(sizing, list(passed), workers, options)
+    curves = {label: its for label in sizing.policies if (its := (passed | replayed).get(label))}
+    return curves, list(passed), failures
+
+
+def _refine(
+    curves: dict[str, list[advice.Point]], sizing: Sizing, workers: Workers, options: Options
+) -> list[dict[str, Any]]:
+    """Adds to each curve the least finer step that meets the targets. Returns the failed runs."""
+    between: dict[tuple[float, float], dict[str, Policy]] = {}
+    for label, enough in advice.least_meeting(curves, sizing.targets).items():
+        if enough and (less := [capacity for capacity in sizing.capacities if capacity < enough]):
+            between.setdefault((less[-1], enough), {})[label] = sizing.policies[label]
+    if between:
+        options.watcher.remark("Trying finer steps of capacity where the target is first met.")
+    uncounted = replace(options, watcher=ProgressListener(remark=options.watcher.remark))
+    failures = []
+    for (low, high), policies in between.items():
+        steps = [low * (high / low) ** (step / _FINER_STEPS) for step in range(1, _FINER_STEPS)]
+        asked = replace(sizing, policies=policies, capacities=steps)
+        finer, _, failed = _measure(asked, workers, uncounted)
+        failures += failed
+        for label, enough in advice.least_meeting(finer, sizing.targets).items():
+            curves[label] += [point for point in finer[label] if point["capacity"] == enough]
+            curves[label].sort(key=lambda point: point["capacity"])
+    return failures
 
 
 def _in_one_pass(sizing: Sizing) -> dict[str, list[advice.Point]]:

@@ -75,6 +75,19 @@ def test_what_a_file_fixes_is_left_out_and_said():
     assert {"size", "drift"} <= set(planned.about["skipped"])
 
 
+def test_a_log_that_names_its_sites_keeps_them():
+    log = TOP / "tests" / "scenario" / "cases" / "logs" / "sites-from-the-log" / "requests.csv"
+    skipped = comparison(edgeflock.load(log), repeats=2).about["skipped"]
+    assert skipped["size"] == "the requests name their sites."
+
+
+def test_a_continental_network_grows_within_the_largest_area():
+    cdn = edgeflock.load("cdn", ["workload.items=50", "workload.requests=50"])
+    planned = comparison(cdn, factors=["size"], repeats=2)
+    assert planned.about["factors"] == {"size": ["6 sites", "24 sites", "48 sites"]}
+    assert len(planned.about["twins"]) == 2
+
+
 @pytest.mark.parametrize(
     ("low", "high", "expected"),
     [

@@ -66,6 +66,19 @@ def test_the_sentences_follow_the_curves():
     assert f"{1 - saved['needed'] / 4:.1%} of the storage" in saving
 
 
+def test_finer_steps_find_the_least_capacity_that_meets_a_target():
+    def hit_ratio(capacity, policy):
+        totals = edgeflock.run(random_log(0, capacity), policy, engine="inline").totals
+        return totals["hit_ratio"].item()
+
+    policies = {name: policy_from(name) for name in ("lru", "lru:cooperate=true")}
+    asked = Sizing(random_log(0), policies, [1.0, 256.0], None, {"hit_ratio": 0.6}, refine=True)
+    about = size(asked, Workers(), Options("inline"))
+    for label, least in about["least"].items():
+        assert hit_ratio(least / 2, label) < 0.6 <= hit_ratio(least, label)
+        assert [point["capacity"] for point in about["curves"][label]] == [1, least, 256]
+
+
 def curve(*bills):
     return [{"capacity": 4.0**at, "bill": bill} for at, bill in enumerate(bills)]
 
