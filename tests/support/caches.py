@@ -111,6 +111,33 @@ class SlowLfuda(SlowGdsf):
         self.priority[item] = self.floor + self.held[item] + 1
 
 
+class LibcachesimLfuda(SlowLru):
+    """A hit adds L to an item's priority, and L rises whenever no item is left at it."""
+
+    def __init__(self, capacity, size):
+        super().__init__(capacity, size)
+        self.floor, self.priority = 0, {}
+
+    def hit(self, item):
+        super().hit(item)
+        before, step = self.priority.pop(item), self.floor
+        if before == self.floor:
+            self.raise_floor()
+        self.priority[item] = before + step
+
+    def enter(self, item):
+        self.priority[item] = self.floor + 1
+
+    def victim(self):
+        victim = min(self.held, key=self.priority.get)
+        self.floor = self.priority.pop(victim)
+        self.raise_floor()
+        return victim
+
+    def raise_floor(self):
+        self.floor = min(self.priority.values(), default=self.floor)
+
+
 class SlowAdmitting(SlowLru):
     """LRU behind an admission rule."""
 

@@ -29,18 +29,22 @@ def _cell(table: Table, entry: int) -> int:
 
 @inner_kernel
 def _learn(table: Table) -> None:
-    """Hit density at an age: the hits that came later, over the cache time that they took."""
+    """Hit density at an age: the hits that came later, over the cache time that they took.
+
+    One hit more is assumed, after twice the age, so that where little is known older is worse.
+    """
     real = table.real
     for first in range(0, _CLASSES * _AGES, _AGES):
         hits = survivors = lifetime = 0.0
         for age in range(_AGES - 1, -1, -1):
             cell = first + age
             ended = real[_HITS + cell] + real[_EVICTIONS + cell]
-            width = 2.0 ** ((age + 1) / _BINS_AN_OCTAVE) - 2.0 ** (age / _BINS_AN_OCTAVE)
+            least_age = 2.0 ** (age / _BINS_AN_OCTAVE)
+            width = 2.0 ** ((age + 1) / _BINS_AN_OCTAVE) - least_age
             hits += real[_HITS + cell]
             lifetime += (survivors + ended / 2) * width
             survivors += ended
-            real[_DENSITY + cell] = hits / lifetime if lifetime else 0.0
+            real[_DENSITY + cell] = (hits + 1) / (lifetime + 2 * least_age)
             real[_HITS + cell] *= _DECAY
             real[_EVICTIONS + cell] *= _DECAY
     table.counter[_LEARNED_AT] = table.counter[t.CLOCK]
@@ -66,7 +70,7 @@ def _victim(table: Table, incoming: int) -> int:
         entry = table.heap[
             place if held <= _SAMPLE else (counter[_RANDOM] >> 33 & 0x7FFFFFFF) % held
         ]
-        # Where nothing has been learned, the older item goes first.
+        # Before anything is learned, and within a bin of ages, the older item goes first.
         age = counter[t.CLOCK] - table.entry[entry, t.USED_AT]
         density = table.real[_DENSITY + _cell(table, entry)] + 1e-9 / (age + 1)
         if density / t.size_of(table, entry) < least:

@@ -136,9 +136,15 @@ def test_arc_equals_libcachesim_on_items_of_one_size(capacity, zipf, tmp_path):
     assert hits("arc", capacity, [1] * 400, item) == peer_hits("ARC", capacity, path)
 
 
+@pytest.mark.parametrize("capacity", [1000, 4000])
+def test_libcachesim_differs_from_squids_lfuda_only_by_the_documented_rule(capacity, zipf):
+    size, item, path = zipf
+    theirs = slow.LibcachesimLfuda(capacity, size)
+    assert [theirs.get(i) for i in item] == peer_hits("LFUDA", capacity, path)
+
+
 @pytest.mark.parametrize(
-    ("name", "peer"),
-    [("lfuda", "LFUDA"), ("arc", "ARC"), ("w-tinylfu", "WTinyLFU"), ("lhd", "LHD")],
+    ("name", "peer"), [("arc", "ARC"), ("w-tinylfu", "WTinyLFU"), ("lhd", "LHD")]
 )
 @pytest.mark.parametrize("capacity", [1000, 4000])
 def test_is_no_weaker_than_libcachesim_where_the_rules_differ(name, peer, capacity, zipf):
