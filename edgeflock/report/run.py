@@ -163,7 +163,7 @@ class RunFindings:
         return (
             "Control took time. In a mean slot, the wait for the last change and the messages of "
             f"the busiest node came to {each or 'nothing'}."
-        )
+        ) + " No per-request cache was delayed by it." * ("per-request" in self.kinds.values())
 
     def _measured(self, key: str) -> bool:
         """False for a figure that one policy noted, even under the name of a measure."""

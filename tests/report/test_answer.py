@@ -99,3 +99,24 @@ def test_under_traffic_the_bill_leads_and_the_score_ranks():
 def test_a_failed_policy_is_named():
     summary = summary_of({"d a": 5}, failures={"b": {"slot": 2, "error": "too full"}})
     assert RunFindings(summary).answer == ["a earned 5.000.", "b failed, and is left out."]
+
+
+def test_the_cost_of_faults_is_a_share_of_the_score_without_them_and_the_worst_comes_first():
+    calm = {"a": 80, "b": 40, "c": 90, "d": 70, "e": 100}
+    summary = summary_of(
+        {"d a": 100, "c b": 60, "p c": 90, "p d": 70, "c e": 95},
+        "system-cost",
+        False,
+        without_faults={label: {"score": score} for label, score in calm.items()},
+    )
+    assert RunFindings(summary).answer[-1] == (
+        "Against the same run without faults, the system cost was 50.0% higher for b, 25.0% "
+        "higher for a, 5.0% lower for e, the same for c and d."
+    )
+
+
+def test_control_time_is_given_for_a_mean_scored_slot():
+    summary = summary_of({"c a": 5, "d b": 4}, slots=6, settings={"run": {"warmup": 2}})
+    summary["policies"]["a"] |= {"control_seconds": 10, "busiest_node_bytes": 8192}
+    summary["policies"]["b"] |= {"control_seconds": 0, "busiest_node_bytes": 0}
+    assert RunFindings(summary).notes[1].endswith("came to 2.5 s and 2 KiB for a.")
