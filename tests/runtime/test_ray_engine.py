@@ -18,9 +18,12 @@ from edgeflock.runtime import actor, build, ray_engine
 from edgeflock.runtime.actor import HostActor
 from edgeflock.runtime.inline import InlineEngine
 from edgeflock.runtime.ray_engine import RayEngine
+from edgeflock.study.own_code import travel_by_value
 from edgeflock.study.planning import plan_for
 from edgeflock.study.registry import forecaster_from, policy_from
 from edgeflock.study.runner import ProgressListener, Runner
+from support.events import play_with_events
+from support.places import TOP
 from support.runs import kept, play, random_faults, untimed
 from support.waiting import written
 from support.worlds import random_workload, random_world
@@ -59,6 +62,23 @@ def test_ray_and_inline_give_the_same_placements_and_scores_under_faults(engine)
         assert untimed(play(*run, engine, **options)) == untimed(play(*run, **options))
 
     check()
+
+
+def test_ray_and_inline_give_the_same_events_for_every_kind_of_cache(engine, tmp_path):
+    texts = ["lru:route=hash,front=0.4,cooperate=true", "lru:route=shield", "lru:no_copy=2"]
+    texts += ["flock-cache", "central-cache", "flock:keep_misses=true"]
+    texts += [f"{TOP / 'examples' / 'my_cache.py'}:MyCache:route=hash"]
+    policies = {text: policy_from(text) for text in texts}
+    travel_by_value(policies[texts[-1]])
+    for seed in range(2):
+        world = random_world(seed, sites=6, items=9, zones=9, most=6, name="traffic")
+        run = tmp_path, world, random_workload(world, seed), policies
+        on_ray, inline = (
+            play_with_events(*run, its, faults=random_faults(world, seed, 4))[1]
+            for its in (engine, None)
+        )
+        assert on_ray.equals(inline)
+        assert set(inline["action"]) == {"serve", "fill", "evict"}
 
 
 def played(scenario, engine, folder):

@@ -196,6 +196,10 @@ def test_the_documented_rules_are_the_whole_difference_from_libcachesim(name, pe
         ("s3-fifo", [92_531, 82_387]),
         ("s3-fifo:as_libcachesim=true", [92_354, 80_915]),
         ("gdsf", [92_062, 84_751]),
+        ("lfuda", [93_650, 89_350]),
+        ("arc", [92_864, 83_996]),
+        ("w-tinylfu", [93_184, 87_484]),
+        ("lhd", [88_392, 76_399]),
     ],
 )
 def test_the_documented_misses_on_cloudphysics(name, misses):

@@ -6,6 +6,7 @@ import subprocess
 import sys
 import time
 
+import polars as pl
 import pytest
 
 import edgeflock as api
@@ -15,15 +16,20 @@ from support.waiting import slots_written, wait_for_slot, written
 
 JOB = ["run", "city", "--set", "workload.slots=60", "--set", "workload.requests=200"]
 JOB += ["--set", "network.sites=5", "--set", "network.users=30"]
-JOB += ["--policy", "flock", "--policy", "ol-medc:k=4", "--policy", "lru"]
+JOB += ["--policy", "flock", "--policy", "ol-medc:k=4", "--policy", "lru", "--events"]
 INLINE = ["--engine", "inline"]
 
 
 @pytest.fixture(scope="module")
-def expected(tmp_path_factory):
+def undisturbed(tmp_path_factory):
     out = tmp_path_factory.mktemp("undisturbed")
     assert edgeflock(*JOB, *INLINE, "--out", out).returncode == 0
-    return written(out)
+    return out
+
+
+@pytest.fixture(scope="module")
+def expected(undisturbed):
+    return written(undisturbed)
 
 
 def kill_at(slot, out, *options, later=0):
@@ -44,7 +50,7 @@ def interrupted(tmp_path_factory):
     return out
 
 
-def test_a_driver_killed_again_and_again_writes_the_same(expected, tmp_path):
+def test_a_driver_killed_again_and_again_writes_the_same(undisturbed, expected, tmp_path):
     luck = random.Random(0)
     kill_at(0, tmp_path, *INLINE, later=0.5)
     for slot in (1, 10, 30):
@@ -56,6 +62,8 @@ def test_a_driver_killed_again_and_again_writes_the_same(expected, tmp_path):
     requests = sum(int(row["requests"]) for row in expected[1] if row["policy"] == "lru")
     assert json.loads(done.stdout)["policies"]["lru"]["requests"] == requests
     assert not (tmp_path / "checkpoints").exists()
+    ours, theirs = (pl.read_parquet(out / "events.parquet") for out in (tmp_path, undisturbed))
+    assert ours.equals(theirs)
 
 
 def test_a_run_on_ray_goes_on_from_its_checkpoint_on_another_engine(expected, tmp_path):
