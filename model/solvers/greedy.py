@@ -6,14 +6,14 @@ import numpy as np
 
 from edgeflock.model.arrays import SLACK, Floats, Ints, Rows, floats, ints, starts
 from edgeflock.model.demand import Demand
-from edgeflock.model.kernel import kernel
+from edgeflock.model.kernel import kernel, leaf_kernel
 from edgeflock.model.pairs import first_of, pair, second_of
 from edgeflock.model.placement import Placement
 from edgeflock.model.world import World
 
-# The most wanted items have a row of gains each, up to this many gains in all. The others share
-# row 0, which is worked out anew each time, so that memory does not follow sites times items.
-MOST_GAINS = 12_000_000
+# Up to this many sites times wanted items, every gain is kept up to date in a table. Beyond it,
+# each item has a heap of the sites where it could gain, so that time and memory follow the demand.
+MOST_GAINS = 4_000_000
 
 _Index = tuple[Ints, Ints, Ints]
 
@@ -28,7 +28,7 @@ class _Problem(NamedTuple):
     limit: Floats
     size: Floats
     row: Ints
-    """For each item, its row in the table of gains."""
+    """For each wanted item, its row in the table of gains."""
     bits: int
     """How many bits a site's number takes."""
 
@@ -45,20 +45,22 @@ class Greedy:
         self._step = 2.0 ** max(int(np.frexp(most)[1]) - min(51, 61 - bits), -900)
         self._room = world.network.capacity + SLACK
         start = starts(demand.item, len(items))
-        rows = min(MOST_GAINS // world.sites, int(np.count_nonzero(np.diff(start))))
-        row = np.zeros(len(items), np.int64)
-        row[np.argsort(-np.diff(start))[:rows]] = np.arange(1, rows + 1)
+        wanted = np.diff(start) > 0
         self._problem = _Problem(
             Rows(start, ints(demand.zone), demand.count / self._step),
             world.reach.where(world.reach.value < items.widest_limit),
             world.audience.where(world.audience.value < items.widest_limit),
             floats(items.latency_limit),
             floats(items.size),
-            row,
+            wanted.cumsum() - 1,
             bits,
         )
-        self._gains = np.empty((rows + 1, world.sites), np.int64)
-        self._first = _first_candidates(self._problem, self._gains, self._room)
+        self._in_table = wanted.sum() * world.sites <= MOST_GAINS
+        if self._in_table:
+            self._gains = np.empty((wanted.sum(), world.sites), np.int64)
+            self._first = _first_candidates(self._problem, self._gains, self._room)
+        else:
+            self._first, self._gains = _candidate_heaps(self._problem, world.sites)
         self._index = _index(self._problem.wanted, world.zones)
 
     def fill(self, *, per_size: bool) -> tuple[Placement, float]:
@@ -70,7 +72,8 @@ class Greedy:
         size = self._problem.size
         weight = np.maximum(size, 1e-100) if per_size else np.ones(len(size))
         gains, room = self._gains.copy(), self._room.copy()
-        site, item, steps = _fill(self._problem, self._index, self._first, weight, gains, room)
+        fill = _fill if self._in_table else _fill_from_heaps
+        site, item, steps = fill(self._problem, self._index, self._first, weight, gains, room)
         return Placement.of(site, item), steps * self._step
 
 
@@ -102,8 +105,6 @@ def _fill(
             _sift_down(rank, copy, 0, np.inf, 0)
             continue
         gain = gains[problem.row[item]]
-        if problem.row[item] == 0:
-            _marginal_gains(problem, item, saved, gain)
         if size[item] <= room[site]:
             room[site] -= size[item]
             sites.append(site)
@@ -143,11 +144,10 @@ def _sift_down(rank: Floats, copy: Ints, at: int, its_rank: float, its_copy: int
 def _first_candidates(problem: _Problem, gains: Ints, room: Floats) -> Ints:
     """Each item's best candidate while all sites are empty."""
     candidates = np.zeros(len(problem.size), np.int64)
-    saved = np.zeros(len(problem.wanted.column), np.int64)
     for item in range(len(candidates)):
         if problem.wanted.start[item] < problem.wanted.start[item + 1]:
             gain = gains[problem.row[item]]
-            _marginal_gains(problem, item, saved, gain)
+            _first_gains(problem, item, gain)
             candidates[item] = _best_candidate(gain, room, problem.size[item], problem.bits)
     return candidates
 
@@ -167,21 +167,18 @@ def _best_candidate(gain: Ints, room: Floats, size: float, bits: int) -> int:
 
 
 @kernel
-def _marginal_gains(problem: _Problem, item: int, saved: Ints, gain: Ints) -> None:
-    """Computes the marginal gain of a copy of `item` at each site, into `gain`.
-
-    `saved` is the benefit that each entry of the demand already gets from earlier copies.
-    """
+def _first_gains(problem: _Problem, item: int, gain: Ints) -> None:
+    """Computes the gain of the first copy of `item` at each site, into `gain`."""
     wanted, reach, limit = problem.wanted, problem.reach, problem.limit[item]
     gain[:] = 0
     for entry in range(wanted.start[item], wanted.start[item + 1]):
-        zone, count, before = wanted.column[entry], wanted.value[entry], saved[entry]
+        zone, count = wanted.column[entry], wanted.value[entry]
         # An unsigned index spares the test for a negative one.
         for near in range(np.uint64(reach.start[zone]), np.uint64(reach.start[zone + 1])):
             worth = int(count * (limit - reach.value[near]))
-            if worth <= before:
+            if worth <= 0:
                 break
-            gain[np.uint64(reach.column[near])] += worth - before
+            gain[np.uint64(reach.column[near])] += worth
 
 
 @kernel
@@ -195,7 +192,28 @@ def _place_copy(
     improved: Ints,
 ) -> None:
     """Places a copy of `item` at `site`, and updates the marginal gains of further copies."""
-    wanted, reach, audience = problem.wanted, problem.reach, problem.audience
+    wanted, reach, limit = problem.wanted, problem.reach, problem.limit[item]
+    found = _improved_entries(problem, index, site, item, saved, improved)
+    for k in range(found):
+        entry, after = improved[0, k], improved[1, k]
+        zone, count, before = wanted.column[entry], wanted.value[entry], saved[entry]
+        saved[entry] = after
+        for near in range(np.uint64(reach.start[zone]), np.uint64(reach.start[zone + 1])):
+            worth = int(count * (limit - reach.value[near]))
+            if worth <= before:
+                break
+            gain[np.uint64(reach.column[near])] -= min(worth, after) - before
+
+
+@leaf_kernel
+def _improved_entries(
+    problem: _Problem, index: _Index, site: int, item: int, saved: Ints, improved: Ints
+) -> int:
+    """Counts the entries of demand that a copy would serve better, and lists them in `improved`.
+
+    Beside each is its new benefit. `saved` is the benefit that each gets from earlier copies.
+    """
+    wanted, audience = problem.wanted, problem.audience
     limit, last = problem.limit[item], wanted.start[item + 1] - 1
     first_bucket, shift, bucket = index[0][item], index[1][item], index[2]
     found = 0
@@ -208,15 +226,105 @@ def _place_copy(
         after = int(wanted.value[at] * (limit - audience.value[served]))
         improved[0, found], improved[1, found] = entry, after
         found += (wanted.column[at] == zone) & (after > saved[at])
-    for k in range(found):
-        entry, after = improved[0, k], improved[1, k]
-        zone, count, before = wanted.column[entry], wanted.value[entry], saved[entry]
-        saved[entry] = after
-        for near in range(np.uint64(reach.start[zone]), np.uint64(reach.start[zone + 1])):
-            worth = int(count * (limit - reach.value[near]))
-            if worth <= before:
-                break
-            gain[np.uint64(reach.column[near])] -= min(worth, after) - before
+    return found
+
+
+@kernel
+def _candidate_heaps(problem: _Problem, sites: int) -> tuple[Ints, Ints]:
+    """For each item, a heap of the candidates that gain anything: where each begins, and all."""
+    items, bits = len(problem.size), problem.bits
+    start, heaps = np.zeros(items + 1, np.int64), np.empty(sites, np.int64)
+    gain, end = np.empty(sites, np.int64), 0
+    for item in range(items):
+        if problem.wanted.start[item] < problem.wanted.start[item + 1]:
+            if end + sites > len(heaps):
+                heaps = np.concatenate((heaps, heaps))
+            _first_gains(problem, item, gain)
+            for site in range(sites):
+                heaps[end] = gain[site] << bits | ((1 << bits) - 1 - site)
+                end += gain[site] > 0
+            _heapify(heaps[start[item] : end])
+        start[item + 1] = end
+    return start, heaps[:end]
+
+
+@kernel
+def _fill_from_heaps(
+    problem: _Problem, index: _Index, start: Ints, weight: Floats, heaps: Ints, room: Floats
+) -> tuple[Ints, Ints, int]:
+    """As `_fill`, but a gain is worked out again only when its candidate comes to the top.
+
+    Gains only fall, so a candidate whose gain has not is the best.
+    """
+    size, bits, last = problem.size, problem.bits, (1 << problem.bits) - 1
+    length = start[1:] - start[:-1]
+    wanted = np.flatnonzero(length)
+    rank, copy = np.full(len(wanted) + 1, np.inf), np.zeros(len(wanted) + 1, np.int64)
+    for at in range(len(wanted) - 1, -1, -1):
+        item, best = wanted[at], heaps[start[wanted[at]]]
+        _sift_down(rank, copy, at, -(best >> bits) / weight[item], pair(last - (best & last), item))
+    saved = np.zeros(len(problem.wanted.column), np.int64)
+    improved = np.empty((2, len(problem.reach.start)), np.int64)
+    sites, items, total = [0 for _ in range(0)], [0 for _ in range(0)], 0
+    while rank[0] < np.inf:
+        site, item = first_of(copy[0]), second_of(copy[0])
+        heap = heaps[start[item] : start[item] + length[item]]
+        if size[item] <= room[site]:
+            found, gain = _improved_entries(problem, index, site, item, saved, improved), 0
+            for k in range(found):
+                gain += improved[1, k] - saved[improved[0, k]]
+            if gain == heap[0] >> bits:
+                room[site] -= size[item]
+                sites.append(site)
+                items.append(item)
+                total, gain = total + gain, 0
+                for k in range(found):
+                    saved[improved[0, k]] = improved[1, k]
+            _sink(heap, 0, gain << bits | (last - site))
+        length[item] = _drop_unfit(heap, room, size[item], bits)
+        if length[item] and heap[0] >> bits:
+            site = last - (heap[0] & last)
+            _sift_down(rank, copy, 0, -(heap[0] >> bits) / weight[item], pair(site, item))
+        else:
+            _sift_down(rank, copy, 0, np.inf, 0)
+    return np.array(sites), np.array(items), total
+
+
+@kernel
+def _drop_unfit(heap: Ints, room: Floats, size: float, bits: int) -> int:
+    """Removes candidates until the best one's site has room. Gives the heap's new length."""
+    length, last = len(heap), (1 << bits) - 1
+    while length and size > room[last - (heap[0] & last)]:
+        if 64 * (len(heap) - length) > len(heap):
+            # Most sites are full by now, and one pass is quicker than removing each by itself.
+            kept = 0
+            for candidate in heap[:length]:
+                heap[kept] = candidate
+                kept += size <= room[last - (candidate & last)]
+            _heapify(heap[:kept])
+            return kept
+        length -= 1
+        _sink(heap[:length], 0, heap[length])
+    return length
+
+
+@leaf_kernel
+def _heapify(heap: Ints) -> None:
+    for at in range(len(heap) // 2 - 1, -1, -1):
+        _sink(heap, at, heap[at])
+
+
+@leaf_kernel
+def _sink(heap: Ints, at: int, candidate: int) -> None:
+    """Sifts `candidate` down from position `at` of a binary heap that has the largest on top."""
+    while 2 * at + 1 < len(heap):
+        child = 2 * at + 1
+        child += heap[min(child + 1, len(heap) - 1)] > heap[child]
+        if heap[child] <= candidate:
+            break
+        heap[at], at = heap[child], child
+    if at < len(heap):
+        heap[at] = candidate
 
 
 @kernel

@@ -100,14 +100,15 @@ def test_fractional_demand_leaves_no_useless_copy(seed, per_size, scale):
     assert slow.pairs(Greedy(twins, thirds).fill(per_size=per_size)[0]) == {(0, 0)}
 
 
-@pytest.mark.parametrize("rows", [0, 7])
-def test_items_without_a_row_of_gains_are_placed_alike(monkeypatch, rows):
-    world = random_world(1, sites=70, items=20, zones=300, most=12)
-    demand = random_demand(world, 1)
-    view = View(world, demand.where(demand.zone % (demand.item + 1) == 0), Placement.of())
-    expected = StMedc().place(view)
-    monkeypatch.setattr("edgeflock.model.solvers.greedy.MOST_GAINS", rows * world.sites)
-    assert StMedc().place(view) == expected
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("per_size", [False, True])
+def test_heaps_of_gains_place_as_the_table_does(monkeypatch, seed, per_size):
+    world = random_world(seed, sites=70, items=20, zones=300, most=12)
+    demand = random_demand(world, seed)
+    demand = demand.where(demand.zone % (demand.item + 1) == 0)
+    expected = Greedy(world, demand).fill(per_size=per_size)
+    monkeypatch.setattr("edgeflock.model.solvers.greedy.MOST_GAINS", 0)
+    assert Greedy(world, demand).fill(per_size=per_size) == expected
 
 
 def test_each_item_has_its_own_limit_and_fractions_fit():
