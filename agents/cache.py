@@ -18,7 +18,7 @@ class Cache:
         """Replaces the contents. Raises `ValueError`, and changes nothing, if they do not fit."""
         # Sorting is ten times as fast as `np.unique`, which hashes.
         wanted = np.sort(numbers(items))
-        if (wanted[1:] == wanted[:-1]).any():
+        if np.count_nonzero(wanted[1:] == wanted[:-1]):
             wanted = np.unique(wanted)
         if len(wanted) and (wanted[0] < 0 or wanted[-1] >= len(self._size)):
             raise ValueError(f"items are numbered from 0 to {len(self._size) - 1}")

@@ -3,13 +3,16 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from edgeflock.agents.numbering import add_up
 from edgeflock.model.arrays import Bools, Floats, Ints, ints
 from edgeflock.model.demand import Demand, Requests
+from edgeflock.model.pairs import first_of, pair, second_of
 
 FADED = 0.01
 """A slot that weighs less than this, beside the latest, is left out of a decayed mean."""
@@ -56,16 +59,17 @@ class RequestLog:
             if slot <= self.slots[-1]:
                 raise ValueError(f"slot {slot} cannot be logged after slot {self.slots[-1]}")
             self._expire(slot - 1)
-        if not requests.count.all():
+        if np.count_nonzero(requests.count) < len(requests):
             requests = requests.take(requests.count > 0)
         added = self._number(keys, requests.user), requests.zone, requests.item, requests.count
         self._columns = [
             np.concatenate((old, _narrow(new)))
             for old, new in zip(self._columns, added, strict=True)
         ]
-        self.slots = np.append(self.slots, slot)
-        self._start = np.append(self._start, self._start[-1] + len(requests))
-        self.last = Demand.of(requests.zone, requests.item, requests.count)
+        self.slots = np.concatenate((self.slots, [slot]))
+        self._start = np.concatenate((self._start, [self._start[-1] + len(requests)]))
+        cell, count = add_up(pair(ints(requests.item), requests.zone), requests.count)
+        self.last = Demand(second_of(cell), first_of(cell), count)
         self._expire(slot)
 
     def weights(self, decay: float = 1.0, slots: int | None = None) -> Floats:
@@ -78,18 +82,17 @@ class RequestLog:
         if slots is not None and slots < 1:
             raise ValueError(f"slots must be at least 1, or None for all, not {slots}")
         lasting = 2 + int(math.log(FADED, decay)) if 0 < decay < 1 else len(self.slots)
-        age = self.slots[-1:] - self.slots[-min(slots or lasting, lasting) :]
-        weight = float(decay) ** age
-        return weight[weight >= FADED]
+        latest = self.slots[-min(slots or lasting, lasting) :]
+        return _weights(float(decay), latest.tobytes()).copy()
 
     def history(self, decay: float = 1.0, slots: int | None = None) -> History:
         """The requests of the slots that `weights` covers. With a `decay` of 0, the last one's."""
         weight = self.weights(decay, slots)
         start = self._start[len(self.slots) - len(weight) :]
-        user, zone, item, count = (column[start[0] :].astype(np.int64) for column in self._columns)
-        rows = np.diff(start)
-        weighted = count * np.repeat(weight / weight.sum(), rows)
-        return History(user, zone, item, weighted, np.repeat(np.arange(len(rows))[::-1], rows))
+        first, rows = int(start[0]), start[1:] - start[:-1]
+        user, zone, item, count = [column[first:].astype(np.int64) for column in self._columns]
+        weighted = count * (weight / weight.sum()).repeat(rows)
+        return History(user, zone, item, weighted, np.arange(len(rows) - 1, -1, -1).repeat(rows))
 
     def demand(self, decay: float = 1.0, slots: int | None = None) -> Demand:
         """Mean requests a slot by zone and item, weighted as in `history`."""
@@ -107,7 +110,7 @@ class RequestLog:
     def _number(self, keys: Sequence[bytes], user: Ints) -> Ints:
         first_row = np.full(len(keys), len(user))
         np.minimum.at(first_row, user, np.arange(len(user)))
-        asking = np.argsort(first_row)[: np.count_nonzero(first_row < len(user))]
+        asking = first_row.argsort()[: np.count_nonzero(first_row < len(user))]
         asking_keys = [keys[index] for index in asking.tolist()]
         for key in asking_keys:
             if key not in self.users:
@@ -119,7 +122,7 @@ class RequestLog:
 
     def _expire(self, now: int) -> None:
         def slots_before(limit: int | None) -> int:
-            return int(np.searchsorted(self.slots, now - limit, "right")) if limit else 0
+            return int(self.slots.searchsorted(now - limit, "right")) if limit else 0
 
         too_old, idle = slots_before(self.keep_slots), slots_before(self.idle_slots)
         if not (too_old or idle):
@@ -139,6 +142,14 @@ class RequestLog:
         self.users = {key: user for key, user in self.users.items() if user in present}
 
 
+@lru_cache(maxsize=16)
+def _weights(decay: float, slots: bytes) -> Floats:
+    """Nearly all sites have logged the same slots, and so share the answer."""
+    logged = np.frombuffer(slots, np.int64)
+    weight: Floats = decay ** (logged[-1:] - logged)
+    return weight[weight >= FADED]
+
+
 def _narrow(values: Ints) -> NDArray[Any]:
-    largest = values.max(initial=0)
+    largest = values[values.argmax()] if len(values) else 0
     return values.astype(np.min_scalar_type(largest)) if largest < 1 << 32 else values

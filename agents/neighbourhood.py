@@ -4,6 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
+from edgeflock.agents.numbering import renumber
 from edgeflock.model.arrays import Floats, Ints, Rows, ints
 from edgeflock.model.demand import Demand
 from edgeflock.model.guard import built_in, read_only
@@ -88,19 +89,19 @@ class Neighbourhood:
         """The other sites that are at most `hops` links away, in order."""
         found = ints([self.site])
         for _ in range(hops):
-            found = np.union1d(found, self._world.network.adjacent.take(found).column)
+            found = renumber(np.append(found, self._world.network.adjacent.take(found).column))[0]
         return self._others(found)
 
     def check(self, demand: Demand) -> None:
         """Refuses a forecast that the kernels, which trust their indices, could not use."""
         if not isinstance(demand, Demand):
             raise TypeError("a forecast must be a Demand; make one with Demand.of")
-        if len(demand) and not (
-            0 <= demand.zone.min() <= demand.zone.max() < self._world.zones
-            and 0 <= demand.item.min() <= demand.item.max() < len(self.items)
-            and 0 <= demand.count.min() <= demand.count.max() < np.inf
+        limits = self._world.zones, len(self.items), np.inf
+        if len(demand) and not all(
+            0 <= column[column.argmin()] <= column[column.argmax()] < limit
+            for column, limit in zip((demand.zone, demand.item, demand.count), limits, strict=True)
         ):
             raise ValueError("the forecast has a zone, an item or a count that cannot be")
 
     def _others(self, sites: Ints) -> Ints:
-        return np.unique(sites[sites != self.site])
+        return renumber(sites[sites != self.site])[0]

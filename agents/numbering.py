@@ -2,46 +2,73 @@
 
 import numpy as np
 
-from edgeflock.model.arrays import Floats, Ints, ints
-from edgeflock.model.kernel import kernel
+from edgeflock.model.arrays import Floats, Ints, floats, ints
+from edgeflock.model.kernel import inner_kernel, kernel
+from edgeflock.model.sorted_arrays import place, stable_order
 
 
 def renumber(values: Ints) -> tuple[Ints, Ints]:
     """The distinct `values`, none negative, in order, and each value's place among them."""
-    # Marking a table is several times faster than sorting, unless the table is mostly empty.
-    distinct, place = _by_table(ints(values), 64 * len(values))
-    return (distinct, place) if len(distinct) else np.unique(values, return_inverse=True)
+    return _renumber(ints(values))
+
+
+def add_up(values: Ints, count: Floats) -> tuple[Ints, Floats]:
+    """The distinct `values`, none negative, in order, and the sum of `count` for each."""
+    distinct, entry = _renumber(ints(values))
+    return distinct, floats(np.bincount(entry, count, len(distinct)))
 
 
 def places(known: Ints, wanted: Ints) -> Ints:
     """Where each of `wanted` is in the sorted `known`; -1 where it is not."""
-    if not len(known):
-        return np.full(len(wanted), -1)
-    place = known.searchsorted(wanted)
-    place[known.take(place, mode="clip") != wanted] = -1
-    return place
+    return _places(ints(known), ints(wanted))
 
 
 def values_at(known: Ints, values: Floats, wanted: Ints) -> Floats:
     """The row of `values` for each of `wanted`; zeros for those not in the sorted `known`."""
-    return np.concatenate((values, np.zeros((1, *values.shape[1:]))))[places(known, wanted)]
+    padded = np.concatenate((values, np.zeros((1, *values.shape[1:]))))
+    return padded.take(places(known, wanted), axis=0)
 
 
 @kernel
-def _by_table(values: Ints, longest: int) -> tuple[Ints, Ints]:
-    """Gives nothing if the table would be longer than `longest`."""
-    span = 0
-    for value in values:
-        span = max(span, value + 1)
-    distinct, place = np.empty(len(values) + 1, np.int64), np.empty(len(values), np.int64)
-    if span > longest:
-        return distinct[:0], place
-    table = np.zeros(span, np.int32)
-    for value in values:
-        table[value] = 1
-    found = 0
-    for value in range(span):
-        distinct[found], table[value], found = value, found, found + table[value]
-    for entry, value in enumerate(values):
-        place[entry] = table[value]
-    return distinct[:found].copy(), place
+def _places(known: Ints, wanted: Ints) -> Ints:
+    found = np.empty(len(wanted), np.int64)
+    for entry in range(len(wanted)):
+        found[entry] = place(known, wanted[entry])
+    return found
+
+
+@kernel
+def _renumber(values: Ints) -> tuple[Ints, Ints]:
+    low = high = values[0] if len(values) else 0
+    for entry in range(len(values)):
+        low, high = min(low, values[entry]), max(high, values[entry])
+    words, found = ((high - low) >> 6) + 1, 0
+    number = np.empty(len(values), np.int64)
+    # Marking a bit for each value is several times faster than sorting, unless few are marked.
+    if words > 8 * len(values):
+        last = -1
+        for entry in stable_order(values):
+            found += values[entry] != last
+            number[entry], last = found - 1, values[entry]
+    else:
+        marks, earlier = np.zeros(words, np.int64), np.empty(words, np.int64)
+        for entry in range(len(values)):
+            marks[np.uint64((values[entry] - low) >> 6)] |= 1 << ((values[entry] - low) & 63)
+        for word in range(words):
+            earlier[word], found = found, found + _ones(marks[word])
+        for entry in range(len(values)):
+            its, bit = np.uint64((values[entry] - low) >> 6), (values[entry] - low) & 63
+            number[entry] = earlier[its] + _ones(marks[its] & ~(-1 << bit))
+    distinct = np.empty(found, np.int64)
+    for entry in range(len(values)):
+        distinct[np.uint64(number[entry])] = values[entry]
+    return distinct, number
+
+
+@inner_kernel
+def _ones(bits: int) -> int:
+    """How many bits are set. The compiler makes one instruction of this loop."""
+    ones = 0
+    while bits:
+        bits, ones = bits & (bits - 1), ones + 1
+    return ones

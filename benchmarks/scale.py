@@ -1,21 +1,26 @@
-"""Whole runs on Ray: sites packed into actors against an actor each, and 300 sites against 3,000.
+"""Whole runs: `city`, 3,000 sites, the CRAN trace and a dense city beside the release, and growth.
 
-Each run is `edgeflock run` in a process of its own, timed from start to exit. Its memory is the
-peak of the proportional set sizes, summed over every process that it starts (Linux only).
-Name `packing`, `growth` or `length` to run that part alone. The run with 125 actors takes 15
-minutes and 16 GB. `--quick` takes a few sites, and sets no targets.
+Except in `dense`, each run is `edgeflock run` in a process of its own, timed from start to exit.
+Its memory is the peak of the proportional set sizes, summed over all its processes (Linux only).
+Name `city`, `thousands`, `growth`, `dense` or `cran` to run those parts alone. `packing` and
+`length` run only when named. `--quick` takes a few sites, and judges no figure.
 """
 
 import json
+import os
 import sys
 import tempfile
 import time
 from contextlib import suppress
+from functools import cache
+from math import isclose
 from pathlib import Path
 from typing import NamedTuple
 
 import psutil
-from harness import QUICK, figure
+from harness import QUICK, data, figure, release_path, seconds
+
+import edgeflock
 
 # A site to every 300 m square, so that about three cover each user.
 SCENARIO = """
@@ -44,6 +49,25 @@ seed = 0
 policies = ["flock", "ol-medc"]
 """
 
+CRAN = """
+[network]
+sites = {sites}
+users = {users}
+capacity = 41443597
+
+[workload]
+requests = {requests}
+slot_length = "1h"
+slots = {slots}
+
+[objective]
+latency_limit = 8
+
+[run]
+authenticate = false
+policies = ["flock"]
+"""
+
 
 class Run(NamedTuple):
     seconds: float
@@ -52,14 +76,14 @@ class Run(NamedTuple):
     placements: bytes
 
 
-def scenario(sites, items, slots):
+def scenario(sites, items, slots, requests=None):
     return SCENARIO.format(
         sites=sites,
         side=round(300 * sites**0.5),
         users=10 * sites,
         items=items,
         slots=slots,
-        requests=sites * 1_000_000 // 3000,
+        requests=requests or sites * 1_000_000 // 3000,
         districts=max(sites // 75, 1),
     )
 
@@ -73,24 +97,110 @@ def memory(process):
     return total
 
 
-def run(text, *options):
+@cache
+def run(text, *options, release=False, repeat=0):
+    """Parts that need the same run share it. Each `repeat` is a run of its own."""
+    variables = os.environ | ({"PYTHONPATH": str(release_path())} if release else {})
     with tempfile.TemporaryDirectory() as name:
         file, out, log = (Path(name, part) for part in ("scale.toml", "run", "log"))
         file.write_text(text)
-        command = [sys.executable, "-m", "edgeflock", "run", file, "--out", out, *options]
+        command = [sys.executable, "-P", "-m", "edgeflock", "run", file, "--out", out, *options]
         began, peak = time.perf_counter(), 0
-        with log.open("w") as output, psutil.Popen(command, stdout=output, stderr=output) as child:
+        with (
+            log.open("w") as output,
+            psutil.Popen(command, stdout=output, stderr=output, env=variables) as child,
+        ):
             while child.poll() is None:
                 looked = time.thread_time()
                 peak = max(peak, memory(child))
                 # Looking must not take more than a twentieth of a core from the run.
                 with suppress(psutil.TimeoutExpired):
                     child.wait(max(0.2, 20 * (time.thread_time() - looked)))
-        seconds = time.perf_counter() - began
+        took = time.perf_counter() - began
         if child.returncode:
             sys.exit(log.read_text())
         totals = json.loads((out / "summary.json").read_text())["policies"]
-        return Run(seconds, peak / 1e9, totals, (out / "placements.csv").read_bytes())
+        return Run(took, peak / 1e9, totals, (out / "placements.csv").read_bytes())
+
+
+def compile_kernels(text, *options):
+    """Runs both versions once, so that no timed run waits for the compiler."""
+    for release in () if QUICK else (True, False):
+        run(text, "--engine", "inline", *options, release=release)
+
+
+def beside_the_release(name, text, *options, at_most, repeats=1):
+    """Compares the shortest of `repeats` runs of each version, and returns the release's."""
+    pairs = [
+        (run(text, *options, release=True, repeat=n), run(text, *options, repeat=n))
+        for n in range(1 if QUICK else repeats)
+    ]
+    old, new = (min(runs, key=lambda done: done.seconds) for runs in zip(*pairs, strict=True))
+    for version, done in ("the release", old), ("now", new):
+        figure(f"{name}, {version}, seconds", done.seconds)
+        figure(f"{name}, {version}, gigabytes", done.gigabytes)
+    figure(f"{name}, time over the release's", new.seconds / old.seconds, at_most=at_most)
+    if new.placements != old.placements:
+        sys.exit(f"{name}: the placements differ from the release's")
+    for policy, totals in old.totals.items():
+        if not isclose(new.totals[policy]["revenue"], totals["revenue"], rel_tol=1e-9):
+            sys.exit(f"{name}: {policy}'s revenue differs from the release's")
+    return old
+
+
+def city():
+    """The release's file of `city`, so that both versions play the same policies."""
+    text = (release_path() / "edgeflock" / "scenario" / "builtin" / "city.toml").read_text()
+    compile_kernels(text)
+    beside_the_release("city", scenario(2, 100, 2) if QUICK else text, at_most=0.5, repeats=2)
+
+
+def thousands():
+    sites, slots, requests = (17, 2, 5000) if QUICK else (3000, 5, 1_000_000)
+    compile_kernels(scenario(4, 100, 3))
+    beside_the_release(f"{sites} sites", scenario(sites, 10_000, slots, requests), at_most=0.5)
+
+
+def cran():
+    """The release has no `traffic` objective, so the two versions meet under `revenue`."""
+    files = {
+        "sites": data("topology-zoo") / "Geant2012.graphml",
+        "users": data("../cases/traffic") / "cran-users.csv",
+        "requests": data("cran") / "cran-2014-05.parquet",
+    }
+    paths = {key: json.dumps(str(file.resolve())) for key, file in files.items()}
+    compile_kernels(CRAN.format(**paths, slots=3))
+    text, inline = CRAN.format(**paths, slots=2 if QUICK else 168), ("--engine", "inline")
+    old = beside_the_release("CRAN", text, *inline, at_most=0.2)
+    prices = "name=traffic", "size_unit=1", "cloud_cost=1", "link_cost=0.125"
+    new = run(text, *inline, *(f"--set=objective.{price}" for price in prices))
+    figure("CRAN under traffic, seconds", new.seconds)
+    figure("CRAN under traffic, over the release's under revenue", new.seconds / old.seconds)
+
+
+def dense():
+    """Cells that reach 1,500 m, against cells of which three cover a user. It runs in this process.
+
+    Demand is observed, so that the one slot has work, and no handshakes pad either time.
+    """
+    sites, side = (20, 1000) if QUICK else (2000, 10_000)
+
+    def load_and_play(name, **cover):
+        began = time.perf_counter()
+        built = edgeflock.build(
+            network={"sites": sites, "area": [side, side], "capacity": [35, 45]}
+            | {"users": 25 * sites, **cover},
+            workload={"items": 1000, "size": [1, 8], "slots": 1},
+            run={"demand": "observed", "authenticate": False, "policies": ["flock", "ol-medc"]},
+        )
+        figure(f"{name}, loading, seconds", time.perf_counter() - began)
+        took = seconds(lambda: edgeflock.run(built, engine="inline"), repeats=2)
+        figure(f"{name}, a slot, seconds", took)
+        return took
+
+    sparse = load_and_play("radius 220 m", radius=220)
+    nearest = load_and_play("radius 1,500 m, nearest_sites = 3", radius=1500, nearest_sites=3)
+    figure("  over radius 220 m", nearest / sparse, at_most=10)
 
 
 def packing():
@@ -107,22 +217,25 @@ def packing():
 
 
 def growth():
-    sizes, slots = ((17, 34), 2) if QUICK else ((300, 3000), 5)
+    """Ten times the sites and users, with the same number of requests."""
+    sizes, slots, requests = ((17, 34), 2, 5000) if QUICK else ((3000, 30_000), 5, 1_000_000)
     runs, messages = [], []
+    if not QUICK:
+        run(scenario(4, 100, 3), "--engine", "inline", release=False)  # Compiles the kernels.
     for sites in sizes:
-        runs.append(done := run(scenario(sites, 10_000, slots)))
+        runs.append(done := run(scenario(sites, 10_000, slots, requests), repeat=0))
         flock = done.totals["flock"]
         messages.append(flock["messages"] / sites / slots)
         figure(f"{sites} sites, {slots} slots, seconds", done.seconds)
-        figure(f"{sites} sites, gigabytes", done.gigabytes, at_most=4)
+        figure(f"{sites} sites, gigabytes", done.gigabytes, at_most=12)
         figure(f"{sites} sites, flock's messages a site and slot", messages[-1])
         kilobytes = flock["message_bytes"] / sites / slots / 1e3
         figure(f"{sites} sites, flock's kilobytes a site and slot", kilobytes)
         ratio = flock["revenue"] / done.totals["ol-medc"]["revenue"]
         figure(f"{sites} sites, flock's revenue over ol-medc's", ratio)
     small, large = runs
-    figure("growth of time", large.seconds / small.seconds, at_most=15)
-    figure("growth of memory", large.gigabytes / small.gigabytes, at_most=12)
+    figure("growth of time", large.seconds / small.seconds, at_most=12)
+    figure("growth of memory", large.gigabytes / small.gigabytes)
     figure("growth of flock's messages a site", messages[1] / messages[0], at_most=1.2)
 
 
@@ -134,8 +247,6 @@ def length():
 
 
 if __name__ == "__main__":
-    if not QUICK:
-        run(scenario(4, 100, 3), "--engine", "inline")  # Compiles the kernels.
-    parts = packing, growth, length
-    for part in [part for part in parts if part.__name__ in sys.argv] or parts:
+    usual, long = (city, thousands, growth, dense, cran), (packing, length)
+    for part in [part for part in usual + long if part.__name__ in sys.argv] or usual:
         part()

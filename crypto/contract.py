@@ -1,5 +1,6 @@
 """The terms of one session, and the proof that both sides agreed to them."""
 
+from functools import lru_cache
 from typing import NamedTuple, Self
 
 from edgeflock.crypto.credentials import Credential
@@ -21,6 +22,7 @@ class Terms(NamedTuple):
         return pack("terms", self.user.encode(), self.site.encode(), *self[2:])
 
     @classmethod
+    @lru_cache(maxsize=1)
     def decode(cls, data: bytes) -> Self:
         user, site, *rest = unpack(data, "terms", bytes, bytes, bytes, bytes, float, float)
         return cls(Credential.decode(user), Credential.decode(site), *rest)

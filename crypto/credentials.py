@@ -1,7 +1,7 @@
 """What an operator signs: who a key belongs to, and which keys no longer count."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import lru_cache
 from typing import Literal, Self, get_args
 
@@ -30,7 +30,9 @@ class Credential:
     def encode(self) -> bytes:
         return pack("credential", self.claim(), self.signature)
 
+    # A handshake carries each of its two credentials several times.
     @classmethod
+    @lru_cache(maxsize=4)
     def decode(cls, data: bytes) -> Self:
         claim, signature = unpack(data, "credential", bytes, bytes)
         public, role, name, expires = unpack(claim, "claim", bytes, str, str, float)
@@ -60,7 +62,7 @@ def issue(operator: KeyPair, public: bytes, role: Role, name: str, expires: floa
     if len(name.encode()) > MAX_NAME_BYTES:
         raise ValueError(f"a name may take at most {MAX_NAME_BYTES} bytes")
     unsigned = Credential(public, role, name, float(expires), b"")
-    return replace(unsigned, signature=operator.sign(unsigned.claim()))
+    return Credential(public, role, name, unsigned.expires, operator.sign(unsigned.claim()))
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """Ed25519 keys. A public key is its 32 bytes, and is all that names a user."""
 
 import secrets
+from functools import lru_cache
 from typing import Self
 
 from cryptography.exceptions import InvalidSignature
@@ -34,6 +35,8 @@ class KeyPair:
         return self.from_seed, (self.private.private_bytes_raw(),)
 
 
+# In an emulation, a site checks its offer just after the user has. Failures are not kept.
+@lru_cache(maxsize=4)
 def verify(public: bytes, signature: bytes, data: bytes, whose: str) -> None:
     """Raises `Rejected` unless the owner of `public` signed `data`."""
     try:

@@ -15,6 +15,7 @@ Bools = NDArray[np.bool_]
 
 # Sizes may be fractions, and 0.1 + 0.2 must fit in 0.3.
 SLACK = 1e-9
+_LISTS = (np.ndarray, list, Iterable)
 
 
 def ints(values: ArrayLike = ()) -> Ints:
@@ -31,7 +32,7 @@ def floats(values: ArrayLike = ()) -> Floats:
 
 def numbers(values: Iterable[int] | Ints) -> Ints:
     """Sites or items as a policy gave them. A mask is refused: it would pass for 0 and 1."""
-    if not isinstance(values, np.ndarray | Iterable):
+    if not isinstance(values, _LISTS):
         raise TypeError(f"sites and items are given as a list, such as [3], and not as {values!r}")
     array = np.asarray(values if isinstance(values, np.ndarray) else list(values))
     if array.size and array.dtype.kind not in "iu":
@@ -42,7 +43,7 @@ def numbers(values: Iterable[int] | Ints) -> Ints:
 def starts(row: Ints, rows: int) -> Ints:
     """Where each row begins, and the last one ends, once entries are sorted by `row`."""
     start = np.zeros(rows + 1, np.int64)
-    np.cumsum(np.bincount(row, minlength=rows), out=start[1:])
+    np.bincount(row, minlength=rows).cumsum(out=start[1:])
     return start
 
 
@@ -88,8 +89,8 @@ class Rows(NamedTuple):
     def take(self, rows: Ints) -> "Rows":
         """The given rows, renumbered from 0."""
         length = self.start[rows + 1] - self.start[rows]
-        start = np.concatenate(([0], np.cumsum(length)))
-        entry = np.repeat(self.start[rows] - start[:-1], length) + np.arange(start[-1])
+        start = np.concatenate(([0], length.cumsum()))
+        entry = (self.start[rows] - start[:-1]).repeat(length) + np.arange(start[-1])
         return Rows(start, self.column[entry], self.value[entry])
 
     def where(self, keep: Bools) -> "Rows":

@@ -4,7 +4,7 @@ import heapq
 
 import numpy as np
 
-from edgeflock.model.arrays import Floats, Ints, Rows
+from edgeflock.model.arrays import Floats, Ints, Rows, ints
 from edgeflock.model.kernel import kernel
 from edgeflock.model.sorted_arrays import sort_rows
 
@@ -62,12 +62,21 @@ def _dijkstra(graph: Rows, origins: Rows, cutoff: float) -> tuple[Ints, Ints, Fl
     return start, np.array(sites), np.array(distances)
 
 
+class HopCounter:
+    """Counts links by breadth-first searches that take no longer in a larger network."""
+
+    def __init__(self, graph: Rows) -> None:
+        unvisited, queue = np.full(graph.height, -1), np.empty(graph.height, np.int64)
+        self._arrays = graph.start, graph.column, unvisited, queue
+
+    def hops(self, origin: int, targets: Ints) -> Ints:
+        """The fewest links from `origin` to each of `targets`; -1 where no path leads."""
+        return _hops(*self._arrays, origin, ints(targets))
+
+
 @kernel
-def hops(graph: Rows, origin: int, targets: Ints) -> Ints:
-    """The fewest links from `origin` to each of `targets`; -1 where no path leads."""
-    sites = len(graph.start) - 1
-    depth = np.full(sites, -1)
-    queue = np.empty(sites, np.int64)
+def _hops(start: Ints, column: Ints, depth: Ints, queue: Ints, origin: int, targets: Ints) -> Ints:
+    """`depth` is all -1, and is left so."""
     depth[origin], queue[0] = 0, origin
     head, tail = 0, 1
     found = np.empty(len(targets), np.int64)
@@ -75,10 +84,12 @@ def hops(graph: Rows, origin: int, targets: Ints) -> Ints:
         while depth[targets[k]] < 0 and head < tail:
             site = queue[head]
             head += 1
-            for link in range(graph.start[site], graph.start[site + 1]):
-                if depth[graph.column[link]] < 0:
-                    depth[graph.column[link]] = depth[site] + 1
-                    queue[tail] = graph.column[link]
+            for link in range(start[site], start[site + 1]):
+                if depth[column[link]] < 0:
+                    depth[column[link]] = depth[site] + 1
+                    queue[tail] = column[link]
                     tail += 1
         found[k] = depth[targets[k]]
+    for visited in range(tail):
+        depth[queue[visited]] = -1
     return found

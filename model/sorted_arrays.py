@@ -1,28 +1,59 @@
-"""Set operations on sorted arrays of integers, and two sorts, all quicker than NumPy's."""
+"""Set operations on sorted arrays of integers, and two sorts, for kernels and for short arrays."""
 
 import numpy as np
 
-from edgeflock.model.arrays import Bools, Floats, Ints, floats
+from edgeflock.model.arrays import Bools, Floats, Ints
 from edgeflock.model.kernel import kernel, leaf_kernel
 
-# Below this length NumPy's own stable sort is the quicker.
-_SHORT = 400
+# Insertion sorts a bucket of this many keys.
+_SHORT = 12
 
 
-def stable_order(keys: Floats, descending: bool = False) -> Ints:
-    """The order that sorts `keys`, none negative. Equal keys keep their own order."""
-    # Such floats sort as their bits do.
-    bits = floats(keys).view(np.int64)
-    bits = ~bits if descending else bits
-    if len(keys) < _SHORT:
-        return bits.argsort(kind="stable")
-    # NumPy's quickest sort moves values, so each one carries its place in its last bits.
-    low = (1 << len(keys).bit_length()) - 1
-    order: Ints = bits & ~low | np.arange(len(keys))
-    order.sort()
-    order &= low
-    ordered = bits[order]
-    return order[ordered.argsort(kind="stable")] if (ordered[1:] < ordered[:-1]).any() else order
+@kernel
+def stable_order(keys: Ints) -> Ints:
+    """The order that sorts `keys`, which are all of one sign. Equal keys keep their own order.
+
+    Floats that are not negative sort as their bits do. It deals the keys into about as many
+    buckets, and each long bucket again.
+    """
+    count = len(keys)
+    work = np.empty((5, count + 2), np.int64)
+    key, old_key, old_order, filled, pending = work[0], work[1], work[2], work[3], work[4]
+    order = np.empty(count, np.int64)
+    for at in range(count):
+        key[at], order[at] = keys[at], at
+    pending[0], pending[1], waiting = 0, count, 2 * (count > _SHORT)
+    while waiting:
+        waiting -= 2
+        first, length = pending[waiting], pending[waiting + 1]
+        low = high = key[first]
+        for at in range(length):
+            old_key[at], old_order[at], filled[at] = key[first + at], order[first + at], 0
+            low, high = min(low, old_key[at]), max(high, old_key[at])
+        if low == high:
+            continue
+        shift, end = 0, first
+        while (high - low) >> shift >= length:
+            shift += 1
+        # Unsigned indices spare numba a test for negative ones.
+        for at in range(length):
+            filled[np.uint64((old_key[at] - low) >> shift)] += 1
+        for bucket in range(((high - low) >> shift) + 1):
+            if filled[bucket] > _SHORT:
+                pending[waiting], pending[waiting + 1], waiting = end, filled[bucket], waiting + 2
+            filled[bucket], end = end, end + filled[bucket]
+        for at in range(length):
+            its = np.uint64((old_key[at] - low) >> shift)
+            to = np.uint64(filled[its])
+            key[to], order[to] = old_key[at], old_order[at]
+            filled[its] += 1
+    for at in range(1, count):
+        moving, index = key[at], order[at]
+        while at and key[np.uint64(at - 1)] > moving:
+            key[at], order[at] = key[at - 1], order[at - 1]
+            at -= 1
+        key[np.uint64(at)], order[np.uint64(at)] = moving, index
+    return order
 
 
 @leaf_kernel
@@ -35,16 +66,6 @@ def place(ordered: Ints, value: int) -> int:
         low += half * (ordered[low + half] <= value)
         left -= half
     return low if left and ordered[low] == value else -1
-
-
-@kernel
-def positions(ordered: Ints, values: Ints) -> Ints:
-    """Where in `ordered` each of `values` is, leaving out those that are not in it."""
-    found, filled = np.empty(len(values), np.int64), 0
-    for value in values:
-        found[filled] = place(ordered, value)
-        filled += found[filled] >= 0
-    return found[:filled]
 
 
 @kernel

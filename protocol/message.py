@@ -10,7 +10,13 @@ import msgpack
 import numpy as np
 
 from edgeflock.model.arrays import Floats, Ints
-from edgeflock.protocol.packing import pack_floats, pack_ints, unpack_floats, unpack_ints
+from edgeflock.protocol.packing import (
+    largest_unsigned,
+    pack_floats,
+    pack_ints,
+    unpack_floats,
+    unpack_ints,
+)
 
 VERSION = 1
 MAX_BYTES = 64 << 20
@@ -72,7 +78,7 @@ def decode(data: bytes, bounds: Bounds) -> Message:
             raise ValueError(f"it is of version {version!r}, not {VERSION}")
         cls = _kinds.get(kind) or _find(kind)
         layout = _layout(cls)[1].values()
-        return cls(*(f.unpack(value, bounds) for f, value in zip(layout, values, strict=True)))
+        return cls(*[f.unpack(value, bounds) for f, value in zip(layout, values, strict=True)])
     except (ValueError, TypeError, msgpack.UnpackException) as error:
         raise Refused(f"malformed message: {error}") from None
 
@@ -97,7 +103,7 @@ def _scalar(kind: type) -> _Field:
 def _numbered(what: str) -> _Field:
     def unpack(value: Any, bounds: Bounds) -> Ints:
         numbers = unpack_ints(value)
-        if len(numbers) and (numbers.min() < 0 or numbers.max() >= getattr(bounds, what)):
+        if len(numbers) and largest_unsigned(numbers) >= getattr(bounds, what):
             raise ValueError(f"it names {what} that do not exist")
         return numbers
 
@@ -106,7 +112,7 @@ def _numbered(what: str) -> _Field:
 
 def _finite(value: Any, _: Bounds) -> Floats:
     numbers = unpack_floats(value)
-    if not np.isfinite(numbers).all():
+    if np.count_nonzero(np.isfinite(numbers)) < len(numbers):
         raise ValueError("a number is not finite")
     return numbers
 

@@ -1,21 +1,35 @@
 """Encodes flat arrays as bytes: a code for the narrowest lossless type, then the values."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from edgeflock.model.arrays import Floats, Ints, floats, ints
 
-_INTEGERS = {b"B": "<u1", b"H": "<u2", b"I": "<u4", b"q": "<i8"}
-_NUMBERS = {**_INTEGERS, b"f": "<f4", b"d": "<f8"}
+_INTEGERS: dict[bytes, np.dtype[Any]] = {
+    b"B": np.dtype("<u1"),
+    b"H": np.dtype("<u2"),
+    b"I": np.dtype("<u4"),
+    b"q": np.dtype("<i8"),
+}
+_NUMBERS = {**_INTEGERS, b"f": np.dtype("<f4"), b"d": np.dtype("<f8")}
+
+
+def largest_unsigned(numbers: Ints) -> int:
+    """The largest of some numbers, where a negative one counts as above all others."""
+    unsigned = numbers.view(np.uint64)
+    # On short arrays `argmax` takes a fraction of the time of `max`.
+    return int(unsigned.item(unsigned.argmax()))
 
 
 def pack_ints(values: ArrayLike) -> bytes:
     array = ints(values)
     if not array.size:
         return b""
-    # A negative value sets the high bits, and so takes the signed type.
-    bits = int(np.bitwise_or.reduce(array, axis=None)) % (1 << 64)
-    letter = b"B" if bits < 1 << 8 else b"H" if bits < 1 << 16 else b"I" if bits < 1 << 32 else b"q"
+    most = largest_unsigned(array)
+    letter = b"B" if most < 1 << 8 else b"H" if most < 1 << 16 else b"I" if most < 1 << 32 else b"q"
     return letter + array.astype(_INTEGERS[letter]).tobytes()
 
 
@@ -23,23 +37,27 @@ def pack_floats(values: ArrayLike) -> bytes:
     array = floats(values)
     if not array.size:
         return b""
-    largest = np.abs(array).max()
-    if largest < 1 << 32 and (array == np.floor(array)).all():
+    largest = max(array.item(array.argmax()), -array.item(array.argmin()))
+    if largest < 1 << 32 and largest.is_integer() and _same(array, np.floor(array)):
         return pack_ints(array)
-    if largest < 1e38 and ((single := array.astype("<f4")) == array).all():
+    if largest < 1e38 and _same(array, single := array.astype("<f4")):
         return b"f" + single.tobytes()
     return b"d" + array.astype("<f8").tobytes()
 
 
 def unpack_ints(data: bytes) -> Ints:
-    return np.frombuffer(data[1:], _type(data, _INTEGERS)).astype(np.int64)
+    return _values(data, _INTEGERS).astype(np.int64)
 
 
 def unpack_floats(data: bytes) -> Floats:
-    return np.frombuffer(data[1:], _type(data, _NUMBERS)).astype(np.float64)
+    return _values(data, _NUMBERS).astype(np.float64)
 
 
-def _type(data: bytes, allowed: dict[bytes, str]) -> str:
-    if not isinstance(data, bytes) or (data and data[:1] not in allowed):
+def _same(first: NDArray[Any], second: NDArray[Any]) -> bool:
+    return not np.count_nonzero(first != second)
+
+
+def _values(data: bytes, allowed: Mapping[bytes, np.dtype[Any]]) -> NDArray[Any]:
+    if not isinstance(data, bytes) or (kind := allowed.get(data[:1] or b"B")) is None:
         raise ValueError("an array is of the wrong type")
-    return allowed[data[:1] or b"B"]
+    return np.frombuffer(data[1:], kind)

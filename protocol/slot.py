@@ -12,7 +12,7 @@ from edgeflock.protocol.message import Items, Message, Zones
 
 def check_counts(count: Floats, *beside: Sized) -> None:
     """Refuses counts that are negative, or not as many as the columns `beside` them."""
-    if any(len(column) != len(count) for column in beside) or np.less(count, 0).any():
+    if set(map(len, beside)) - {len(count)} or np.count_nonzero(np.less(count, 0)):
         raise ValueError("its counts are negative or of the wrong length")
 
 

@@ -10,7 +10,7 @@ from edgeflock.agents.forecast.sparse import rounded
 from edgeflock.agents.numbering import places
 from edgeflock.model.arrays import Floats, Ints, Rows, floats
 from edgeflock.model.demand import Demand
-from edgeflock.model.kernel import kernel
+from edgeflock.model.kernel import inner_kernel, kernel
 
 COMPONENTS = {
     "zone": 0.1,
@@ -26,8 +26,12 @@ COMPONENTS = {
 }
 """Each component forecast, and its weight before there is any evidence."""
 _PRIOR = floats(list(COMPONENTS.values()))
+_WIDTH = len(COMPONENTS)
 # How many requests' worth of evidence that is.
 _PRIOR_REQUESTS = 10.0
+_PRIOR_GRAM, _PRIOR_TARGET = (
+    _PRIOR_REQUESTS * its for its in (np.eye(2 * _WIDTH), np.tile(_PRIOR, 2))
+)
 # What a slot's errors weigh beside the next one's.
 _MEMORY = 0.95
 # An item that the site has been asked for this often is half way from rare to popular.
@@ -71,14 +75,12 @@ class Blend:
         """Refits the weights, now that the slot which `components` were made for has passed."""
         zone, item = places(components.zones, actual.zone), places(components.items, actual.item)
         volume = floats(np.bincount(zone + 1, actual.count, len(components.zones) + 1)[1:])
-        known = (zone >= 0) & (item >= 0)
+        known = ((zone >= 0) & (item >= 0)).nonzero()[0]
         counts = Rows.of(len(components.items), item[known], zone[known], actual.count[known])
         self.gram *= _MEMORY
         self.target *= _MEMORY
         _add_errors(components, volume, counts, _PRIOR, self.gram, self.target)
-        gram = self.gram + _PRIOR_REQUESTS * np.eye(len(self.gram))
-        target = self.target + _PRIOR_REQUESTS * np.tile(_PRIOR, 2)
-        descend(gram, target, self.weights.reshape(-1), 100)
+        descend(self.gram + _PRIOR_GRAM, self.target + _PRIOR_TARGET, self.weights.reshape(-1), 100)
 
 
 @dataclass
@@ -106,10 +108,11 @@ def expected(components: ComponentForecasts, weights: Floats, volume: Floats, ce
     """The blend, for zones that make `volume` requests, in about `cells` cells and one an item."""
     zone, item, count = _blended_cells(components, weights, volume, cells)
     count = rounded(count)
-    return Demand(components.zones[zone], components.items[item], count).where(count > 0)
+    demand = Demand(components.zones[zone], components.items[item], count)
+    return demand if np.count_nonzero(count > 0) == len(count) else demand.where(count > 0)
 
 
-@kernel
+@inner_kernel
 def _component_shares(components: ComponentForecasts, item: int, shares: Floats) -> None:
     """Writes each zone's component forecasts for `item` into its row of `shares`."""
     for zone in range(len(shares)):
@@ -117,7 +120,7 @@ def _component_shares(components: ComponentForecasts, item: int, shares: Floats)
         for k in range(components.item_factors.shape[1]):
             fitted += components.zone_factors[zone, k] * components.item_factors[item, k]
         shares[zone, 0], shares[zone, 1] = 0.0, fitted
-        for component in range(components.common.shape[1]):
+        for component in range(_WIDTH - 2):
             shares[zone, 2 + component] = components.common[item, component]
     for entry in range(components.own.start[item], components.own.start[item + 1]):
         shares[components.own.column[entry], 0] = components.own.value[entry]
@@ -132,9 +135,13 @@ def _add_errors(
     gram: Floats,
     target: Floats,
 ) -> None:
-    width = len(prior)
-    shares, count = np.zeros((len(volume), width)), np.zeros(len(volume))
-    products = np.zeros((width, width))
+    # With a constant width, and sums in arrays of its own, the compiler uses vectors.
+    shares, count = np.zeros((len(volume), _WIDTH)), np.zeros(len(volume))
+    products, weighted = np.zeros((_WIDTH, _WIDTH)), np.empty(_WIDTH)
+    sums = np.empty((2, 2, _WIDTH, _WIDTH))
+    for a in range(2 * _WIDTH):
+        for b in range(2 * _WIDTH):
+            sums[a // _WIDTH, b // _WIDTH, a % _WIDTH, b % _WIDTH] = gram[a, b]
     for item in range(len(components.items)):
         _component_shares(components, item, shares)
         for entry in range(actual.start[item], actual.start[item + 1]):
@@ -142,23 +149,30 @@ def _add_errors(
         popular, rare = components.popular[item], 1 - components.popular[item]
         for zone in range(len(volume)):
             variance = 1e-12
-            for a in range(width):
+            for a in range(_WIDTH):
                 variance += prior[a] * shares[zone, a]
-            for a in range(width):
-                weighted = shares[zone, a] / variance
-                target[a] += rare * weighted * count[zone]
-                target[width + a] += popular * weighted * count[zone]
-                weighted *= volume[zone]
-                for b in range(width):
-                    products[a, b] += weighted * shares[zone, b]
-            count[zone] = 0.0
-        for a in range(width):
-            for b in range(width):
-                gram[a, b] += rare * rare * products[a, b]
-                gram[a, width + b] += rare * popular * products[a, b]
-                gram[width + a, b] += rare * popular * products[a, b]
-                gram[width + a, width + b] += popular * popular * products[a, b]
+            for a in range(_WIDTH):
+                weighted[a] = shares[zone, a] / variance
+            if count[zone]:
+                for a in range(_WIDTH):
+                    target[a] += rare * weighted[a] * count[zone]
+                    target[_WIDTH + a] += popular * weighted[a] * count[zone]
+                count[zone] = 0.0
+            requests = volume[zone]
+            for a in range(_WIDTH):
+                scale = weighted[a] * requests
+                for b in range(_WIDTH):
+                    products[a, b] += scale * shares[zone, b]
+        for a in range(_WIDTH):
+            for b in range(_WIDTH):
+                sums[0, 0, a, b] += rare * rare * products[a, b]
+                sums[0, 1, a, b] += rare * popular * products[a, b]
+                sums[1, 1, a, b] += popular * popular * products[a, b]
                 products[a, b] = 0.0
+    for a in range(_WIDTH):
+        for b in range(_WIDTH):
+            gram[a, b], gram[_WIDTH + a, _WIDTH + b] = sums[0, 0, a, b], sums[1, 1, a, b]
+            gram[a, _WIDTH + b] = gram[_WIDTH + a, b] = sums[0, 1, a, b]
 
 
 @kernel
@@ -170,19 +184,21 @@ def _blended_cells(
     The zones are a systematic sample, so an item keeps its total, and a zone its own on average.
     """
     zones, items = len(volume), len(components.items)
-    shares, count = np.zeros((zones, weights.shape[1])), np.zeros(zones)
+    shares, count, weight = np.zeros((zones, _WIDTH)), np.zeros(zones), np.empty(_WIDTH)
     small = volume.sum() / cells if zones * items > cells else 0.0
     zone_of, item_of, count_of = [0][:0], [0][:0], [0.0][:0]
     for item in range(items):
         _component_shares(components, item, shares)
         merged, popular = 0.0, components.popular[item]
+        for component in range(_WIDTH):
+            weight[component] = (1 - popular) * weights[0, component]
+            weight[component] += popular * weights[1, component]
         for zone in range(zones):
-            count[zone] = 0.0
-            for component in range(weights.shape[1]):
-                weight = (1 - popular) * weights[0, component] + popular * weights[1, component]
-                count[zone] += volume[zone] * weight * shares[zone, component]
-            if count[zone] < small:
-                merged += count[zone]
+            total = 0.0
+            for component in range(_WIDTH):
+                total += volume[zone] * weight[component] * shares[zone, component]
+            count[zone] = total
+            merged += total if total < small else 0.0
         lump = merged / np.ceil(merged / small) if merged else 1.0
         # The sample starts at the same point in every slot, so that demand stays in its zones.
         carried = components.items[item] * 0.6180339887 % 1 * 0.998 + 0.001

@@ -1,6 +1,6 @@
 """The forecaster `nmf`: matrix factorization, blended with plain request counts."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -19,7 +19,7 @@ from edgeflock.agents.forecast.pool import Pool, partners_of
 from edgeflock.agents.forecast.sparse import ItemCounts, shortlist
 from edgeflock.agents.log import History, RequestLog
 from edgeflock.agents.neighbourhood import Neighbourhood
-from edgeflock.agents.numbering import places, renumber, values_at
+from edgeflock.agents.numbering import add_up, places, renumber, values_at
 from edgeflock.model.arrays import Floats, Ints, Rows, floats, ints, starts
 from edgeflock.model.demand import Demand
 from edgeflock.protocol.slot import Totals
@@ -100,7 +100,7 @@ class Nmf(Forecaster):
         items, common = self._common_components(log, site, pooled, neighbourhood)
         zones, zone = renumber(history.zone)
         volume = floats(np.bincount(zone, history.count))
-        listed = replace(history, zone=zone, item=places(items, seen)[item])
+        listed = History(history.user, zone, places(items, seen)[item], history.count, history.age)
         self._components = ComponentForecasts(
             zones,
             items,
@@ -134,15 +134,17 @@ class Nmf(Forecaster):
 
         items, entry = renumber(np.concatenate([share.item for share in shares]))
         common = np.zeros((len(items), len(shares) + 1))
-        component = np.repeat(np.arange(len(shares)), [len(share.item) for share in shares])
-        common[entry, component] = np.concatenate([share.count for share in shares])
-        weights = self._blend.weights.mean(axis=0)
-        likely = common @ weights[2:] + common[:, 0] * weights[:2].sum()
-        listed = shortlist(items, likely, neighbourhood)
-        self._pool.trim(_POOL_DEPTH * int(listed.sum()))
+        cell = np.arange(len(shares)).repeat([len(share.item) for share in shares])
+        cell += entry * common.shape[1]
+        common.ravel()[cell] = np.concatenate([share.count for share in shares])
+        weights = (self._blend.weights[0] + self._blend.weights[1]) / 2
+        likely = common @ weights[2:] + common[:, 0] * (weights[0] + weights[1])
+        listed = shortlist(items, likely, neighbourhood).nonzero()[0]
+        self._pool.trim(_POOL_DEPTH * len(listed))
+        common = common.take(listed, axis=0)
         # Without this component, any totals would earn weight just for naming unseen items.
-        common[:, -1] = 1 / listed.sum()
-        return items[listed], common[listed]
+        common[:, -1] = 1 / len(listed)
+        return items[listed], common
 
     def _factors(self, listed: History, volume: Floats, items: Ints) -> tuple[Floats, Floats]:
         """Updates the last slot's factors. Gives those of the zones, per request, and the items."""
@@ -152,7 +154,7 @@ class Nmf(Forecaster):
             item_factors = values_at(self._components.items, self._components.item_factors, items)
         else:
             user_factors, item_factors = (np.zeros((len(of), self.rank)) for of in (users, items))
-        known = listed.item >= 0
+        known = (listed.item >= 0).nonzero()[0]
         counts = Counts(*_cells(user[known], listed.item[known], listed.count[known], len(items)))
         # Where empty cells weigh less, the fit settles more slowly.
         sweeps = WARM_SWEEPS + (self.empty < 1) if self._components else _COLD_SWEEPS
@@ -163,11 +165,13 @@ class Nmf(Forecaster):
         zone, visitor, count = _cells(listed.zone, user, listed.count, len(users))
         part = count / np.bincount(visitor, count)[visitor] / volume[zone]
         first = starts(zone, len(volume))[:-1]
-        return np.add.reduceat(user_factors[visitor] * part[:, None], first), item_factors
+        return np.add.reduceat(
+            user_factors.take(visitor, axis=0) * part[:, None], first
+        ), item_factors
 
 
 def _own_shares(listed: History, volume: Floats, items: int) -> Rows:
-    known = listed.item >= 0
+    known = (listed.item >= 0).nonzero()[0]
     item, zone, count = _cells(
         listed.item[known], listed.zone[known], listed.count[known], len(volume)
     )
@@ -176,6 +180,6 @@ def _own_shares(listed: History, volume: Floats, items: int) -> Rows:
 
 def _cells(row: Ints, column: Ints, count: Floats, width: int) -> tuple[Ints, Ints, Floats]:
     """Adds up repeats, and sorts by row and then column."""
-    cell, total = ItemCounts.of(row * width + column, count)
+    cell, total = add_up(row * width + column, count)
     row = cell // width
     return row, cell - row * width, total

@@ -38,13 +38,9 @@ class Pool:
     ) -> tuple[ItemCounts, ItemCounts]:
         """Takes in a slot's totals. Gives each item's share over time, and in that slot alone."""
         received = {
-            site: ItemCounts(totals.item, totals.count)
-            for site, totals in sorted(pooled.items())
-            if totals.count.any()
+            site: its for site, its in sorted(pooled.items()) if np.count_nonzero(its.count)
         }
-        latest = ItemCounts.blend(
-            zip(self._partner_weights(received, own, decay), received.values(), strict=True)
-        )
+        latest = self._weighted(received, own, decay) if received else ItemCounts(ints(), floats())
         requests = float(latest.count.sum())
         if requests:
             self.decayed = ItemCounts.blend([(decay, self.decayed), (1, latest)])
@@ -57,19 +53,17 @@ class Pool:
         if len(count) > items:
             self.decayed = self.decayed.where(count > np.partition(count, -items - 1)[-items - 1])
 
-    def _partner_weights(
-        self, received: dict[int, ItemCounts], own: ItemCounts, decay: float
-    ) -> list[float]:
-        if not received:
-            return []
-        item, count = map(np.concatenate, zip(*received.values(), strict=True))
-        asked, entry = renumber(item)
+    def _weighted(self, received: dict[int, Totals], own: ItemCounts, decay: float) -> ItemCounts:
+        """The sum of the partners' totals, each weighted by how like the site's they have been."""
+        asked, entry = renumber(np.concatenate([totals.item for totals in received.values()]))
+        count = np.concatenate([totals.count for totals in received.values()])
+        lengths = ints([len(totals.item) for totals in received.values()])
         # An item that the site has not seen is taken as half as likely as its average one.
         likelihood = np.log(own.at(asked) + 0.5 / max(len(own.item), 1))[entry]
-        first = np.cumsum([0, *(len(totals.item) for totals in received.values())])[:-1]
-        sums = np.add.reduceat([count * likelihood, count], first, axis=1)
+        sums = np.add.reduceat([count * likelihood, count], lengths.cumsum() - lengths, axis=1)
         for site, (fit, requests) in zip(received, sums.T.tolist(), strict=True):
             old_fit, old_requests = self.fit.get(site, (0, 0))
             self.fit[site] = decay * old_fit + fit, decay * old_requests + requests
         mean = floats([self.fit[site][0] / self.fit[site][1] for site in received])
-        return list(np.exp(_SIMILARITY_EXPONENT * (mean - mean.max())))
+        weight = np.exp(_SIMILARITY_EXPONENT * (mean - mean[mean.argmax()]))
+        return ItemCounts(asked, floats(np.bincount(entry, weight.repeat(lengths) * count)))

@@ -6,9 +6,10 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from edgeflock.agents.neighbourhood import Neighbourhood
-from edgeflock.agents.numbering import renumber, values_at
+from edgeflock.agents.numbering import add_up, values_at
 from edgeflock.model.arrays import Bools, Floats, Ints, floats, ints
-from edgeflock.model.pairs import pair, second_of
+from edgeflock.model.kernel import kernel
+from edgeflock.model.sorted_arrays import stable_order
 
 # A shorter list would save nothing.
 _FEWEST_ITEMS = 128
@@ -25,8 +26,7 @@ class ItemCounts(NamedTuple):
     @classmethod
     def of(cls, item: Ints, count: Floats) -> Self:
         """Adds up repeats."""
-        items, entry = renumber(item)
-        return cls(items, floats(np.bincount(entry, count, len(items))))
+        return cls(*add_up(item, count))
 
     @classmethod
     def blend(cls, parts: Iterable[tuple[float, "ItemCounts"]]) -> Self:
@@ -56,15 +56,26 @@ def shortlist(items: Ints, count: Floats, neighbourhood: Neighbourhood) -> Bools
     room = max(neighbourhood.room, _OWN_CAPACITIES * neighbourhood.capacity)
     if len(items) <= _FEWEST_ITEMS or size.sum() <= room:
         return np.ones(len(items), np.bool_)
-    listed = np.zeros(len(items), np.bool_)
-    # Items that fit nowhere go last, lest one of them use up the room.
-    count = np.where(size <= neighbourhood.room, count, count * 1e-20)
-    for worth in (count, count / np.maximum(size, 1e-15)):
-        # The sort is unstable, so the place in the list, below the worth's bits, settles ties.
-        bits = worth.astype(np.float32).view(np.int32).astype(np.int64)
-        order = second_of(np.sort(pair(-bits, np.arange(len(items)))))
-        fitting = int(size[order].cumsum().searchsorted(room, "right"))
-        listed[order[: max(fitting, _FEWEST_ITEMS)]] = True
+    return _likeliest(floats(count), size, float(room), neighbourhood.room)
+
+
+@kernel
+def _likeliest(count: Floats, size: Floats, room: float, largest: float) -> Bools:
+    listed, worth = np.zeros(len(size), np.bool_), np.empty(len(size), np.float32)
+    bits, key = worth.view(np.int32), np.empty(len(size), np.int64)
+    for per_size in range(2):
+        for item in range(len(size)):
+            # Items that fit nowhere go last, lest one of them use up the room.
+            its = count[item] if size[item] <= largest else count[item] * 1e-20
+            worth[item] = its / max(size[item], 1e-15) if per_size else its
+        for item in range(len(size)):
+            key[item] = ~bits[item]
+        used = 0.0
+        for rank, item in enumerate(stable_order(key)):
+            used += size[item]
+            if used > room and rank >= _FEWEST_ITEMS:
+                break
+            listed[item] = True
     return listed
 
 

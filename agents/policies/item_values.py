@@ -21,7 +21,7 @@ def copies(sites: Sequence[int] | Ints, items: Sequence[Ints]) -> Ints:
     """Each site's items as one sorted array of `pair(item, site)`."""
     if not len(items):
         return ints()
-    packed = pair(np.concatenate(items), ints(sites).repeat(list(map(len, items))))
+    packed = _paired(ints(np.concatenate(items)), ints([sites, list(map(len, items))]))
     packed.sort()
     return packed
 
@@ -54,13 +54,8 @@ class Shortlist:
         price, nearby = _prices(items, before, area.neighbours, area.prices, site.origin_price)
         cost = price * size * ~kept
         # The neighbours may take the best items, so the list goes deep enough for all of them.
-        paying = np.flatnonzero((alone > cost) & (size <= site.capacity + SLACK))
-        paying = paying[stable_order(size[paying] / (alone - cost)[paying])]
-        depth = (size[paying] * ~nearby[paying]).cumsum()
         room = site.capacity * (len(area.neighbours) + 2)
-        listed = kept.copy()
-        listed[paying[: max(int(depth.searchsorted(room, "right")), _SHORTEST)]] = True
-        rows = np.flatnonzero(listed)
+        rows = _listed(alone, cost, size, kept, nearby, site.capacity, room).nonzero()[0]
 
         self.capacity = site.capacity
         self.items: Ints = items[rows]
@@ -89,6 +84,42 @@ class Shortlist:
         _revalue(self._earned, self._held, held, *self._arguments)
         self._held = held
         return self._earned - self._cost
+
+
+@kernel
+def _paired(items: Ints, runs: Ints) -> Ints:
+    """Pairs `items` with their sites, in place. `runs` has the sites, and how many each has."""
+    at = 0
+    for run in range(runs.shape[1]):
+        for _ in range(runs[1, run]):
+            items[at], at = pair(items[at], runs[0, run]), at + 1
+    return items
+
+
+@kernel
+def _listed(
+    alone: Floats,
+    cost: Floats,
+    size: Floats,
+    kept: Bools,
+    nearby: Bools,
+    capacity: float,
+    room: float,
+) -> Bools:
+    """Marks the `kept` items, and the densest that pay, until those not `nearby` fill `room`."""
+    listed, paying, count = kept.copy(), np.empty(len(size), np.int64), 0
+    size_per_gain = np.empty(len(size))
+    for row in range(len(size)):
+        if (alone[row] > cost[row]) & (size[row] <= capacity + SLACK):
+            paying[count], size_per_gain[count] = row, size[row] / (alone[row] - cost[row])
+            count += 1
+    depth = 0.0
+    for rank, at in enumerate(stable_order(size_per_gain.view(np.int64)[:count])):
+        depth += size[paying[at]] * (not nearby[paying[at]])
+        if depth > room and rank >= _SHORTEST:
+            break
+        listed[paying[at]] = True
+    return listed
 
 
 @kernel

@@ -24,7 +24,7 @@ class ServiceArea:
         self.entries = entries
         """For each of `zones`, this site's entry in `savings.reach`."""
         sharing[neighbourhood.suppliers] = True
-        self.neighbours = np.flatnonzero(sharing)
+        self.neighbours = sharing.nonzero()[0]
         """The sites that serve one of `zones` too, or can supply this one. It is mutual."""
         self.prices = np.full(len(self.neighbours), neighbourhood.origin_price)
         """What a unit of size costs if that one of `neighbours` holds it."""

@@ -47,6 +47,7 @@ def command(
     from edgeflock.cli.progress import heartbeat, watching
     from edgeflock.records import folder
     from edgeflock.report.terminal import print_summary
+    from edgeflock.runtime.address import host_and_port
     from edgeflock.scenario import load
     from edgeflock.scenario.assumed import one_pattern
     from edgeflock.study.planning import plan_for
@@ -64,6 +65,8 @@ def command(
         raise InputError(f"--resume: {out} holds no run. Correct --out, or name the scenario.")
     request.setdefault("scenario", "city")
 
+    if address:
+        host_and_port(address)
     with heartbeat(lambda: f"{request['scenario']}: loading"):
         loaded = load(
             request["scenario"], request.get("set", ()), request.get("data"), request.get("seed")

@@ -1,5 +1,6 @@
 """The Ray actor that runs one host: some sites' agents, or the coordinator."""
 
+import gc
 import os
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -18,6 +19,7 @@ BATCH_SECONDS = 60
 # From this size on, a batch goes from its sender to its receiver through Ray's object store.
 # A smaller one rides on the calls that drive the rounds, which costs no call of its own.
 DIRECT_BYTES = 32 << 10
+_OBJECTS_PER_COLLECTION = 100_000
 
 Batch = Any
 """A round's messages from one host to another: the bytes, or Ray's reference to them."""
@@ -34,6 +36,8 @@ class HostActor:
 
     def __init__(self) -> None:
         take_turns_compiling()
+        # A round makes many objects that outlive it, and nearly no cycles.
+        gc.set_threshold(_OBJECTS_PER_COLLECTION)
         self._output = OutputCapture()
 
     def ping(self) -> tuple[str, int]:

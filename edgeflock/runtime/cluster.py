@@ -18,6 +18,7 @@ import psutil
 
 from edgeflock.model.errors import InputError, RunError
 from edgeflock.runtime import fork_server, orphan_cleanup, worker_launcher
+from edgeflock.runtime.address import host_and_port
 from edgeflock.runtime.process_state import environment, preserved
 
 with preserved():
@@ -100,11 +101,9 @@ def local_cluster(cpus: int | None = None) -> Iterator[None]:
 @contextmanager
 def connect(address: str) -> Iterator[None]:
     """Joins the cluster whose head is at `address`, from one of its machines."""
-    host, _, port = address.rpartition(":")
-    if not host or not port.isdecimal() or not 0 < int(port) < 65536:
-        raise InputError(f"--address {address!r} is not HOST:PORT. Write it as in 10.0.0.1:6379.")
+    host, port = host_and_port(address)
     try:
-        socket.create_connection((host.strip("[]"), int(port)), _CONNECT_SECONDS).close()
+        socket.create_connection((host.strip("[]"), port), _CONNECT_SECONDS).close()
     except OSError as error:
         raise InputError(
             f"--address {address}: nothing answers there ({error.strerror or error}). "

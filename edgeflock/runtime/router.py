@@ -9,10 +9,9 @@ import numpy as np
 
 from edgeflock.model.arrays import Ints, ints, random_stream
 from edgeflock.model.faults import ActiveFaults
-from edgeflock.model.paths import hops
+from edgeflock.model.paths import HopCounter
 from edgeflock.protocol.envelope import COORDINATOR, Envelope, Inbox, Outgoing
 from edgeflock.protocol.message import Bounds, Refused, decode, encode
-from edgeflock.protocol.packing import pack_ints, unpack_ints
 
 
 @dataclass
@@ -26,43 +25,50 @@ class Traffic:
 
 
 class MessageRouter:
-    """One slot's mail. `owner` gives the host of each address, the coordinator's last."""
+    """Routes one slot's messages. `owner` gives the host of each address, the coordinator's last."""
 
-    def __init__(self, owner: Ints, damage: ActiveFaults, slot: int, seed: int) -> None:
+    def __init__(self, owner: Ints, faults: ActiveFaults, slot: int, seed: int) -> None:
         self.traffic: defaultdict[int, Traffic] = defaultdict(Traffic)
-        self._owner = owner
-        self._faults = damage
+        self._owner: list[int] = owner.tolist()
+        self._links = HopCounter(faults.world.network.adjacent)
+        self._faults = faults
         self._slot = slot
         self._seed = seed
-        world = damage.world
+        world = faults.world
         self._bounds = Bounds(world.sites, world.zones, len(world.items))
-        self._noise = [fault for fault in damage.faults if fault.kind.startswith("message-")]
+        self._noise = [fault for fault in faults.faults if fault.kind.startswith("message-")]
         self._sent: Counter[tuple[int, int]] = Counter()
         self._batches: defaultdict[int, list[object]] = defaultdict(list)
-        self._waiting: defaultdict[int, dict[tuple[int, int, int], tuple[bytes, bytes]]]
+        self._waiting: defaultdict[int, dict[tuple[int, int, int], tuple[list[int], bytes]]]
         self._waiting = defaultdict(dict)
 
     def send(self, sender: int, outgoing: Outgoing, round: int) -> None:
-        channel, receivers, message = outgoing
-        if not len(receivers):
+        channel, _, message = outgoing
+        # Most messages have a few receivers, and for so few, lists are quicker than arrays.
+        receivers = outgoing.receivers.tolist()
+        if not receivers:
             return
-        if receivers.min() < COORDINATOR or receivers.max() >= self._bounds.sites:
+        if min(receivers) < COORDINATOR or max(receivers) >= self._bounds.sites:
             raise ValueError(f"sites are numbered from 0 to {self._bounds.sites - 1}")
         data = encode(message)
         number = self._sent[sender, channel]
         self._sent[sender, channel] += 1
 
-        distance = self._distance(sender, receivers)
-        receivers, asked = receivers[distance >= 0], len(receivers)
         traffic = self.traffic[channel]
-        traffic.messages += asked
-        traffic.message_bytes += asked * len(data)
-        traffic.message_hops += float(distance[distance >= 0].sum())
+        traffic.messages += len(receivers)
+        traffic.message_bytes += len(receivers) * len(data)
+        distance = self._distance(sender, outgoing.receivers).tolist()
+        if min(distance) < 0:
+            receivers = [each for each, far in zip(receivers, distance, strict=True) if far >= 0]
+            distance = [far for far in distance if far >= 0]
+        traffic.message_hops += sum(distance)
 
+        owner = self._owner
         for delay, these in self._fates(sender, number, receivers):
-            owners = self._owner[these]
-            for host in set(owners.tolist()):
-                addresses = pack_ints(these[owners == host])
+            by_host = defaultdict(list)
+            for receiver in these:
+                by_host[owner[receiver]].append(receiver)
+            for host, addresses in by_host.items():
                 self._batches[host].append(
                     [round + delay, sender, channel, number, addresses, data]
                 )
@@ -87,15 +93,14 @@ class MessageRouter:
             del self._waiting[passed]
         inboxes: dict[int, Inbox] = defaultdict(lambda: defaultdict(list))
         for sender, channel, number in sorted(due):
-            addresses, data = due.pop((sender, channel, number))
-            receivers = unpack_ints(addresses).tolist()
+            receivers, data = due.pop((sender, channel, number))
             try:
-                letter = Envelope(sender, decode(data, self._bounds))
+                envelope = Envelope(sender, decode(data, self._bounds))
             except Refused:
                 self.traffic[channel].refused += len(receivers)
                 continue
             for receiver in receivers:
-                inboxes[receiver][channel].append(letter)
+                inboxes[receiver][channel].append(envelope)
         return inboxes
 
     @property
@@ -109,10 +114,14 @@ class MessageRouter:
         if sender == COORDINATOR:
             return np.where(coordinated[receivers], far, -1)
         to_site = receivers != COORDINATOR
-        crossed = hops(world.network.adjacent, sender, np.where(to_site, receivers, sender))
+        if np.count_nonzero(to_site) == len(receivers):
+            return self._links.hops(sender, receivers)
+        crossed = self._links.hops(sender, np.where(to_site, receivers, sender))
         return np.where(to_site, crossed, far if coordinated[sender] else -1)
 
-    def _fates(self, sender: int, number: int, receivers: Ints) -> Iterator[tuple[int, Ints]]:
+    def _fates(
+        self, sender: int, number: int, receivers: list[int]
+    ) -> Iterator[tuple[int, list[int]]]:
         """The receivers who get the message, grouped by the rounds that it takes."""
         if not self._noise:
             yield 1, receivers
@@ -127,4 +136,4 @@ class MessageRouter:
             else:
                 delay += struck * fault.rounds
         for rounds in set(delay[~lost].tolist()):
-            yield rounds, ints(receivers[~lost & (delay == rounds)])
+            yield rounds, ints(receivers)[~lost & (delay == rounds)].tolist()

@@ -6,7 +6,7 @@ from edgeflock.model.arrays import Ints
 from edgeflock.model.errors import suggest
 from edgeflock.model.faults import Fault
 from edgeflock.model.network import Network
-from edgeflock.model.paths import hops
+from edgeflock.model.paths import HopCounter
 from edgeflock.scenario.context import Context
 from edgeflock.scenario.keys.settings import FaultSettings
 
@@ -74,5 +74,5 @@ def _order(kind: str, network: Network, random: np.random.Generator) -> Ints:
     if kind == "site-down":
         return order
     # A partition cuts off one region: the sites nearest a random one.
-    away = hops(network.adjacent, int(order[0]), order)
+    away = HopCounter(network.adjacent).hops(int(order[0]), order)
     return order[np.argsort(np.where(away < 0, network.sites, away), kind="stable")]

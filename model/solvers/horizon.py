@@ -14,6 +14,7 @@ _AGEING = 0.7
 _MEMORY = 0.95
 # A smoothed demand keeps twice as many entries as the slot's own, and at least this many.
 _ENTRIES = 512
+_END = np.iinfo(np.int64).max
 
 
 @dataclass
@@ -39,7 +40,8 @@ class Horizon:
 
     def weigh(self, demand: Demand) -> Demand:
         """Learns from this slot's `demand`, and adds to it what is expected over the horizon."""
-        if (np.diff(_keys(demand)) <= 0).any():
+        keys = pair(ints(demand.item), demand.zone)
+        if np.count_nonzero(keys[1:] <= keys[:-1]):
             # A user's forecaster may not have sorted it.
             demand = Demand.of(demand.zone, demand.item, demand.count)
         if len(demand):
@@ -53,10 +55,9 @@ class Horizon:
         return _weighted_sum(demand, 1, self.rate, self.slots - 1)
 
     def _compare(self, demand: Demand) -> None:
-        first = np.concatenate(([True], demand.item[1:] != demand.item[:-1]))
-        item, count = demand.item[first], np.bincount(first.cumsum() - 1, demand.count)
+        item, count = _by_item(ints(demand.item), floats(demand.count))
         total = count.sum()
-        shares = Demand(np.zeros_like(item), item, count / total)
+        shares = Demand(np.zeros(len(item), np.int64), item, count / total)
         if len(self._older):
             similarity = [_dot(shares, other) for other in (shares, self._last, self._older)]
             self._similarity = _MEMORY * self._similarity + total * floats(similarity)
@@ -77,13 +78,15 @@ class Horizon:
 
 
 def _dot(a: Demand, b: Demand) -> float:
-    at = np.minimum(np.searchsorted(b.item, a.item), len(b) - 1)
-    return float((a.count * b.count[at])[b.item[at] == a.item].sum())
+    return float(_products(a.item, a.count, b.item, b.count).sum())
 
 
 def _weighted_sum(a: Demand, of_a: float, b: Demand, of_b: float) -> Demand:
-    key, count = _merge(_keys(a), a.count * float(of_a), _keys(b), b.count * float(of_b))
-    return Demand(second_of(key), first_of(key), count)
+    return Demand(*_merge(*_columns(a), float(of_a), *_columns(b), float(of_b)))
+
+
+def _columns(demand: Demand) -> tuple[Ints, Ints, Floats]:
+    return ints(demand.zone), ints(demand.item), floats(demand.count)
 
 
 def _smooth(old: Demand, new: Demand, gain: float) -> Demand:
@@ -92,27 +95,62 @@ def _smooth(old: Demand, new: Demand, gain: float) -> Demand:
     excess = len(mixed) - max(2 * len(new), _ENTRIES)
     if excess <= 0:
         return mixed
-    least = np.partition(mixed.count, excess)[excess]
-    keep = mixed.count > least
-    tied = np.flatnonzero(mixed.count == least)
+    ranked = mixed.count.copy()
+    ranked.partition(excess)
+    keep = mixed.count > ranked[excess]
+    tied = (mixed.count == ranked[excess]).nonzero()[0]
     keep[tied[: len(mixed) - excess - np.count_nonzero(keep)]] = True
-    kept = np.flatnonzero(keep)
+    kept = keep.nonzero()[0]
     return Demand(mixed.zone[kept], mixed.item[kept], mixed.count[kept])
 
 
-def _keys(demand: Demand) -> Ints:
-    return pair(ints(demand.item), demand.zone)
+@kernel
+def _by_item(item: Ints, count: Floats) -> tuple[Ints, Floats]:
+    """Adds up the counts of each run of one item."""
+    items = 1
+    for entry in range(1, len(item)):
+        items += item[entry] != item[entry - 1]
+    distinct, total, at = np.empty(items, np.int64), np.zeros(items), 0
+    for entry in range(len(item)):
+        at += item[entry] != item[max(entry - 1, 0)]
+        distinct[at] = item[entry]
+        total[at] += count[entry]
+    return distinct, total
 
 
 @kernel
-def _merge(a: Ints, of_a: Floats, b: Ints, of_b: Floats) -> tuple[Ints, Floats]:
-    """Adds up two sorted lists of keys with their counts, and leaves out zeros."""
-    key, count = np.empty(len(a) + len(b), np.int64), np.empty(len(a) + len(b))
+def _products(a: Ints, of_a: Floats, b: Ints, of_b: Floats) -> Floats:
+    """The product of the two counts, for each item that is in both sorted lists."""
+    products, i, j, filled = np.empty(min(len(a), len(b))), 0, 0, 0
+    while i < len(a) and j < len(b):
+        products[filled] = of_a[i] * of_b[j]
+        i, j, filled = i + (a[i] <= b[j]), j + (b[j] <= a[i]), filled + (a[i] == b[j])
+    return products[:filled]
+
+
+@kernel
+def _merge(
+    zone_a: Ints,
+    item_a: Ints,
+    count_a: Floats,
+    of_a: float,
+    zone_b: Ints,
+    item_b: Ints,
+    count_b: Floats,
+    of_b: float,
+) -> tuple[Ints, Ints, Floats]:
+    """The weighted sum of two sorted demands, without zeros."""
+    most = len(item_a) + len(item_b)
+    key, count = np.empty(most, np.int64), np.empty(most)
     i = j = filled = 0
-    while i < len(a) or j < len(b):
-        from_a = j == len(b) or (i < len(a) and a[i] <= b[j])
-        from_b = i == len(a) or (j < len(b) and b[j] <= a[i])
-        key[filled] = a[i] if from_a else b[j]
-        count[filled] = (of_a[i] if from_a else 0.0) + (of_b[j] if from_b else 0.0)
-        i, j, filled = i + from_a, j + from_b, filled + (count[filled] > 0)
-    return key[:filled], count[:filled].copy()
+    while i < len(item_a) or j < len(item_b):
+        a = pair(item_a[i], zone_a[i]) if i < len(item_a) else _END
+        b = pair(item_b[j], zone_b[j]) if j < len(item_b) else _END
+        key[filled] = min(a, b)
+        count[filled] = count_a[i] * of_a if a <= b else 0.0
+        count[filled] += count_b[j] * of_b if b <= a else 0.0
+        i, j, filled = i + (a <= b), j + (b <= a), filled + (count[filled] > 0)
+    zone, item = np.empty(filled, np.int64), np.empty(filled, np.int64)
+    for entry in range(filled):
+        zone[entry], item[entry] = second_of(key[entry]), first_of(key[entry])
+    return zone, item, count[:filled].copy()

@@ -2,38 +2,47 @@
 
 import numpy as np
 
-from edgeflock.model.arrays import SLACK, Bools, Floats, Ints, floats
+from edgeflock.model.arrays import SLACK, Bools, Floats, floats
 from edgeflock.model.kernel import kernel
+from edgeflock.model.pairs import first_of, pair, second_of
 from edgeflock.model.sorted_arrays import stable_order
 
+NODES = 200_000
 
-def knapsack(value: Floats, size: Floats, capacity: float, nodes: int = 200_000) -> Bools:
+
+def knapsack(value: Floats, size: Floats, capacity: float, nodes: int = NODES) -> Bools:
     """Marks the most valuable set of items that fits. An item without positive value stays out.
 
     The answer is exact unless the search needs more than `nodes` partial solutions, and is never
     worse than filling by value per size. Of two items that are alike, the earlier is taken.
     """
-    value, size, room = floats(value), floats(size), float(capacity + SLACK)
-    chosen, open_, density = _densities(value, size, room)
-    order = open_[stable_order(density, descending=True)]
-    chosen[order] = _search(value[order], size[order], room, nodes)
+    return best_set(floats(value), floats(size), float(capacity), nodes, 0.0)
+
+
+@kernel
+def best_set(value: Floats, size: Floats, capacity: float, nodes: int, needed: float) -> Bools:
+    """`knapsack` for kernels. If no set can be worth `needed`, it gives any set that fits."""
+    room, chosen = capacity + SLACK, np.empty(len(value), np.bool_)
+    open_, density, listed = np.empty(len(value), np.int64), np.empty(len(value)), 0
+    for item in range(len(value)):
+        chosen[item] = (value[item] > 0) & (size[item] <= room)
+        open_[listed], density[listed] = item, value[item] / (size[item] or 1.0)
+        listed += chosen[item] & (size[item] > 0)
+        needed -= value[item] if chosen[item] and not size[item] else 0.0
+    key = density.view(np.int64)[:listed]
+    for at in range(listed):
+        key[at] = ~key[at]
+    order, values, sizes = stable_order(key), np.empty(listed), np.empty(listed)
+    for at in range(listed):
+        order[at] = open_[order[at]]
+        values[at], sizes[at] = value[order[at]], size[order[at]]
+    for at, taken in enumerate(_search(values, sizes, room, nodes, needed)):
+        chosen[order[at]] = taken
     return chosen
 
 
 @kernel
-def _densities(value: Floats, size: Floats, room: float) -> tuple[Bools, Ints, Floats]:
-    """Marks the items of value that fit alone. Lists those that take space, with value per size."""
-    useful = np.empty(len(value), np.bool_)
-    open_, density, listed = np.empty(len(value), np.int64), np.empty(len(value)), 0
-    for item in range(len(value)):
-        useful[item] = (value[item] > 0) & (size[item] <= room)
-        open_[listed], density[listed] = item, value[item] / (size[item] or 1.0)
-        listed += useful[item] & (size[item] > 0)
-    return useful, open_[:listed], density[:listed]
-
-
-@kernel
-def _search(value: Floats, size: Floats, capacity: float, nodes: int) -> Bools:
+def _search(value: Floats, size: Floats, capacity: float, nodes: int, needed: float) -> Bools:
     """Items come densest first. The search works outwards from the first that does not fit.
 
     A state is the dense prefix with some items flipped, in or out. It survives while no lighter
@@ -42,7 +51,8 @@ def _search(value: Floats, size: Floats, capacity: float, nodes: int) -> Bools:
     count = len(value)
     chosen = np.zeros(count, np.bool_)
     split, used, best = count, 0.0, 0.0
-    states = [(0.0, 0.0, 0)]
+    # Each row is a state's size, its value, and its node in `flips`.
+    states, merged, alive = np.empty((64, 3)), np.empty((64, 3)), 1
     for item in range(count):
         if used + size[item] <= capacity:
             chosen[item] = True
@@ -50,17 +60,19 @@ def _search(value: Floats, size: Floats, capacity: float, nodes: int) -> Bools:
             best += value[item]
         elif split == count:
             split = item
-            states[0] = (used, best, 0)
+            states[0, 0], states[0, 1], states[0, 2] = used, best, 0
     if split == count:
         return chosen
 
     rate = value[split] / size[split]
-    ceiling = states[0][1] + (capacity - states[0][0]) * rate
+    ceiling = states[0, 1] + (capacity - states[0, 0]) * rate
+    if ceiling < needed:
+        return chosen
     margin = 1e-12 * ceiling
-    flips = [(0, 0)]  # A tree: each node is its parent and the item that it flips.
-    best_node = 0
+    # A tree: each node is the pair of its parent and the item that it flips.
+    flips, grown, best_node = np.empty(1024, np.int64), 1, 0
     left, right = split - 1, split
-    while states and nodes > 0 and (left >= 0 or right < count):
+    while alive and nodes > 0 and (left >= 0 or right < count):
         if left < 0 or (right < count and right - split <= split - 1 - left):
             item, sign = right, 1.0
             right += 1
@@ -71,39 +83,44 @@ def _search(value: Floats, size: Floats, capacity: float, nodes: int) -> Bools:
             continue
         gain = value[right] / size[right] if right < count else 0.0
         loss = value[left] / size[left] if left >= 0 else np.inf
-        nodes -= 2 * len(states)
-        merged = states[:0]
-        plain, flipped, most = 0, 0, -np.inf
-        while plain < len(states) or flipped < len(states):
-            flip = plain == len(states) or (
-                flipped < len(states) and states[flipped][0] + sign * size[item] < states[plain][0]
+        nodes -= 2 * alive
+        if len(merged) < 2 * alive:
+            merged = np.empty((4 * alive, 3))
+        if len(flips) < grown + alive:
+            earlier, flips = flips, np.empty(2 * (grown + alive), np.int64)
+            for node in range(grown):
+                flips[node] = earlier[node]
+        more_size, more_value = sign * size[item], sign * value[item]
+        plain, flipped, kept, most = 0, 0, 0, -np.inf
+        while plain < alive or flipped < alive:
+            flip = plain == alive or (
+                flipped < alive and states[flipped, 0] + more_size < states[plain, 0]
             )
-            used, worth, node = states[flipped if flip else plain]
-            if flip:
-                used += sign * size[item]
-                worth += sign * value[item]
-                flipped += 1
-            else:
-                plain += 1
+            state = np.uint64(flipped if flip else plain)
+            used = states[state, 0] + (more_size if flip else 0.0)
+            worth = states[state, 1] + (more_value if flip else 0.0)
+            flipped, plain = flipped + flip, plain + 1 - flip
             if worth <= most + margin:
                 continue
             most = worth
-            better = used <= capacity and worth > best + margin
+            better = (used <= capacity) & (worth > best + margin)
             bound = worth + (capacity - used) * (gain if used <= capacity else loss)
-            if bound <= best + margin and not better:
+            if (bound <= best + margin) & (not better):
                 continue
+            node = int(states[state, 2])
             if flip:
-                flips.append((node, item))
-                node = len(flips) - 1
+                flips[grown] = pair(node, item)
+                node, grown = grown, grown + 1
             if better:
                 best, best_node = worth, node
-            merged.append((used, worth, node))
-        states = merged
+            merged[kept, 0], merged[kept, 1], merged[kept, 2] = used, worth, node
+            kept += 1
+        states, merged, alive = merged, states, kept
 
     if best_node:
         for item in range(count):
             chosen[item] = item < split
         while best_node:
-            best_node, item = flips[best_node]
+            best_node, item = first_of(flips[best_node]), second_of(flips[best_node])
             chosen[item] = not chosen[item]
     return chosen

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from edgeflock.model.arrays import Rows
 from edgeflock.model.demand import Demand
-from edgeflock.model.paths import hops
+from edgeflock.model.paths import HopCounter
 from edgeflock.model.placement import Placement
 from edgeflock.model.scoring import service
 from support import slow
@@ -55,7 +55,7 @@ def test_hops_equal_networkx(seed):
     graph = nx.empty_graph(9)
     graph.add_edges_from(zip(network.source, network.target, strict=True))
     expected = nx.single_source_shortest_path_length(graph, 3)
-    assert hops(network.adjacent, 3, np.arange(9)).tolist() == [
+    assert HopCounter(network.adjacent).hops(3, np.arange(9)).tolist() == [
         expected.get(site, -1) for site in range(9)
     ]
 

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from edgeflock.model.arrays import ints
-from edgeflock.model.sorted_arrays import among, positions, stable_order, toggled
+from edgeflock.model.sorted_arrays import among, place, stable_order, toggled
 
 numbers = st.lists(st.integers(0, 20)).map(sorted)
 
@@ -15,7 +15,8 @@ def test_the_order_is_numpys_stable_one_even_for_keys_a_bit_apart(seed, length, 
     random = np.random.default_rng(seed)
     keys = random.integers(9, size=length) * (1 + random.integers(3, size=length) * 2.0**-52)
     expected = np.argsort(-keys if descending else keys, kind="stable")
-    assert stable_order(keys, descending).tolist() == expected.tolist()
+    bits = keys.view(np.int64)
+    assert stable_order(~bits if descending else bits).tolist() == expected.tolist()
 
 
 @given(numbers, numbers)
@@ -24,5 +25,5 @@ def test_the_set_operations_equal_pythons(first, changes):
     odd = {number for number in changes if changes.count(number) % 2}
     assert toggled(ints(held), ints(changes)).tolist() == sorted(set(held) ^ odd)
     assert among(ints(changes), ints(held)).tolist() == [number in held for number in changes]
-    places = [held.index(number) for number in changes if number in held]
-    assert positions(ints(held), ints(changes)).tolist() == places
+    places = [held.index(number) if number in held else -1 for number in changes]
+    assert [place(ints(held), number) for number in changes] == places

@@ -163,7 +163,7 @@ class Messenger:
             (receivers & self._interested, own),
             (receivers & ~self._interested, _NO_DEMAND),
         ):
-            if these.any():
+            if np.count_nonzero(these):
                 opening = Opening(
                     site.slot, site.round, self._checksum, message.zone, message.item, message.count
                 )
