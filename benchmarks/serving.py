@@ -1,6 +1,6 @@
 """One site against one nginx worker, over TLS on loopback. Needs nginx and wrk.
 
-python benchmarks/serving.py [--quick]
+python benchmarks/serving.py [--quick] [rates] [stalls] [memory]
 """
 
 import hashlib
@@ -14,6 +14,7 @@ import sys
 import tempfile
 import threading
 import time
+from functools import partial
 from pathlib import Path
 
 import psutil
@@ -30,13 +31,18 @@ SECONDS, REPEATS = (1, 1) if QUICK else (5, 3)
 HUGE = 64 << 20 if QUICK else 2 << 30
 ITEMS = 100 if QUICK else 2000
 SLOT = 1.0
-SIZES = {"16 KB": (16 << 10, 0.35), "1 MB": (1 << 20, 0.85)}
+SIZES = {"16 KB": 16 << 10, "1 MB": 1 << 20}
+LEAST = {
+    ("16 KB", "public"): 0.6,
+    ("16 KB", "with sessions"): 0.48,
+    ("1 MB", "with sessions"): 0.85,
+}
 
 
-def wrk(url, token):
+def wrk(url, token=None):
     """Requests a second."""
     command = ["wrk", "-t1", "-c16", f"-d{SECONDS}s", "--timeout", "30s", url]
-    command += ["-H", f"Authorization: Bearer {token}"]
+    command += ["-H", f"Authorization: Bearer {token}"] if token else []
     said = subprocess.run(command, capture_output=True, text=True, check=True).stdout
     if "Non-2xx" in said or "Socket errors" in said:
         raise SystemExit(f"some requests failed:\n{said}")
@@ -48,9 +54,10 @@ class Connection:
 
     def __init__(self, service, site, wallet):
         with Client(wallet) as client:
-            self.headers = {"Authorization": f"Bearer {client.login(service.url(site))}"}
+            self.headers = {"Authorization": f"Bearer {client.login(service.admin_url(site))}"}
         tls = client_context(service.operator.authority)
-        self.http = http.client.HTTPSConnection("127.0.0.1", service.port + site, context=tls)
+        port = service.admin_port + site
+        self.http = http.client.HTTPSConnection("127.0.0.1", port, context=tls)
 
     def get(self, path):
         self.http.request("GET", path, headers=self.headers)
@@ -72,15 +79,21 @@ def rates(service, www):
         nginx(service.folder / "rival", www, "ssl", f"{tls} access_log off;") as port,
         Client(service.wallet) as client,
     ):
-        token = client.login(service.url(0))
-        for label, (size, target) in SIZES.items():
-            client.read(ours := service.url(0, f"/content/{size}"))
-            urls = ours, f"https://127.0.0.1:{port}/{size}"
-            runs = [[wrk(url, token) for url in urls] for _ in range(REPEATS)]
-            site, rival = map(statistics.median, zip(*runs, strict=True))
-            figure(f"{label} hits a second, one site, with sessions and log", site)
-            figure(f"{label} hits a second, one nginx worker, with neither", rival)
-            figure(f"{label} hits, site / nginx", site / rival, at_least=target)
+        token = client.login(service.admin_url(0))
+        for label, size in SIZES.items():
+            client.read(signed := service.admin_url(0, f"/content/{size}"))
+            asked = {
+                "public": (service.url(0, f"/{size}"),),
+                "with sessions": (signed, token),
+                "one nginx worker": (f"https://127.0.0.1:{port}/{size}",),
+            }
+            runs = [[wrk(*each) for each in asked.values()] for _ in range(REPEATS)]
+            rate = dict(zip(asked, map(statistics.median, zip(*runs, strict=True)), strict=True))
+            for name, value in rate.items():
+                figure(f"{label} hits a second, {name}", value)
+            for name in ("public", "with sessions"):
+                ratio = rate[name] / rate["one nginx worker"]
+                figure(f"{label} hits, {name} / nginx", ratio, at_least=LEAST.get((label, name)))
 
 
 def memory(service, www):
@@ -107,7 +120,7 @@ def zipf_paths(seed):
         yield from (f"/content/4096?n={n}" for n in draw.choices(range(ITEMS), weights, k=1000))
 
 
-def stalls(service):
+def stalls(service, www):
     """Hits at a steady pace, each timed from when it was due, so that a stall counts in full."""
     done = threading.Event()
 
@@ -146,21 +159,24 @@ def main():
         return
     with tempfile.TemporaryDirectory() as name:
         (www := Path(name, "www")).mkdir()
-        for size in (4096, *(size for size, _ in SIZES.values())):
+        for size in (4096, *SIZES.values()):
             (www / str(size)).write_bytes(random.Random(size).randbytes(size))
         with (www / "huge").open("wb") as file:
             file.truncate(HUGE)
         service = Service(Path(name))
+        # A public site also has the port for sessions, which serves as it does without --public.
+        flags = ["--public", "--slot", f"{SLOT}s", "--capacity", "3GiB"]
         with (
             nginx(Path(name, "origin"), www) as port,
-            service.running(f"http://127.0.0.1:{port}", "--slot", f"{SLOT}s", "--capacity", "3GiB"),
+            service.running(f"http://127.0.0.1:{port}", *flags),
         ):
-            # The first placement shows that the kernels are compiled.
-            admin = Connection(service, 0, service.admin)
-            wait_until(lambda: admin.get("/content/4096").read() and admin.metric("placed_items"))
-            rates(service, www)
-            stalls(service)
-            memory(service, www)
+            # A planned slot shows that the kernels are compiled.
+            for site in range(3):
+                admin = Connection(service, site, service.admin)
+                wait_until(partial(admin.metric, 'slots_total{outcome="planned"}'), 900)
+            parts = rates, stalls, memory
+            for part in [each for each in parts if each.__name__ in sys.argv] or parts:
+                part(service, www)
 
 
 if __name__ == "__main__":

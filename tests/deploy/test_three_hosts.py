@@ -4,15 +4,16 @@ import json
 import re
 import shutil
 import time
+from concurrent.futures import ThreadPoolExecutor
+from itertools import count
+from types import SimpleNamespace
 
 import pytest
 
 from edgeflock import SweepResult
-from edgeflock.crypto.operator import Operator
 from support.hosts import ADDRESS, Hosts, why_not
 from support.places import FOUR_SITES, TOP, edgeflock
 from support.proxies import noise, source_of
-from support.serving import enrolled
 from support.sweeps import untimed
 from support.waiting import slots_written, wait_for_slot, wait_until, written
 
@@ -83,47 +84,6 @@ def test_a_sweep_needs_no_shared_disk(hosts):
     assert untimed(SweepResult.read(folder / "there")) == untimed(SweepResult.read(folder / "here"))
 
 
-@pytest.mark.skipif(not shutil.which("curl"), reason="curl is not installed")
-def test_a_service_runs_a_scenarios_sites_on_the_hosts_that_it_names(hosts):
-    (www := hosts.folder / "www").mkdir()
-    (www / "a").write_bytes(body := noise(50_000))
-    (hosts.disk / "live.csv").write_text("id,host\nnear,north\nfar,south\n")
-    (scenario := hosts.disk / "live.toml").write_text('network.sites = "live.csv"')
-    operator = Operator.create(hosts.disk / "operator")
-    wallet = enrolled(operator, hosts.disk / "me.wallet")
-    serve = ["serve", scenario, "--origin", www, "--operator", operator.folder, "--slot", "500ms"]
-    serve += ["--state", hosts.disk / "state", "--address", ADDRESS, "--no-keep-misses"]
-    service = hosts.edgeflock(*serve, "--bind", "0.0.0.0")
-    try:
-        # If its sites do not start, it ends, and so does the wait.
-        lines = [service.stdout.readline() for _ in range(2)]
-        assert all(lines), service.stderr.read()
-        urls = dict(line.split()[:2] for line in lines)
-        assert urls == {"near": "https://10.77.0.2:8443", "far": "https://10.77.0.3:8444"}
-        logins = {url: hosts.edgeflock("login", url, "--wallet", wallet) for url in urls.values()}
-        tokens = {url: login.communicate(timeout=60)[0].strip() for url, login in logins.items()}
-
-        def source(site, query):
-            url = urls[site]
-            trust = ["--cacert", operator.folder / "ca.pem", "--oauth2-bearer", tokens[url]]
-            head, _, got = hosts.curl(*trust, f"{url}/content/a?{query}").partition(b"\r\n\r\n")
-            assert got == body
-            return source_of(re.search(r"Cache-Status: (.*)\r", f"{head.decode()}\r")[1])
-
-        def reaches_the_peer(query):
-            assert source("near", query) == "origin"
-            wait_until(lambda: source("near", query) == "local")
-            return source("far", query) == "peer"
-
-        # A peer that is slow with its first handshake is passed over for a while.
-        assert any(map(reaches_the_peer, range(20)))
-    finally:
-        hosts.end(service)
-        errors = service.communicate(timeout=60)[1]
-    assert (service.returncode, "warning" in errors) == (0, False), errors
-    assert not (hosts.disk / "state").exists()
-
-
 @pytest.mark.parametrize(
     ("label", "environment", "message"),
     [
@@ -155,13 +115,77 @@ def test_a_host_is_cut_off_and_comes_back(hosts, job):
     assert written(out) == expected
 
 
-def test_the_sites_of_a_killed_host_move_to_the_others(hosts, job):
+@pytest.fixture(scope="module")
+def service(hosts):
+    """A service with a site on each worker. `source` asks a site, and says who had the item."""
+    if not shutil.which("curl"):
+        pytest.skip("curl is not installed")
+    (www := hosts.folder / "www").mkdir()
+    (www / "a").write_bytes(body := noise(50_000))
+    (hosts.disk / "live.csv").write_text("id,host\nnear,north\nfar,south\n")
+    (scenario := hosts.disk / "live.toml").write_text('network.sites = "live.csv"')
+    serve = ["serve", scenario, "--origin", www, "--public", "--policy", "lru:cooperate=true"]
+    serve += ["--state", hosts.disk / "state", "--address", ADDRESS, "--bind", "0.0.0.0"]
+    process, urls = hosts.edgeflock(*serve), {}
+
+    def read_announcement():
+        # If its sites do not start, it ends, and so does the wait.
+        line = process.stdout.readline()
+        assert line, process.stderr.read()
+        urls.update([line.split()[:2]])
+
+    def source(site, query):
+        trust = ["--cacert", hosts.disk / "state" / "operator" / "ca.pem"]
+        head, _, got = hosts.curl(*trust, f"{urls[site]}/a?{query}").partition(b"\r\n\r\n")
+        assert got == body
+        return source_of(re.search(r"Cache-Status: (.*)\r", f"{head.decode()}\r")[1])
+
+    try:
+        read_announcement()
+        read_announcement()
+        yield SimpleNamespace(urls=urls, source=source, read_announcement=read_announcement)
+    finally:
+        hosts.end(process)
+        errors = process.communicate(timeout=60)[1]
+    assert (process.returncode, "failed" in errors, "Traceback" in errors) == (0, False, False)
+
+
+def reaches_its_peer(service, name):
+    """A peer that is slow with its first handshake, or was dead, is passed over for a while."""
+    queries = (f"{name}{number}" for number in count())
+
+    def sources(query):
+        return [service.source(site, query) for site in ("near", "near", "far")]
+
+    return wait_until(lambda: sources(next(queries)) == ["origin", "local", "peer"], 60)
+
+
+def test_a_service_runs_a_scenarios_sites_on_the_hosts_that_it_names(hosts, service):
+    assert service.urls == {"near": "https://10.77.0.2:8443", "far": "https://10.77.0.3:8444"}
+    assert reaches_its_peer(service, "before")
+    assert not [*(hosts.disk / "state").glob("site-*")]
+
+
+def test_the_sites_of_a_killed_host_move_to_the_others(hosts, job, service):
+    """Those of a run, and those of a service."""
     arguments, expected = job
     out = hosts.disk / "killed"
     process = hosts.edgeflock(*arguments, "--out", out)
+    assert service.source("near", "kept") == "origin"
     wait_for_slot(process, out, 10)
     hosts.power_off("south")
+    assert [service.source("near", query) for query in ("kept", "new")] == ["local", "origin"]
     engine = finish(process, out)
     assert engine["recoveries"] >= 1
     assert set(engine["sites_by_machine"]) <= {"head", "north"}
     assert written(out) == expected
+
+    with ThreadPoolExecutor(1) as pool:
+        try:
+            pool.submit(service.read_announcement).result(180)
+        except TimeoutError:
+            hosts.stop()
+            raise
+    assert service.urls["far"] in ("https://10.77.0.1:8444", "https://10.77.0.2:8444")
+    assert reaches_its_peer(service, "after")
+    assert service.source("far", "kept") == "peer"
