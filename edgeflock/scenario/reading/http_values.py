@@ -7,14 +7,16 @@ import polars as pl
 
 _V4 = r"[0-9]{1,3}(?:\.[0-9]{1,3}){3}"
 _V6 = (
-    r"(?:(?:[0-9a-fA-F]{1,4}:){7}[0-9a-fA-F]{1,4}"
+    r"(?:(?:[0-9a-fA-F]{1,4}:){7}[0-9a-fA-F]{1,4}(?::[0-9]+)?"
     r"|(?:[0-9a-fA-F]{1,4}(?::[0-9a-fA-F]{1,4})*)?::[0-9a-fA-F:.]*)"
 )
 _DOMAIN = r"(?:[A-Za-z0-9_-]+\.)+[A-Za-z][A-Za-z0-9-]+\.?"
 
 ADDRESS = rf"(?:{_V4}(?::[0-9]+)?|\[{_V6}\](?::[0-9]+)?|{_V6})"
 ADDRESSES = rf"{ADDRESS}(?:, ?[^ ,]+)*"
-"""What X-Forwarded-For holds: the client, and then each proxy."""
+"""A client's address, and then that of each proxy."""
+FORWARDED = rf'\s*(?:unknown, ?|for=(?:\\x22|\\?")?)*({ADDRESS})(?:[ ,;"\\].*)?'
+"""An X-Forwarded-For or a Forwarded header. The group is the client."""
 HOST = rf"(?:{_DOMAIN}(?::[0-9]+)?|[A-Za-z][A-Za-z0-9_-]*:[0-9]+)"
 URL = r"(?:[A-Z]+ )?(?:/|[a-z]+://).*"
 READ_METHODS = ("GET", "GETS", "GET_LEASE")
@@ -22,11 +24,13 @@ READ_METHODS = ("GET", "GETS", "GET_LEASE")
 
 _HIT_WORDS = "hit|stale|updating|revalidated|refresh_unmodified"
 _MISS_WORDS = "miss|expired|bypass|pass|dynamic|refresh_modified"
-CACHE_RESULT = rf"(?i:(?:tcp_\w*|refresh)?(?:{_HIT_WORDS}|{_MISS_WORDS})(?:[ ,_;-].*)?)"
+CACHE_RESULT = rf"(?i:(?:tcp_\w*|refresh)?(?:{_HIT_WORDS}|{_MISS_WORDS})(?:[ ,_;:-].*)?)"
 HIT_FLAGS = dict.fromkeys(("1", "true", "yes", "local", "peer"), True)
 HIT_FLAGS |= dict.fromkeys(("0", "false", "no", "origin"), False)
 """Values that tell a hit only under a heading for it. `edgeflock serve` writes the places."""
 _PHRASES = {status.phrase.lower().replace(" ", ""): status.value for status in HTTPStatus}
+_CODE = r"(?<![0-9.])[1-5](?:[0-9][0-9]|xx)(?![0-9])"
+STATUS = rf"(?i:.*{_CODE}.*|0+|{'|'.join(status.phrase for status in HTTPStatus)})"
 
 
 def share(values: list[str], pattern: str) -> float:
@@ -35,16 +39,18 @@ def share(values: list[str], pattern: str) -> float:
 
 
 def filled(values: list[str | None]) -> list[str]:
+    """The values that are neither blank nor a log's dash."""
     return [value for value in values if value and value.strip() not in ("", "-")]
 
 
 def status_code(text: str) -> int | None:
+    """The HTTP status in a text that may have words round it, or only the words.
+
+    >>> [status_code(each) for each in ("404 Gone", "TCP_MISS/200", "Not Modified", "5xx", "HIT")]
+    [404, 200, 304, 500, None]
     """
-    >>> [status_code(text) for text in ("404 Not Found", "TCP_MISS/200", "Not Modified", "HIT")]
-    [404, 200, 304, None]
-    """
-    if code := re.search(r"(?<![0-9.])[1-5][0-9][0-9](?![0-9])", text):
-        return int(code[0])
+    if code := re.search(_CODE, text.lower()):
+        return int(code[0].replace("x", "0"))
     return _PHRASES.get(re.sub(r"[\W_]", "", text.lower()))
 
 
@@ -66,8 +72,13 @@ def client(address: pl.Series) -> pl.Series:
     """The first of a list of addresses, without its port. A name that is no address is kept."""
     if address.str.contains(",", literal=True).any():
         address = address.str.replace(rf"^({ADDRESS}) ?,.*$", "${1}")
-    if address.str.contains(":", literal=True).any():
-        address = address.str.replace(
-            rf"^(?:\[({_V6})\](?::[0-9]+)?|(?:::ffff:)?({_V4}|{_DOMAIN})(?::[0-9]+)?)$", "${1}${2}"
-        )
-    return address
+    if not address.str.contains("[:#]").any():
+        return address
+    # Without brackets, a port looks like an IPv6 address's last group, unless it has five digits
+    # or the log's IPv4 addresses show that there is always one.
+    always = address.str.contains(f"^{_V4}:").any() and not address.str.contains(f"^{_V4}$").any()
+    ported = rf"({_V6})(?::[0-9]{{{'1,5' if always else '5'}}}|#[0-9]+)"
+    bracketed = rf"\[({_V6})\](?::[0-9]+)?"
+    plain = rf"(?:::ffff:)?({_V4}|{_DOMAIN})(?:[:#][0-9]+)?"
+    # Java writes an address after a slash.
+    return address.str.replace(rf"^/?(?:{plain}|{bracketed}|{ported})$", "${1}${2}${3}")

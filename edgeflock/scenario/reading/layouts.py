@@ -92,11 +92,19 @@ _SITE = "siteid sitename server serverid station stationid node nodeid pop edge 
 _ITEM = "itemid object objectid objid content contentid movieid url uri requesturi path key file"
 _SIZE = "bytes objectsize objsize filesize contentlength bodybytessent bytessent scbytes length"
 
+
+def _link_ends(marks: str) -> str:
+    """Headings for one end of a link, such as "node a", "a end" and "from site"."""
+    things = ("node", "site", "router", "switch", "pop", "city", "as", "end", "endpoint")
+    return " ".join(f"{thing}{mark} {mark}{thing}" for thing in things for mark in marks.split())
+
+
 LINKS = Layout(
     "network.links",
     {
-        "source": "from src sourceid fromnodeid site1 node1",
-        "target": "to dst dest destination targetid tonodeid site2 node2",
+        "source": f"from src sourceid fromnodeid fromid u {_link_ends('1 a from src source')}",
+        "target": "to dst dest destination targetid tonodeid toid v "
+        + _link_ends("2 b z to dst dest destination target"),
         "latency": "delay weight",
         "cost": "",
     },

@@ -25,6 +25,22 @@ _PART = "item part "
 """With a number, the role of each column of an item that has several."""
 
 
+class UnknownColumns(InputError):
+    """A file has no columns that can be told to be the needed ones."""
+
+
+@dataclass(frozen=True, eq=False)
+class Wrapper:
+    """What a log shipper put round each of a server's lines."""
+
+    description: str
+    inner: pl.Expr
+    """The server's line, from the column `text`; null where there is none."""
+
+    def unwrap(self, lines: pl.DataFrame) -> pl.DataFrame:
+        return lines.with_columns(text=self.inner.str.strip_chars().fill_null(pl.col("text")))
+
+
 def spread_sample(frame: pl.DataFrame, rows: int) -> pl.DataFrame:
     """At most `rows` rows, from all over `frame`. They are the same each time."""
     if len(frame) <= rows:
@@ -45,8 +61,8 @@ class Reader:
     source: Source
     options: File
     layout: Layout
-    message_path: tuple[str, ...] = ()
-    """If each line is a log shipper's JSON record, the keys that lead to the server's line."""
+    wrappers: tuple[Wrapper, ...] = ()
+    """What is to be taken off each line, the outermost first."""
 
     def note(self, text: str) -> None:
         self.context.notes.append(f"{self.options.file}: {text}")
@@ -93,10 +109,8 @@ class Reader:
         if len(lines):
             longest = int(lines["text"].str.len_bytes().arg_max() or 0)
             self._short(len(lines["text"][longest]), lines["line"][longest])
-        if self.message_path:
-            path = "$" + "".join(f"['{key}']" for key in self.message_path)
-            inner = pl.col("text").str.extract(r"\{.*", 0).str.json_path_match(path)
-            lines = lines.with_columns(inner.str.strip_chars().fill_null(pl.col("text")))
+        for wrapper in self.wrappers:
+            lines = wrapper.unwrap(lines)
         return lines
 
     def _short(self, length: int, line: int) -> None:
@@ -193,16 +207,16 @@ class Reader:
         unused = (
             f"; not used: {', '.join(spare[:12])}{', ...' * (len(spare) > 12)}" if spare else ""
         )
-        shipped = f", in the {'.'.join(self.message_path)!r} of JSON records"
-        self.note(f"{what}{shipped * bool(self.message_path)}{unused}")
+        shipped = "".join(f", in {each.description}" for each in reversed(self.wrappers))
+        self.note(f"{what}{shipped}{unused}")
 
-    def unrecognised(self, headings: Sequence[str]) -> InputError:
+    def unrecognised(self, headings: Sequence[str]) -> UnknownColumns:
         key, needs = self.layout.key, " or ".join(map(" and ".join, self.layout.needs))
         role = self.layout.needs[0][0]
-        return self.error(
-            f"no column is headed {needs}. It begins {list(headings[:12])}. Say which is which "
-            f'with {key}.columns: {{{role} = "its heading"}}, or without a header a list in order, '
-            f'of {", ".join(self.layout.roles)} and "" to skip one.'
+        return UnknownColumns(
+            f"{self.source.name}: no column is headed {needs}. It begins {list(headings[:12])}. "
+            f'Say which is which with {key}.columns: {{{role} = "its heading"}}, or without a '
+            f'header a list in order, of {", ".join(self.layout.roles)} and "" to skip one.'
             + f" For an access log, set {key}.log_format."
             * (self.layout is REQUESTS)
         )

@@ -16,47 +16,53 @@ Values = Callable[[int], list[str | None]]
 _REQUEST = "(?:http|request|req|client|cs|original|orig|full|resource|edge)*"
 _RESPONSE = "(?:http|response|resp|res|reply|edge|downstream|elb|final|sc)*"
 _BODY = "(?:http|response|resp|res|reply|edge|downstream|body|content|sent|out|total|payload|tx)*"
+_TIME = "(?:request|req|event|log|logged|start|started|received|edgestart|date)"
 # Over a heading in lower case without punctuation, or its last parts if it is "outer.inner".
 _HEADINGS = {
-    "item": rf"{_REQUEST}(?:url|uri|path)(?:original|full|stem|path|query)*|httptarget"
-    "|req|requestline|hashed(?:host)?pathquery|cachekey",
-    "time": "(?:request|req|event|log|start|edgestart)*(?:time|timestamp|ts)"
-    "(?:local|utc|iso|iso8601|sec|msec|ms|millis|epoch|unix|unixnano|generated)*"
-    "|start(?:utc|local)|msec|t",
-    "forwarded": "(?:http|request|req|proxyadd|cs)*(?:x?forwardedfor|xff|fwd|xrealip|cfconnectingip"
-    "|trueclientip)",
-    "user": "(?:http|request|req|network|downstream)*(?:client|cli|remote|source|src|viewer|caller)"
-    "(?:ip|addr|address|host)+|remote",
+    "item": rf"{_REQUEST}(?:url|uri|path)(?:original|full|stem|path|withargs|withquery)*"
+    "|path(?:and)?query|(?:http|request|req)target|req|requestline"
+    "|hashed(?:host)?pathquery|cachekey",
+    "time": f"{_TIME}*(?:time|timestamp|ts)"
+    "(?:local|utc|iso|iso8601|sec|msec|ms|millis|micros|epoch|unix|unixnano|generated|start)*"
+    f"|{_TIME}at|start(?:utc|local)?|msec|t",
+    "forwarded": "(?:http|request|req|proxyadd|cs)*(?:x?forwarded(?:for)?|xff|fwd|x?realip"
+    "|cfconnectingip|trueclientip|fastlyclientip)",
+    "user": "(?:http|request|req|network|downstream)*(?:client|cli|remote|source|src|viewer|caller"
+    "|peer)(?:ip|addr|address|host)+|remote|src|idorigh",
     "host": f"{_REQUEST}(?:x?hostheader|v?host|hostname|authority|domain|domainname)"
-    "|urldomain|servername|virtualhost|bucket",
-    "size": rf"{_BODY}(?:bytes|size|length|len)(?:sent|out|written|body|bytes)*",
-    "status": rf"{_RESPONSE}(?:status|statuscode|code)|response",
+    "|(?:url|destination)domain|server(?:name|address|domain)|virtualhost|bucket",
+    "size": rf"{_BODY}(?:bytes?|size|length|len)(?:sent|out|written|transferred|body|bytes|size)*",
+    "status": rf"{_RESPONSE}(?:status|statuscode|statusline|code)|response|result(?:code)?",
     "method": rf"{_REQUEST}(?:method|verb)|op|operation",
     "query": rf"{_REQUEST}(?:ur[il])?(?:query|querystr|querystring|args)",
-    "hit": "(?:upstream|senthttp|http|sc|x|cf|cdn|edge|cache|is)*cache(?:status|result|state|hit)?"
-    "|hit|hitmiss|servedfrom|responsestate|x?edgeresulttype|fastlyinfostate",
+    "hit": "(?:upstream|senthttp|http|sc|x|cf|vercel|cdn|edge|cache|is)*cache(?:status|result|state|hit)?"
+    "|hit|hitmiss|servedfrom|responsestate|x?edgeresulttype|fastlyinfostate|saction",
 }
 # Outer objects that describe something other than the client's request and its answer.
 _ELSEWHERE = re.compile(
     "upstream|origin(?!al)|backend|refer|agent|geo|tls|ssl|file|kubernetes|k8s|container|docker"
-    "|process|error|^host$|^os$|^labels$|^destination$"
+    "|process|error|^host$|^os$|^labels$|^destination$|^service$|^route$"
 )
 _NOT_UNDER = {
     "size": "^(request|req|source|client)$",
-    "host": "^(client|source|remote|resp_?headers)$",
+    "host": "^(client|source|remote|resp_?headers|response|server|resource|observer)$",
     "user": "^(server|resource)$",
 }
+# Loggers and shippers that write one of these also write their own machine's name as `host`.
+_SHIPPER_HEADINGS = {"pid", "sourcetype", "source_type", "@version"}
+_LOG_FILE = r"/var/log/.*|.*[/_.-](?:access|log)(?:[._-]log|\.[0-9]+)?"
+_METHODS = "(?i:get|gets|get_lease|head|post|put|set|delete|options|connect)"
 _VAGUE_ITEMS = ("id", "key", "file", "object", "content", "request", "req")
 _POP = re.compile("x?edgelocation|(?:edge)?colo(?:code)?|(?:server)?(?:pop|datacent(?:er|re))")
 # A column whose heading fits a role is passed over for one whose values fit too.
 _FITS = {
-    "status": r".*\b[1-5][0-9][0-9]\b.*|0+",
+    "status": http.STATUS,
     "size": r"[+-]?[0-9].*",
     # Not a duration, as nginx's request_time is.
     "time": r".*[0-9][-/: ]\w.*|[0-9]{9,19}(\.[0-9]+)?",
-    "method": "(?i)get|gets|get_lease|head|post|put|set|delete|options|connect",
+    "method": _METHODS,
     "hit": rf"{http.CACHE_RESULT}|(?i:{'|'.join(http.HIT_FLAGS)})",
-    "forwarded": http.ADDRESSES,
+    "forwarded": http.FORWARDED,
     "query": r"[^ ]*",
 }
 _MUST_FIT = ("hit", "forwarded")
@@ -64,11 +70,15 @@ _MUST_FIT = ("hit", "forwarded")
 
 def candidates(headings: Sequence[str], with_pops: bool) -> dict[str, list[int]]:
     """For each role, the columns whose heading fits, the likeliest first."""
+    # Elasticsearch returns each record inside "_source".
+    headings = [heading.removeprefix("_source.") for heading in headings]
     found = REQUESTS.candidates(headings)
     listed = {column for columns in found.values() for column in columns}
     composed: dict[str, list[tuple[int, int]]] = {}
     for column, heading in enumerate(headings):
-        parts = heading[:200].split(".")[-8:] if column not in listed else []
+        # ECS and OpenTelemetry call the machine that logs "host.name".
+        known = column in listed or heading.endswith("host.name")
+        parts = [] if known else heading[:200].split(".")[-8:]
         for outer in range(len(parts)):
             around, name = [part.lower() for part in parts[:outer]], ".".join(parts[outer:])
             if any(map(_ELSEWHERE.search, around)):
@@ -86,6 +96,7 @@ def _role_of(name: str, around: list[str], with_pops: bool) -> str | None:
         return "site"
     for role, pattern in _HEADINGS.items():
         inner = around and role in ("user", "time", "size") and name in REQUESTS.headings(role)
+        inner = inner or (role == "item" and name == "request")
         if inner or re.fullmatch(pattern, name):
             barred = any(re.search(_NOT_UNDER.get(role, "^$"), part) for part in around)
             return None if barred else role
@@ -103,17 +114,26 @@ def choose(headings: Sequence[str], values: Values | None, with_pops: bool) -> d
         seen = {column: http.filled(values(column)) for column in found[role]}
         fitting = [at for at, cells in seen.items() if http.share(cells, _FITS[role]) >= 0.5]
         blank = [at for at, cells in seen.items() if not cells]
+        if role == "size":
+            # Not the length of the request's body, which is 0 for a GET.
+            fitting.sort(key=lambda at: set(seen[at]) == {"0"})
         kept = [] if role in _MUST_FIT else plain.get(role, [])
         if columns := fitting or kept or blank:
             roles[role] = columns[0]
         else:
             del roles[role]
     if "user" in roles:
-        counts = [len(http.filled(values(column))) for column in found["user"]]
-        enough = (at for at, count in enumerate(counts) if count >= 0.9 * max(counts))
-        roles["user"] = found["user"][next(enough)]
+        roles["user"] = _user(found["user"], values, "status" in roles)
+    # In a cache's log, "hits" is how often the copy has been used: 0 at a miss.
+    hits = "count" in roles and spelling(headings[roles["count"]])[0] == "hits"
+    if hits and "status" in roles and "0" in values(roles["count"]):
+        del roles["count"]
     if "item" in roles:
         roles["item"] = _item(headings, found["item"], values, "query" in roles)
+        for column in found["item"] if "method" not in roles else ():
+            lines = http.share(http.filled(values(column)), f"{_METHODS}(?: [/h].*)?") >= 0.9
+            if lines and column != roles["item"]:
+                roles["method"] = column
         _settle_host(roles, headings, found.get("host", []), values)
         users = http.filled(values(roles["user"])) if "user" in roles else []
         if users and http.share(users, http.ADDRESSES) < 0.5:
@@ -121,9 +141,21 @@ def choose(headings: Sequence[str], values: Values | None, with_pops: bool) -> d
     return roles
 
 
+def _user(columns: list[int], values: Values, is_log: bool) -> int:
+    """A column that is seldom blank and, in a server's log, does not number the connections."""
+    seen = {column: http.filled(values(column)) for column in columns}
+    most = max(map(len, seen.values()))
+    full = [column for column in columns if len(seen[column]) >= 0.9 * most]
+    addresses = [column for column in full if http.share(seen[column], http.ADDRESSES) >= 0.5]
+    all_differ = len(set(seen[full[0]])) == len(seen[full[0]]) >= 20
+    return addresses[0] if is_log and all_differ and addresses else full[0]
+
+
 def _item(headings: Sequence[str], columns: list[int], values: Values, has_query: bool) -> int:
     """A URL rather than what may be the request's own id, and with its query if one has it."""
     seen = {column: http.filled(values(column)) for column in columns}
+    # A shipper adds the path of the file that it read.
+    columns = [at for at in columns if http.share(seen[at], _LOG_FILE) < 1] or columns
     urls = [column for column in columns if http.share(seen[column], http.URL) >= 0.5]
     first = next((column for column in columns if seen[column]), columns[0])
     if first not in urls and spelling(headings[first])[0] not in _VAGUE_ITEMS:
@@ -143,9 +175,13 @@ def _settle_host(
     users = values(roles["user"]) if "user" in roles else []
     has_user = len(http.filled(users)) > len(users) / 2
 
+    # Splunk puts a record inside "event".
+    shipped = _SHIPPER_HEADINGS & set(headings) or headings[roles["item"]].startswith("event.")
+
     def rank(column: int) -> tuple[bool, bool]:
         heading = spelling(headings[column])[0]
-        return heading in ("host", "hostname", "servername"), "hostheader" not in heading
+        vague = heading in ("host", "hostname") or heading.startswith("server")
+        return vague, "hostheader" not in heading
 
     for column in sorted(columns, key=rank):
         hosts = http.filled(values(column))
@@ -154,5 +190,7 @@ def _settle_host(
         common_log = {"logname", "ident", "rfc931"} & {spelling(each)[0] for each in headings}
         if bare and not has_user and (addresses >= 0.1 or common_log or len(set(hosts)) > 20):
             roles["user"] = column
-        elif is_path and hosts and (not bare or http.share(hosts, http.HOST) >= 0.5):
+        elif bare and shipped:
+            continue
+        elif is_path and hosts and (not rank(column)[0] or http.share(hosts, http.HOST) >= 0.5):
             roles.setdefault("host", column)

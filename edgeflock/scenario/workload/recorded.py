@@ -12,7 +12,7 @@ from edgeflock.model.pairs import pair
 from edgeflock.scenario import limits
 from edgeflock.scenario.context import Context
 from edgeflock.scenario.keys import units
-from edgeflock.scenario.keys.settings import NetworkSettings
+from edgeflock.scenario.keys.settings import File, NetworkSettings
 from edgeflock.scenario.network.sites import Sites
 from edgeflock.scenario.network.users import Users, alone, zones
 from edgeflock.scenario.reading.files import natural_order
@@ -136,8 +136,7 @@ def _whereabouts(
         np.append(of, -1).astype(np.int32)[trace.users.code] for of in (number, place)
     )
 
-    site = np.append(trace.sites.among(sites.names, "site", "network.sites"), -1)
-    site = site.astype(np.int32)[trace.sites.code]
+    site = np.append(_site_numbers(context, trace, sites), -1).astype(np.int32)[trace.sites.code]
     known = (user >= 0) & (user < listed)
     if users and users.named and (stray := ~known & (user >= 0) & (site < 0)).any():
         context.warnings.append(
@@ -165,6 +164,22 @@ def _whereabouts(
     used[: listed or len(sites)] = True
     zone, cover = zones(places.take(np.flatnonzero(used)))
     return user, zone.astype(np.int32)[np.cumsum(used) - 1][row_place], cover
+
+
+def _site_numbers(context: Context, trace: Trace, sites: Sites) -> Ints:
+    """The site for each name in the requests' site column; -1 if the column is not used."""
+    names, file = trace.sites.names, context.settings.workload.requests
+    asked_for = isinstance(file, File) and (file.site or "site" in (file.columns or ()))
+    # A server's own name cannot be that of a site which was made from a count.
+    unrelated = sites.area and len(names) and not names.is_in(sites.names.implode()).any()
+    if trace.from_server and unrelated and not asked_for:
+        context.warnings.append(
+            f"{trace.name}: it names sites, such as {names[0]!r}, but network.sites is a count, "
+            "so they are not used. To use them, leave out network.sites."
+        )
+        context.fields.pop((trace.name, "site"), None)
+        return np.full(len(names), -1)
+    return trace.sites.among(sites.names, "site", "network.sites")
 
 
 def _hashes(names: pl.Series) -> Ints:

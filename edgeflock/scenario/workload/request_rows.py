@@ -32,7 +32,9 @@ def countable_rows(context: Context, file: str, table: Table) -> Table:
     statuses = context.settings.workload.statuses
     get = np.ones(len(table), bool)
     if "method" in table and not (get := _is(table.text("method") == "GET")).all():
-        get = _is(table.text("method").str.to_uppercase().is_in(http.READ_METHODS))
+        # The column may hold the whole request line.
+        method = table.text("method").str.splitn(" ", 2).struct[0]
+        get = _is(method.str.to_uppercase().is_in(http.READ_METHODS))
     served = np.isin(status, statuses) | np.isnan(status) | (not statuses)
     for wrong, why in (
         (~get, "requests whose method is not GET"),
@@ -62,7 +64,8 @@ def _each(text: pl.Series, read: Callable[[str], float | None]) -> Floats:
 def _statuses(context: Context, file: str, table: Table) -> Floats:
     """NaN for a row that gives none: some logs write HIT or MISS there."""
     text = table.text("status")
-    number = text.cast(pl.Float64, strict=False)
+    # IIS adds a substatus, as in 404.2.
+    number = text.cast(pl.Float64, strict=False).floor()
     if number.null_count() == text.null_count():
         return floats(number.to_numpy())
     status = np.where(number.is_null(), _each(text, http.status_code), number.to_numpy())
@@ -78,9 +81,16 @@ def _users(table: Table) -> pl.Series:
     """The client that a proxy forwarded for, or else the one that connected."""
     user = table.text("user")
     if "forwarded" in table:
-        forwarded = table.text("forwarded").str.extract(rf"^\s*({http.ADDRESS})(?:[ ,]|$)")
+        forwarded = table.text("forwarded")
+        forwarded = _of_distinct(forwarded, lambda each: each.str.extract(f"^{http.FORWARDED}$"))
         user = forwarded.fill_null(user)
     return http.client(user).alias("user")
+
+
+def _of_distinct(text: pl.Series, change: Callable[[pl.Series], pl.Series]) -> pl.Series:
+    """`change` of a column, worked out once for each distinct value."""
+    distinct = text.drop_nulls().unique()
+    return text.replace(distinct, change(distinct))
 
 
 def _with_whole_urls(table: Table) -> Table:

@@ -108,7 +108,7 @@ def _read(context: Context, source: File) -> Trace:
     if time is not None and not (keep := _timely(context, source, time, extremes)).all():
         time, count_of, hit, size = time[keep], count_of[keep], hit[keep], size[keep]
         users, sites, items = users.where(keep), sites.where(keep), items.where(keep)
-    items = _with_hosts(context, name, items)
+    items = _with_hosts(context, name, items, has_users=len(users.names) > 0)
     size, varying = _item_sizes(items, size, rule)
     ways = "".join(f", times {way}" for way in sorted(times.ways))
     context.notes.append(f"{name}: {len(hit):,} rows{ways}")
@@ -140,7 +140,7 @@ def _timely(
     return ~wrong
 
 
-def _with_hosts(context: Context, name: str, items: NameColumn) -> NameColumn:
+def _with_hosts(context: Context, name: str, items: NameColumn, has_users: bool) -> NameColumn:
     """Items are named by host and path, or by the path alone where the log has only one host."""
     if not items.names.str.contains(HOST_END, literal=True).any():
         return items
@@ -148,6 +148,11 @@ def _with_hosts(context: Context, name: str, items: NameColumn) -> NameColumn:
     if hosts == 1:
         return items.renamed(items.names.str.replace(f"^[^{HOST_END}]*{HOST_END}", ""))
     context.notes.append(f"{name}: {hosts:,} hosts, each with items of its own")
+    if not has_users and (field := context.fields[name, "host"][0]).lower() == "host":
+        context.warnings.append(
+            f"{name}: {field!r} was taken for the host that was asked for, and there are no users. "
+            f'If it is the client, set workload.requests.columns.user to "{field}".'
+        )
     return items.renamed(items.names.str.replace(f"{HOST_END}/?", "/"))
 
 

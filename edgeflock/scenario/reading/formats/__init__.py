@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import replace
 
 import polars as pl
@@ -15,11 +16,11 @@ from edgeflock.scenario.reading.formats import binary
 from edgeflock.scenario.reading.formats.access_log import known_format, read_access_log
 from edgeflock.scenario.reading.formats.delimited import read_delimited
 from edgeflock.scenario.reading.formats.maps import MAPS, map_format, read_map
-from edgeflock.scenario.reading.formats.records import PAIRS, read_json, read_pairs
-from edgeflock.scenario.reading.formats.shipped import message_path
+from edgeflock.scenario.reading.formats.records import PAIRS, RECORD_START, read_json, read_pairs
+from edgeflock.scenario.reading.formats.shipped import REQUEST_FIELD, find_wrapper
 from edgeflock.scenario.reading.formats.w3c import read_w3c
 from edgeflock.scenario.reading.layouts import LINKS, NETWORK, REQUESTS, Layout
-from edgeflock.scenario.reading.reader import Reader
+from edgeflock.scenario.reading.reader import Reader, UnknownColumns
 from edgeflock.scenario.reading.table import Table
 from edgeflock.scenario.reading.text import marked_encoding, opening
 
@@ -41,7 +42,8 @@ _FOREIGN = {
     b"\xd0\xcf\x11\xe0": "an old or a locked workbook. Save it as .xlsx or CSV",
     b"version https://git-lfs": "a Git LFS pointer. Run git lfs pull",
 }
-_RECORD = r'^(?:[^{"]*[\s|:>\]])?\{\s*"[^"]*"\s*:'
+_RECORD = rf"(?:^|[\s|:>\]]){RECORD_START}"
+_MOST_WRAPPERS = 3
 _HEAD_BYTES = 1 << 16
 
 
@@ -67,7 +69,10 @@ def read_network(context: Context, file: File) -> tuple[Table, Table | None]:
     """The sites, and the links if the file is a graph or a list of links."""
     if graph := _graph(context, file, NETWORK):
         return graph
-    table = read_table(context, file, NETWORK)
+    try:
+        table = read_table(context, file, NETWORK)
+    except UnknownColumns as error:
+        return _link_list(context, file, NETWORK, error)
     if "source" not in table or "target" not in table:
         return table, None
     table.require("source", "target")
@@ -77,8 +82,26 @@ def read_network(context: Context, file: File) -> tuple[Table, Table | None]:
 
 
 def read_links(context: Context, file: File) -> Table:
+    """The links of a graph, a map or a table."""
     graph = _graph(context, file, LINKS)
-    return graph[1] if graph else read_table(context, file, LINKS)
+    try:
+        return graph[1] if graph else read_table(context, file, LINKS)
+    except UnknownColumns as error:
+        return _link_list(context, file, LINKS, error)[1]
+
+
+def _link_list(
+    context: Context, file: File, layout: Layout, refusal: UnknownColumns
+) -> tuple[Table, Table]:
+    """Tries a file whose columns were not understood as a list of links, or raises `refusal`."""
+    reader, *others = _readers(context, file, layout)
+    if not (others or file.columns or file.header) and _detected(reader)[1] == "csv":
+        with suppress(UnknownColumns):
+            key = "list", layout.key, repr(file)
+            return context.remembered(
+                key, lambda own: read_map(replace(reader, context=own), "list")
+            )
+    raise refusal
 
 
 def _graph(context: Context, file: File, layout: Layout) -> tuple[Table, Table] | None:
@@ -145,18 +168,24 @@ def _detected(reader: Reader) -> tuple[Reader, str]:
     text = head.decode(marked_encoding(head) or reader.options.encoding or "utf-8", "replace")
     if not told and len(re.findall(r"[\0-\x08]", text)) > max(len(text) / 100, 8):
         raise reader.error(f"it is not text, nor a known format. Set {reader.layout.key}.format.")
-    lines = [line.strip()[:4096] for line in text.lstrip("\ufeff").splitlines() if line.strip()]
-    own_json = (reader.options.log_format or "").count("{") > (
-        reader.options.log_format or ""
-    ).count("${")
-    if (
-        reader.layout is REQUESTS
-        and not own_json
-        and (path := message_path(lines[:200], bool(told)))
-    ):
-        reader = replace(reader, message_path=path)
-        lines = reader.lines(1, "\n".join(lines))["text"].to_list()
-    return reader, told or _text_format(reader, lines)
+    lines = [line.strip() for line in text.lstrip("\ufeff").splitlines() if line.strip()]
+    if reader.layout is REQUESTS and not told and lines and _is_header(reader, lines[0]):
+        return reader, "csv"
+    # A log_format with braces of its own describes the whole of a JSON record.
+    whole_records = re.search(r'\{\s*\\?"', reader.options.log_format or "")
+    for _ in range(_MOST_WRAPPERS if reader.layout is REQUESTS and not whole_records else 0):
+        if not (wrapper := find_wrapper(lines[:200], bool(told))):
+            break
+        reader = replace(reader, wrappers=(*reader.wrappers, wrapper))
+        lines = wrapper.unwrap(pl.DataFrame({"text": lines}))["text"].to_list()
+    return reader, told or _text_format(reader, [line[:4096] for line in lines])
+
+
+def _is_header(reader: Reader, line: str) -> bool:
+    """Whether a line heads a table of requests, whose cells may then hold anything."""
+    cells = [cell.strip('" ') for cell in re.split(r"[,;\t]", line[:4096])]
+    plain = all(re.fullmatch(r"(?:[^\W\d]|@)[\w .()@-]*|", cell) for cell in cells)
+    return plain and len(roles := reader.matched(cells)) > 2 and "item" in roles
 
 
 def _binary_format(reader: Reader, head: bytes) -> str | None:
@@ -172,9 +201,9 @@ def _binary_format(reader: Reader, head: bytes) -> str | None:
 
 def _text_format(reader: Reader, lines: list[str]) -> str:
     start, sample = "\n".join(lines[:50]), pl.Series(lines, dtype=pl.String)
-    if re.search(r"(?m)^#Fields:", start):
+    if re.search(r"(?m)^#(Fields:|fields\t)", start):
         return "w3c"
-    if reader.layout in (NETWORK, LINKS) and (form := map_format(lines[:50])):
+    if reader.layout in (NETWORK, LINKS) and (form := map_format(lines)):
         return form
     # A JSON record may quote a log's line in one of its fields.
     records = sample.str.contains(_RECORD)
@@ -184,14 +213,14 @@ def _text_format(reader: Reader, lines: list[str]) -> str:
         return "graphml"
     if re.search(r"(?m)^(Creator .*)?graph\s*\[", start):
         return "gml"
-    if reader.layout is REQUESTS and reader.message_path and records.any():
+    if reader.layout is REQUESTS and reader.wrappers and records.any():
         return "jsonl"
     if re.match(r'((//|```).*\n)?(\[\s*)?\{\s*"', start):
         graph = reader.layout in (NETWORK, LINKS) and re.search(r'"(nodes|directed)"\s*:', start)
         return "node-link" if graph else "jsonl"
     if reader.layout is REQUESTS:
         # Behind a prefix, records are known by having the fields of a request.
-        logged = sample.str.contains(r'(?i)(ur[il]|path|request|req)"?[:=]')
+        logged = sample.str.contains(REQUEST_FIELD)
         for form, found in (("jsonl", records), ("pairs", sample.str.contains(PAIRS))):
             if (found & logged).any() and found.sum() > 0.1 * len(sample):
                 return form

@@ -45,8 +45,11 @@ def known_format(lines: pl.Series) -> tuple[str, int]:
 
 
 def _matches(pattern: LogPattern, lines: pl.Series) -> int:
-    plain, prefixed = (pattern.regex((), prefixed=prefixed) for prefixed in (False, True))
-    return int((lines.str.contains(plain) | lines.str.contains(prefixed)).sum())
+    # Compiling a pattern takes far longer than seeing that the lines lack some of its fixed text.
+    text = lines.str.join("\n").item()
+    if not all(word in text for word in " ".join(pattern.texts).split()):
+        return 0
+    return int(lines.str.contains(pattern.anywhere).sum())
 
 
 def read_access_log(reader: Reader) -> Iterator[Table]:

@@ -52,7 +52,7 @@ def _likeliest(reader: Reader, text: str) -> str:
         even = sum(len(row) == width for row in sample) / max(len(sample), 1)
         if not roles and reader.layout in (LINKS, NETWORK) and is_link_list(sample):
             # Names may hold any other separator, as "Paris,+France" does.
-            return 0, True, 2
+            return 1, True, 2
         if separator == " ":
             # Titles and values hold spaces too.
             return roles * (usual_width(sample[top + 1 :]) == len(sample[top])), False, even

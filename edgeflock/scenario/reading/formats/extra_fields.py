@@ -11,15 +11,18 @@ import polars as pl
 
 from edgeflock.scenario.reading import http_values as http
 
-STRETCHES = ("before", "after", "captured")
+STRETCHES = ("before", "between", "after", "captured")
 
 _WORD = r'(?:"(?:[^"\\]|\\.)*"|, |[^\s"])+'
-# A prefix that ends without a space, as grep's "access.log:" does.
-_GLUED = rf"^(?:[^:]*[^:0-9a-fA-F\[][^:]*:|.*[|>\]])({http.ADDRESS}|{http.HOST})$"
+# A prefix that ends without a space, as grep's "access.log:" and "12:" do.
+_GLUED = (
+    rf"^(?:[^:]*:)?[0-9]+:([^:]*\.[^:]*(?::[0-9]+)?)$"
+    rf"|^(?:[^:]*[^:0-9a-fA-F\[][^:]*:|.*[|>\]])({http.ADDRESS}|{http.HOST})$"
+)
 _KEY = r"^[A-Za-z_][\w.-]*="
 _CLIENT_PLACE = 3
 """The common log format has the client, the identity and the user, and then the time."""
-_MOST_PLACES = {"before": 6, "after": 24, "captured": 12}
+_MOST_PLACES = {"before": 6, "between": 6, "after": 24, "captured": 12}
 _NOT_THE_REQUEST = re.compile("(?i)upstream|backend|server|ssl|tls|ref|^u[a-z]{1,2}=")
 
 
@@ -37,7 +40,11 @@ class ExtraField:
 
     @property
     def label(self) -> str:
-        where = {"before": "before the time", "after": "after the size"}
+        where = {
+            "before": "before the time",
+            "between": "after the time",
+            "after": "after the size",
+        }
         return self.key or f"field {self.place} {where.get(self.stretch, 'in braces')}"
 
     @property
@@ -63,7 +70,7 @@ def _word(stretch: str, place: int) -> pl.Expr:
     words = pl.col(stretch).str.extract_all(r"[{|][^{|}]*" if stretch == "captured" else _WORD)
     if stretch != "before":
         return words.list.get(place - 1, null_on_oob=True)
-    return words.list.get(-place, null_on_oob=True).str.replace(_GLUED, "${1}")
+    return words.list.get(-place, null_on_oob=True).str.replace(_GLUED, "${1}${2}")
 
 
 def _bare(word: pl.Expr) -> pl.Expr:
@@ -87,11 +94,11 @@ def _fields(sample: pl.DataFrame, stretch: str) -> list[ExtraField]:
 
 def find_extra_fields(sample: pl.DataFrame) -> dict[str, tuple[str, pl.Expr]]:
     """By the name that nginx gives it: where a field was found, and how to take it from a row."""
-    before, after, captured = (_fields(sample, stretch) for stretch in STRETCHES)
+    before, between, after, captured = (_fields(sample, stretch) for stretch in STRETCHES)
     found: dict[str, tuple[str, pl.Expr]] = {}
-    if client := _client(before):
+    if client := _client(before, between):
         value = client.value
-        if client.share(http.ADDRESSES) >= 0.3:
+        if client.stretch == "before" and client.share(http.ADDRESSES) >= 0.3:
             # A user's name may hold spaces.
             last = rf"(?:^| )({http.ADDRESS})(?: +[^ 0-9][^ ]*){{2,}} *$"
             value = pl.coalesce(
@@ -99,16 +106,19 @@ def find_extra_fields(sample: pl.DataFrame) -> dict[str, tuple[str, pl.Expr]]:
             )
         found["remote_addr"] = client.label, value
     near = before[: client.place + 1 if client else _CLIENT_PLACE + 1]
+    if _is_syslog_time(before[len(near) :]):
+        # What follows that time is the machine that wrote the line.
+        near.pop()
     others = [
         field
-        for field in (*near, *after, *captured)
+        for field in (*near, *between, *after, *captured)
         if field is not client and not _NOT_THE_REQUEST.search(field.key)
     ]
     for field in others:
         if field.key.lower() in ("site=", "pop="):
             found["site"] = field.label, field.value
         elif _is_forwarded(field, client, len(after)):
-            found.setdefault("x_forwarded_for", (field.label, _only(field.value, http.ADDRESSES)))
+            found.setdefault("x_forwarded_for", (field.label, field.value))
         elif field.holds(http.CACHE_RESULT):
             found.setdefault("cache_status", (field.label, field.value))
         elif _is_host(field):
@@ -120,10 +130,16 @@ def _only(value: pl.Expr, pattern: str) -> pl.Expr:
     return value.str.extract(f"^(?:{pattern})$", 0)
 
 
-def _client(before: list[ExtraField]) -> ExtraField | None:
+def _is_syslog_time(fields: list[ExtraField]) -> bool:
+    """Whether these fields, counted backwards, are the clock and the day of "Mar 15 09:00:00"."""
+    return len(fields) > 1 and fields[0].holds(r"\d\d:\d\d:\d\d") and fields[1].holds(r"\d\d?")
+
+
+def _client(before: list[ExtraField], between: list[ExtraField]) -> ExtraField | None:
     """Of the fields that hold addresses, the one that tells most clients apart."""
     usual = before[min(_CLIENT_PLACE, len(before)) - 1] if before else None
     addresses = [field for field in before if field.share(http.ADDRESSES) >= 0.3]
+    addresses = addresses or [field for field in between if field.share(http.ADDRESSES) >= 0.3]
     if usual in addresses:
         addresses = [field for field in addresses if field.place <= _CLIENT_PLACE + 1]
     return max(addresses, key=lambda field: (field.clients, field is usual), default=usual)
@@ -139,7 +155,7 @@ def _is_forwarded(field: ExtraField, client: ExtraField | None, fields_after: in
     upstream = all(texts) and len(set(texts)) <= max(len(texts) // 4, 1)
     # An address that is on every line and tells fewer clients apart is the server's own.
     fewer = client and len(field.values) == field.rows and field.clients < client.clients
-    return field.holds(http.ADDRESSES) and not upstream and not fewer
+    return field.holds(http.FORWARDED) and not upstream and not fewer
 
 
 def _is_host(field: ExtraField) -> bool:

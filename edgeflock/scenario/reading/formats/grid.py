@@ -9,6 +9,7 @@ import polars as pl
 
 from edgeflock.scenario import limits
 from edgeflock.scenario.reading.formats.guess import NUMBER, guess_roles
+from edgeflock.scenario.reading.layouts import LINKS, NETWORK
 from edgeflock.scenario.reading.numbers import Notation, decimal_mark
 from edgeflock.scenario.reading.reader import Reader
 from edgeflock.scenario.reading.table import Table
@@ -59,9 +60,16 @@ def find_header(reader: Reader, sample: Sample) -> tuple[int, int] | None:
         numbers = any(NUMBER.fullmatch(cell) for cell in row)
         # One familiar word does not make a header of a row of data, or of a title.
         lone = len(roles) < 2 and (numbers or len(row) < usual_width(sample[at + 1 :]))
-        if reader.layout.suffices(roles) and not lone and (best is None or len(roles) > best[0]):
+        better = reader.layout.suffices(roles) and not lone and len(roles) > (best or [0])[0]
+        if better and not (reader.layout in (LINKS, NETWORK) and _is_link(row, sample)):
             best = len(roles), at
     return best
+
+
+def _is_link(row: list[str], sample: Sample) -> bool:
+    """Whether a row that could be a header joins sites with names such as "edge" or "source"."""
+    names = {name for other in sample if other != row for name in other[:2]}
+    return names.issuperset(row[:2]) and is_link_list(sample)
 
 
 def read_grid(

@@ -1,11 +1,13 @@
 """The access logs that are known by their lines, each as nginx's `log_format` would write it.
 
 A variable's name gives its role, as a heading does in a table. A format may end before its lines
-do. `$before`, `$after` and `$captured` are stretches whose fields vary from one installation to
-the next: `extra_fields` finds what they hold. Where formats fit equally, the earlier is taken.
+do. `$before`, `$between`, `$after` and `$captured` are stretches whose fields vary from one
+installation to the next: `extra_fields` finds what they hold. Where formats fit equally, the
+earlier is taken.
 """
 
 LOG_FORMATS = {
+    # Also Traffic Server's default.
     "Squid": (
         "$msec $elapsed $remote_addr $cache_status/$status $bytes_sent $request_method $request_uri"
     ),
@@ -37,6 +39,33 @@ LOG_FORMATS = {
     "bunny.net": (
         "$cache_status|$status|$msec|$bytes_sent|$zone|$remote_addr|$referer|$url|$edge_location|"
     ),
+    "Apache Traffic Control": (
+        "$msec chi=$remote_addr phn=$proxy php=$port shn=$origin url=$url cqhm=$request_method "
+        "cqhv=$version pssc=$status ttms=$elapsed b=$bytes_sent sssc=$origin_status "
+        "sscl=$origin_length cfsc=$client_finish pfsc=$proxy_finish crc=$cache_status"
+    ),
+    "IIS": (
+        "$remote_addr, $account, $date, $time, $service, $machine, $local, $elapsed, "
+        "$bytes_received, $bytes_sent, $status, $windows_status, $request_method, $uri, $args,"
+    ),
+    "Cloud Foundry": (
+        '$http_host - [$time_iso8601] "$request" $status $bytes_received $bytes_sent "$referer" '
+        '"$agent" $balancer $backend x_forwarded_for:"$x_forwarded_for"'
+    ),
+    "Nginx Proxy Manager": (
+        "[$time_local] $cache_status $upstream_status $status - $request_method $scheme $http_host "
+        '"$request_uri" [Client $remote_addr] [Length $body_bytes_sent]'
+    ),
+    "Alibaba Cloud CDN": (
+        '[$time_local] $remote_addr $proxy $elapsed "$referer" "$request" $status $bytes_received '
+        "$bytes_sent $cache_status"
+    ),
     # Also Varnish, Traefik, lancache, ingress-nginx, and most others' text logs.
     "Apache or nginx": '$before[$time_local] "$request" $status $body_bytes_sent$after',
+    "nginx, with fields after the time": (
+        '$before[$time_local] $between"$request" $status $body_bytes_sent$after'
+    ),
+    "nginx, with the status first": (
+        '$before[$time_local] $status "$request" $body_bytes_sent$after'
+    ),
 }

@@ -3,22 +3,25 @@
 import re
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 
 import polars as pl
 
+_PREFIX_END = r"[\s|:>\]]"
 _QUOTED = r'(?:[^"\\]|\\.)*'
 _LIST = r"[^ ,]+(?:(?:, ?| : )[^ ,]+)*"
+_COUNTS = r"(body_)?bytes_(sent|received)|object_size"
 # By a variable's name, what it may hold. Any other ends at the character that follows it.
 _VALUES = {
     "status": r"[0-9]{1,3}|-1?",
-    r"(body_)?bytes_(sent|received)|object_size": r"\+?[0-9]+|-",
+    _COUNTS: r"\+?[0-9]+|-",
     "time_local": r"[0-9]+[-/][0-9A-Za-z]+[-/][0-9]+[:T ][0-9:.,]+(?:Z| ?[+-][0-9:]+)?",
     "time_iso8601": r"[0-9]{4}-[0-9-]+T[^ \]\t\"|,]+",
     "msec": r"[0-9]{9,19}(?:\.[0-9]+)?",
     "request_method": "[A-Z_-]+",
     "is_args": r"\??",
     "before|after": ".*?",
+    "between": r'(?:(?:"[^"]*"|[^\s"]+)\s+)*?',
     "captured": r"(?:\{[^}]*\} )*",
 }
 _APACHE = {
@@ -45,8 +48,13 @@ class LogPattern:
 
     def regex(self, fields: Collection[str], *, prefixed: bool = False) -> str:
         """It has a named group for each of `fields`. `prefixed` lets anything come first."""
-        start = r"^.*?[\s|:>\]]" if prefixed else r"^\s*"
+        start = f"^.*?{_PREFIX_END}" if prefixed else r"^\s*"
         return start + "".join(self._pieces(set(fields)))
+
+    @cached_property
+    def anywhere(self) -> str:
+        """A regular expression that finds a line in this format, with or without a prefix."""
+        return f"(?:^|{_PREFIX_END})" + "".join(self._pieces(set()))
 
     def _pieces(self, wanted: set[str]) -> Iterator[str]:
         def group(name: str, pattern: str) -> str:
@@ -64,6 +72,10 @@ class LogPattern:
             elif name == "after" and last:
                 yield group(name, r"(?:\s.*)?$")
                 return
+            elif re.fullmatch(f"status|{_COUNTS}", name) and following[:1] in (" ", ""):
+                # Installations put quotes round these numbers, or the phrase after a status.
+                phrase = "(?: [A-Z][A-Za-z -]*?)??" if name == "status" else ""
+                yield f'"?{group(name, _value(name, " ", last))}{phrase}"?'
             else:
                 yield group(name, _value(name, following[:1], last))
             yield _literal(following)
@@ -71,7 +83,7 @@ class LogPattern:
 
 
 def _literal(text: str) -> str:
-    return re.sub(" +", " +", pl.escape_regex(text))
+    return re.sub(" +", "[ \t]+", pl.escape_regex(text))
 
 
 def _value(name: str, following: str, last: bool) -> str:
@@ -87,8 +99,8 @@ def _value(name: str, following: str, last: bool) -> str:
     if not following and not last:
         return "[^ /]*" if "host" in name else "[^ ?]*"
     if following in (" ", "") or (name == "remote_addr" and following == ":"):
-        return "[^ ]*" if name == "args" else "[^ ]+"
-    return f"[^{pl.escape_regex(following)}]*"
+        return "[^ \t]*" if name == "args" else "[^ \t]+"
+    return "[^/ ]*" if following == "/" else f"[^{pl.escape_regex(following)}]*"
 
 
 @cache

@@ -5,13 +5,12 @@ from collections.abc import Callable
 
 import polars as pl
 
+from edgeflock.scenario.reading.formats.link_list import Link, has_counts, listed_links
 from edgeflock.scenario.reading.reader import Reader
 from edgeflock.scenario.reading.table import Table
 
 Line = tuple[int, list[str]]
 """A line's number and its fields."""
-Link = tuple[int, str, str, str | None]
-"""Its line, its two ends, and perhaps a latency."""
 Map = tuple[list[tuple[int, str]], list[Link]]
 """Each site's line and name, and the links."""
 
@@ -23,13 +22,17 @@ def map_format(lines: list[str]) -> str | None:
         return None
     if re.match(r"Topology: *\( *\d+ Nodes", lines[0]):
         return "BRITE"
-    if re.match(r"-?\d+ +(@\S|=\S+ +r\d)", lines[0]):
+    if re.match(r"-?\d+\s+(@\S.*->|=\S+\s+r\d)", lines[0]):
         return "Rocketfuel"
-    if all(re.fullmatch(r"\d+\|\d+\|(-1|0)(\|[a-z]+)?", line) for line in lines):
+    if all(re.fullmatch(r"\d+\|\d+\|(-1|0)(\|[a-z]+)?", line) for line in lines[:50]):
         return "CAIDA"
+    if all(re.match(r"[TMDI]\t[\d.]", line) for line in lines[:50]) and lines[0][0] in "TM":
+        return "CAIDA Ark"
+    if has_counts(lines):
+        return "list"
     # The counts of nodes and links, and then the nodes by number, each with its x and y.
     if len(lines) > 2 and (counts := re.fullmatch(r"(\d{1,9})\s+\d+", lines[0])):
-        nodes = enumerate(lines[1 : int(counts[1]) + 1])
+        nodes = enumerate(lines[1 : min(int(counts[1]), 50) + 1])
         if all(re.fullmatch(rf"{node}(\s+[\d.]+){{2}}", line) for node, line in nodes):
             return "Inet" if int(counts[1]) > 1 else None
     return None
@@ -79,11 +82,24 @@ def _caida(reader: Reader, lines: list[Line]) -> Map:
     return [], [(at, row[0], row[1], None) for at, row in rows]
 
 
+def _ark(reader: Reader, lines: list[Line]) -> Map:
+    """A direct link is "D from to monitors...". An indirect one, "I", has unknown ASes on it."""
+    reader.leave_out(pl.Series([at for at, row in lines if row[0] == "I"]), "indirect links")
+    direct = _wide(reader, [(at, row) for at, row in lines if row[0] == "D"], 3)
+    return [], [(at, row[1], row[2], None) for at, row in direct]
+
+
+def _list(reader: Reader, _: list[Line]) -> Map:
+    return [], listed_links(reader)
+
+
 MAPS: dict[str, Callable[[Reader, list[Line]], Map]] = {
     "BRITE": _brite,
     "Inet": _inet,
     "Rocketfuel": _rocketfuel,
     "CAIDA": _caida,
+    "CAIDA Ark": _ark,
+    "list": _list,
 }
 
 
@@ -107,15 +123,15 @@ def read_map(reader: Reader, form: str) -> tuple[Table, Table]:
     numbered = enumerate(map(str.split, reader.text().split("\n")), 1)
     lines = [(at, fields) for at, fields in numbered if fields and not fields[0].startswith("#")]
     nodes, links = MAPS[form](reader, lines)
-    if form in ("Rocketfuel", "CAIDA"):
+    if form not in ("BRITE", "Inet"):
         nodes += [(at, end) for at, *ends, _ in links for end in ends if end]
     if not nodes:
         raise reader.error(f"the {form} map has no nodes. Add some.")
     schema = {"line": pl.Int64, **dict.fromkeys(("source", "target", "latency"), pl.String)}
     edges = pl.DataFrame(links, schema, orient="row")
     sites = pl.DataFrame(nodes, ["line", "id"], orient="row")
-    reader.note(f"a map in {form}'s format")
+    reader.note("a list of links" if form == "list" else f"a map in {form}'s format")
     return (
         reader.table(sites.unique("id", keep="first", maintain_order=True)),
-        reader.table(edges if form == "BRITE" else edges.drop("latency")),
+        reader.table(edges.drop("latency") if edges["latency"].is_null().all() else edges),
     )

@@ -15,36 +15,69 @@ from edgeflock.scenario.reading.reader import Reader
 from edgeflock.scenario.reading.table import Table
 
 _LTSV = r"^(?:[\w.-]+:[^\t]*\t){3,}[\w.-]+:"
-PAIRS = rf"""(?:(?:^|\s)[\w.-]+=(?:"[^"]*"|[^\s"]*)){{4}}|{_LTSV}"""
+RECORD_START = r'\{\s*"[^"]*"\s*:'
+PAIRS = rf"""(?:(?:^|\s)[\w.-]+=(?:"[^"]*",?|[^\s"]*)){{4}}|{_LTSV}"""
 """Finds a line of logfmt's key=value, or of LTSV's key:value between tabs."""
-_PAIR = re.compile(r'(?<!\S)([\w.-]+)=(?:"((?:[^"\\]|\\.)*)"|(\S*))')
+_PAIR = re.compile(r'(?<!\S)([\w.-]+)=(?:"((?:[^"\\]|\\.)*)"|(\S*?)(?=,?(?:\s|$)))')
+_BATCH_KEYS = ("records", "Records", "entries", "events", "logs", "data", "results", "hits")
 # Clients choose the names of headers, so a log may have any number. These can have a role.
 _HEADERS = re.compile(
     r"(?i)host|content.length|x.forwarded.for|x.real.ip|.*(connecting|client).ip|.*cache(.status)?"
 )
 
 # Numbers stay text, so that an id beyond 64 bits keeps every digit.
-_decode = json.JSONDecoder(parse_int=str, parse_float=str, parse_constant=str).decode
+_DECODER = json.JSONDecoder(parse_int=str, parse_float=str, parse_constant=str)
+_SPACE = re.compile(r"\s*")
 
 
 def parse_json(reader: Reader, text: str, line: int = 1) -> Any:
+    """The one JSON value that `text` holds. `line` is the number of its first line."""
     limits.shallow(text, f"{reader.source.name}, line {line}")
     try:
-        return _decode(text)
+        return _DECODER.decode(text)
     except json.JSONDecodeError as error:
-        problem = f"it is not JSON: {error.msg}, at column {error.colno}. Mend or remove it."
-        raise reader.error(problem, line + error.lineno - 1) from None
+        raise _not_json(reader, error, line) from None
+
+
+def _not_json(reader: Reader, error: json.JSONDecodeError, line: int) -> InputError:
+    problem = f"it is not JSON: {error.msg}, at column {error.colno}. Mend or remove it."
+    return reader.error(problem, line + error.lineno - 1)
 
 
 def read_json(reader: Reader) -> Iterator[Table]:
+    """Reads a record on each line, or else the whole file as lists of records."""
     for first, text in reader.blocks():
-        if first == 1 and re.match(r"\s*\[\s*([{\]\[\d\"]|$)", text) and not _prefixed(text):
+        listed = first == 1 and re.match(r"\s*(\[\s*([{\]\[\d\"]|$)|\{ *\n)", text)
+        if listed and not _prefixed(text) and not reader.wrappers:
             break
         yield from _tables(reader, reader.lines(first, text), _json_record, "JSON Lines")
     else:
         return
-    if records := parse_json(reader, reader.text()):
+    lists = (each if isinstance(each, list) else _batch(each) for each in _values(reader))
+    if records := [record for each in lists for record in each]:
         yield reader.named(frame_of(reader, records), "a JSON list", 1, "record")
+
+
+def _values(reader: Reader) -> Iterator[Any]:
+    """The JSON values of a file in which one follows another, each on any number of lines."""
+    text, end = reader.text().strip(), 0
+    limits.shallow(text, f"{reader.source.name}, line 1")
+    while end < len(text):
+        try:
+            value, end = _DECODER.raw_decode(text, end)
+        except json.JSONDecodeError as error:
+            raise _not_json(reader, error, 1) from None
+        end += len(_SPACE.match(text, end)[0])  # type: ignore[index]
+        yield value
+
+
+def _batch(record: Any) -> list[Any]:
+    """The records of a batch such as {"records": [...]}, or else the record alone."""
+    if isinstance(record, dict) and len(record) <= 2:
+        for inner in map(record.get, _BATCH_KEYS):
+            if isinstance(inner, list) and inner and isinstance(inner[0], dict):
+                return inner
+    return [record]
 
 
 def read_pairs(reader: Reader) -> Iterator[Table]:
@@ -58,9 +91,12 @@ def _prefixed(text: str) -> bool:
 
 
 def _json_record(reader: Reader, text: str, line: int) -> Any:
-    start = max(text.find("{"), 0)
-    record = parse_json(reader, text[start:], line)
-    return record | _stamp(text[:start]) if start else record
+    if text.startswith('{"') or not (found := re.search(RECORD_START, text)):
+        return parse_json(reader, text, line)
+    prefix, rest = text[: found.start()], text[found.start() :]
+    # Fluent Bit writes "tag: [time, record]".
+    rest = rest.rstrip().removesuffix("]") if prefix.count("[") > prefix.count("]") else rest
+    return parse_json(reader, rest, line) | _stamp(prefix)
 
 
 def _pairs_record(reader: Reader, text: str, line: int) -> dict[str, str]:
@@ -73,6 +109,7 @@ def _pairs_record(reader: Reader, text: str, line: int) -> dict[str, str]:
 def _stamp(prefix: str) -> dict[str, str]:
     """The time in a line's prefix, which serves where the record has none."""
     stamp = re.search(r"\d{4}-\d\d-\d\d[T ][\d:.]{8,}(Z|[+-][\d:]{4,5})?", prefix)
+    stamp = stamp or re.search(r"(?<![\w.])1\d{9}(\.\d+)?(?![\w.])", prefix)
     return {"prefix.time": stamp[0]} if stamp else {}
 
 
@@ -80,13 +117,16 @@ def _tables(
     reader: Reader, lines: pl.DataFrame, parse: Callable[[Reader, str, int], Any], what: str
 ) -> Iterator[Table]:
     """A server's log may hold other lines than requests. In a table, those are refused."""
-    records, faults = [], []
+    records, numbers, faults = [], [], []
     for line, text in lines.iter_rows():
         try:
-            records.append(parse(reader, text, line))
+            batch = _batch(parse(reader, text, line))
         except InputError as fault:
             faults.append(fault)
-            records.append({})
+            batch = [{}]
+        records += batch
+        numbers += [line] * len(batch)
+    lines = pl.DataFrame({"line": numbers}, {"line": pl.UInt32})
     frame = frame_of(reader, [r if isinstance(r, dict) else {} for r in records])
     # Requests may be few among a server's other messages.
     found = reader.matched(frame.columns, lambda at: [*frame[:, at].drop_nulls().head(200)])

@@ -1,4 +1,4 @@
-"""Reads logs in the W3C extended format, as IIS and CloudFront write them."""
+"""Reads logs in the W3C extended format, as IIS, CloudFront and Zeek write them."""
 
 import re
 from collections.abc import Iterator
@@ -9,7 +9,7 @@ from edgeflock.scenario import limits
 from edgeflock.scenario.reading.reader import Reader, values_of
 from edgeflock.scenario.reading.table import Table
 
-_FIELDS = re.compile(r"^#Fields:(.*)\n", re.MULTILINE)
+_FIELDS = re.compile(r"^#(?:Fields:|fields\t)(.*)\n", re.MULTILINE)
 
 
 def read_w3c(reader: Reader) -> Iterator[Table]:

@@ -1,0 +1,71 @@
+"""Reads lists of links that are not plain tables: "a -> b", networkx's edge lists, and so on."""
+
+import re
+
+from edgeflock.scenario.reading.formats.guess import NUMBER
+from edgeflock.scenario.reading.reader import Reader, UnknownColumns
+
+Link = tuple[int, str, str, str | None]
+"""Its line, its two ends, and perhaps a latency."""
+
+# Names may hold any of these but the one that parts them, so the least usual in a name is first.
+_SEPARATORS = (r"\s*(?:<->|-->?|->)\s*", r"\s+-\s+", r"\t+", r"\s{2,}", r"\s+", r"\s*[,;]\s*")
+_COMMENT = re.compile(r"^\s*(?:#|%|//).*|\s#\s.*")
+_ATTRIBUTES = re.compile(r"\s+\{(?:'.*)?\}$")
+_LATENCY = re.compile(rf"'(?:latency|delay|weight)': ({NUMBER.pattern})")
+_MEASURE = re.compile(rf"({NUMBER.pattern}) ?(?:ms)?")
+_LAST_NUMBER = re.compile(rf"(.*[^\s:,])[:,]?\s+({_MEASURE.pattern})")
+
+
+def has_counts(lines: list[str]) -> bool:
+    """Whether the first line is no link, but says how many sites and links the others have."""
+    names = {name for line in lines[1:] for name in line.split()[:2]}
+    return len(lines) > 3 and lines[0].split() == [str(len(names)), str(len(lines) - 1)]
+
+
+def listed_links(reader: Reader) -> list[Link]:
+    """Raises `UnknownColumns` unless every line is a link, and the links share sites."""
+    numbered = enumerate(reader.text().split("\n"), 1)
+    lines = {at: text for at, line in numbered if (text := _COMMENT.sub("", line).strip())}
+    if has_counts(list(lines.values())):
+        del lines[min(lines)]
+    for separator in _SEPARATORS:
+        rows = [_fields(text, separator) for text in lines.values()]
+        if not _are_links(rows):
+            continue
+        if len(rows[0]) > 3:
+            reader.context.warnings.append(
+                f"{reader.source.name}: each link has several numbers, and none is used. To take "
+                f'one, set {reader.layout.key}.columns, as in ["source", "target", "latency"].'
+            )
+        return [
+            (at, row[0], row[1], _latency(row, text))
+            for (at, text), row in zip(lines.items(), rows, strict=True)
+        ]
+    raise UnknownColumns(f"{reader.source.name}: it is not a list of links. Give it a header.")
+
+
+def _fields(line: str, separator: str) -> list[str]:
+    fields = re.split(separator, _ATTRIBUTES.sub("", line))
+    # In "a -> b 2.5" the number is no part of a name, as it is in "rack 1 -> rack 2".
+    if "-" in separator and len(fields) == 2 and not _LAST_NUMBER.fullmatch(fields[0]):
+        fields[1:] = end.groups()[:2] if (end := _LAST_NUMBER.fullmatch(fields[1])) else fields[1:]
+    return [field.strip().strip('"') for field in fields]
+
+
+def _are_links(rows: list[list[str]]) -> bool:
+    if len({len(row) for row in rows}) != 1 or len(rows[0]) < 2 or not all(map(all, rows)):
+        return False
+    if not all(_MEASURE.fullmatch(field) for row in rows for field in row[2:]):
+        return False
+    sources, targets = ({row[end] for row in rows} for end in (0, 1))
+    whole = [all(name.isdigit() for name in names) for names in (sources, targets)]
+    numbers = [all(map(NUMBER.fullmatch, names)) for names in (sources, targets)]
+    # A table of sites names each once, and may have capacities or degrees beside the names.
+    shared = len(sources) < len(rows) or (bool(sources & targets) and not any(numbers))
+    return shared and whole == numbers and numbers[0] == numbers[1]
+
+
+def _latency(fields: list[str], line: str) -> str | None:
+    found = _MEASURE.fullmatch(fields[2]) if len(fields) == 3 else _LATENCY.search(line)
+    return found[1] if found else None
