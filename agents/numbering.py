@@ -12,7 +12,7 @@ def renumber(values: Ints) -> tuple[Ints, Ints]:
     return _renumber(ints(values))
 
 
-def add_up(values: Ints, count: Floats) -> tuple[Ints, Floats]:
+def add_up(values: Ints, count: Floats | Ints) -> tuple[Ints, Floats]:
     """The distinct `values`, none negative, in order, and the sum of `count` for each."""
     distinct, entry = _renumber(ints(values))
     return distinct, floats(np.bincount(entry, count, len(distinct)))

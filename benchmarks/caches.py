@@ -85,7 +85,7 @@ def peak_megabytes(slots, *flags):
     return int(done.stdout.split()[-1]) / 1000
 
 
-def main():
+def rates():
     world, workload = scenario(REQUESTS)
     requests = sum(slot.count.sum() for slot in workload.drawn)
     figure("requests", requests)
@@ -101,12 +101,14 @@ def main():
     world, workload = scenario(10 * REQUESTS)
     longer = seconds(lambda: replay(world, workload, Lru()), 2)
     figure("time for ten times the requests", longer / lone, at_most=12)
-    del workload
 
+
+def events():
     for slots in (20, 200):
         added = peak_megabytes(slots, "--events") - peak_megabytes(slots)
         figure(f"megabytes that --events adds to {slots * REQUESTS // 100:,} requests", added)
 
 
 if __name__ == "__main__":
-    main()
+    rates()
+    events()

@@ -25,7 +25,8 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _PATIENCE_SECONDS = 60
 _ALWAYS = {"nogil": True, "no_cfunc_wrapper": True}
 _LEAF = {"_nrt": False, "forceinline": True, "error_model": "numpy"}
-_kernels: list[Dispatcher] = []
+# Dispatchers, of which this module uses parts that numba does not publish.
+_kernels: list[Any] = []
 
 
 def kernel(function: Function) -> Function:
@@ -70,7 +71,7 @@ def _compile_lazily(function: Function, **options: object) -> Function:
     return cast(Function, compiled)
 
 
-def _ignore_literals(compiled: Dispatcher) -> None:
+def _ignore_literals(compiled: Any) -> None:
     """Else numba compiles a kernel once more for each constant that another kernel passes it."""
     usual = compiled.get_call_template
     compiled.get_call_template = lambda args, named: usual(
@@ -78,7 +79,7 @@ def _ignore_literals(compiled: Dispatcher) -> None:
     )
 
 
-def _cached_elsewhere(function: FunctionType, options: dict[str, object]) -> Dispatcher:
+def _cached_elsewhere(function: FunctionType, options: dict[str, object]) -> Any:
     """For when neither the package nor the home folder can be written, as in a container."""
     usual = numba.config.CACHE_DIR
     try:

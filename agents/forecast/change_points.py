@@ -26,10 +26,10 @@ def long_run_shares(requests: RequestLog) -> tuple[ItemCounts, ItemCounts]:
     items, item = renumber(history.item)
     window = _WINDOWS.searchsorted(np.arange(slots), "right")[history.age]
     counts = np.bincount(window * len(items) + item, history.count, len(_WINDOWS) * len(items))
-    within = counts.reshape(len(_WINDOWS), -1)
+    within = floats(counts).reshape(len(_WINDOWS), -1)
     for row in range(1, len(within)):
         within[row] += within[row - 1]
-    within = floats(slots * within)
+    within *= slots
     totals = within.sum(axis=1)
     return ItemCounts(items, within[-1]).over(totals[-1]), ItemCounts(
         items, _posterior(within, totals, _WINDOWS)

@@ -34,7 +34,7 @@ def factorize(counts: Counts, users: Floats, items: Floats, empty: float, sweeps
     if np.count_nonzero(length) < len(length):
         # A factor that no item has is a fixed point, so it starts afresh.
         unused = length == 0
-        items[:, unused] = _first_guess(len(items), np.count_nonzero(unused))
+        items[:, unused] = _first_guess(len(items), int(unused.sum()))
         users[:, unused] = 0
         length = np.sqrt(np.einsum("ik,ik->k", items, items))
     # Only the product is fitted: left alone, one factor could drift to 0 and the other overflow.
@@ -52,7 +52,7 @@ def factorize(counts: Counts, users: Floats, items: Floats, empty: float, sweeps
 
 
 def _first_guess(items: int, factors: int) -> Floats:
-    count = items * int(factors)
+    count = items * factors
     # Every site draws the same numbers, so short draws are shared.
     drawn = _shared_draws() if count <= _SHARED_DRAWS else _draws(count)
     return drawn[:count].reshape(items, factors)

@@ -1,6 +1,7 @@
 """Computes the marginal value of each item to one site, given what its neighbours hold."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -21,7 +22,7 @@ def copies(sites: Sequence[int] | Ints, items: Sequence[Ints]) -> Ints:
     """Each site's items as one sorted array of `pair(item, site)`."""
     if not len(items):
         return ints()
-    packed = _paired(ints(np.concatenate(items)), ints([sites, list(map(len, items))]))
+    packed = _paired(ints(np.concatenate(items)), ints([list(sites), list(map(len, items))]))
     packed.sort()
     return packed
 
@@ -64,7 +65,7 @@ class Shortlist:
         """Which of `items` the site held in the slot before, and so need no transfer."""
         self._cost = cost[rows]
         self._held, self._earned = ints(), alone[rows]
-        self._arguments = (
+        self._arguments: tuple[Any, ...] = (
             self.items,
             *(term[rows] for term in terms),
             *_by_item(rows, entries, row, zone, count),

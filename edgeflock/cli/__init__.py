@@ -9,8 +9,10 @@ import typer
 from edgeflock.model.errors import InputError, RunError
 
 # Each is a module that defines `command`, and imports its heavy libraries only when called.
-_STUDY = ("run", "check", "init", "policies", "sweep", "reproduce", "forecast", "rent", "report")
-_STUDY += ("compare", "size")
+_STUDY = (
+    *("run", "check", "init", "policies", "sweep", "reproduce", "forecast", "rent", "report"),
+    *("compare", "size"),
+)
 _LIVE = ("keys", "serve", "sites", "get", "login", "purge", "export")
 COMMANDS = {name: name for name in _STUDY} | {name: f"live.{name}" for name in _LIVE}
 

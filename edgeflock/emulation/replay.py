@@ -75,7 +75,8 @@ def replay(
     if opening is not before:
         first, wanted = _slot_start(world, before, opening)
         events, source = Events.joined([first, events]), np.concatenate((wanted, source))
-    served = Served(*np.empty((2, rows), np.int64), np.empty(rows), np.empty(rows, bool))
+    sites = np.empty((2, rows), np.int64)
+    served = Served(sites[0], sites[1], np.empty(rows), np.empty(rows, bool))
     carried = np.zeros(len(source), bool)
     holders = no_holders(world.sites, len(world.items), len(before) + len(source))
     _load(holders, before.site, before.item)

@@ -108,7 +108,7 @@ _MEASURES = (
     Measure("storage", "storage", "the size held, summed over slots", "bytes"),
     Measure("delay", "delay", "what all users waited", "seconds"),
 )
-_SIZES = ("origin_bytes", "peer_bytes", "storage")
+_SIZES: tuple[str, ...] = ("origin_bytes", "peer_bytes", "storage")
 _SIZES += ("local_bytes", "peer_served_bytes", "origin_served_bytes")
 _SCORES = {
     "traffic": Measure("score", "score", "the bill plus the price of latency; lower is better"),

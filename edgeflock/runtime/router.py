@@ -25,7 +25,7 @@ class Traffic:
 
 
 class MessageRouter:
-    """Routes one slot's messages. `owner` gives the host of each address, the coordinator's last."""
+    """Routes one slot's messages. `owner` has each address's host, the coordinator's last."""
 
     def __init__(self, owner: Ints, faults: ActiveFaults, slot: int, seed: int) -> None:
         self.traffic: defaultdict[int, Traffic] = defaultdict(Traffic)

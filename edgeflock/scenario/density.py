@@ -24,7 +24,7 @@ def density_warnings(world: World) -> Iterator[str]:
     tables = (world.cover, world.reach, world.audience, world.suppliers)
     size = sum(array.nbytes for table in tables for array in table)
 
-    covering = len(world.cover.column) / max(np.count_nonzero(np.diff(world.cover.start)), 1)
+    covering = len(world.cover.column) / max(int((np.diff(world.cover.start) > 0).sum()), 1)
     if supplying.sum() > sharing.sum():
         cure = "Most are sites that undercut the origin. Raise objective.link_cost."
     elif covering >= _WIDE_COVER:

@@ -118,7 +118,7 @@ def _make(recipe: ScenarioSpec, context: Context) -> Scenario:
     requests, trace = given.workload.requests, None
     if isinstance(requests, File) and not context.names_sites:
         trace = read_trace(context, requests)
-    sites = make_sites(context, trace and logged_sites(context, trace))
+    sites = make_sites(context, logged_sites(context, trace) if trace else None)
     links = make_links(context, sites)
     if isinstance(requests, File):
         trace = trace or read_trace(context, requests)

@@ -244,11 +244,16 @@ def compile_kernels(plan: Plan, site: int) -> None:
     policy = agent.request_cache(0)
     size = max(agent.neighbourhood.capacity / 3, 1)
     batch = RequestBatch(ints([1, 2, 1, 3, 4, 5, 1]), np.full(7, size), np.ones(7, np.int64))
+
+    def discard_one() -> None:
+        for item in policy.held()[:1].tolist():
+            policy.discard(item)
+
     calls: list[Callable[[], object]] = [
         policy.prefetch,
         lambda: policy.serve(batch),
         lambda: policy.serve_forwarded(batch),
-        lambda: [policy.discard(int(item)) for item in policy.held()[:1]],
+        discard_one,
     ]
     # A faulty policy is reported when it fails on real requests.
     with suppress(Exception):

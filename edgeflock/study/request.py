@@ -7,7 +7,7 @@ from typing import Any
 
 from edgeflock.records import folder
 
-_OPTIONS = ("vary", "policy", "factor", "capacity", "storage-price", "target")
+_OPTIONS: tuple[str, ...] = ("vary", "policy", "factor", "capacity", "storage-price", "target")
 _OPTIONS += ("set", "repeats", "seed", "data")
 
 

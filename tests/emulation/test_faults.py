@@ -44,7 +44,8 @@ def test_a_site_that_is_down_serves_nothing_and_comes_back_as_told(keep_cache, r
 def test_users_of_a_site_that_is_down_turn_to_another_that_covers_them():
     faults = (Fault("site-down", 1, 3, sites=(0,)),)
     turns = play(LINE, STEADY, {"": policy_from("lru")}, faults=faults)[""]
-    assert column(turns, "hits") == [9, 9, 10, 9]
+    # s0 comes back empty, but s1 covers the user too, and has the item by then.
+    assert column(turns, "hits") == [9, 9, 10, 10]
 
 
 @pytest.mark.parametrize(

@@ -118,7 +118,7 @@ class EvictingCache(RequestPolicy):
 
         # An item is in both stores' share only after its owner has failed.
         def in_front(items: Ints) -> Bools:
-            return (places(self._in_front, items) >= 0) | self._front.holds(items)
+            return np.asarray((places(self._in_front, items) >= 0) | self._front.holds(items))
 
         return self._serve_except(self._main, requests, in_front(requests.item))
 

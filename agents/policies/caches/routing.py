@@ -52,4 +52,4 @@ def _mixed(values: np.ndarray) -> Ints:
     """SplitMix64's output function, cut to the 63 bits of `name_hash`."""
     values = (values ^ values >> np.uint64(30)) * np.uint64(0xBF58476D1CE4E5B9)
     values = (values ^ values >> np.uint64(27)) * np.uint64(0x94D049BB133111EB)
-    return ((values ^ values >> np.uint64(31)) >> np.uint64(1)).astype(np.int64)
+    return np.asarray((values ^ values >> np.uint64(31)) >> np.uint64(1), np.int64)

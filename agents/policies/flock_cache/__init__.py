@@ -38,7 +38,7 @@ class FlockCache(ValueCache):
         report = self._report()
         site.send(peers, self._for_peers(report))
         offers: dict[int, Bids] = {}
-        self._read(site, [Envelope(site.number, report), *(yield)], position, offers)
+        self._read(site, [Envelope(site.number, report), *(yield None)], position, offers)
         self._pool.advance()
         if self.forecast:
             self._note_forecast(*site.demand.by_item())

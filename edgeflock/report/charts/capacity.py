@@ -35,8 +35,8 @@ def _draw(
         axes.plot([math.log(capacity) for capacity in points], values, **style.line)
         if measure.key == "total_cost":
             at = about["cheapest"][label]
-            ring = {"markersize": 13, "markerfacecolor": "none", "gid": style.tag}
-            axes.plot(math.log(at), points[at][measure.key], "o", color=style.colour, **ring)
+            ring = math.log(at), points[at][measure.key], "o"
+            axes.plot(*ring, color=style.colour, ms=13, markerfacecolor="none", gid=style.tag)
     if (target := about["targets"].get(measure.key)) is not None:
         axes.axhline(target, color=MUTED, linewidth=0.8, linestyle=(0, (6, 3)))
     axes.margins(y=0.08)

@@ -35,7 +35,8 @@ _HEADINGS = {
     "status": rf"{_RESPONSE}(?:status|statuscode|statusline|code)|response|result(?:code)?",
     "method": rf"{_REQUEST}(?:method|verb)|op|operation",
     "query": rf"{_REQUEST}(?:ur[il])?(?:query|querystr|querystring|args)",
-    "hit": "(?:upstream|senthttp|http|sc|x|cf|vercel|cdn|edge|cache|is)*cache(?:status|result|state|hit)?"
+    "hit": "(?:upstream|senthttp|http|sc|x|cf|vercel|cdn|edge|cache|is)*"
+    "cache(?:status|result|state|hit)?"
     "|hit|hitmiss|servedfrom|responsestate|x?edgeresulttype|fastlyinfostate|saction",
 }
 # Outer objects that describe something other than the client's request and its answer.
@@ -70,8 +71,7 @@ _MUST_FIT = ("hit", "forwarded")
 
 def candidates(headings: Sequence[str], with_pops: bool) -> dict[str, list[int]]:
     """For each role, the columns whose heading fits, the likeliest first."""
-    # Elasticsearch returns each record inside "_source".
-    headings = [heading.removeprefix("_source.") for heading in headings]
+    headings = _unwrapped(headings)
     found = REQUESTS.candidates(headings)
     listed = {column for columns in found.values() for column in columns}
     composed: dict[str, list[tuple[int, int]]] = {}
@@ -91,6 +91,11 @@ def candidates(headings: Sequence[str], with_pops: bool) -> dict[str, list[int]]
     return found
 
 
+def _unwrapped(headings: Sequence[str]) -> list[str]:
+    """Elasticsearch returns each record inside "_source"."""
+    return [heading.removeprefix("_source.") for heading in headings]
+
+
 def _role_of(name: str, around: list[str], with_pops: bool) -> str | None:
     if with_pops and _POP.fullmatch(name):
         return "site"
@@ -105,6 +110,7 @@ def _role_of(name: str, around: list[str], with_pops: bool) -> str | None:
 
 def choose(headings: Sequence[str], values: Values | None, with_pops: bool) -> dict[str, int]:
     """The column of each role. `with_pops` lets a CDN's name for its location be the site."""
+    headings = _unwrapped(headings)
     found = candidates(headings, with_pops)
     roles = {role: found[role][0] for role in REQUESTS.roles if found.get(role)}
     if values is None:
@@ -134,7 +140,7 @@ def choose(headings: Sequence[str], values: Values | None, with_pops: bool) -> d
             lines = http.share(http.filled(values(column)), f"{_METHODS}(?: [/h].*)?") >= 0.9
             if lines and column != roles["item"]:
                 roles["method"] = column
-        _settle_host(roles, headings, found.get("host", []), values)
+        _settle_host(roles, headings, found, values)
         users = http.filled(values(roles["user"])) if "user" in roles else []
         if users and http.share(users, http.ADDRESSES) < 0.5:
             roles.pop("forwarded", None)
@@ -154,8 +160,7 @@ def _user(columns: list[int], values: Values, is_log: bool) -> int:
 def _item(headings: Sequence[str], columns: list[int], values: Values, has_query: bool) -> int:
     """A URL rather than what may be the request's own id, and with its query if one has it."""
     seen = {column: http.filled(values(column)) for column in columns}
-    # A shipper adds the path of the file that it read.
-    columns = [at for at in columns if http.share(seen[at], _LOG_FILE) < 1] or columns
+    columns = [at for at in columns if not _names_log_files(values(at))] or columns
     urls = [column for column in columns if http.share(seen[column], http.URL) >= 0.5]
     first = next((column for column in columns if seen[column]), columns[0])
     if first not in urls and spelling(headings[first])[0] not in _VAGUE_ITEMS:
@@ -165,8 +170,13 @@ def _item(headings: Sequence[str], columns: list[int], values: Values, has_query
     return ((not has_query and whole) or vague_last or [first])[0]
 
 
+def _names_log_files(cells: list[str | None]) -> bool:
+    """A shipper adds the path of the file that it read."""
+    return http.share(http.filled(cells), _LOG_FILE) == 1
+
+
 def _settle_host(
-    roles: dict[str, int], headings: Sequence[str], columns: list[int], values: Values
+    roles: dict[str, int], headings: Sequence[str], found: dict[str, list[int]], values: Values
 ) -> None:
     """A bare `host` may be the client, the site that was asked for, or the logging machine."""
     roles.pop("host", None)
@@ -177,13 +187,14 @@ def _settle_host(
 
     # Splunk puts a record inside "event".
     shipped = _SHIPPER_HEADINGS & set(headings) or headings[roles["item"]].startswith("event.")
+    shipped = shipped or any(_names_log_files(values(column)) for column in found["item"])
 
     def rank(column: int) -> tuple[bool, bool]:
         heading = spelling(headings[column])[0]
         vague = heading in ("host", "hostname") or heading.startswith("server")
         return vague, "hostheader" not in heading
 
-    for column in sorted(columns, key=rank):
+    for column in sorted(found.get("host", []), key=rank):
         hosts = http.filled(values(column))
         bare = spelling(headings[column])[0] in ("host", "hostname")
         addresses = http.share(hosts, http.ADDRESS)

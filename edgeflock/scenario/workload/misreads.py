@@ -22,7 +22,7 @@ def far_times(time: Floats) -> tuple[Bools, Bools]:
     low, high = np.partition(time, (few, len(time) - 1 - few))[[few, -1 - few]]
 
     def beyond(gap: float) -> Bools:
-        return (time < low - gap) | (time > high + gap)
+        return np.asarray((time < low - gap) | (time > high + gap))
 
     wrong = beyond(max(20 * (high - low), 30 * _DAY))
     if low > 20 * _YEAR:

@@ -24,7 +24,7 @@ def _size(scenario: Scenario) -> Factor:
     network, workload = scenario.settings.network, scenario.settings.workload
     if not isinstance(network.sites, int):
         raise CannotVary("the sites come from a file.")
-    counts = {"network.sites": network.sites, "network.users": network.users}
+    counts: dict[str, object] = {"network.sites": network.sites, "network.users": network.users}
     counts |= {"network.links": network.links, "workload.requests": workload.requests}
     levels = {}
     for sites in (math.ceil(network.sites / 2), 2 * network.sites, 4 * network.sites):
@@ -61,7 +61,7 @@ def _drift(scenario: Scenario) -> Factor:
         return {f"drift {d:g}": (f"workload.drift={d}",) for d in (0.0, 0.1, 0.3) if d != own}
     if (seconds := scenario.slot_seconds) is None or scenario.faults:
         raise CannotVary("the requests come from a file, and its slots cannot be made longer.")
-    levels = {}
+    levels: dict[str, tuple[str, ...]] = {}
     for times in (2, 4):
         changes = (
             f"workload.slot_length={seconds * times:f}s",

@@ -13,6 +13,7 @@ from support.runs import kept, play, untimed
 from support.worlds import Listed, make_world, random_workload
 
 DEMANDS = ["observed", "forecast"]
+PURSUE_TRAFFIC = {"flock", "central-flock", "planner"}
 
 
 def awkward_world(objective, **prices):
@@ -36,11 +37,12 @@ def placements(turns):
 
 
 @pytest.mark.parametrize("demand", DEMANDS)
-def test_every_objective_scores_the_same_placements(demand):
-    runs = [run_all(awkward_world(objective), demand) for objective in SCORINGS]
-    world = awkward_world("revenue")
-    for turns in runs:
-        assert placements(turns) == placements(runs[0])
+def test_only_traffic_changes_placements_and_only_those_of_its_own_policies(demand):
+    runs = {objective: run_all(awkward_world(objective), demand) for objective in SCORINGS}
+    world, usual = awkward_world("revenue"), placements(runs["revenue"])
+    for objective, turns in runs.items():
+        differing = {name for name, its in placements(turns).items() if its != usual[name]}
+        assert differing == (PURSUE_TRAFFIC if objective == "traffic" else set())
         for name, slots in turns.items():
             assert all(isfinite(value) for turn in slots for value in turn.measures.values())
             assert (slots[-1].measures["hits"] > 0) == (name != "none"), name

@@ -1,3 +1,6 @@
+from dataclasses import replace
+
+import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -22,6 +25,8 @@ def scored(view, held):
 
 def case(seed, name, **prices):
     view = random_view(seed, name=name, **prices)
+    # The referee scores requests, which are whole.
+    view = replace(view, demand=replace(view.demand, count=np.ceil(view.demand.count)))
     held = random_placement(view.world, seed + 1)
     return view, slow.pairs(held), scored(view, held)
 

@@ -55,7 +55,7 @@ def find_wrapper(lines: list[str], has_log_format: bool) -> Wrapper | None:
 
     # The longest texts are the likeliest, and a record may have hundreds of others.
     longest = sorted(texts, key=lambda path: -sum(map(len, texts[path])))[:8]
-    if (path := max(longest, key=logged, default=None)) and logged(path):
+    if (path := max(longest, key=logged, default=())) and logged(path):
         record = _TEXT.str.extract(rf"({RECORD_START}.*\}})")
         inner = record.str.json_path_match("$" + "".join(f"['{key}']" for key in path))
         return Wrapper(f"the {'.'.join(path)!r} of JSON records", inner)
