@@ -9,6 +9,7 @@ from edgeflock.agents.policies.flock_cache.bids import higher_bidders
 from edgeflock.agents.policies.flock_cache.messages import COMPLETE, Bids, Resend, SiteReport
 from edgeflock.agents.policies.flock_cache.pool import Pool
 from edgeflock.agents.policies.flock_cache.popularity import GROUPS, Rates
+from edgeflock.agents.policies.flock_cache.profiles import PROFILE
 from edgeflock.agents.policies.flock_cache.site import HISTORY, NEIGHBOURS, ValueCache
 from edgeflock.agents.policies.flock_cache.table import TIME_SCALES, add_all
 from edgeflock.agents.policy import Exchange, Site, Wait
@@ -45,6 +46,8 @@ class Estimates(Message):
     """These four are the fields of `Rates`."""
     shares: Floats
     """Each nearby site's share of the requests."""
+    profiles: Floats
+    """`PROFILE` numbers for each nearby site."""
 
     def __post_init__(self) -> None:
         columns = self.item, self.size, self.holders, self.primary, self.group
@@ -52,6 +55,7 @@ class Estimates(Message):
         if (
             {TIME_SCALES * len(column) for column in columns} != {len(self.counts)}
             or (len(self.terms), len(self.inflation)) != (GROUPS * TIME_SCALES, TIME_SCALES)
+            or len(self.profiles) != PROFILE * len(self.shares)
             or min(self.first, *(column.min(initial=0) for column in numbers)) < 0
             or min(self.half_life, *self.inflation) <= 0
             or self.group.max(initial=0) >= GROUPS
@@ -115,6 +119,7 @@ class CentralCache(ValueCache, CoordinatedCache):
         pool, self._estimates = self._pool, told.serial
         terms = told.terms.reshape(GROUPS, TIME_SCALES).copy()
         pool.popularity.rates = Rates(terms, told.inflation.copy(), told.first, told.half_life)
+        pool.profiles[:] = told.profiles.reshape(-1, PROFILE)
         if told.since == COMPLETE:
             rows = pool.table.rows
             rows["counts"], rows["holders"], rows["primary"] = 0, 0, -1
@@ -213,4 +218,5 @@ class Pools(CoordinatorSide):
             rates.first,
             rates.half_life,
             pool.shares(),
+            pool.profiles.ravel(),
         )

@@ -1,5 +1,6 @@
 """The messages that the sites of `flock-cache` and `central-cache` send. Items are opaque ids."""
 
+from edgeflock.agents.policies.flock_cache.profiles import PROFILE
 from edgeflock.model.arrays import Floats, Ints
 from edgeflock.protocol.message import Message
 
@@ -27,11 +28,12 @@ class SiteReport(Message):
     """Four times the item's requests, plus 1 if it has become held, or 2 if it no longer is."""
     held: int
     """How many items it holds."""
-    threshold: float
-    """What a byte must be worth there, to be kept."""
+    profile: Floats
 
     def __post_init__(self) -> None:
-        _require(len(self.item) == len(self.size) == len(self.code))
+        _require(
+            len(self.item) == len(self.size) == len(self.code) and len(self.profile) == PROFILE
+        )
         _require(_not_negative(self.item, self.size, self.code) and self.serial >= 0 <= self.held)
         _require(self.code.max(initial=0) < 1 << 40)
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from edgeflock.agents.policies.flock_cache.messages import COMPLETE, SiteReport
 from edgeflock.agents.policies.flock_cache.popularity import Popularity, pooled_rate
+from edgeflock.agents.policies.flock_cache.profiles import PROFILE, surplus
 from edgeflock.agents.policies.flock_cache.table import ItemTable, Table, find_or_add
 from edgeflock.model.arrays import Floats, Ints, floats, ints
 from edgeflock.model.kernel import leaf_kernel
@@ -38,7 +39,7 @@ class Pool:
         self._new_requests = np.zeros(sites)
         self._serial = [_UNKNOWN] * sites
         self._silent = np.zeros(sites, np.int64)
-        self._threshold = [0.0] * sites
+        self.profiles = np.zeros((sites, PROFILE))
         self.table.rows["holders"], self.table.rows["primary"] = 0, -1
 
     def shares(self) -> Floats:
@@ -56,7 +57,7 @@ class Pool:
                 self._serial[position] = report.serial
             else:
                 gaps.append(position)
-            self._threshold[position] = report.threshold
+            self.profiles[position] = report.profile
         if complete:
             self._drop(complete)
         if reports:
@@ -87,8 +88,8 @@ class Pool:
             self._new_requests[:] = 0
         self.popularity.update(table, requests, self.table.used)
         if self._primaries:
-            roomiest = np.argsort(self._threshold, kind="stable")
-            _choose_primaries(table, np.flatnonzero(table.changed), roomiest)
+            terms = self.popularity.rates.terms
+            _choose_primaries(table, np.flatnonzero(table.changed), terms, self.profiles)
 
     def _drop(self, bits: int) -> None:
         _drop_holders(self.table.arrays, bits)
@@ -137,15 +138,16 @@ def _drop_holders(table: Table, bits: int) -> None:
 
 
 @leaf_kernel
-def _choose_primaries(table: Table, rows: Ints, preferred: Ints) -> None:
-    """The primary is the first of the holders in `preferred`."""
+def _choose_primaries(table: Table, rows: Ints, terms: Floats, profiles: Floats) -> None:
+    """The primary is the holder at which the only copy would have the largest surplus."""
     for number in rows:
         row = table.rows[number]
-        row["primary"] = -1
-        for position in preferred[: len(preferred) if row["holders"] else 0]:
+        row["primary"], most, rate = -1, -np.inf, pooled_rate(row, terms)
+        for position in range(len(profiles) if row["holders"] else 0):
             if row["holders"] >> position & 1:
-                row["primary"] = position
-                break
+                its = surplus(profiles[position], rate, row["size"])
+                if its > most:
+                    row["primary"], most = position, its
 
 
 @leaf_kernel

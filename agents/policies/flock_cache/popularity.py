@@ -12,6 +12,8 @@ LEVELS = 10
 GROUPS = LEVELS * 4
 _SEEN_ONCE = 7
 """The group of an item that was just asked for, for the first time."""
+_SCALE_STEP = 4.0
+"""Each time scale's half-life over that of the one before."""
 _RESCALE_AT = 2.0**40
 
 
@@ -68,7 +70,8 @@ class Popularity:
             self._expected += requests * self._group_counts / self._all_counts
             _attribute(table, rows, self.rates.terms, self._got)
             self._weights = (self._got + 0.1) / (self._expected + 0.1 * TIME_SCALES)
-        self._inflation *= 2 ** np.minimum(requests / half_life / 4.0 ** np.arange(TIME_SCALES), 20)
+        half_lives = requests / half_life / _SCALE_STEP ** np.arange(TIME_SCALES)
+        self._inflation *= 2 ** np.minimum(half_lives, 20)
         self._all_counts += requests * self._inflation
         if self._inflation[0] > _RESCALE_AT:
             self._rescale(table)
@@ -97,6 +100,15 @@ def pooled_rate(row: Row, terms: Floats) -> float:
     for scale in range(TIME_SCALES):
         rate += terms[row["group"], scale] * row["counts"][scale]
     return rate
+
+
+@inner_kernel
+def fading(row: Row, rates: Rates) -> float:
+    """The share of its pooled rate that an item loses with each request for other items."""
+    lost = 0.0
+    for scale in range(TIME_SCALES):
+        lost += rates.terms[row["group"], scale] * row["counts"][scale] / _SCALE_STEP**scale
+    return float(np.log(2) * lost / rates.half_life / max(pooled_rate(row, rates.terms), 1e-30))
 
 
 @inner_kernel

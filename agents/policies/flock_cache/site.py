@@ -9,7 +9,7 @@ from edgeflock.agents.policies.flock_cache import admission, own_rate
 from edgeflock.agents.policies.flock_cache.heap import new_heap, remove
 from edgeflock.agents.policies.flock_cache.messages import COMPLETE, Bids, SiteReport
 from edgeflock.agents.policies.flock_cache.pool import Pool
-from edgeflock.agents.policies.flock_cache.valuation import Valuer, new_costs
+from edgeflock.agents.policies.flock_cache.valuation import Valuer, new_costs, sole_saving
 from edgeflock.agents.policy import RequestPolicy
 from edgeflock.model.arrays import SLACK, Floats, Ints, floats, ints
 from edgeflock.model.events import Changes, RequestBatch
@@ -132,13 +132,15 @@ class ValueCache(RequestPolicy):
     def _report_of(self, rows: Ints, code: Ints, since: int) -> SiteReport:
         records, held = self._pool.table.rows, int(self._heap.length[0])
         item, size = records["item"][rows], records["size"][rows]
-        return SiteReport(self._serial, since, item, size, code, held, self._threshold)
+        profile = np.append(sole_saving(self._costs), self._threshold)
+        return SiteReport(self._serial, since, item, size, code, held, profile)
 
     def _plan(self, shares: Floats, bid: bool = True) -> Bids:
         """Values the cache anew, from the pool as it now is, and chooses what to bid for."""
         held = int(self._heap.length[0])
         self._pool.most_held = max(self._pool.most_held, held)
         self._costs.share[:], self._costs.known_holders[:] = shares, -1
+        self._costs.profiles[:] = self._pool.profiles
         valuer = self._valuer()
         self._learn(valuer, held)
         admission.revalue(valuer, self._heap, self._capacity)

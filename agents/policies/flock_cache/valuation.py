@@ -5,14 +5,19 @@ from typing import NamedTuple
 import numpy as np
 
 from edgeflock.agents.policies.flock_cache.own_rate import OwnRates, own_rate, steady_rate
-from edgeflock.agents.policies.flock_cache.popularity import Rates, pooled_rate
-from edgeflock.agents.policies.flock_cache.table import TIME_SCALES, Table
+from edgeflock.agents.policies.flock_cache.popularity import Rates, fading, pooled_rate
+from edgeflock.agents.policies.flock_cache.profiles import (
+    BY_BYTE,
+    BY_REQUEST,
+    LEAST_SIZE,
+    PROFILE,
+    surplus,
+)
+from edgeflock.agents.policies.flock_cache.table import Table
 from edgeflock.model.arrays import Floats, Ints
 from edgeflock.model.kernel import inner_kernel
 
-BY_BYTE, BY_REQUEST = range(2)
 REMEMBERED = 256
-_LEAST_SIZE = 1e-9
 
 
 class Costs(NamedTuple):
@@ -27,6 +32,8 @@ class Costs(NamedTuple):
     """What this site pays for a unit of size from each holder, when it fetches ahead."""
     share: Floats
     """Each site's share of the requests."""
+    profiles: Floats
+    """Each site's, as last reported."""
     known_holders: Ints
     known_savings: Floats
     """`[entry, part, own or peers']`: `_savings` of the sets of holders that came up lately."""
@@ -60,7 +67,7 @@ def appraise(valuer: Valuer, number: int, rivals: int) -> None:
     row, costs = valuer.table.rows[number], valuer.costs
     holders = 0 if row["primary"] == costs.me else (row["holders"] | rivals) & ~(1 << costs.me)
     saved = costs.known_savings[_savings(costs, holders)]
-    size = max(row["size"], _LEAST_SIZE)
+    size = max(row["size"], LEAST_SIZE)
     row["own_saving"] = saved[BY_BYTE, 0] + saved[BY_REQUEST, 0] / size
     row["peer_saving"] = saved[BY_BYTE, 1] + saved[BY_REQUEST, 1] / size
 
@@ -77,7 +84,7 @@ def worth(valuer: Valuer, number: int) -> float:
 def worth_at_most(valuer: Valuer, number: int) -> float:
     """A quick bound on `worth`, with no appraisal."""
     row, rate, costs = valuer.table.rows[number], current_rate(valuer, number), valuer.costs
-    saving = costs.origin[BY_BYTE] + costs.origin[BY_REQUEST] / max(row["size"], _LEAST_SIZE)
+    saving = costs.origin[BY_BYTE] + costs.origin[BY_REQUEST] / max(row["size"], LEAST_SIZE)
     return float(
         saving * (rate + own_rate(valuer.own, row, rate, valuer.rates) * costs.share[costs.me])
     )
@@ -87,18 +94,22 @@ def worth_at_most(valuer: Valuer, number: int) -> float:
 def fetch_charge(valuer: Valuer, number: int) -> float:
     """The price of fetching a byte ahead, spread over the time for which that is a gain.
 
-    The gain ends at the site's next request, which would bring the item anyway, or when the item
-    fades, which it is taken to do after half as many requests again as it has had.
+    The gain ends when the item fades, or at a request that would bring it anyway: the site's own
+    or, if no site holds the item, that of any site which would keep it.
     """
     row, costs = valuer.table.rows[number], valuer.costs
     price = costs.origin[BY_BYTE]
-    for holder in range(len(costs.share) if price > 0 and row["holders"] else 0):
-        if row["holders"] >> holder & 1:
-            price = min(price, costs.fetching[holder])
+    if price == 0:
+        return 0.0
     rate = current_rate(valuer, number)
-    had = max(row["counts"][TIME_SCALES - 1] / valuer.rates.inflation[TIME_SCALES - 1], 1.0)
     asked = steady_rate(valuer.own, row, rate, valuer.rates) * costs.share[costs.me]
-    return float(price * (asked + rate / (0.5 * had)))
+    for site in range(len(costs.share)):
+        if row["holders"] >> site & 1:
+            price = min(price, costs.fetching[site])
+        elif not row["holders"] and site != costs.me:
+            keeps = surplus(costs.profiles[site], rate + valuer.rates.first, row["size"]) > 0
+            asked += rate * costs.share[site] * keeps
+    return float(price * (asked + fading(row, valuer.rates)))
 
 
 @inner_kernel
@@ -129,6 +140,11 @@ def _savings(costs: Costs, holders: int) -> int:
     return entry
 
 
+def sole_saving(costs: Costs) -> Floats:
+    """For each part, what the only copy of an item saves at this site, for each pooled request."""
+    return np.maximum(costs.origin[:, None] - costs.serving[:, costs.me], 0) @ costs.share
+
+
 def new_costs(me: int, sites: int) -> Costs:
     """Costs of 0, and equal shares."""
     return Costs(
@@ -137,6 +153,7 @@ def new_costs(me: int, sites: int) -> Costs:
         np.zeros(2),
         np.zeros(sites),
         np.full(sites, 1 / sites),
+        np.zeros((sites, PROFILE)),
         np.full(REMEMBERED, -1),
         np.zeros((REMEMBERED, 2, 2)),
         np.zeros(sites),

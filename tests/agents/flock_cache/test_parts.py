@@ -36,7 +36,7 @@ def rates_of(table, rows, terms):
 
 
 def report(serial, since, item, code):
-    return SiteReport(serial, since, ints(item), np.ones(len(item)), ints(code), 0, 0.0)
+    return SiteReport(serial, since, ints(item), np.ones(len(item)), ints(code), 0, np.zeros(3))
 
 
 def lone_cache(capacity, **parameters):
