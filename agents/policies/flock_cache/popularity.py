@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from edgeflock.agents.policies.flock_cache.shift import ShiftDetector
 from edgeflock.agents.policies.flock_cache.table import TIME_SCALES, Row, Table
 from edgeflock.model.arrays import Floats, Ints
 from edgeflock.model.kernel import inner_kernel, leaf_kernel
@@ -47,6 +48,7 @@ class Popularity:
         self._got, self._expected, self._group_counts = np.zeros((3, GROUPS, TIME_SCALES))
         self._inflation = np.ones(TIME_SCALES)
         self._all_counts = np.ones(TIME_SCALES)
+        self._shifts = ShiftDetector()
         self._slots = 0
         self._slot_requests = 0.0
         self.rates = Rates(self._weights.copy(), np.ones(TIME_SCALES), 1 / 1024, 1.0)
@@ -59,7 +61,11 @@ class Popularity:
         self._slots += 1
         self._slot_requests += (requests - self._slot_requests) / min(self._slots, 64)
         half_life = max(self._slot_requests * 0.5, items / 64)
-        if self._learn:
+        rate = np.empty(len(rows))
+        pooled_rates(table, rows, self.rates.terms, rate)
+        # A crawler adds requests for unknown items, but takes none from the popular ones.
+        trusted = self._shifts.kept(rate, table.heard[rows], min(requests, self._slot_requests))
+        if self._learn and trusted == 1:
             # Early guesses are soon outweighed, and later the memory is 100 half-lives.
             kept = min(
                 self._slots / (self._slots + 3),
@@ -68,10 +74,10 @@ class Popularity:
             self._got *= kept
             self._expected *= kept
             self._expected += requests * self._group_counts / self._all_counts
-            _attribute(table, rows, self.rates.terms, self._got)
+            _attribute(table, rows, rate, self.rates.terms, self._got)
             self._weights = (self._got + 0.1) / (self._expected + 0.1 * TIME_SCALES)
         half_lives = requests / half_life / _SCALE_STEP ** np.arange(TIME_SCALES)
-        self._inflation *= 2 ** np.minimum(half_lives, 20)
+        self._inflation *= 2 ** np.minimum(half_lives, 20) / trusted
         self._all_counts += requests * self._inflation
         if self._inflation[0] > _RESCALE_AT:
             self._rescale(table)
@@ -121,13 +127,18 @@ def count_level(count: float) -> int:
 
 
 @leaf_kernel
-def _attribute(table: Table, rows: Ints, terms: Floats, got: Floats) -> None:
+def pooled_rates(table: Table, rows: Ints, terms: Floats, rate: Floats) -> None:
+    for entry in range(len(rows)):
+        rate[entry] = pooled_rate(table.rows[rows[entry]], terms)
+
+
+@leaf_kernel
+def _attribute(table: Table, rows: Ints, rate: Floats, terms: Floats, got: Floats) -> None:
     """Shares each item's new requests among the time scales, as they predicted them."""
-    for number in rows:
-        row = table.rows[number]
-        rate = pooled_rate(row, terms)
-        if rate > 0:
-            each = table.heard[number] / rate
+    for entry in range(len(rows)):
+        row = table.rows[rows[entry]]
+        if rate[entry] > 0:
+            each = table.heard[rows[entry]] / rate[entry]
             for scale in range(TIME_SCALES):
                 got[row["group"], scale] += each * terms[row["group"], scale] * row["counts"][scale]
 

@@ -11,7 +11,7 @@ from edgeflock.agents.policies.flock_cache import FlockCache
 from edgeflock.agents.policies.flock_cache.bids import higher_bidders
 from edgeflock.agents.policies.flock_cache.messages import COMPLETE, Bids, SiteReport
 from edgeflock.agents.policies.flock_cache.pool import LEAST_ROWS, SILENT_SLOTS, Pool
-from edgeflock.agents.policies.flock_cache.popularity import pooled_rate
+from edgeflock.agents.policies.flock_cache.popularity import pooled_rates
 from edgeflock.agents.policies.flock_cache.table import ItemTable, add_all
 from edgeflock.agents.policies.flock_cache.valuation import appraise
 from edgeflock.model.arrays import floats, ints
@@ -28,11 +28,6 @@ def appraised(valuer, number):
     appraise(valuer, number, 0)
     row = valuer.table.rows[number]
     return row["own_saving"], row["peer_saving"]
-
-
-@kernel
-def rates_of(table, rows, terms):
-    return [pooled_rate(table.rows[row], terms) for row in rows]
 
 
 def report(serial, since, item, code):
@@ -111,7 +106,9 @@ def learnt_rates(shares_by_slot, requests=400):
         )
         pool.advance()
     rows = pool.table.rows_of(np.arange(len(shares)))
-    return np.array(rates_of(pool.table.arrays, rows, pool.popularity.rates.terms)), counts.sum(0)
+    rates = np.empty(len(rows))
+    pooled_rates(pool.table.arrays, rows, pool.popularity.rates.terms, rates)
+    return rates * (rows >= 0), counts.sum(0)
 
 
 def test_steady_rates_are_learnt_far_better_than_the_last_slot_tells_them():
@@ -127,6 +124,15 @@ def test_rates_follow_items_that_come_and_go():
 
     rates, _ = learnt_rates([shares(slot) for slot in range(65)])
     assert rates[shares(64) > 0].sum() > 0.7 * rates.sum()
+
+
+@pytest.mark.parametrize("change", ["new items", "a new ranking"])
+def test_rates_follow_a_sudden_change_within_two_slots(change):
+    before = np.append(1 / np.arange(1, 301), np.zeros(300))
+    before /= before.sum()
+    after = np.roll(before, 300) if change == "new items" else np.roll(before[::-1], 300)
+    rates, _ = learnt_rates([before] * 100 + [after] * 2)
+    assert rates[np.argsort(-after)[:30]].sum() > rates[:30].sum()
 
 
 def test_a_missed_report_is_noticed_and_a_complete_one_mends_it():
