@@ -6,7 +6,9 @@ implementation, and the best is set beside that one's best. Name traces to run o
 
 import csv
 import sys
+from collections import deque
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 from harness import QUICK, data, figure
@@ -17,6 +19,10 @@ from edgeflock.runtime.inline import InlineEngine
 from edgeflock.study.planning import plan_for
 
 TRACES = ("worldcup", "iqiyi", "cran")
+AIMS = {
+    "bill": [],
+    "latency": ["objective.cloud_cost=0", "objective.link_cost=0", "objective.latency_price=1"],
+}
 RULES = [
     *[(name, "") for name in ("lru", "lfu", "gdsf", "lfuda", "s3-fifo", "arc", "w-tinylfu", "lhd")],
     *[("lru", f"admit={admission}") for admission in ("second-hit", "tinylfu", "size")],
@@ -34,26 +40,64 @@ GRID = [
     "lru:route=shield",
     *[f"{name}:{route},{option}".rstrip(",") for name, option in RULES for route in ROUTES],
 ]
+BEST = {
+    "worldcup": {
+        "bill": ["w-tinylfu:no_copy=2", "lfu:no_copy=2", "w-tinylfu:no_copy=1"],
+        "latency": [
+            "lru:route=hash,front=0.2,cooperate=true,admit=size",
+            "gdsf:route=hash,front=0.5,cooperate=true",
+            "lru:route=hash,front=0.8,cooperate=true,admit=size",
+        ],
+    },
+    "iqiyi": {
+        "bill": ["arc:no_copy=1", "lhd:cooperate=true", "lhd:cooperate=true"],
+        "latency": [
+            "arc:no_copy=1",
+            "s3-fifo:route=hash,front=0.2,cooperate=true",
+            "gdsf:route=hash,front=0.2,cooperate=true",
+        ],
+    },
+    "cran": {
+        "bill": ["w-tinylfu:no_copy=2", "lru:no_copy=2,admit=tinylfu", "lfuda:no_copy=1"],
+        "latency": [
+            "lru:no_copy=2,admit=size",
+            "gdsf:route=hash,front=0.2,cooperate=true",
+            "gdsf:route=hash,front=0.2,cooperate=true",
+        ],
+    },
+}
+"""What this script finds, for each capacity. These caches take no notice of prices."""
 
 
-def cells(trace):
+@cache
+def cells(trace, aim="bill"):
     """The trace's scenario, and the independent figures for each of its capacities."""
     folder = data("../cases/traffic")
     rows = csv.DictReader((folder / "expected.csv").read_text().splitlines())
-    return edgeflock.load(folder / f"{trace}.toml"), [row for row in rows if row["trace"] == trace]
+    scenario = edgeflock.load(folder / f"{trace}.toml", AIMS[aim])
+    return scenario, [row for row in rows if row["trace"] == trace]
+
+
+def play_slots(plan, workload, slots=None):
+    """The loop, after each slot, with what each policy scored in it."""
+    loop = SlotLoop(plan, workload, InlineEngine())
+    loop.start()
+    for _ in range(slots or workload.slots):
+        played = loop.play()
+        for policy, state in zip(plan.policies, loop.policy_states, strict=True):
+            if state.failure:
+                sys.exit(f"{policy} failed in slot {state.failure[0]}: {state.failure[1]}")
+        yield loop, played
+
+
+def plan_at(scenario, capacity, policies):
+    plan = plan_for(scenario, policies)
+    return replace(plan, world=plan.world.with_capacity(np.full(plan.world.sites, capacity)))
 
 
 def play(scenario, capacity, policies):
-    """Each policy's sums, with `latency` as a mean. These caches take no notice of prices."""
-    plan = plan_for(scenario, policies)
-    world = plan.world.with_capacity(np.full(plan.world.sites, capacity))
-    loop = SlotLoop(replace(plan, world=world), scenario.workload, InlineEngine())
-    loop.start()
-    while loop.slot < scenario.workload.slots:
-        loop.play()
-    for policy, state in zip(policies, loop.policy_states, strict=True):
-        if state.failure:
-            sys.exit(f"{policy} failed in slot {state.failure[0]}: {state.failure[1]}")
+    """Each policy's sums, with `latency` as a mean."""
+    [(loop, _)] = deque(play_slots(plan_at(scenario, capacity, policies), scenario.workload), 1)
     return {
         policy: state.sums | {"latency": state.sums["latency"] / state.sums["requests"]}
         for policy, state in zip(policies, loop.policy_states, strict=True)
@@ -64,7 +108,7 @@ def main():
     named = [trace for trace in TRACES if trace in sys.argv]
     for trace in named or TRACES[: 1 if QUICK else None]:
         scenario, rows = cells(trace)
-        for cell in rows[: 1 if QUICK else None]:
+        for n, cell in enumerate(rows[: 1 if QUICK else None]):
             sums = play(scenario, float(cell["capacity"]), list(LRU.values()) if QUICK else GRID)
             print(f"{trace} at {float(cell['percent']):g}%")
             for aim in ("bill", "latency"):
@@ -74,6 +118,8 @@ def main():
                 least, best = min((its[aim], policy) for policy, its in sums.items())
                 ratio = least / float(cell[f"best_{aim}"])
                 figure(f"  {aim} of {best}, over the independent best", ratio, at_most=1.05)
+                if not QUICK and best != BEST[trace][aim][n]:
+                    print("  That is not the policy in BEST, which needs correcting.")
 
 
 if __name__ == "__main__":
