@@ -1,7 +1,7 @@
 """`flock-cache` on nine cells of real traffic, beside the best ordinary cache of each.
 
-Name `cells`, `ingredients`, `messages`, `faults` or `rate` to run those parts alone. Only `rate` is
-timed. The best caches are those that baselines.py found, and they are played again here.
+Name `cells`, `others`, `ingredients`, `messages`, `faults` or `rate` to run those parts alone. Only
+`rate` is timed. The nine cells' best caches are those that baselines.py found, played again here.
 """
 
 import sys
@@ -11,8 +11,8 @@ from statistics import geometric_mean
 from typing import get_args
 
 import numpy as np
-from baselines import AIMS, BEST, TRACES, cells, plan_at, play, play_slots
-from harness import QUICK, figure, seconds
+from baselines import AIMS, BEST, GRID, TRACES, cells, plan_at, play, play_slots
+from harness import QUICK, data, figure, seconds
 
 import edgeflock
 from edgeflock.agents.policies.flock_cache.site import NEIGHBOURS, Ingredient
@@ -84,6 +84,24 @@ def ingredients():
         for variant in variants[-2:] if QUICK else variants:
             for cell, ratio in zip(MIDDLE, ratios(aim, f"{OURS}:{variant}", MIDDLE), strict=True):
                 figure(f"  {variant}, {name_of(*cell)}", ratio)
+
+
+def other_traces():
+    """Each as `edgeflock run` takes it with no scenario, against the whole grid of baselines."""
+    sources = {
+        "MovieLens": data("movielens-small") / "ratings.csv",
+        "CloudPhysics": data("cloudphysics") / "cloudPhysicsIO.oracleGeneral.bin",
+        "cdn": "cdn",
+    }
+    for name, source in list(sources.items())[: 1 if QUICK else None]:
+        room = "network.capacity=1%"
+        scenarios = {aim: edgeflock.load(source, [room, *keys]) for aim, keys in AIMS.items()}
+        capacity = scenarios["bill"].world.network.capacity[0]
+        usual = play(scenarios["bill"], capacity, GRID[:3] if QUICK else GRID)
+        for aim, scenario in scenarios.items():
+            least, policy = min((its[aim], policy) for policy, its in usual.items())
+            ratio = play(scenario, capacity, [OURS])[OURS][aim] / least
+            figure(f"{name}: {aim} over that of {policy}", ratio)
 
 
 def messages():
@@ -182,6 +200,7 @@ def rate():
 
 
 if __name__ == "__main__":
-    parts = {"cells": nine_cells} | {p.__name__: p for p in (ingredients, messages, faults, rate)}
+    parts = {"cells": nine_cells, "others": other_traces}
+    parts |= {part.__name__: part for part in (ingredients, messages, faults, rate)}
     for name in [name for name in parts if name in sys.argv] or parts:
         parts[name]()
