@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from edgeflock.agents.policies.flock_cache.own_rate import OwnRates, own_rate, steady_rate
+from edgeflock.agents.policies.flock_cache.own_rate import OwnRates, own_rate
 from edgeflock.agents.policies.flock_cache.popularity import Rates, fading, pooled_rate
 from edgeflock.agents.policies.flock_cache.profiles import (
     BY_BYTE,
@@ -102,7 +102,7 @@ def fetch_charge(valuer: Valuer, number: int) -> float:
     if price == 0:
         return 0.0
     rate = current_rate(valuer, number)
-    asked = steady_rate(valuer.own, row, rate, valuer.rates) * costs.share[costs.me]
+    asked = own_rate(valuer.own, row, rate, valuer.rates) * costs.share[costs.me]
     for site in range(len(costs.share)):
         if row["holders"] >> site & 1:
             price = min(price, costs.fetching[site])

@@ -30,6 +30,12 @@ def test_it_pursues_whichever_score_it_is_given():
     assert for_bill["origin_bytes"] < for_latency["origin_bytes"]
 
 
+def test_a_site_alone_never_pays_to_fetch_ahead_what_its_next_request_would_bring():
+    alone = "network.sites=1", "workload.slots=60", "workload.requests=100"
+    its = totals(OURS, *alone)
+    assert its["origin_bytes"] == its["origin_served_bytes"] > 0
+
+
 def test_the_twins_score_alike_while_every_message_arrives():
     assert bill(TWIN) == pytest.approx(bill(OURS), rel=0.01)
 
