@@ -11,7 +11,7 @@ from edgeflock.model.errors import InputError
 from edgeflock.serve.config import Deployment
 from edgeflock.serve.proxy.settings import ProxySettings
 from edgeflock.serve.service import Service
-from edgeflock.study.service_config import checked_origin, service_config
+from edgeflock.study.service_config import checked_origin, emulated_as, service_config
 
 OWN = """
 import threading
@@ -38,6 +38,20 @@ def test_a_scenario_gives_sites_capacities_and_prices(tmp_path):
     world = config(str(file)).plan.world
     assert world.network.capacity.tolist() == [2 << 20] * 4
     assert world.objective.size_unit == 1 << 20
+
+
+@pytest.mark.parametrize(
+    ("served", "emulated"),
+    [
+        ("flock", "flock:keep_misses=true"),
+        ("flock:horizon=2", "flock:horizon=2,keep_misses=true"),
+        ("flock:keep_misses=true", "flock:keep_misses=true"),
+        ("flock:keep_misses=false", "flock:keep_misses=false"),
+        ("lru:route=hash", "lru:route=hash"),
+    ],
+)
+def test_it_names_the_policy_that_emulates_it(served, emulated):
+    assert emulated_as(config(policy=served)) == emulated
 
 
 def test_a_policy_in_a_file_reaches_a_process_that_lacks_the_file(tmp_path):

@@ -49,6 +49,26 @@ async def test_a_personal_page_is_never_shared(net):
     assert [each.source for each in got] == ["origin", "local", "peer"]
 
 
+@pytest.mark.parametrize("name", ["X-HTTP-Method-Override", "X_HTTP_Method_Override", "If_Match"])
+async def test_no_spelling_of_a_header_changes_what_a_shared_get_asks_for(net, name):
+    await net.start(0, public=True)
+    net.origin.put("/a", b"a")
+    async with net.http.get(f"{net.public_urls[0]}/a", headers={name: "HEAD", "X_Own": "1"}):
+        sent = net.origin.seen[0].headers
+    assert (name in sent, "X_Own" in sent) == (False, True)
+
+
+async def test_two_sites_that_route_a_miss_through_each_other_do_not_wait_on_each_other(net):
+    await net.start(0, 1, public=True)
+    net.origin.put("/a", b"a")
+    for site, cache in net.caches.items():
+        other = f"s{1 - site}"
+        cache.fetcher._policy.via = lambda _, reachable, to=other: to if to in reachable else None
+    async with asyncio.timeout(10):
+        got = await asyncio.gather(net.public(0, "/a"), net.public(1, "/a"))
+    assert [each.body for each in got] == [b"a", b"a"]
+
+
 async def test_cookies_challenges_and_bodies_pass_both_ways(net):
     await net.start(0, public=True)
 

@@ -109,7 +109,7 @@ class SiteCache:
             if (item := self._to_prefetch.popitem()[0]) in self.store.placed:
                 request = CacheRequest("GET", *request_for(item), Cause.BACKGROUND)
                 await self.fetcher.prefetch(request)
-                self.store.settle(item)
+                self.store.finish_fill(item)
 
     async def _write_logs(self) -> None:
         while True:

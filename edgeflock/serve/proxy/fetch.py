@@ -141,6 +141,9 @@ class Fetcher:
         path, vary = request.path, self._store.vary(request.path)
         if request.method == "HEAD" or (path, request.has_credentials) in self._uncacheable:
             return await self._fetch(request)
+        # While two sites disagree on an item's owner, each one's fetch could wait for the other's.
+        if request.cause is Cause.FORWARDED and self._policy.via(path, self._peers.reachable()):
+            return await self._fetch(request)
         # The first wait may show that the response varies, and the second is for the right one.
         for _ in range(2):
             item = item_of(path, vary, request.headers)
@@ -296,7 +299,7 @@ class Fetcher:
         async def fill() -> None:
             if request.cause is not Cause.BACKGROUND:
                 await self.prefetch(request.in_background())
-            self._store.settle(response.item)
+            self._store.finish_fill(response.item)
 
         if self._filler.lacks(response):
             self._tasks.start(fill())

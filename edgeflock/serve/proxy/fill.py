@@ -70,7 +70,7 @@ class Filler:
 
             async def run() -> None:
                 await download.run(upstream, wanted, keep)
-                self._store.settle(item, file)
+                self._store.finish_fill(item, file)
 
             self._tasks.start(run())
         return response
@@ -90,7 +90,7 @@ class Filler:
             with suppress(OSError):
                 await asyncio.to_thread(file.write_bytes, body)
                 self._store.add(item, file, meta)
-            self._store.settle(item, file)
+            self._store.finish_fill(item, file)
 
     def lacks(self, response: Response) -> bool:
         """Whether the store would keep this response, and does not have it."""

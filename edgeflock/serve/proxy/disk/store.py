@@ -196,7 +196,7 @@ class Store:
         if not replaced and entry.item in self.placed:
             self.on_lost(entry.item)
 
-    def settle(self, item: str, file: Path | None = None) -> None:
+    def finish_fill(self, item: str, file: Path | None = None) -> None:
         """Ends an attempt to store `item`, and deletes its `file` unless that was added."""
         entry = self.entries.get(item)
         if file and not (entry and entry.file == file):

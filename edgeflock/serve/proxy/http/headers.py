@@ -43,8 +43,7 @@ def forwarded(headers: Mapping[str, str]) -> dict[str, str]:
     """A public user's headers as the origin gets them, by their names in lower case."""
     kept: dict[str, str] = {}
     for name, value in end_to_end(headers).items():
-        # CGI and WSGI read an underscore as a hyphen.
-        if not _NEVER_FORWARDED.fullmatch((name := name.lower()).replace("_", "-")):
+        if not _NEVER_FORWARDED.fullmatch(_as_cgi(name := name.lower())):
             joint = "; " if name == "cookie" else ", "
             kept[name] = f"{kept[name]}{joint}{value}" if name in kept else value
     return kept
@@ -55,11 +54,16 @@ def forwarded_on_miss(headers: Mapping[str, str], public: bool) -> dict[str, str
     kept = {
         name: value
         for name, value in forwarded(headers).items()
-        if not _FOR_THE_CACHE.fullmatch(name) and (public or name not in _PUBLIC_ONLY)
+        if not _FOR_THE_CACHE.fullmatch(_as_cgi(name)) and (public or name not in _PUBLIC_ONLY)
     }
     if codings := _accepted_codings(kept.pop("accept-encoding", "")):
         kept["accept-encoding"] = codings
     return kept
+
+
+def _as_cgi(name: str) -> str:
+    """CGI and WSGI read an underscore as a hyphen."""
+    return name.replace("_", "-")
 
 
 def joined(headers: Headers, name: str) -> str:
