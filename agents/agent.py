@@ -52,10 +52,10 @@ class Agent:
         forecaster: Forecaster | None,
         log: RequestLog,
         seed: int = 0,
-        gate: HandshakeServer | None = None,
+        handshakes: HandshakeServer | None = None,
     ) -> None:
         self.neighbourhood = neighbourhood
-        self.gate = gate
+        self.handshakes = handshakes
         """Without one, a request's token is taken for its user's key."""
         self.log = deepcopy(log)
         self.forecaster = deepcopy(forecaster)
@@ -79,14 +79,14 @@ class Agent:
 
     def receive(self, tokens: Sequence[bytes], requests: Requests, now: float) -> None:
         """Takes the slot's requests, whose `user` indexes `tokens`. Without a session, none."""
-        if self.gate is None:
+        if self.handshakes is None:
             self._keys, self._requests = tokens, requests
             return
         number: dict[bytes, int] = {}
         user = np.full(len(tokens), -1)
         for position, token in enumerate(tokens):
             with suppress(Rejected):
-                user[position] = number.setdefault(self.gate.holder(token, now), len(number))
+                user[position] = number.setdefault(self.handshakes.holder(token, now), len(number))
         named = replace(requests, user=user[requests.user])
         self._keys, self._requests = list(number), named.take(named.user >= 0)
 

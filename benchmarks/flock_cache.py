@@ -15,7 +15,7 @@ from baselines import AIMS, BEST, GRID, TRACES, cells, plan_at, play, play_slots
 from harness import QUICK, data, figure, seconds
 
 import edgeflock
-from edgeflock.agents.policies.flock_cache.site import NEIGHBOURS, Ingredient
+from edgeflock.agents.policies.flock_cache.site import NEIGHBOURS, Ablation
 from edgeflock.coordinator.bound.bill import least_bill
 from edgeflock.model.faults import Fault
 from edgeflock.model.nearby import nearby
@@ -78,7 +78,7 @@ def nine_cells():
 
 def ingredients():
     """At each trace's middle capacity."""
-    variants = [f"without={ingredient}" for ingredient in get_args(Ingredient)] + ["forecast=true"]
+    variants = [f"without={ingredient}" for ingredient in get_args(Ablation)] + ["forecast=true"]
     for aim in AIMS:
         print(f"{aim} over the best cache's")
         for variant in variants[-2:] if QUICK else variants:

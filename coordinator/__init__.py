@@ -1,1 +1,1 @@
-"""The slot loop, the centralized policies, and the engines that carry messages."""
+"""The coordinator, the centralized policies, and the bounds on any policy."""

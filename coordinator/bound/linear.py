@@ -34,7 +34,7 @@ def linear_program(
     With `any_size` it is solved however long that takes. `counting` tightens it, by `_space`.
 
     A slot's columns are the share of each item at each site, then `Program`'s groups, then what
-    each site lacks within each ring of suppliers.
+    each site lacks within each tier of suppliers.
     """
     items = len(world.items)
     pairs = world.sites * items
@@ -46,7 +46,7 @@ def linear_program(
     fits = size <= capacity[site]
     every = Placement(site[fits], item[fits])
     space = _space(every.site, size[fits] / capacity[every.site], _MOST_COUNTED * counting)
-    wants, offers, surcharge = _rings(world)
+    wants, offers, surcharge = _price_tiers(world)
     paid = surcharge[:, None] * world.items.size
     wants, offers = (
         sparse.kron(m, sparse.eye_array(items), "csc")[:, fits] for m in (wants, offers)
@@ -89,10 +89,10 @@ def _space(site: Ints, share: Floats, counted: int) -> sparse.coo_array:
     )
 
 
-def _rings(world: World) -> tuple[sparse.csr_array, sparse.csr_array, Floats]:
-    """A ring is a site and its suppliers up to some price. What it lacks pays the step to the next.
+def _price_tiers(world: World) -> tuple[sparse.csr_array, sparse.csr_array, Floats]:
+    """A tier is a site and its suppliers up to some price. What it lacks pays the step to the next.
 
-    Gives each ring's own site, all of its sites, and that step.
+    Gives each tier's own site, all of its sites, and that step.
     """
     own, members, step = [], [], []
     for site in range(world.sites):

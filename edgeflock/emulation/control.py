@@ -1,4 +1,4 @@
-"""Lets control take time: a site serves from its old placement until its new one takes effect."""
+"""Models control-plane delay: a site serves from its old placement until the new one arrives."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -79,7 +79,7 @@ def delayed(
         early = replace(requests, count=count).take(count > 0)
         waiting = switch >= last
         held = before.where(waiting[before.site]) | chosen.where(~waiting[chosen.site])
-        real, instant = (referee.judge(faults, early, its, its) for its in (held, chosen))
+        real, instant = (referee.score_slot(faults, early, its, its) for its in (held, chosen))
         for name in sums.keys() - _OF_THE_SLOT:
             sums[name] += real.sums[name] - instant.sums[name]
         earned, first = earned + (real.earned - instant.earned), last

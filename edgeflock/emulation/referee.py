@@ -44,7 +44,7 @@ class SlotScore:
     replay: Replay
 
 
-def judge(
+def score_slot(
     faults: ActiveFaults,
     requests: Requests,
     before: Placement,

@@ -159,7 +159,7 @@ class SlotLoop:
         """The keys of every `PolicySlot.measures`."""
         world, nothing = self.plan.world, Placement.of()
         no_requests = Requests(ints(), ints(), ints(), ints())
-        idle = referee.judge(active_faults(world), no_requests, nothing, nothing)
+        idle = referee.score_slot(active_faults(world), no_requests, nothing, nothing)
         timed = control.MEASURES if self.plan.control else ()
         return [*referee.measures(world, idle.sums), *referee.COSTS_OF_DECIDING, *timed]
 
@@ -192,7 +192,7 @@ class SlotLoop:
                 np.concatenate([report.stored.item for report in reports]),
             )
         activity = caches.activity() if caches else None
-        score = referee.judge(self._faults, requests, state.stored, opening, activity)
+        score = referee.score_slot(self._faults, requests, state.stored, opening, activity)
         timed = {}
         if times := self.plan.control:
             logs = [log for report in reports for log in report.control]

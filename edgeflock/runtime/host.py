@@ -146,9 +146,11 @@ class Host:
         return self.coordinator if self.coordinator and address < 0 else self.agents[address]
 
     def _new_agent(self, site: int) -> Agent:
-        plan, gate = self._plan, self._users.gate(site)
+        plan, handshakes = self._plan, self._users.new_handshake_server(site)
         neighbourhood = Neighbourhood(plan.world, site)
-        return Agent(neighbourhood, self._policies, plan.forecaster, plan.log, plan.seed, gate)
+        return Agent(
+            neighbourhood, self._policies, plan.forecaster, plan.log, plan.seed, handshakes
+        )
 
     def _receive(self, arrivals: Arrivals | None) -> None:
         if arrivals is None:

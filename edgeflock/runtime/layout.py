@@ -22,7 +22,7 @@ class Machine(NamedTuple):
     label: str
 
 
-class Share(NamedTuple):
+class ActorAssignment(NamedTuple):
     """The sites of one actor, and its machine."""
 
     node: str
@@ -39,7 +39,9 @@ def machines() -> list[Machine]:
     ]
 
 
-def lay_out(network: Network, cluster: Sequence[Machine], actors: int | None = None) -> list[Share]:
+def lay_out(
+    network: Network, cluster: Sequence[Machine], actors: int | None = None
+) -> list[ActorAssignment]:
     """Every machine that gets a site gets an actor, even if that makes more than `actors`."""
     order = _neighbours_together(network)
     machine_of = _pinned(network, cluster)
@@ -59,7 +61,7 @@ def lay_out(network: Network, cluster: Sequence[Machine], actors: int | None = N
         spare = max(min(actors, network.sites) - len(used), 0)
         split = (1 + _divide(spare, [len(its) - 1 for its in sites])).tolist()
     return [
-        Share(cluster[number].node, np.sort(part))
+        ActorAssignment(cluster[number].node, np.sort(part))
         for number, its, parts in zip(used, sites, split, strict=True)
         for part in np.array_split(its, parts)
     ]

@@ -64,7 +64,7 @@ class MessageRouter:
         traffic.message_hops += sum(distance)
 
         owner = self._owner
-        for delay, these in self._fates(sender, number, receivers):
+        for delay, these in self._receivers_by_delay(sender, number, receivers):
             by_host = defaultdict(list)
             for receiver in these:
                 by_host[owner[receiver]].append(receiver)
@@ -119,7 +119,7 @@ class MessageRouter:
         crossed = self._links.hops(sender, np.where(to_site, receivers, sender))
         return np.where(to_site, crossed, far if coordinated[sender] else -1)
 
-    def _fates(
+    def _receivers_by_delay(
         self, sender: int, number: int, receivers: list[int]
     ) -> Iterator[tuple[int, list[int]]]:
         """The receivers who get the message, grouped by the rounds that it takes."""

@@ -26,8 +26,8 @@ class EmulatedUsers:
         self._operator = self._key("operator")
         self._tokens: dict[int, dict[int, bytes]] = {}
 
-    def gate(self, site: int) -> HandshakeServer | None:
-        """A new gate for `site`, at which nobody has a session yet."""
+    def new_handshake_server(self, site: int) -> HandshakeServer | None:
+        """One for `site`, at which nobody has a session yet."""
         self._tokens[site] = {}
         if not self._authenticate:
             return None
@@ -36,19 +36,19 @@ class EmulatedUsers:
     def visit(self, agent: Agent, requests: Requests, now: float) -> None:
         """Makes `requests` of `agent`. Each user who is new there first signs a contract."""
         users, position = renumber(requests.user)
-        if agent.gate is None:
+        if agent.handshakes is None:
             tokens = users.astype(">u8").view("V8").tolist()
         else:
             site = agent.neighbourhood.site
-            tokens = [self._token(agent.gate, site, user, now) for user in users.tolist()]
+            tokens = [self._token(agent.handshakes, site, user, now) for user in users.tolist()]
         agent.receive(tokens, replace(requests, user=position), now)
 
-    def _token(self, gate: HandshakeServer, site: int, user: int, now: float) -> bytes:
+    def _token(self, handshakes: HandshakeServer, site: int, user: int, now: float) -> bytes:
         tokens = self._tokens[site]
         if user not in tokens:
             visit = HandshakeClient(self._wallet("user", user), f"site {site}")
-            offer = gate.offer(visit.hello(), now)
-            tokens[user] = visit.finish(gate.admit(visit.sign(offer, now), now)).token
+            offer = handshakes.offer(visit.hello(), now)
+            tokens[user] = visit.finish(handshakes.admit(visit.sign(offer, now), now)).token
         return tokens[user]
 
     def _wallet(self, role: Role, number: int) -> Wallet:

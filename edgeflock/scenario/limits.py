@@ -36,7 +36,7 @@ def at_most(limit: int, found: float, what: str, place: str, cure: str = "Use fe
         raise InputError(f"{place}: there are more than {limit:,} {what}, the limit. {cure}")
 
 
-def unpacks_modestly(place: str, packed: int, unpacked: int) -> None:
+def check_expansion(place: str, packed: int, unpacked: int) -> None:
     if unpacked > max(ANY_EXPANSION_BYTES, EXPANSION * packed):
         raise InputError(
             f"{place}: it unpacks to more than {EXPANSION} times its size, the limit. "
@@ -44,7 +44,7 @@ def unpacks_modestly(place: str, packed: int, unpacked: int) -> None:
         )
 
 
-def shallow(text: str, place: str) -> None:
+def check_nesting(text: str, place: str) -> None:
     """Refuses brackets, outside quotes and comments, that would take a parser too deep."""
     if text.count("[") + text.count("{") <= NESTING:
         return

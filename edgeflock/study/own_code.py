@@ -33,7 +33,7 @@ def class_in_file(file: str, name: str, folder: Path | None) -> object:
     return getattr(module, name)
 
 
-def travel_by_value(instance: object) -> None:
+def pickle_module_by_value(instance: object) -> None:
     """Has the module that defines `instance` sent whole to Ray's workers, unless it is ours."""
     for cls in type(instance).__mro__:
         package = cls.__module__.partition(".")[0]

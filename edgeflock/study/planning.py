@@ -11,7 +11,7 @@ from edgeflock.model.errors import InputError
 from edgeflock.runtime.plan import Plan, Policy
 from edgeflock.scenario import Scenario
 from edgeflock.scenario.keys import units
-from edgeflock.study.own_code import travel_by_value
+from edgeflock.study.own_code import pickle_module_by_value
 from edgeflock.study.registry import forecaster_from, policy_from
 
 Policies = str | Policy | Iterable[str | Policy] | Mapping[str, str | Policy]
@@ -27,7 +27,7 @@ def plan_for(
     if isinstance(forecaster, str):
         forecaster = forecaster_from(forecaster, scenario.folder)
     for instance in (*chosen.values(), forecaster):
-        travel_by_value(instance)
+        pickle_module_by_value(instance)
         try:
             deepcopy(instance)
         except Exception as error:

@@ -26,7 +26,7 @@ from edgeflock.serve.config import ServiceConfig
 from edgeflock.serve.control import REMEMBERED_SLOTS
 from edgeflock.serve.node import UNKNOWN_SIZE
 from edgeflock.serve.proxy.settings import ProxySettings
-from edgeflock.study.own_code import travel_by_value
+from edgeflock.study.own_code import pickle_module_by_value
 from edgeflock.study.registry import forecaster_from, policy_from
 
 MAX_SITES = 64
@@ -98,7 +98,7 @@ def service_config(
     elif "keep_misses=" in policy:
         proxy_settings = replace(proxy_settings, keep_misses=getattr(chosen, "keep_misses", True))
     for own in (plan.policies[policy], plan.forecaster):
-        travel_by_value(own)
+        pickle_module_by_value(own)
     idle, keep = units.seconds(run.log_idle), units.seconds(run.log_keep)
     proxy_settings = replace(proxy_settings, idle_seconds=idle, keep_seconds=keep)
     return ServiceConfig(

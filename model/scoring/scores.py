@@ -11,7 +11,7 @@ from edgeflock.model.demand import Requests
 from edgeflock.model.placement import Placement
 from edgeflock.model.scoring.delay import delay_saved, miss_delay
 from edgeflock.model.scoring.objective import Objective
-from edgeflock.model.scoring.service import Service
+from edgeflock.model.scoring.service import ServedRequests
 from edgeflock.model.world import World
 
 
@@ -26,12 +26,12 @@ class SlotObservations:
     """How far each row of `requests` was served from: infinite for the origin."""
 
     @cached_property
-    def service(self) -> Service:
+    def service(self) -> ServedRequests:
         """As the papers count it: what was served from beyond the latency limit is a miss."""
         item = self.requests.item
         within = self.distance <= self.world.items.latency_limit[item]
         distance = np.where(within, self.distance, np.inf)
-        return Service(self.requests.zone, item, floats(self.requests.count), distance)
+        return ServedRequests(self.requests.zone, item, floats(self.requests.count), distance)
 
 
 @dataclass(frozen=True)
@@ -85,7 +85,7 @@ def _storage(seen: SlotObservations) -> float:
     return float(seen.world.items.size[seen.held.item].sum())
 
 
-def _reachable(world: World, service: Service) -> Bools:
+def _reachable(world: World, service: ServedRequests) -> Bools:
     """Whether some site strictly within the limit is large enough for the item."""
     reach, limit = world.reach, world.items.latency_limit[service.item]
     needed = world.items.size[service.item] - SLACK

@@ -13,7 +13,7 @@ from edgeflock.model.world import World
 
 
 @dataclass(frozen=True, eq=False)
-class Service:
+class ServedRequests:
     """Groups of requests, each with the distance that it was served from: infinite for a miss."""
 
     zone: Ints
@@ -64,12 +64,12 @@ def nearest(candidates: Rows, row: Ints, item: Ints, held: Placement, items: int
     return _first_holder(candidates, row, item, start, ints(held.item), items)
 
 
-def serve(world: World, demand: Demand, held: Placement) -> Service:
+def serve(world: World, demand: Demand, held: Placement) -> ServedRequests:
     """Serves each request from the nearest holder within the item's latency limit."""
     entry = nearest(world.reach, demand.zone, demand.item, held, len(world.items))
     distance = np.append(world.reach.value, np.inf)[entry]
     distance[distance > world.items.latency_limit[demand.item]] = np.inf
-    return Service(demand.zone, demand.item, demand.count, distance)
+    return ServedRequests(demand.zone, demand.item, demand.count, distance)
 
 
 def fill(world: World, site: Ints, item: Ints, before: Placement) -> Fills:

@@ -18,7 +18,7 @@ from edgeflock.runtime import actor, build, ray_engine
 from edgeflock.runtime.actor import HostActor
 from edgeflock.runtime.inline import InlineEngine
 from edgeflock.runtime.ray_engine import RayEngine
-from edgeflock.study.own_code import travel_by_value
+from edgeflock.study.own_code import pickle_module_by_value
 from edgeflock.study.planning import plan_for
 from edgeflock.study.registry import forecaster_from, policy_from
 from edgeflock.study.runner import ProgressListener, Runner
@@ -69,7 +69,7 @@ def test_ray_and_inline_give_the_same_events_for_every_kind_of_cache(engine, tmp
     texts += ["flock-cache", "central-cache", "flock:keep_misses=true"]
     texts += [f"{TOP / 'examples' / 'my_cache.py'}:MyCache:route=hash"]
     policies = {text: policy_from(text) for text in texts}
-    travel_by_value(policies[texts[-1]])
+    pickle_module_by_value(policies[texts[-1]])
     for seed in range(2):
         world = random_world(seed, sites=6, items=9, zones=9, most=6, name="traffic")
         run = tmp_path, world, random_workload(world, seed), policies

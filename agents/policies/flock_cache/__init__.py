@@ -5,7 +5,7 @@ from typing import ClassVar
 
 from edgeflock.agents.policies.flock_cache.bids import higher_bidders
 from edgeflock.agents.policies.flock_cache.messages import Bids, Resend, SiteReport
-from edgeflock.agents.policies.flock_cache.site import HISTORY, NEIGHBOURS, Ingredient, ValueCache
+from edgeflock.agents.policies.flock_cache.site import HISTORY, NEIGHBOURS, Ablation, ValueCache
 from edgeflock.agents.policy import Exchange, Site, Wait
 from edgeflock.model.arrays import Floats, Ints
 from edgeflock.protocol.envelope import Envelope
@@ -27,7 +27,7 @@ class FlockCache(ValueCache):
         neighbours: int = NEIGHBOURS,
         history: int = HISTORY,
         forecast: bool = False,
-        without: Ingredient = "nothing",
+        without: Ablation = "nothing",
     ) -> None:
         super().__init__(neighbours, history, without)
         self.forecast = self.uses_demand = forecast  # type: ignore[misc]

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from edgeflock.agents.policies.flock_cache.heap import Heap, push, put_back, remove, settle
+from edgeflock.agents.policies.flock_cache.heap import Heap, push, put_back, remove, sift
 from edgeflock.agents.policies.flock_cache.own_rate import NOW, record
 from edgeflock.agents.policies.flock_cache.table import find, find_or_add
 from edgeflock.agents.policies.flock_cache.valuation import (
-    Valuer,
-    appraise,
+    ValueInputs,
     current_rate,
     fetch_charge,
+    update_savings,
     worth,
     worth_at_most,
 )
@@ -24,7 +24,7 @@ _OWN_HALF_LIVES = 32
 
 @leaf_kernel
 def serve_requests(
-    valuer: Valuer,
+    inputs: ValueInputs,
     heap: Heap,
     recent: Ints,
     item: Ints,
@@ -39,52 +39,58 @@ def serve_requests(
     `recent` has the rows of the last requests, in a ring. Each column of `changes` gets a request,
     an item, and 1 for a fill. Returns the request that it stopped at, and the number of changes.
     """
-    table, rows, made = valuer.table, valuer.table.rows, 0
-    share = max(valuer.costs.share[valuer.costs.me], 0.01)
-    half_life = _OWN_HALF_LIVES * valuer.rates.half_life * share
+    table, rows, made = inputs.table, inputs.table.rows, 0
+    share = max(inputs.costs.share[inputs.costs.me], 0.01)
+    half_life = _OWN_HALF_LIVES * inputs.rates.half_life * share
     for request in range(begin, len(item)):
         number = find_or_add(table, item[request], size[request])
         if number < 0 or heap.length[0] == len(heap.row):
             return request, made
         row = rows[number]
-        rate = current_rate(valuer, number)
-        record(valuer.own, row, count[request], rate, valuer.rates, half_life)
+        rate = current_rate(inputs, number)
+        record(inputs.own, row, count[request], rate, inputs.rates, half_life)
         table.asked[number] = min(table.asked[number] + count[request], 1 << 30)
 
         # An item's worth changes when its age reaches a power of two.
-        now, age = valuer.own.clock[NOW], 0
+        now, age = inputs.own.clock[NOW], 0
         recent[now & (len(recent) - 1)] = number
         while age < len(recent):
             aged = recent[(now - age) & (len(recent) - 1)]
             if rows[aged]["place"] >= 0 and rows[aged]["last"] == now - age:
-                settle(heap, rows, rows[aged]["place"], aged, worth(valuer, aged))
+                sift(heap, rows, rows[aged]["place"], aged, worth(inputs, aged))
             age = max(2 * age, 1)
 
         if row["place"] < 0 and count[request] == 1 and row["size"] <= capacity:
-            appraise(valuer, number, 0)
-            made = _admit(valuer, heap, number, 0.0, request, changes, made)
+            update_savings(inputs, number, 0)
+            made = _admit(inputs, heap, number, 0.0, request, changes, made)
     return len(item), made
 
 
 @leaf_kernel
-def fetch_ahead(valuer: Valuer, heap: Heap, item: Ints, rivals: Ints, changes: Ints) -> int:
+def fetch_ahead(inputs: ValueInputs, heap: Heap, item: Ints, rivals: Ints, changes: Ints) -> int:
     """Admits the bids that still pay, now that `rivals` bid more. Returns the number of changes."""
     made = 0
     for bid in range(len(item)):
-        number = find(valuer.table, item[bid])
-        if number >= 0 and valuer.table.rows[number]["place"] < 0:
-            appraise(valuer, number, rivals[bid])
-            made = _admit(valuer, heap, number, fetch_charge(valuer, number), 0, changes, made)
+        number = find(inputs.table, item[bid])
+        if number >= 0 and inputs.table.rows[number]["place"] < 0:
+            update_savings(inputs, number, rivals[bid])
+            made = _admit(inputs, heap, number, fetch_charge(inputs, number), 0, changes, made)
     return made
 
 
 @inner_kernel
 def _admit(
-    valuer: Valuer, heap: Heap, number: int, charge: float, request: int, changes: Ints, made: int
+    inputs: ValueInputs,
+    heap: Heap,
+    number: int,
+    charge: float,
+    request: int,
+    changes: Ints,
+    made: int,
 ) -> int:
     """Keeps an item if, less `charge`, it is worth more than the items that must make room."""
-    rows, length = valuer.table.rows, heap.length[0]
-    size, value = rows[number]["size"], worth(valuer, number)
+    rows, length = inputs.table.rows, heap.length[0]
+    size, value = rows[number]["size"], worth(inputs, number)
     gain = (value - charge) * size
     while heap.free[0] < size and heap.length[0] and gain > 0 and heap.worth[0] < value:
         gain -= heap.worth[0] * rows[heap.row[0]]["size"]
@@ -102,24 +108,24 @@ def _admit(
 
 
 @leaf_kernel
-def revalue(valuer: Valuer, heap: Heap, capacity: float) -> None:
-    """Appraises every held item anew, after a slot's reports."""
+def revalue(inputs: ValueInputs, heap: Heap, capacity: float) -> None:
+    """Values every held item anew, after a slot's reports."""
     held, heap.length[0], heap.free[0] = heap.length[0], 0, capacity
     for place in range(held):
         number = heap.row[place]
-        appraise(valuer, number, 0)
-        push(heap, valuer.table.rows, number, worth(valuer, number))
+        update_savings(inputs, number, 0)
+        push(heap, inputs.table.rows, number, worth(inputs, number))
 
 
 @kernel
 def choose_bids(
-    valuer: Valuer, heap: Heap, candidates: Ints, capacity: float
+    inputs: ValueInputs, heap: Heap, candidates: Ints, capacity: float
 ) -> tuple[Ints, Floats, float]:
     """The items worth fetching ahead, best first; each one's gain; and the site's threshold.
 
     The threshold is the worth of a byte a tenth of the way up the cache, empty room included.
     """
-    rows, held, free = valuer.table.rows, heap.length[0], heap.free[0]
+    rows, held, free = inputs.table.rows, heap.length[0], heap.free[0]
     victims = min(held, 64 + held // 8)
     victim_size, victim_worth = np.empty(victims), np.empty(victims)
     floor = threshold = 0.0
@@ -134,7 +140,7 @@ def choose_bids(
     for number in candidates:
         row = rows[number]
         if row["place"] < 0 and row["group"] and row["size"] <= capacity:
-            net[count] = _net_worth(valuer, number, floor * MARGIN)
+            net[count] = _net_worth(inputs, number, floor * MARGIN)
             found[count] = number
             count += net[count] > floor * MARGIN
 
@@ -152,10 +158,10 @@ def choose_bids(
 
 
 @inner_kernel
-def _net_worth(valuer: Valuer, number: int, floor: float) -> float:
+def _net_worth(inputs: ValueInputs, number: int, floor: float) -> float:
     """An item's worth less the charge for fetching it, or 0 if that cannot be above `floor`."""
-    if worth_at_most(valuer, number) <= floor:
+    if worth_at_most(inputs, number) <= floor:
         return 0.0
-    appraise(valuer, number, 0)
-    value = worth(valuer, number)
-    return value - fetch_charge(valuer, number) if value > floor else 0.0
+    update_savings(inputs, number, 0)
+    value = worth(inputs, number)
+    return value - fetch_charge(inputs, number) if value > floor else 0.0

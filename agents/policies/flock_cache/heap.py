@@ -27,7 +27,7 @@ def new_heap(places: int, room: float) -> Heap:
 
 
 @inner_kernel
-def settle(heap: Heap, rows: NDArray[Any], place: int, number: int, worth: float) -> None:
+def sift(heap: Heap, rows: NDArray[Any], place: int, number: int, worth: float) -> None:
     """Puts row `number` at `place`, and moves it up or down to where `worth` belongs."""
     while place > 0 and heap.worth[(place - 1) >> 1] > worth:
         place = _move(heap, rows, (place - 1) >> 1, place)
@@ -45,7 +45,7 @@ def settle(heap: Heap, rows: NDArray[Any], place: int, number: int, worth: float
 def push(heap: Heap, rows: NDArray[Any], number: int, worth: float) -> None:
     heap.length[0] += 1
     heap.free[0] -= rows[number]["size"]
-    settle(heap, rows, heap.length[0] - 1, number, worth)
+    sift(heap, rows, heap.length[0] - 1, number, worth)
 
 
 @leaf_kernel
@@ -54,7 +54,7 @@ def remove(heap: Heap, rows: NDArray[Any], place: int) -> None:
     number, worth, last = heap.row[place], heap.worth[place], heap.length[0] - 1
     heap.length[0] = last
     if place < last:
-        settle(heap, rows, place, heap.row[last], heap.worth[last])
+        sift(heap, rows, place, heap.row[last], heap.worth[last])
     heap.row[last], heap.worth[last], rows[number]["place"] = number, worth, -1
     heap.free[0] += rows[number]["size"]
 

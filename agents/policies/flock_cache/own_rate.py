@@ -17,17 +17,17 @@ NOW, COUNTED = range(2)
 
 
 class OwnRates(NamedTuple):
-    """A site's rate for an item is its pooled rate times `taste`, plus the chance of a `repeat`.
+    """A site's rate for an item: its pooled rate times `multiplier`, plus the chance of a `repeat`.
 
     Time is counted in the site's own requests. Each table has the planes `VALUE`, and `GOT` and
     `EXPECTED`, whose ratio the value is: requests attributed to a cell, and its exposure to them.
     """
 
-    taste: Floats
+    multiplier: Floats
     """`[plane, level of the own count, band of the pooled rate]`."""
     repeat: Floats
     """`[plane, level of the own count, binary digits of the age]`. `AHEAD` is a mean from there."""
-    trust: Floats
+    forecast_weight: Floats
     """`[plane]`: the weight of a third term, the forecaster's, if one is used."""
     clock: Ints
     """`NOW`, and the time up to which exposure is `COUNTED` for every item."""
@@ -58,14 +58,16 @@ def band(rate: float, rates: Rates) -> int:
 @inner_kernel
 def steady_rate(own: OwnRates, row: Row, rate: float, rates: Rates) -> float:
     """The part of the site's rate that follows from the pooled `rate`."""
-    return float(rate * own.taste[VALUE, row["level"], band(rate, rates)])
+    return float(rate * own.multiplier[VALUE, row["level"], band(rate, rates)])
 
 
 @inner_kernel
 def own_rate(own: OwnRates, row: Row, rate: float, rates: Rates) -> float:
     age = digits(own.clock[NOW] - row["last"], AGES - 1)
     repeat = own.repeat[AHEAD, row["level"], age]
-    return float(steady_rate(own, row, rate, rates) + repeat + own.trust[VALUE] * row["forecast"])
+    return float(
+        steady_rate(own, row, rate, rates) + repeat + own.forecast_weight[VALUE] * row["forecast"]
+    )
 
 
 @inner_kernel
@@ -75,12 +77,12 @@ def record(
     """Notes a request, and shares it among the terms as they predicted it."""
     level, age = row["level"], digits(own.clock[NOW] - row["last"], AGES - 1)
     steady, repeat = steady_rate(own, row, rate, rates), own.repeat[VALUE, level, age]
-    forecast = own.trust[VALUE] * row["forecast"]
+    forecast = own.forecast_weight[VALUE] * row["forecast"]
     whole = steady + repeat + forecast
     if whole > 0:
-        own.taste[GOT, level, band(rate, rates)] += steady / whole
+        own.multiplier[GOT, level, band(rate, rates)] += steady / whole
         own.repeat[GOT, level, age] += repeat / whole
-        own.trust[GOT] += forecast / whole
+        own.forecast_weight[GOT] += forecast / whole
     own.clock[NOW] += 1
     _expose(own, row)
     row["own_count"] = (
@@ -109,8 +111,8 @@ def count_exposure(own: OwnRates, table: Table, rates: Rates) -> None:
         row = table.rows[number]
         if row["item"] >= 0:
             rate = pooled_rate(row, rates.terms)
-            own.taste[EXPECTED, row["level"], band(rate, rates)] += rate * elapsed
-            own.trust[EXPECTED] += row["forecast"] * elapsed
+            own.multiplier[EXPECTED, row["level"], band(rate, rates)] += rate * elapsed
+            own.forecast_weight[EXPECTED] += row["forecast"] * elapsed
             _expose(own, row)
     own.clock[COUNTED] = own.clock[NOW]
 
@@ -118,12 +120,14 @@ def count_exposure(own: OwnRates, table: Table, rates: Rates) -> None:
 @leaf_kernel
 def fit(own: OwnRates, ahead: float) -> None:
     """Sets the values, each shrunk toward a prior. `AHEAD` is over the next `ahead` requests."""
-    taste, repeat = own.taste, own.repeat
-    own.trust[VALUE] = (own.trust[GOT] + 1) / (own.trust[EXPECTED] + 4)
+    multiplier, repeat = own.multiplier, own.repeat
+    own.forecast_weight[VALUE] = (own.forecast_weight[GOT] + 1) / (
+        own.forecast_weight[EXPECTED] + 4
+    )
     for level in range(LEVELS):
         for cell in range(BANDS):
-            taste[VALUE, level, cell] = (taste[GOT, level, cell] + 3.2) / (
-                taste[EXPECTED, level, cell] + 4
+            multiplier[VALUE, level, cell] = (multiplier[GOT, level, cell] + 3.2) / (
+                multiplier[EXPECTED, level, cell] + 4
             )
         for cell in range(AGES if level else 0):
             prior = 0.01 * level / ((1 << cell) + 8)

@@ -101,10 +101,10 @@ class Pool:
             self.table.grow(min(2 * len(self.table), limit))
             return
         table, rates = self.table.arrays, self.popularity.rates
-        interest = np.empty(len(self.table))
-        _interest(table, rates.terms, rates.first, interest)
-        least = np.argsort(interest, kind="stable")[: len(interest) // 4]
-        self.table.forget(least[interest[least] < np.inf])
+        priority = np.empty(len(self.table))
+        _priorities(table, rates.terms, rates.first, priority)
+        least = np.argsort(priority, kind="stable")[: len(priority) // 4]
+        self.table.forget(least[priority[least] < np.inf])
         self.popularity.recount(self.table.arrays)
 
 
@@ -151,11 +151,11 @@ def _choose_primaries(table: Table, rows: Ints, terms: Floats, profiles: Floats)
 
 
 @leaf_kernel
-def _interest(table: Table, terms: Floats, first: float, interest: Floats) -> None:
+def _priorities(table: Table, terms: Floats, first: float, priority: Floats) -> None:
     for number in range(len(table.rows)):
         row = table.rows[number]
         rate = pooled_rate(row, terms) + first * (table.heard[number] + table.asked[number])
         if row["place"] >= 0 or table.announced[number]:
-            interest[number] = np.inf
+            priority[number] = np.inf
         else:
-            interest[number] = 16 * max(rate, first / 16) if row["holders"] else rate
+            priority[number] = 16 * max(rate, first / 16) if row["holders"] else rate

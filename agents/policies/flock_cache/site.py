@@ -9,12 +9,12 @@ from edgeflock.agents.policies.flock_cache import admission, own_rate
 from edgeflock.agents.policies.flock_cache.heap import new_heap, remove
 from edgeflock.agents.policies.flock_cache.messages import COMPLETE, Bids, SiteReport
 from edgeflock.agents.policies.flock_cache.pool import Pool
-from edgeflock.agents.policies.flock_cache.valuation import Valuer, new_costs, sole_saving
+from edgeflock.agents.policies.flock_cache.valuation import ValueInputs, new_costs, sole_saving
 from edgeflock.agents.policy import RequestPolicy
 from edgeflock.model.arrays import SLACK, Floats, Ints, floats, ints
 from edgeflock.model.events import Changes, RequestBatch
 
-Ingredient = Literal["nothing", "learning", "pooling", "holders", "primary", "prefetch"]
+Ablation = Literal["nothing", "learning", "pooling", "holders", "primary", "prefetch"]
 NEIGHBOURS, HISTORY = 48, 256
 MOST_NEIGHBOURS = 62
 """A set of holders is the bits of one integer."""
@@ -29,7 +29,7 @@ class ValueCache(RequestPolicy):
     cooperate = True
 
     def __init__(
-        self, neighbours: int = NEIGHBOURS, history: int = HISTORY, without: Ingredient = "nothing"
+        self, neighbours: int = NEIGHBOURS, history: int = HISTORY, without: Ablation = "nothing"
     ) -> None:
         if not 0 <= neighbours <= MOST_NEIGHBOURS:
             raise ValueError(f"neighbours must be from 0 to {MOST_NEIGHBOURS}, not {neighbours}")
@@ -70,7 +70,7 @@ class ValueCache(RequestPolicy):
             return Changes.of()
         self._reserve(len(item))
         changes = np.empty((3, 2 * len(item) + self._heap.length[0]), np.int64)
-        made = admission.fetch_ahead(self._valuer(), self._heap, item, self._rivals, changes)
+        made = admission.fetch_ahead(self._value_inputs(), self._heap, item, self._rivals, changes)
         return _as_changes(changes[:, :made])
 
     def serve(self, requests: RequestBatch) -> Changes:
@@ -81,7 +81,13 @@ class ValueCache(RequestPolicy):
                 (3, 2 * (len(requests.item) - done) + self._heap.length[0]), np.int64
             )
             done, made = admission.serve_requests(
-                self._valuer(), self._heap, self._recent, *columns, done, self._capacity, changes
+                self._value_inputs(),
+                self._heap,
+                self._recent,
+                *columns,
+                done,
+                self._capacity,
+                changes,
             )
             parts.append(changes[:, :made])
             if done == len(requests.item):
@@ -101,8 +107,10 @@ class ValueCache(RequestPolicy):
     def _held_rows(self) -> Ints:
         return self._heap.row[: self._heap.length[0]]
 
-    def _valuer(self) -> Valuer:
-        return Valuer(self._pool.table.arrays, self._pool.popularity.rates, self._own, self._costs)
+    def _value_inputs(self) -> ValueInputs:
+        return ValueInputs(
+            self._pool.table.arrays, self._pool.popularity.rates, self._own, self._costs
+        )
 
     def _reserve(self, more: int) -> None:
         """Makes the heap long enough for `more` items, and lets the table follow the cache."""
@@ -141,30 +149,30 @@ class ValueCache(RequestPolicy):
         self._pool.most_held = max(self._pool.most_held, held)
         self._costs.share[:], self._costs.known_holders[:] = shares, -1
         self._costs.profiles[:] = self._pool.profiles
-        valuer = self._valuer()
-        self._learn(valuer, held)
-        admission.revalue(valuer, self._heap, self._capacity)
-        news = valuer.table.changed
+        inputs = self._value_inputs()
+        self._learn(inputs, held)
+        admission.revalue(inputs, self._heap, self._capacity)
+        news = inputs.table.changed
         news[self._serial % _ROUND_OF_TABLE :: _ROUND_OF_TABLE] = True
         candidates = np.flatnonzero(news) if bid and self.without != "prefetch" else ints()
         news[:] = False
         item, gain, self._threshold = admission.choose_bids(
-            valuer, self._heap, candidates, self._capacity
+            inputs, self._heap, candidates, self._capacity
         )
         self._wanted, self._rivals = item, np.zeros(len(item), np.int64)
         # Single precision halves the message.
         return Bids(item, floats(gain.astype(np.float32)))
 
-    def _learn(self, valuer: Valuer, held: int) -> None:
+    def _learn(self, inputs: ValueInputs, held: int) -> None:
         """Fits the site's own rates, as often as its requests pay for a pass over the table."""
         own, (now, counted) = self._own, self._own.clock.tolist()
         if self.without == "learning" or now - counted <= min(now / 8, self._pool.table.used / 32):
             return
-        own_rate.count_exposure(own, valuer.table, valuer.rates)
+        own_rate.count_exposure(own, inputs.table, inputs.rates)
         own_rate.fit(own, 1 + held * 0.25)
         share = max(self._costs.share[self._costs.me], 0.01)
-        kept = np.exp((counted - now) / (200 * share * valuer.rates.half_life))
-        for evidence in own.taste, own.repeat, own.trust:
+        kept = np.exp((counted - now) / (200 * share * inputs.rates.half_life))
+        for evidence in own.multiplier, own.repeat, own.forecast_weight:
             evidence[own_rate.GOT : own_rate.EXPECTED + 1] *= kept
 
 

@@ -25,7 +25,7 @@ ROW = np.dtype(
         ("place", "i4"),  # in the heap of held items, or -1
         ("last", "i8"),  # the number of this site's last request for it
         ("own_count", "f4"),  # this site's requests, decayed up to `last`
-        ("own_saving", "f4"),  # see `valuation.appraise`
+        ("own_saving", "f4"),  # see `valuation.update_savings`
         ("peer_saving", "f4"),
         ("forecast", "f4"),  # the share of this site's requests that its forecaster expects
     ],

@@ -41,7 +41,7 @@ class Costs(NamedTuple):
     """Working space, a number for each site."""
 
 
-class Valuer(NamedTuple):
+class ValueInputs(NamedTuple):
     """All that the worth of a copy depends on."""
 
     table: Table
@@ -51,20 +51,20 @@ class Valuer(NamedTuple):
 
 
 @inner_kernel
-def current_rate(valuer: Valuer, number: int) -> float:
+def current_rate(inputs: ValueInputs, number: int) -> float:
     """The pooled rate, raised by this site's requests that no report has carried yet."""
-    unreported = valuer.table.asked[number] * valuer.rates.first
-    return float(pooled_rate(valuer.table.rows[number], valuer.rates.terms) + unreported)
+    unreported = inputs.table.asked[number] * inputs.rates.first
+    return float(pooled_rate(inputs.table.rows[number], inputs.rates.terms) + unreported)
 
 
 @inner_kernel
-def appraise(valuer: Valuer, number: int, rivals: int) -> None:
+def update_savings(inputs: ValueInputs, number: int, rivals: int) -> None:
     """Notes what a copy here saves a byte: for each unit of own rate, and of pooled rate.
 
     The primary holder reckons as if it had the only copy. Any other counts on all the copies that
     were announced, and on those that `rivals` are about to fetch.
     """
-    row, costs = valuer.table.rows[number], valuer.costs
+    row, costs = inputs.table.rows[number], inputs.costs
     holders = 0 if row["primary"] == costs.me else (row["holders"] | rivals) & ~(1 << costs.me)
     saved = costs.known_savings[_savings(costs, holders)]
     size = max(row["size"], LEAST_SIZE)
@@ -73,43 +73,43 @@ def appraise(valuer: Valuer, number: int, rivals: int) -> None:
 
 
 @inner_kernel
-def worth(valuer: Valuer, number: int) -> float:
-    """What an appraised copy saves, for each of its bytes and each pooled request."""
-    row, rate = valuer.table.rows[number], current_rate(valuer, number)
-    own = own_rate(valuer.own, row, rate, valuer.rates)
+def worth(inputs: ValueInputs, number: int) -> float:
+    """What a copy saves for each byte and pooled request, as of the last `update_savings`."""
+    row, rate = inputs.table.rows[number], current_rate(inputs, number)
+    own = own_rate(inputs.own, row, rate, inputs.rates)
     return float(own * row["own_saving"] + rate * row["peer_saving"])
 
 
 @inner_kernel
-def worth_at_most(valuer: Valuer, number: int) -> float:
-    """A quick bound on `worth`, with no appraisal."""
-    row, rate, costs = valuer.table.rows[number], current_rate(valuer, number), valuer.costs
+def worth_at_most(inputs: ValueInputs, number: int) -> float:
+    """A quick bound on `worth`, which needs no `update_savings`."""
+    row, rate, costs = inputs.table.rows[number], current_rate(inputs, number), inputs.costs
     saving = costs.origin[BY_BYTE] + costs.origin[BY_REQUEST] / max(row["size"], LEAST_SIZE)
     return float(
-        saving * (rate + own_rate(valuer.own, row, rate, valuer.rates) * costs.share[costs.me])
+        saving * (rate + own_rate(inputs.own, row, rate, inputs.rates) * costs.share[costs.me])
     )
 
 
 @inner_kernel
-def fetch_charge(valuer: Valuer, number: int) -> float:
+def fetch_charge(inputs: ValueInputs, number: int) -> float:
     """The price of fetching a byte ahead, spread over the time for which that is a gain.
 
     The gain ends when the item fades, or at a request that would bring it anyway: the site's own
     or, if no site holds the item, that of any site which would keep it.
     """
-    row, costs = valuer.table.rows[number], valuer.costs
+    row, costs = inputs.table.rows[number], inputs.costs
     price = costs.origin[BY_BYTE]
     if price == 0:
         return 0.0
-    rate = current_rate(valuer, number)
-    asked = own_rate(valuer.own, row, rate, valuer.rates) * costs.share[costs.me]
+    rate = current_rate(inputs, number)
+    asked = own_rate(inputs.own, row, rate, inputs.rates) * costs.share[costs.me]
     for site in range(len(costs.share)):
         if row["holders"] >> site & 1:
             price = min(price, costs.fetching[site])
         elif not row["holders"] and site != costs.me:
-            keeps = surplus(costs.profiles[site], rate + valuer.rates.first, row["size"]) > 0
+            keeps = surplus(costs.profiles[site], rate + inputs.rates.first, row["size"]) > 0
             asked += rate * costs.share[site] * keeps
-    return float(price * (asked + fading(row, valuer.rates)))
+    return float(price * (asked + fading(row, inputs.rates)))
 
 
 @inner_kernel

@@ -76,7 +76,7 @@ def read_document(path: Path) -> Document:
 
 
 def _toml(text: str, place: str) -> Document:
-    limits.shallow(text, place)
+    limits.check_nesting(text, place)
     # The parser takes quadratic time over a long dotted key.
     keys = re.findall(r"(?m)(?:^|[{,])[^\n=,{#]*", text)
     dots = max((key.count(".") for key in keys), default=0)

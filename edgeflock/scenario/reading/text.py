@@ -46,7 +46,7 @@ def unpacked(source: Source) -> Iterator[bytes]:
         total = 0
         try:
             for block in _blocks(file):
-                limits.unpacks_modestly(source.name, file.tell(), total := total + len(block))
+                limits.check_expansion(source.name, file.tell(), total := total + len(block))
                 yield block
         except (OSError, EOFError, zlib.error, zstandard.ZstdError) as error:
             raise InputError(

@@ -69,7 +69,7 @@ def arrange(
     order = order[((slot < slots) & (trace.count > 0))[order]]
     start = starts(slot[order], slots)
     del slot
-    user, zone, cover = _whereabouts(context, trace, sites, users)
+    user, zone, cover = _users_and_zones(context, trace, sites, users)
     item = trace.items.among(items, "item", "workload.items").astype(np.int32)
     context.logged_hits = _logged_hits(trace, order, start)
     columns = user, zone, item[trace.items.code], trace.count
@@ -116,7 +116,7 @@ def _slots(context: Context, trace: Trace) -> Ints:
     return ints(np.minimum(since + 1e-9, limits.SLOTS))
 
 
-def _whereabouts(
+def _users_and_zones(
     context: Context, trace: Trace, sites: Sites, users: Users | None
 ) -> tuple[Codes, Codes, Rows]:
     """Each row's user and zone, and the zones' cover.

@@ -105,7 +105,10 @@ def _read(context: Context, source: File) -> Trace:
     if any(column is not None and len(column) != len(hit) for column in (slot, time)):
         raise InputError(f"{name}: only some rows have a slot or a time. Give one to all.")
     users, sites, items = (encoder.column() for encoder in encoders)
-    if time is not None and not (keep := _timely(context, source, time, extremes)).all():
+    if (
+        time is not None
+        and not (keep := _rows_without_stray_times(context, source, time, extremes)).all()
+    ):
         time, count_of, hit, size = time[keep], count_of[keep], hit[keep], size[keep]
         users, sites, items = users.where(keep), sites.where(keep), items.where(keep)
     items = _with_hosts(context, name, items, has_users=len(users.names) > 0)
@@ -120,7 +123,7 @@ def _read(context: Context, source: File) -> Trace:
     return Trace(name, slot, time, users, sites, items, count_of, hit, size, in_bytes, from_server)
 
 
-def _timely(
+def _rows_without_stray_times(
     context: Context, source: File, time: Floats, extremes: list[tuple[float, str]]
 ) -> Bools:
     """The rows to keep. `extremes` has each block's earliest and latest time, with its place."""

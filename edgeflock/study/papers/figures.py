@@ -1,4 +1,4 @@
-"""Turns a set's runs into the figures that its paper prints."""
+"""Turns the runs of one of a paper's experiments into the figures that the paper prints."""
 
 from collections.abc import Iterator, Mapping
 from functools import reduce

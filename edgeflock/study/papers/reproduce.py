@@ -1,4 +1,4 @@
-"""Runs a paper's sets as sweeps, and puts the published figures beside the results."""
+"""Runs a paper's experiments as sweeps, and puts the published figures beside the results."""
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager

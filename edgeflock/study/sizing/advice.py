@@ -1,4 +1,4 @@
-"""Reads off curves of measures against capacity: the cheapest, the least, and what is saved."""
+"""Finds the cheapest capacity, the smallest that meets a target, and what the best policy saves."""
 
 from collections.abc import Mapping, Sequence
 from statistics import fmean

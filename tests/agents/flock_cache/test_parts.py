@@ -13,7 +13,7 @@ from edgeflock.agents.policies.flock_cache.messages import COMPLETE, Bids, SiteR
 from edgeflock.agents.policies.flock_cache.pool import LEAST_ROWS, SILENT_SLOTS, Pool
 from edgeflock.agents.policies.flock_cache.popularity import pooled_rates
 from edgeflock.agents.policies.flock_cache.table import ItemTable, add_all
-from edgeflock.agents.policies.flock_cache.valuation import appraise
+from edgeflock.agents.policies.flock_cache.valuation import update_savings
 from edgeflock.model.arrays import floats, ints
 from edgeflock.model.events import RequestBatch
 from edgeflock.model.kernel import kernel
@@ -24,9 +24,9 @@ HELD = 1
 
 
 @kernel
-def appraised(valuer, number):
-    appraise(valuer, number, 0)
-    row = valuer.table.rows[number]
+def savings_of(inputs, number):
+    update_savings(inputs, number, 0)
+    row = inputs.table.rows[number]
     return row["own_saving"], row["peer_saving"]
 
 
@@ -79,7 +79,9 @@ def test_a_copy_is_worth_what_the_score_falls_by(seed, primary):
     cache._pool.table.rows[0]["primary"] = 0 if primary else -1
     counted_on = [] if primary else holders
     saved = (scores(counted_on) - scores([*counted_on, 0])) / size
-    assert appraised(cache._valuer(), 0) == pytest.approx((saved[0], saved[1:].sum()), abs=1e-5)
+    assert savings_of(cache._value_inputs(), 0) == pytest.approx(
+        (saved[0], saved[1:].sum()), abs=1e-5
+    )
 
 
 @given(st.lists(st.dictionaries(st.integers(0, 5), st.integers(0, 3)), min_size=1, max_size=5))

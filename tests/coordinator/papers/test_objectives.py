@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from edgeflock.emulation.referee import judge, measures
+from edgeflock.emulation.referee import measures, score_slot
 from edgeflock.model.arrays import ints
 from edgeflock.model.demand import Requests
 from edgeflock.model.faults import active_faults
@@ -20,7 +20,9 @@ seeds = st.integers(0, 10**6)
 def scored(view, held):
     demand = view.demand
     requests = Requests(demand.zone, demand.zone, demand.item, ints(demand.count))
-    return measures(view.world, judge(active_faults(view.world), requests, view.held, held).sums)
+    return measures(
+        view.world, score_slot(active_faults(view.world), requests, view.held, held).sums
+    )
 
 
 def case(seed, name, **prices):

@@ -98,7 +98,7 @@ def _measure(reader: Reader, content: bytes) -> None:
     name, archive = reader.source.name, zipfile.ZipFile(io.BytesIO(content))
     size = sum(part.file_size for part in archive.infolist())
     limits.at_most(limits.WHOLE_FILE_BYTES, size, "bytes unpacked", name, "Use CSV.")
-    limits.unpacks_modestly(name, len(content), size)
+    limits.check_expansion(name, len(content), size)
     cells = 0
     for part in archive.infolist():
         rows, letters = 0, set[bytes]()

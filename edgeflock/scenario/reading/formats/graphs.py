@@ -38,7 +38,7 @@ def _graphml(reader: Reader) -> Any:
 
 def _gml(reader: Reader) -> Any:
     text = reader.text()
-    limits.shallow(text, reader.source.name)
+    limits.check_nesting(text, reader.source.name)
     # Topology Zoo repeats labels, and has parallel links without saying so.
     text = re.sub(r"(?m)^[^\n\"#]*?\bgraph\s*\[", r"\g<0> multigraph 1 ", text, count=1)
     return nx.parse_gml(text, label="id")

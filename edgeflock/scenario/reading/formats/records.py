@@ -32,7 +32,7 @@ _SPACE = re.compile(r"\s*")
 
 def parse_json(reader: Reader, text: str, line: int = 1) -> Any:
     """The one JSON value that `text` holds. `line` is the number of its first line."""
-    limits.shallow(text, f"{reader.source.name}, line {line}")
+    limits.check_nesting(text, f"{reader.source.name}, line {line}")
     try:
         return _DECODER.decode(text)
     except json.JSONDecodeError as error:
@@ -61,7 +61,7 @@ def read_json(reader: Reader) -> Iterator[Table]:
 def _values(reader: Reader) -> Iterator[Any]:
     """The JSON values of a file in which one follows another, each on any number of lines."""
     text, end = reader.text().strip(), 0
-    limits.shallow(text, f"{reader.source.name}, line 1")
+    limits.check_nesting(text, f"{reader.source.name}, line 1")
     while end < len(text):
         try:
             value, end = _DECODER.raw_decode(text, end)
