@@ -47,7 +47,8 @@ class Demand:
     @classmethod
     def of(cls, zone: ArrayLike = (), item: ArrayLike = (), count: ArrayLike = ()) -> Self:
         """Sorts the entries, adds up repeats and drops zeros."""
-        key = pair(ints(item), ints(zone))
+        if not len(key := pair(ints(item), ints(zone))):
+            return cls(ints(), ints(), floats())
         distinct, entry = np.unique(key, return_inverse=True)
         total = floats(np.bincount(entry, floats(count), len(distinct)))
         distinct = distinct[total > 0]

@@ -70,8 +70,9 @@ class TimeParser:
         return next(iter(sound.values()))
 
     def seconds(self) -> Floats | None:
-        """Every time that was added; None if none was."""
+        """Every time that was added; None if none was. The blocks are let go."""
         (order, blocks), *others = self.readings.items()
+        self.readings = {order: [] for order in self.readings}
         if others and self.unsettled:
             raise self.unsettled
         if not others:

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from edgeflock.model.arrays import Bools, Ints
 from edgeflock.model.errors import InputError, suggest
 from edgeflock.scenario.reading.table import Table, positions_in
+from edgeflock.scenario.workload.growing_array import GrowingArray
 
 Codes = NDArray[np.int32]
 
@@ -59,7 +60,7 @@ class NameEncoder:
 
     def __init__(self, role: str) -> None:
         self._role = role
-        self._codes: list[Codes] = []
+        self._codes = GrowingArray(np.int32)
         self._firsts: list[pl.DataFrame] = []
         self._named = 0
         # polars keeps a table of the names for as long as some column is of this type. Its own
@@ -70,7 +71,7 @@ class NameEncoder:
     def add(self, table: Table) -> None:
         name = table.text(self._role)
         if self._firsts and name.null_count() == len(name):
-            self._codes.append(np.broadcast_to(np.int32(-1), len(name)))
+            self._codes.add(np.full(len(name), -1))
             return
         if self._role != "item" and (name == "-").any():
             name = name.replace("-", None)
@@ -83,11 +84,11 @@ class NameEncoder:
         new = unknown[np.sort(np.unique(entry[unknown], return_index=True)[1])]
         self._code_of[entry[new]] = self._named + np.arange(len(new))
         self._named += len(new)
-        self._codes.append(self._code_of[entry])
+        self._codes.add(self._code_of[entry])
         # Names are copied, because a slice of text keeps its whole block alive.
         first = {"name": name.gather(new) + "", "line": table.lines.gather(new)}
         self._firsts.append(pl.DataFrame(first).with_columns(place=pl.lit(table.place)))
 
     def column(self) -> NameColumn:
-        code, first, self._codes = np.concatenate(self._codes), pl.concat(self._firsts), []
+        code, first = self._codes.take(), pl.concat(self._firsts)
         return NameColumn(code, first["name"].rechunk(), first.select("place", "line"))

@@ -16,6 +16,7 @@ from edgeflock.scenario.reading.layouts import REQUESTS
 from edgeflock.scenario.reading.table import Table
 from edgeflock.scenario.reading.text import estimated_lines
 from edgeflock.scenario.reading.times import TimeParser
+from edgeflock.scenario.workload.growing_array import GrowingArray
 from edgeflock.scenario.workload.misreads import far_times, misread_warnings, show_time
 from edgeflock.scenario.workload.names import Codes, NameColumn, NameEncoder
 from edgeflock.scenario.workload.request_rows import HOST_END, countable_rows
@@ -73,7 +74,7 @@ def _read(context: Context, source: File) -> Trace:
     rule, name = context.settings.workload.size_rule, source.file
     encoders = [NameEncoder(role) for role in ("user", "site", "item")]
     times = TimeParser(source.time_format)
-    slots, counts, sizes, hits = [], [], [], []
+    slots, counts, sizes, hits = map(GrowingArray, (np.int64, np.int32, np.float64, np.int8))
     extremes: list[tuple[float, str]] = []
     in_bytes = from_server = False
     for table in _tables(context, source):
@@ -81,27 +82,26 @@ def _read(context: Context, source: File) -> Trace:
         for encoder in encoders:
             encoder.add(table)
         if "slot" in table:
-            slots.append(table.whole_numbers("slot", limits.SLOTS - 1))
+            slots.add(table.whole_numbers("slot", limits.SLOTS - 1))
         elif "time" in table or "date" in table:
             seconds = times.add(table)
             ends = (int(seconds.argmin()), int(seconds.argmax()))
             extremes += [(seconds[row], f"{table.place} {table.lines[row]}") for row in ends]
         count = table.whole_numbers("count", limits.COUNT) if "count" in table else 1
-        counts.append(np.full(len(table), count, np.int32))
-        hits.append(np.nan_to_num(table.frame["hit"].to_numpy(), nan=-1).astype(np.int8))
+        counts.add(np.full(len(table), count, np.int32))
+        hits.add(np.nan_to_num(table.frame["hit"].to_numpy(), nan=-1))
         size, has_unit = table.sizes("size")
         # A 304 has no body, and a 206 only part of one, which is marked by its sign.
         status = table.frame["status"].to_numpy()
-        sizes.append(np.select([status == 304, status == 206], [np.nan, -size], size))
+        sizes.add(np.select([status == 304, status == 206], [np.nan, -size], size))
         in_bytes |= has_unit or ("size" in table and "slot" not in table)
         from_server |= not np.isnan(status).all()
-    if not counts:
+    count_of, hit, size = counts.take(), hits.take(), sizes.take()
+    if not len(count_of):
         raise InputError(
             " ".join([f"{name}: it holds no requests. Add some.", *context.omissions()])
         )
-    slot, time = np.concatenate(slots) if slots else None, times.seconds()
-    count_of, hit, size = np.concatenate(counts), np.concatenate(hits), np.concatenate(sizes)
-    del counts, sizes
+    slot, time = slot_of if len(slot_of := slots.take()) else None, times.seconds()
     if any(column is not None and len(column) != len(hit) for column in (slot, time)):
         raise InputError(f"{name}: only some rows have a slot or a time. Give one to all.")
     users, sites, items = (encoder.column() for encoder in encoders)
