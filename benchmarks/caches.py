@@ -10,6 +10,7 @@ import numpy as np
 from harness import QUICK, figure, seconds
 
 from edgeflock.agents.policies.caches.lru import Lru
+from edgeflock.agents.policies.flock_cache import FlockCache
 from edgeflock.emulation.slots import SlotLoop
 from edgeflock.runtime.inline import InlineEngine
 from edgeflock.runtime.plan import Plan
@@ -97,6 +98,8 @@ def rates():
     figure("  as a share of libcachesim's rate", requests / lone / theirs, at_least=0.5)
     ours = requests / seconds(lambda: replay(world, workload, Lru(cooperate=True)))
     figure("lru:cooperate=true, as a share of libcachesim's rate", ours / theirs, at_least=0.2)
+    learning = requests / seconds(lambda: replay(world, workload, FlockCache()), 2)
+    figure("flock-cache, as a share of cooperative lru's rate", learning / ours, at_least=0.2)
 
     world, workload = scenario(10 * REQUESTS)
     longer = seconds(lambda: replay(world, workload, Lru()), 2)
