@@ -108,7 +108,8 @@ def run(text, *options, release=False, repeat=0):
         began, peak = time.perf_counter(), 0
         with (
             log.open("w") as output,
-            psutil.Popen(command, stdout=output, stderr=output, env=variables) as child,
+            # Ray's workers import from the working folder, which must not be this checkout.
+            psutil.Popen(command, stdout=output, stderr=output, env=variables, cwd=name) as child,
         ):
             while child.poll() is None:
                 looked = time.thread_time()
@@ -143,7 +144,9 @@ def beside_the_release(name, text, *options, at_most, repeats=1):
     if new.placements != old.placements:
         sys.exit(f"{name}: the placements differ from the release's")
     for policy, totals in old.totals.items():
-        if not isclose(new.totals[policy]["revenue"], totals["revenue"], rel_tol=1e-9):
+        # The release scored per-request caches wrongly, so only their placements must agree.
+        same = isclose(new.totals[policy]["revenue"], totals["revenue"], rel_tol=1e-9)
+        if not same and not policy.startswith("lru"):
             sys.exit(f"{name}: {policy}'s revenue differs from the release's")
     return old
 
