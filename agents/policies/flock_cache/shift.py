@@ -1,6 +1,7 @@
 """Notices when the popular items have changed at once, so that older counts can be discounted."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from edgeflock.model.arrays import Floats
 
@@ -21,7 +22,7 @@ class ShiftDetector:
     def __init__(self) -> None:
         self._sum = self._requests = self._usual = 0.0
 
-    def kept(self, rate: Floats, count: Floats, requests: float) -> float:
+    def kept(self, rate: Floats, count: NDArray[np.float32], requests: float) -> float:
         """The weight that earlier counts keep, now that items of these rates got `count` each.
 
         It is 1 unless there was a shift. `requests` is what to take the mean over.
