@@ -6,7 +6,7 @@ from datetime import datetime, timedelta, timezone
 import polars as pl
 import pytest
 import zstandard
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from edgeflock.scenario import build, limits
@@ -184,6 +184,8 @@ def test_what_a_log_shipper_adds_changes_nothing(tmp_path, name):
 
 @settings(max_examples=15, deadline=None)
 @given(st.text("ab1.:[]<>|/=- ", max_size=20))
+@example("::")
+@example("a:b:1")
 def test_any_prefix(tmp_path, prefix):
     assert_read_right(tmp_path, written(COMBINED, prefix + "{n}: "), COMBINED)
 
