@@ -1,5 +1,6 @@
 import pytest
 from hypothesis import HealthCheck, settings
+from hypothesis.internal.conjecture import providers
 
 # What `make test-quick` leaves out, beside every test that takes the fixture `cluster`.
 SLOW = (
@@ -39,6 +40,9 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+# Hypothesis also draws from the constants of whichever modules have been imported, so its examples
+# would depend on the tests that ran before. It has no setting for that.
+providers.is_local_module_file = lambda _: False
 
 
 @pytest.fixture(scope="module")

@@ -1,14 +1,17 @@
 """Three live sites draw from the origin what the emulation of their access logs says they will.
 
 The sites are actors in this process, on real sockets. `test_operating.py` has them on Ray.
+
+The test says when each slot begins. By the wall clock the slots would end at other requests on every
+run, and that alone moves `flock-cache`'s bytes over 2,000 requests by a few percent.
 """
 
 import asyncio
+import json
 from contextlib import closing
 
 import pytest
 
-from edgeflock.scenario.keys.units import seconds
 from support.live import live_sites
 from support.places import TOP
 from support.proxies import noise
@@ -17,6 +20,8 @@ from support.serving import NGINX, nginx
 
 pytestmark = pytest.mark.skipif(not NGINX, reason="nginx is not installed")
 SIZES, REQUESTS = zipf_requests(2000, 300)
+IN_A_SLOT = 100
+NEVER = 1e7
 
 
 @pytest.fixture(scope="module")
@@ -27,34 +32,55 @@ def www(tmp_path_factory):
     return root
 
 
-async def live_and_emulated(folder, www, policy, parts, slot="500ms"):
-    """The origin's bytes by its own log and by the emulation. Sites restart after each part."""
+def restamp(logs, target, in_a_slot):
+    """Copies the access logs, with times that put `in_a_slot` requests in each second."""
+    lines = [line for log in logs.iterdir() for line in log.read_text().splitlines()]
+    rows = sorted(map(json.loads, lines), key=lambda row: row["time"])
+    first = int(rows[0]["time"])
+    stamped = (row | {"time": first + number / in_a_slot} for number, row in enumerate(rows))
+    target.mkdir()
+    (target / "all.log").write_text("".join(f"{json.dumps(row)}\n" for row in stamped))
+
+
+async def live_and_emulated(folder, www, policy, parts, in_a_slot=None):
+    """The origin's bytes by its own log and by the emulation. Sites restart after each part.
+
+    Without `in_a_slot` no slot begins, and the access logs are emulated as they are.
+    """
     with nginx(folder / "nginx", www) as port:
         for part in parts:
-            origin = f"http://127.0.0.1:{port}"
-            async with live_sites(folder, origin, policy, 400_000, seconds(slot)) as sites:
+            origin, step = f"http://127.0.0.1:{port}", in_a_slot or len(part)
+            async with live_sites(folder, origin, policy, 400_000, NEVER) as sites:
                 with closing(User(sites.urls)) as user:
-                    await asyncio.to_thread(replay, user, part, SIZES)
-    totals = await asyncio.to_thread(emulate, folder, "logs", sites.emulated_as, "400kB", slot)
+                    for first in range(0, len(part), step):
+                        if in_a_slot:
+                            await sites.begin_slot()
+                        await asyncio.to_thread(replay, user, part[first : first + step], SIZES)
+    logs, slot = "logs", "1000h"
+    if in_a_slot:
+        logs, slot = "restamped", "1s"
+        restamp(folder / "logs", folder / logs, in_a_slot)
+    totals = await asyncio.to_thread(emulate, folder, logs, sites.emulated_as, "400kB", slot)
     assert totals["requests"] == sum(map(len, parts))
     return origin_bytes(folder / "nginx" / "access.log"), totals["origin_bytes"]
 
 
 @pytest.mark.parametrize(
-    ("policy", "requests", "tolerance"),
+    ("policy", "requests"),
     [
-        ("lru", 2000, 0),
-        ("lru:cooperate=true", 2000, 0),
-        ("lru:route=hash", 2000, 0),
-        ("flock-cache", 2000, 0.03),
-        ("lru:route=shield", 400, 0),
-        ("central-cache", 1000, 0.05),
-        ("none", 400, 0),
+        ("lru", 2000),
+        ("lru:cooperate=true", 2000),
+        ("lru:route=hash", 2000),
+        ("flock-cache", 2000),
+        ("lru:route=shield", 400),
+        ("central-cache", 1000),
+        ("none", 400),
     ],
 )
-async def test_origin_bytes_match_the_emulation(tmp_path, www, policy, requests, tolerance):
-    live, emulated = await live_and_emulated(tmp_path, www, policy, [REQUESTS[:requests]])
-    assert live == pytest.approx(emulated, rel=tolerance)
+async def test_origin_bytes_equal_the_emulations(tmp_path, www, policy, requests):
+    parts = [REQUESTS[:requests]]
+    live, emulated = await live_and_emulated(tmp_path, www, policy, parts, IN_A_SLOT)
+    assert live == emulated
 
 
 @pytest.mark.parametrize(
@@ -69,5 +95,5 @@ async def test_origin_bytes_match_the_emulation(tmp_path, www, policy, requests,
 async def test_a_restart_changes_nothing_that_the_policy_does(tmp_path, www, policy):
     """Each of these goes by counts of requests, which exist only in the policy's state."""
     parts = REQUESTS[:300], REQUESTS[300:500]
-    live, emulated = await live_and_emulated(tmp_path, www, policy, parts, "1000h")
+    live, emulated = await live_and_emulated(tmp_path, www, policy, parts)
     assert live == emulated

@@ -5,6 +5,7 @@ import gc
 import logging
 import sys
 from contextlib import asynccontextmanager
+from functools import partial
 from types import SimpleNamespace
 
 import pytest
@@ -12,6 +13,7 @@ import pytest
 from edgeflock.crypto.operator import Operator
 from edgeflock.serve import actors, node
 from edgeflock.serve.config import Deployment
+from edgeflock.serve.control import REMEMBERED_SLOTS
 from edgeflock.serve.proxy.settings import ProxySettings
 from edgeflock.serve.request_policy import site_policy
 from edgeflock.serve.service import Service
@@ -34,6 +36,22 @@ def leave_the_process_alone(patch):
     for owner, name in (sys, "setswitchinterval"), (gc, "freeze"), (node, "take_turns_compiling"):
         patch.setattr(owner, name, lambda *_: None)
     patch.setattr(logging.getLogger("edgeflock"), "handlers", [])
+
+
+async def begin_slot(nodes):
+    """Has the actors start a slot now, and waits until they have planned it and fetched ahead."""
+    slot = max(REMEMBERED_SLOTS, *(each._at[1] for each in nodes)) + 1
+    for each in nodes:
+        each._awaited = slot
+        each._wake()
+
+    def busy(each):
+        fetching = each._cache._prefetchers if hasattr(each, "_cache") else ()
+        return each._at[1] < slot or each._planning or not all(task.done() for task in fetching)
+
+    async with asyncio.timeout(120):
+        while any(map(busy, nodes)):
+            await asyncio.sleep(0.005)
 
 
 @asynccontextmanager
@@ -61,7 +79,12 @@ async def live_sites(folder, origin, policy, capacity, slot):
             while site_policy(config.plan) and not all(site._by_request for site in sites):
                 await asyncio.sleep(0.05)
             urls = [line.split()[1] for line in lines[:3]]
-            yield SimpleNamespace(urls=urls, actors=sites, emulated_as=emulated_as(config))
+            yield SimpleNamespace(
+                urls=urls,
+                actors=sites,
+                emulated_as=emulated_as(config),
+                begin_slot=partial(begin_slot, [each.actor.actor for each in service._nodes]),
+            )
         finally:
             serving.cancel()
             await asyncio.wait([serving])
