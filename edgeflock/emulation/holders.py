@@ -3,10 +3,12 @@
 from typing import NamedTuple
 
 import numpy as np
+from numba.cpython.unsafe.numbers import trailing_zeros
 
 from edgeflock.model.arrays import Ints, Rows
-from edgeflock.model.kernel import leaf_kernel
+from edgeflock.model.kernel import kernel, leaf_kernel
 from edgeflock.model.pairs import pair
+from edgeflock.model.placement import Placement
 
 
 class Holders(NamedTuple):
@@ -32,20 +34,30 @@ def _place(table: Ints, key: int) -> int:
 
 @leaf_kernel
 def holds(holders: Holders, site: int, item: int) -> bool:
-    if not holders.bits[item] >> (site & 63) & 1:
-        return False
-    return not len(holders.table) or holders.table[_place(holders.table, pair(site, item) + 1)] > 0
+    bit = holders.bits[item] >> (site & 63) & 1 != 0
+    if not len(holders.table):
+        return bool(bit)
+    return bool(bit and holders.table[_place(holders.table, pair(site, item) + 1)] > 0)
 
 
 @leaf_kernel
 def set_held(holders: Holders, site: int, item: int, held: bool) -> None:
-    if held:
-        holders.bits[item] |= 1 << (site & 63)
     if len(holders.table):
         key = pair(site, item) + 1
         holders.table[_place(holders.table, key)] = key if held else -key
-    elif not held:
-        holders.bits[item] &= ~(1 << site)
+        holders.bits[item] |= int(held) << (site & 63)
+    else:
+        holders.bits[item] = holders.bits[item] & ~(1 << site) | int(held) << site
+
+
+@kernel
+def site_bits(candidates: Rows) -> Ints:
+    """For each row, the bits of its sites. An item with none of them has no holder there."""
+    bits = np.zeros(len(candidates.start) - 1, np.int64)
+    for row in range(len(bits)):
+        for entry in range(candidates.start[row], candidates.start[row + 1]):
+            bits[row] |= 1 << (candidates.column[entry] & 63)
+    return bits
 
 
 @leaf_kernel
@@ -56,3 +68,32 @@ def first_holder(holders: Holders, candidates: Rows, row: int, item: int) -> int
             if holds(holders, candidates.column[entry], item):
                 return entry
     return -1
+
+
+def as_placement(holders: Holders) -> Placement:
+    if len(holders.table):
+        return Placement.of_pairs(holders.table[holders.table > 0] - 1)
+    held = np.flatnonzero(holders.bits != 0)
+    return Placement(*_by_site(held, holders.bits[held]))
+
+
+@kernel
+def _by_site(held: Ints, bits: Ints) -> tuple[Ints, Ints]:
+    """A site and an item for each of the `bits` of the items `held`, by a counting sort."""
+    place = np.zeros(66, np.int64)
+    for left in bits:
+        while left:
+            place[trailing_zeros(left) + 2] += 1
+            left &= left - 1
+    for site in range(2, 66):
+        place[site] += place[site - 1]
+    sites, items = np.empty(place[65], np.int64), np.empty(place[65], np.int64)
+    for entry, left in enumerate(bits):
+        while left:
+            site = trailing_zeros(left)
+            items[place[site + 1]] = held[entry]
+            place[site + 1] += 1
+            left &= left - 1
+    for site in range(64):
+        sites[place[site] : place[site + 1]] = site
+    return sites, items

@@ -4,12 +4,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from edgeflock.emulation.holders import Holders, first_holder, holds, no_holders, set_held
+from edgeflock.emulation.holders import (
+    Holders,
+    as_placement,
+    first_holder,
+    holds,
+    no_holders,
+    set_held,
+    site_bits,
+)
 from edgeflock.model.arrays import SLACK, Bools, Floats, Ints, Rows, ints, starts
 from edgeflock.model.demand import Requests
 from edgeflock.model.events import SLOT_START, Events
 from edgeflock.model.kernel import kernel, leaf_kernel
-from edgeflock.model.pairs import pair
+from edgeflock.model.pairs import first_of, pair, second_of
 from edgeflock.model.placement import Placement
 from edgeflock.model.scoring.service import nearest
 from edgeflock.model.world import World
@@ -85,6 +93,7 @@ def replay(
         holders,
         _free_space(world, before),
         (world.cover, world.reach, world.suppliers, size, world.items.latency_limit),
+        site_bits(world.cover),
         (ints(requests.zone), ints(requests.item), ints(requests.count), via),
         cooperate,
         events,
@@ -95,9 +104,7 @@ def replay(
     if refused >= 0:
         site, item = world.network.names[events.site[refused]], events.item[refused]
         raise ImpossibleEvent(_REFUSALS[why].format(site=site, item=world.items.names[item]))
-    stored = opening
-    if during:
-        stored = Placement.of_pairs(_unload(holders, opening.site, opening.item, events))
+    stored = as_placement(holders) if during else opening
     return Replay(served, events, source, carried, lookups, stored)
 
 
@@ -179,12 +186,16 @@ def _by_row(
         place[k + 1] += 1
     for k in range(rows):
         place[k + 1] += place[k]
-    ordered = np.empty_like(row), np.empty_like(site), np.empty_like(item), np.empty_like(fill)
+    # Each event is scattered as two numbers side by side, and so touches one line of cache.
+    packed = np.empty((len(row), 2), np.int64)
     for k in range(len(row)):
         at = place[row[k]]
         place[row[k]] += 1
-        ordered[0][at], ordered[1][at] = row[k], site[k]
-        ordered[2][at], ordered[3][at] = item[k], fill[k]
+        packed[at, 0], packed[at, 1] = pair(row[k], int(fill[k])), pair(site[k], item[k])
+    ordered = np.empty_like(row), np.empty_like(site), np.empty_like(item), np.empty_like(fill)
+    for k in range(len(row)):
+        ordered[0][k], ordered[3][k] = first_of(packed[k, 0]), second_of(packed[k, 0])
+        ordered[1][k], ordered[2][k] = first_of(packed[k, 1]), second_of(packed[k, 1])
     return ordered
 
 
@@ -194,24 +205,12 @@ def _load(holders: Holders, site: Ints, item: Ints) -> None:
         set_held(holders, site[copy], item[copy], True)
 
 
-@kernel
-def _unload(holders: Holders, site: Ints, item: Ints, events: Events) -> Ints:
-    """The pairs that `holders` has, which are among the given ones and those of `events`."""
-    pairs, found = np.empty(len(site) + len(events.site), np.int64), 0
-    for sites, items in ((site, item), (events.site, events.item)):
-        for k in range(len(sites)):
-            if holds(holders, sites[k], items[k]):
-                set_held(holders, sites[k], items[k], False)
-                pairs[found] = pair(sites[k], items[k])
-                found += 1
-    return pairs[:found]
-
-
 @leaf_kernel
 def _replay(
     holders: Holders,
     free: Floats,
     world: tuple[Rows, Rows, Rows, Floats, Floats],
+    cover_bits: Ints,
     requests: tuple[Ints, Ints, Ints, Ints],
     cooperate: bool,
     events: Events,
@@ -230,7 +229,9 @@ def _replay(
             covering = cover.start[zone + 1] - cover.start[zone]
             if covering:
                 home = cover.column[cover.start[zone]]
-            entry = first_holder(holders, cover, zone, item)
+            entry = -1
+            if holders.bits[item] & cover_bits[zone]:
+                entry = first_holder(holders, cover, zone, item)
             served.direct[row] = entry >= 0
             if entry >= 0:
                 source, distance = cover.column[entry], 0.0
@@ -255,8 +256,8 @@ def _replay(
                 return event, 3, 0
             if holds(holders, site, changed) == fill:
                 return event, int(fill), 0
-            free[site] += -size[changed] if fill else size[changed]
-            if fill and free[site] < 0:
+            free[site] += size[changed] * (1 - 2 * fill)
+            if free[site] < 0 and fill:
                 return event, 2, 0
             wanted = fill_source[event]
             if not fill:

@@ -167,6 +167,17 @@ def _index(table: Table, in_use: int) -> None:
 
 
 @leaf_kernel
+def _read_through(entries: Ints, bucket: Ints) -> int:
+    """Brings a table into the processor's cache. In order, that is much quicker than at random."""
+    total = 0
+    for entry in range(len(entries)):
+        total += entries[entry, t.ITEM] + entries[entry, t.SEEN]
+    for place in range(0, len(bucket), 8):
+        total += bucket[place]
+    return total
+
+
+@leaf_kernel
 def _look_up(table: Table, items: Ints, held: Bools) -> None:
     for row in range(len(items)):
         held[row] = t.is_held(table, t.find(table, items[row]))
@@ -190,6 +201,8 @@ class CompiledStore:
         item, size, count = ints(requests.item), floats(requests.size), ints(requests.count)
         changes = np.empty((3, 2 * len(item) + self.table.counter[t.HELD] + 1), np.int64)
         row = made = 0
+        if len(item) > len(self.table.entry) // 8:
+            _read_through(self.table.entry, self.table.bucket)
         while True:
             row, made = its.serve(*self.table, self._unit, item, size, count, row, changes, made)
             if row == len(item):
