@@ -2,8 +2,8 @@
 
 The sites are actors in this process, on real sockets. `test_operating.py` has them on Ray.
 
-The test says when each slot begins. By the wall clock the slots would end at other requests on every
-run, and that alone moves `flock-cache`'s bytes over 2,000 requests by a few percent.
+The test says when each slot begins. By the wall clock the slots would end at other requests on
+every run, and that alone moves `flock-cache`'s bytes over 2,000 requests by a few percent.
 """
 
 import asyncio
