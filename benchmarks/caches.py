@@ -3,16 +3,16 @@
 import subprocess
 import sys
 import tempfile
+from collections import deque
 from pathlib import Path
 
 import libcachesim
 import numpy as np
+from baselines import play_slots
 from harness import QUICK, figure, seconds
 
 from edgeflock.agents.policies.caches.lru import Lru
 from edgeflock.agents.policies.flock_cache import FlockCache
-from edgeflock.emulation.slots import SlotLoop
-from edgeflock.runtime.inline import InlineEngine
 from edgeflock.runtime.plan import Plan
 from edgeflock.scenario import load
 
@@ -39,14 +39,7 @@ class Drawn:
 
 
 def replay(world, workload, policy):
-    engine = InlineEngine()
-    loop = SlotLoop(Plan(world, {"lru": policy}, authenticate=False), workload, engine)
-    loop.start()
-    for _ in range(workload.slots):
-        loop.play()
-    engine.stop()
-    sums = loop.policy_states[0].sums
-    return sums["hits"] / sums["requests"]
+    deque(play_slots(Plan(world, {"cache": policy}, authenticate=False), workload), 0)
 
 
 def libcachesim_rate(world, workload):

@@ -31,6 +31,8 @@ REQUESTS = 2000 if QUICK else 50_000
 LINK_PRICE = 0.125
 """Of a byte between sites. A byte from the origin costs 1."""
 SLOT = "1s"
+NEAR_SLOTS = ("800ms", "900ms", SLOT, "1100ms", "1200ms")
+"""The emulation's slots end at other requests than the live ones. These show what that can do."""
 _BETWEEN_SAMPLES = 100
 _BACKLOG = 3000
 
@@ -91,7 +93,7 @@ def files_in(folder):
 
 
 def flock_cache(trace, capacity):
-    """The live sites' traffic, and the origin's bytes in an emulation of their access logs."""
+    """The live sites' traffic, and the origin's bytes in emulations of their access logs."""
     with origin(trace) as (folder, url):
         service = Service(folder)
         prices = "objective.cloud_cost=1", f"objective.link_cost={LINK_PRICE}"
@@ -122,9 +124,12 @@ def flock_cache(trace, capacity):
             wait_until(lambda: time.sleep(1) or all(metric('slots_total{outcome="planned"}')), 900)
             mean_held = replayed(trace, [service.url(site) for site in range(3)], held)
             peer = sum(metric('fetched_bytes_total{source="peer"}'))
-        emulated = emulate(folder, "logs", "flock-cache", f"{capacity}B", SLOT, prices)
+        emulated = [
+            emulate(folder, "logs", "flock-cache", f"{capacity}B", slot, prices)["origin_bytes"]
+            for slot in NEAR_SLOTS
+        ]
         live = Traffic(origin_bytes(folder / "origin" / "access.log"), peer, mean_held)
-        return live, emulated["origin_bytes"]
+        return live, emulated
 
 
 def nginx_site(folder, url, max_size, ports, site, hashed):
@@ -199,6 +204,31 @@ def nginx_holding(trace, capacity, held, hashed):
     return traffic
 
 
+def show(name, traffic):
+    figure(f"{name}: MB of content at a site, mean", traffic.held / 1e6)
+    figure(f"{name}: MB from the origin", traffic.origin / 1e6)
+    figure(f"{name}: MB between sites", traffic.peer / 1e6)
+    figure(f"{name}: bill", traffic.bill / 1e6)
+
+
+def compare(trace, percent):
+    capacity = int(sum(trace.sizes.values()) * percent / 100)
+    ours, emulated = flock_cache(trace, capacity)
+    alone, hashed = (nginx_holding(trace, capacity, ours.held, h) for h in (False, True))
+    for label, its in ("flock-cache", ours), ("nginx", alone), ("nginx, hashed", hashed):
+        show(f"{percent:g}%, {label}", its)
+    for slot, fetched in zip(NEAR_SLOTS, emulated, strict=True):
+        figure(f"{percent:g}%, emulated with slots of {slot}: MB from the origin", fetched / 1e6)
+    origin_ratio, bill_ratio = ours.origin / alone.origin, ours.bill / hashed.bill
+    figure(f"{percent:g}%, origin bytes, flock-cache / nginx", origin_ratio, at_most=1)
+    figure(f"{percent:g}%, bill, flock-cache / hashed nginx", bill_ratio, at_most=1)
+    # nginx stores first and trims later, so it can use more disk than it was given.
+    if hashed.held > 1.05 * capacity and not QUICK:
+        ours, _ = flock_cache(trace, int(hashed.held))
+        show(f"{percent:g}%, flock-cache with the disk that hashed nginx used", ours)
+        figure(f"{percent:g}%, its bill / hashed nginx's", ours.bill / hashed.bill, at_most=1)
+
+
 def main():
     if not NGINX:
         print("skipped: it needs nginx.")
@@ -209,18 +239,7 @@ def main():
         figure("MB in all items", sum(trace.sizes.values()) / 1e6)
         figure("MB asked for", sum(trace.sizes[path] for _, path in trace.requests) / 1e6)
         for percent in percents or ((5,) if QUICK else (1, 5, 20)):
-            capacity = int(sum(trace.sizes.values()) * percent / 100)
-            ours, emulated = flock_cache(trace, capacity)
-            alone, hashed = (nginx_holding(trace, capacity, ours.held, h) for h in (False, True))
-            for label, its in ("flock-cache", ours), ("nginx", alone), ("nginx, hashed", hashed):
-                figure(f"{percent:g}%, {label}: MB of content at a site, mean", its.held / 1e6)
-                figure(f"{percent:g}%, {label}: MB from the origin", its.origin / 1e6)
-                figure(f"{percent:g}%, {label}: MB between sites", its.peer / 1e6)
-                figure(f"{percent:g}%, {label}: bill", its.bill / 1e6)
-            figure(f"{percent:g}%, flock-cache emulated: MB from the origin", emulated / 1e6)
-            origin_ratio, bill_ratio = ours.origin / alone.origin, ours.bill / hashed.bill
-            figure(f"{percent:g}%, origin bytes, flock-cache / nginx", origin_ratio, at_most=1)
-            figure(f"{percent:g}%, bill, flock-cache / hashed nginx", bill_ratio, at_most=1)
+            compare(trace, percent)
 
 
 if __name__ == "__main__":
