@@ -33,6 +33,11 @@ LINES = {
     "the Forwarded header": BEHIND + r' "for=\x22{cp}\x22;proto=https"',
     "pairs with commas": ISO + ' src={c}, verb={m}, uri_path="{p}", status={s}, bytes_out={b}',
     "syslog without a tag": "{at:%b %d %T} edge{k}.example.net " + COMBINED,
+    "more proxies than clients": COMBINED.replace("{c}", "172.68.0.{n}") + ' "{c}"',
+    "more proxies, and a list": COMBINED.replace("{c}", "172.68.0.{n}") + ' 0.1 "{c}, 10.0.0.1"',
+    "an upstream server's address last": COMBINED + " 10.244.0.{k} 0.004",
+    "the scheme and the host": COMBINED + ' "https://{h}"',
+    "the upstream's status too": COMBINED.replace("{s}", "{s} {s}"),
     "line numbers": "a.log:{n}:{h} " + COMBINED,
     "two times": "{t}.5 edge nginx[9]: {t}.1 35 {c} TCP_{x}/{s} {b} {m} http://{h}{p} - -",
 }
@@ -97,6 +102,28 @@ def test_a_prefix_with_quotes_or_braces(tmp_path, prefix):
 )
 def test_records_in_batches_or_on_several_lines(tmp_path, write):
     assert_read_right(tmp_path, write([filled(RECORD, each) for each in REQUESTS]), RECORD)
+
+
+@pytest.mark.parametrize(
+    "clients",
+    [
+        {"request": {"remote_ip": "10.0.0.{k}", "client_ip": "{c}"}},
+        {"ClientAddr": "10.0.0.{k}:4{n}", "ClientHost": "{c}"},
+    ],
+    ids=["Caddy", "Traefik"],
+)
+def test_the_client_goes_before_the_balancer_that_connected(tmp_path, clients):
+    form = clients | {"ts": "{t}", "method": "{m}", "uri": "{p}", "size": "{b}", "status": "{s}"}
+    assert_read_right(tmp_path, written(form), form)
+
+
+@pytest.mark.parametrize("field", ["Cache-Status", "Handling"])
+def test_other_ways_to_log_a_hit(tmp_path, field):
+    form = {"ts": "{t}", "ip": "{c}", "method": "{m}", "uri": "{p}", "size": "{b}", "status": "{s}"}
+    log = written(form | {field: "{x}"})
+    if field == "Cache-Status":
+        log = log.replace("HIT", "a; fwd=miss, b; hit; ttl=3").replace("MISS", "b; fwd=stale")
+    assert_read_right(tmp_path, log, form | {field: "{x}"})
 
 
 def test_lines_in_quotes(tmp_path):

@@ -19,6 +19,7 @@ from support.logs import (
     COMMON,
     ISO,
     LINE,
+    REQUESTS,
     SIZES,
     WHEN,
     assert_read_right,
@@ -34,6 +35,8 @@ BALANCER = (
     ISO + ' lb {cp} 10.0.0.1:80 0.0 0.1 0.0 {s} {s} 34 {b} "{m} http://{h}:80{p} HTTP/1.1" "x"'
 )
 KNOWN = {
+    "nginx, with the cache's result before the status": COMBINED.replace("{s}", "{x} {s}"),
+    "nginx, with a duration before the size": COMBINED.replace("{s}", "{s} 0.0{n}"),
     "Squid": "{t}.120     35 {c} TCP_{x}/{s} {b} {m} http://{h}{p} - HIER_NONE/- text/html",
     "HAProxy": HAPROXY + "{{{h}|Mozilla/5.0 (X11)}} {{{x}}} " + LINE,
     "Envoy": f'[{ISO}] {LINE} {{s}} - 0 {{b}} 2 - "{{c}},10.0.0.9" "x" "i{{n}}" "{{h}}" "-"',
@@ -155,10 +158,18 @@ WRAPPERS = {
 }
 
 
-@pytest.mark.parametrize("name", LOG_FORMATS)
+@pytest.mark.parametrize("name", [name for name in LOG_FORMATS if "ssl_request" not in name])
 def test_each_known_format(tmp_path, name):
     scenario = assert_read_right(tmp_path, written(KNOWN[name]), KNOWN[name])
     assert f"({name})" in scenario.notes[0]
+
+
+def test_apaches_ssl_request_log_has_no_status_so_every_get_counts(tmp_path):
+    log = written(f"{WHEN} {{c}} TLSv1.3 TLS_AES_256_GCM_SHA384 {LINE} {{b}}")
+    scenario = made(tmp_path, requests=log)
+    gets = [each for each in REQUESTS if each["m"] == "GET"]
+    assert ranks(row[1] for row in rows(scenario)) == ranks(each["c"] for each in gets)
+    assert sizes(scenario) == SIZES
 
 
 @pytest.mark.parametrize("form", [*LINES.values(), *RECORDS.values()], ids=[*LINES, *RECORDS])

@@ -3,6 +3,7 @@
 import pytest
 
 from edgeflock.scenario import load
+from support.logs import COMBINED, COUNTED, written
 from support.scenarios import made, refusal, rows, sizes
 
 
@@ -78,3 +79,36 @@ def test_an_empty_column_or_scenario_is_remarked_on(tmp_path):
     assert "capacity column has no" in " ".join(made(tmp_path, sites="id,capacity\na,\n").warnings)
     (file := tmp_path / "empty.toml").write_text("")
     assert "sets no key" in " ".join(load(file, seed=1).warnings)
+
+
+@pytest.mark.parametrize(
+    ("log", "warning"),
+    [
+        (written(COMBINED) * 2 + written(COMBINED + ' "{h}"'), "only some lines name a host"),
+        (written(COMBINED) * 2 + written("{h}:443 " + COMBINED), "only some lines name a host"),
+        (written(COMBINED.replace("{b}", "4{n} {b}")), "If the first is a duration"),
+        (written(COMBINED.replace("{p}", "{stem}?")), "strip_query_terms"),
+    ],
+    ids=["a host last", "a host first", "a duration for the size", "queries cut off"],
+)
+def test_what_cannot_be_read_for_certain_is_remarked_on(tmp_path, log, warning):
+    assert warning in " ".join(made(tmp_path, requests=log).warnings)
+    plain = written(COMBINED.replace("{b}", "{b} 4{n}"))
+    assert warning not in " ".join(made(tmp_path, requests=plain).warnings)
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        '2024/03/15 09:00:00 [error] 7#7: *1 open() "/a" failed, request: "GET /a HTTP/1.1"\n',
+        "[Fri Mar 15 09:00:00.123456 2024] [core:error] [pid 7] AH00037: not allowed: /a\n",
+    ],
+    ids=["nginx", "Apache"],
+)
+def test_an_error_log_is_left_out_of_a_folder_and_refused_alone(tmp_path, line):
+    (tmp_path / "access.log").write_text(written(COMBINED))
+    (tmp_path / "error.log").write_text(line * 3)
+    scenario = load(tmp_path)
+    assert len(rows(scenario)) == len(COUNTED)
+    assert "error.log: left out" in " ".join(scenario.warnings)
+    assert "error log" in refusal(load, tmp_path / "error.log")

@@ -24,7 +24,11 @@ READ_METHODS = ("GET", "GETS", "GET_LEASE")
 
 _HIT_WORDS = "hit|stale|updating|revalidated|refresh_unmodified"
 _MISS_WORDS = "miss|expired|bypass|pass|dynamic|refresh_modified"
-CACHE_RESULT = rf"(?i:(?:tcp_\w*|refresh)?(?:{_HIT_WORDS}|{_MISS_WORDS})(?:[ ,_;:-].*)?)"
+CACHE_RESULT = (
+    rf"(?i:(?:tcp_\w*|refresh)?(?:{_HIT_WORDS}|{_MISS_WORDS})(?:[ ,_;:-].*)?"
+    # RFC 9211's Cache-Status.
+    r"|.*; ?(?:hit|fwd=[a-z-]+)(?:;.*)?)"
+)
 HIT_FLAGS = dict.fromkeys(("1", "true", "yes", "local", "peer"), True)
 HIT_FLAGS |= dict.fromkeys(("0", "false", "no", "origin"), False)
 """Values that tell a hit only under a heading for it. `edgeflock serve` writes the places."""
@@ -63,6 +67,8 @@ def cache_hit(text: str) -> bool | None:
     text = text.lower().rpartition(",")[2].strip()
     if text in HIT_FLAGS:
         return HIT_FLAGS[text]
+    if forwarded := re.search(r"; ?(?:(fwd)=|hit\b)", text):
+        return not forwarded[1] or "fwd-status=304" in text
     if re.search(_MISS_WORDS, text):
         return False
     return True if re.search(_HIT_WORDS, text) else None

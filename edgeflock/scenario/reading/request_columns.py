@@ -37,7 +37,7 @@ _HEADINGS = {
     "query": rf"{_REQUEST}(?:ur[il])?(?:query|querystr|querystring|args)",
     "hit": "(?:upstream|senthttp|http|sc|x|cf|vercel|cdn|edge|cache|is)*"
     "cache(?:status|result|state|hit)?"
-    "|hit|hitmiss|servedfrom|responsestate|x?edgeresulttype|fastlyinfostate|saction",
+    "|hit|hitmiss|handling|servedfrom|responsestate|x?edgeresulttype|fastlyinfostate|saction",
 }
 # Outer objects that describe something other than the client's request and its answer.
 _ELSEWHERE = re.compile(
@@ -54,6 +54,7 @@ _SHIPPER_HEADINGS = {"pid", "sourcetype", "source_type", "@version"}
 _LOG_FILE = r"/var/log/.*|.*[/_.-](?:access|log)(?:[._-]log|\.[0-9]+)?"
 _METHODS = "(?i:get|gets|get_lease|head|post|put|set|delete|options|connect)"
 _VAGUE_ITEMS = ("id", "key", "file", "object", "content", "request", "req")
+_CLIENT = re.compile("client(?:ip|host)$")
 _POP = re.compile("x?edgelocation|(?:edge)?colo(?:code)?|(?:server)?(?:pop|datacent(?:er|re))")
 # A column whose heading fits a role is passed over for one whose values fit too.
 _FITS = {
@@ -129,7 +130,7 @@ def choose(headings: Sequence[str], values: Values | None, with_pops: bool) -> d
         else:
             del roles[role]
     if "user" in roles:
-        roles["user"] = _user(found["user"], values, "status" in roles)
+        roles["user"] = _user(headings, found["user"], values, "status" in roles)
     # In a cache's log, "hits" is how often the copy has been used: 0 at a miss.
     hits = "count" in roles and spelling(headings[roles["count"]])[0] == "hits"
     if hits and "status" in roles and "0" in values(roles["count"]):
@@ -147,12 +148,16 @@ def choose(headings: Sequence[str], values: Values | None, with_pops: bool) -> d
     return roles
 
 
-def _user(columns: list[int], values: Values, is_log: bool) -> int:
+def _user(headings: Sequence[str], columns: list[int], values: Values, is_log: bool) -> int:
     """A column that is seldom blank and, in a server's log, does not number the connections."""
     seen = {column: http.filled(values(column)) for column in columns}
     most = max(map(len, seen.values()))
     full = [column for column in columns if len(seen[column]) >= 0.9 * most]
     addresses = [column for column in full if http.share(seen[column], http.ADDRESSES) >= 0.5]
+    if full[0] in addresses:
+        # Caddy and Traefik log both the balancer that connected and the client behind it.
+        clients = (at for at in addresses if _CLIENT.search(spelling(headings[at])[0]))
+        return next(clients, full[0])
     all_differ = len(set(seen[full[0]])) == len(seen[full[0]]) >= 20
     return addresses[0] if is_log and all_differ and addresses else full[0]
 

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from datetime import UTC, datetime, timedelta
 
 import numpy as np
+import polars as pl
 
 from edgeflock.model.arrays import Bools, Floats
 
@@ -38,10 +39,17 @@ def show_time(seconds: float) -> str:
     return f"{datetime.fromtimestamp(0, UTC) + timedelta(seconds=seconds):%Y-%m-%d %H:%M:%S}"
 
 
-def misread_warnings(name: str, rows: int, requests: int, users: int, items: int) -> Iterator[str]:
-    """`users` and `items` count the distinct names in the log."""
+def misread_warnings(
+    name: str, rows: int, requests: int, users: int, items: pl.Series
+) -> Iterator[str]:
+    """`users` counts the distinct users in the log, and `items` has the distinct items."""
     key = "workload.requests.columns"
-    if items == rows == requests >= _TELLING_ROWS_FOR_ITEMS:
+    if (cut := items.str.ends_with("?").sum()) > max(len(items) / 100, 1):
+        yield (
+            f'{name}: {cut:,} items end in "?", so URLs that differ in their query are one item. '
+            "Squid logs whole URLs with `strip_query_terms off`."
+        )
+    if len(items) == rows == requests >= _TELLING_ROWS_FOR_ITEMS:
         yield (
             f"{name}: no item is asked for twice. If the column that was taken for the item "
             f"numbers the rows, set {key}.item."

@@ -116,7 +116,7 @@ def _read(context: Context, source: File) -> Trace:
     ways = "".join(f", times {way}" for way in sorted(times.ways))
     context.notes.append(f"{name}: {len(hit):,} rows{ways}")
     context.warnings += misread_warnings(
-        name, len(hit), int(count_of.sum()), len(users.names), len(items.names)
+        name, len(hit), int(count_of.sum()), len(users.names), items.names
     )
     if varying:
         context.notes.append(f"{name}: {varying:,} items vary in size, and each has its {rule}")

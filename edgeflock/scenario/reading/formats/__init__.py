@@ -43,6 +43,8 @@ _FOREIGN = {
     b"version https://git-lfs": "a Git LFS pointer. Run git lfs pull",
 }
 _RECORD = rf"(?:^|[\s|:>\]]){RECORD_START}"
+# As nginx and Apache begin one.
+_ERROR_LINE = r"(\d{4}/\d\d/\d\d [\d:]{8}|\[\w{3} \w{3} +\d+ [\d:.]+ \d{4}\]) \[[\w:]+\] "
 _MOST_WRAPPERS = 3
 _HEAD_BYTES = 1 << 16
 
@@ -52,6 +54,11 @@ def read_blocks(context: Context, file: File, layout: Layout) -> Iterator[Table]
     readers = _readers(context, file, layout)
     for reader, site in zip(readers, site_names([each.source for each in readers]), strict=True):
         reader, form = _detected(reader)
+        if form == "error-log":
+            if len(readers) == 1:
+                raise reader.error("it is a server's error log. Give its access log.")
+            context.warnings.append(f"{reader.source.name}: left out, as it is an error log.")
+            continue
         if form not in _TABLES or (form in _ONLY_REQUESTS and layout is not REQUESTS):
             raise reader.error(f"its format, {form}, cannot give {layout.key}. Use a table.")
         for table in _TABLES[form](reader):
@@ -209,6 +216,8 @@ def _text_format(reader: Reader, lines: list[str]) -> str:
     records = sample.str.contains(_RECORD)
     if reader.layout is REQUESTS and known_format(sample.filter(~records))[1]:
         return "access-log"
+    if reader.layout is REQUESTS and lines and re.match(_ERROR_LINE, lines[0]):
+        return "error-log"
     if re.match(r"<(\?xml|!DOCTYPE|!--|graphml)", start):
         return "graphml"
     if re.search(r"(?m)^(Creator .*)?graph\s*\[", start):

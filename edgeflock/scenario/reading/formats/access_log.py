@@ -89,7 +89,8 @@ def _plan(reader: Reader, sample: pl.DataFrame) -> tuple[list[_Attempt], dict[st
     rows = _parse(sample, _attempts(pattern, everything))[0]
     if not len(rows):
         return None
-    extra = {} if reader.options.log_format else find_extra_fields(rows)
+    extra, warnings = ({}, []) if reader.options.log_format else find_extra_fields(rows)
+    reader.context.warnings += [f"{reader.source.name}: {warning}" for warning in warnings]
     fields = {field: value for field, value in everything.items() if field not in STRETCHES}
     fields |= {field: value for field, (_, value) in extra.items()}
     names, shown = list(fields), rows.select(**fields)

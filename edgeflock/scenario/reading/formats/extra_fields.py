@@ -5,7 +5,9 @@ before the time are counted backwards from it, so that no prefix can move them.
 """
 
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import polars as pl
 
@@ -24,6 +26,20 @@ _CLIENT_PLACE = 3
 """The common log format has the client, the identity and the user, and then the time."""
 _MOST_PLACES = {"before": 6, "between": 6, "after": 24, "captured": 12}
 _NOT_THE_REQUEST = re.compile("(?i)upstream|backend|server|ssl|tls|ref|^u[a-z]{1,2}=")
+_FORWARDED_KEY = re.compile("(?i)forward|fwd|xff|real|client")
+_FORWARDED_PLACE = 3
+"""nginx's packaged format has the referrer, the agent and the forwarded address after the size."""
+_MOST_SERVER_ADDRESSES = 8
+_PRIVATE = r"(?:10|127|192\.168|172\.(?:1[6-9]|2[0-9]|3[01]))\..*|\[?f[cd][0-9a-f]{2}:.*"
+_SCHEME = "https?://"
+
+
+class ExtraFields(NamedTuple):
+    """What the unnamed fields of a sample showed."""
+
+    found: dict[str, tuple[str, pl.Expr]]
+    """By the name that nginx gives it: where a field was found, and how to take it from a row."""
+    warnings: list[str]
 
 
 @dataclass(frozen=True)
@@ -92,8 +108,8 @@ def _fields(sample: pl.DataFrame, stretch: str) -> list[ExtraField]:
     return fields
 
 
-def find_extra_fields(sample: pl.DataFrame) -> dict[str, tuple[str, pl.Expr]]:
-    """By the name that nginx gives it: where a field was found, and how to take it from a row."""
+def find_extra_fields(sample: pl.DataFrame) -> ExtraFields:
+    """`sample` has a column for each variable of the format that its lines matched."""
     before, between, after, captured = (_fields(sample, stretch) for stretch in STRETCHES)
     found: dict[str, tuple[str, pl.Expr]] = {}
     if client := _client(before, between):
@@ -123,7 +139,21 @@ def find_extra_fields(sample: pl.DataFrame) -> dict[str, tuple[str, pl.Expr]]:
             found.setdefault("cache_status", (field.label, field.value))
         elif _is_host(field):
             found.setdefault("http_host", (field.label, _only(field.value, r"[\w.:\[\]-]+")))
-    return found
+        elif _is_scheme_and_host(field):
+            host = field.value.str.extract(f"^{_SCHEME}({http.HOST})$")
+            found.setdefault("http_host", (field.label, host))
+    warnings = [] if "http_host" in found else list(_hosts_on_some_lines(others, client))
+    if after and not after[0].key and after[0].share("[0-9]+|-") >= 0.5:
+        if (sample["body_bytes_sent"] == sample["status"]).sum() >= 0.9 * len(sample):
+            # That is the status once more, as the upstream server gave it.
+            found["body_bytes_sent"] = "the number after the two statuses", after[0].value
+        elif _is_steadier_than_the_size(sample, after[0]):
+            warnings.append(
+                "the number that was taken for the size changes between requests for one item, "
+                "and the number after it does not. If the first is a duration, set "
+                "workload.requests.log_format."
+            )
+    return ExtraFields(found, warnings)
 
 
 def _only(value: pl.Expr, pattern: str) -> pl.Expr:
@@ -148,16 +178,59 @@ def _client(before: list[ExtraField], between: list[ExtraField]) -> ExtraField |
 def _is_forwarded(field: ExtraField, client: ExtraField | None, fields_after: int) -> bool:
     if not field.values:
         # nginx's packaged format ends with it, and the first lines may all have come directly.
-        return (field.stretch, field.place, fields_after) == ("after", 3, 3)
+        return (field.stretch, field.place, fields_after) == ("after", *[_FORWARDED_PLACE] * 2)
     ports = [re.search(r"[0-9]\.[0-9]+:([0-9]+)|\]:([0-9]+)|$", value) for value in field.values]
     texts = [port[1] or port[2] for port in ports if port]
     # An upstream server has a port, and keeps to it. A client's changes.
     upstream = all(texts) and len(set(texts)) <= max(len(texts) // 4, 1)
-    # An address that is on every line and tells fewer clients apart is the server's own.
-    fewer = client and len(field.values) == field.rows and field.clients < client.clients
-    return field.holds(http.FORWARDED) and not upstream and not fewer
+    return field.holds(http.FORWARDED) and not upstream and not _is_servers_own(field, client)
+
+
+def _is_servers_own(field: ExtraField, client: ExtraField | None) -> bool:
+    """Whether it is on every line, and has fewer addresses than the clients that connected.
+
+    A CDN's proxies may outnumber the true clients too, but those are public, and more than a few.
+    """
+    listed = any("," in value for value in field.values)
+    if not client or len(field.values) < field.rows or listed or field.clients >= client.clients:
+        return False
+    packaged = (field.stretch, field.place) == ("after", _FORWARDED_PLACE)
+    expected = _FORWARDED_KEY.search(field.key) if field.key else packaged
+    # Even one server has an address of each IP version.
+    return field.holds(_PRIVATE) or field.clients <= (2 if expected else _MOST_SERVER_ADDRESSES)
 
 
 def _is_host(field: ExtraField) -> bool:
     file_name = http.share(field.values, r".*\.(log|txt|out|service)(:[0-9]+)?") > 0.5
     return field.share(http.HOST) >= 0.6 and not file_name
+
+
+def _follows_the_agent(field: ExtraField) -> bool:
+    return field.stretch == "after" and field.place >= _FORWARDED_PLACE
+
+
+def _is_scheme_and_host(field: ExtraField) -> bool:
+    """A referrer or an Origin header looks the same, but is missing from many lines."""
+    placed = "origin" not in field.key.lower() if field.key else _follows_the_agent(field)
+    return placed and field.share(_SCHEME + http.HOST) >= 0.98
+
+
+def _hosts_on_some_lines(fields: list[ExtraField], client: ExtraField | None) -> Iterator[str]:
+    """Nothing tells which host the other lines were for, so such a field cannot be used."""
+    for field in fields:
+        leads = client and field.stretch == "before" and field.place > client.place
+        if (leads or _follows_the_agent(field)) and field.holds(http.HOST):
+            if len(field.values) < 0.6 * field.rows:
+                yield (
+                    f"only some lines name a host, such as {field.values[0][:60]!r}, so one path "
+                    "is one item on every host. Put each format's lines in a file of their own."
+                )
+            return
+
+
+def _is_steadier_than_the_size(sample: pl.DataFrame, field: ExtraField) -> bool:
+    whole = sample.filter(status="200").select("request_uri", "body_bytes_sent", next=field.value)
+    items = whole["request_uri"].n_unique()
+    repeats = len(whole) - items
+    size, other = (whole.n_unique(["request_uri", name]) - items for name in whole.columns[1:])
+    return repeats >= 10 and size > repeats / 2 and other < repeats / 10

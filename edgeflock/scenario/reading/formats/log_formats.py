@@ -68,4 +68,13 @@ LOG_FORMATS = {
     "nginx, with the status first": (
         '$before[$time_local] $status "$request" $body_bytes_sent$after'
     ),
+    "nginx, with the cache's result before the status": (
+        '$before[$time_local] "$request" $cache_status $status $body_bytes_sent$after'
+    ),
+    "nginx, with a duration before the size": (
+        '$before[$time_local] "$request" $status $elapsed $body_bytes_sent$after'
+    ),
+    "Apache's ssl_request_log": (
+        '[$time_local] $remote_addr TLSv$version $cipher "$request" $body_bytes_sent'
+    ),
 }
