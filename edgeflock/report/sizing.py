@@ -12,7 +12,6 @@ from edgeflock.report.run import DEMAND, counted
 from edgeflock.report.table import Column, Table
 from edgeflock.scenario.keys.units import show_size
 
-_MOST_RIVALS = 3
 _TOTAL = Measure("total_cost", "total cost", "the bill plus the price of every site's capacity")
 
 
@@ -137,7 +136,7 @@ class SizingFindings:
         )
 
     def _savings(self) -> Iterator[str]:
-        for its in self.about["savings"][:_MOST_RIVALS]:
+        for its in self.about["savings"]:
             start = f"For the bill of {its['against']} at {self.size(its['capacity'])} a site"
             needs = f"{start}, {its['policy']} needs {self.size(its['needed'])}"
             if its["saved"] > 0:

@@ -64,6 +64,7 @@ def test_the_sentences_follow_the_curves():
     [saved] = about["savings"]
     assert saving.startswith("For the bill of lru at 4 a site, lru:cooperate=true needs")
     assert f"{1 - saved['needed'] / 4:.1%} of the storage" in saving
+    assert SizingFindings(about | {"savings": [saved] * 4}).answer[2:] == [saving] * 4
 
 
 def test_finer_steps_find_the_least_capacity_that_meets_a_target():
