@@ -17,6 +17,7 @@ from edgeflock.scenario import load
 from edgeflock.serve.proxy.http import certificate
 from edgeflock.serve.proxy.http.certificate import CertificateFiles
 from support.proxies import noise, until
+from support.scenarios import rows
 from support.serving import NGINX, nginx
 
 needs_nginx = pytest.mark.skipif(not NGINX, reason="nginx is not installed")
@@ -226,6 +227,51 @@ async def test_the_access_log_is_a_workload(net, tmp_path):
     slots = [scenario.workload.requests(slot) for slot in range(scenario.workload.slots)]
     assert [sum(each.count[each.zone == z].sum() for each in slots) for z in (0, 1)] == [3, 2]
     assert scenario.world.items.size.tolist() == [1000]
+
+
+async def test_behind_a_balancer_the_access_log_tells_the_users_apart(net, tmp_path):
+    await net.start(0, public=True, access_log=str(logs := tmp_path / "logs"))
+    net.origin.put("/a", b"a")
+    # A miss, a hit from disk, and then hits by the fast path.
+    for user in (1, 2, 3, 4, 1):
+        await net.public(0, "/a", X_Forwarded_For=f"192.0.2.{user}, 10.0.0.1")
+    await net.stop(0)
+    assert "X-Forwarded-For" not in net.origin.seen[0].headers
+    assert [user for _, user, _, _ in rows(load(logs))] == [0, 1, 2, 3, 0]
+
+
+async def test_a_private_page_is_revalidated_by_the_origin(net):
+    await net.start(0, public=True)
+    net.origin.put("/me", b"mine", Cache_Control="private", ETag='"a"')
+    assert (await net.public(0, "/me")).body == b"mine"
+    assert (await net.public(0, "/me", If_None_Match='"a"')).status == 304
+    assert net.origin.seen[-1].headers["If-None-Match"] == '"a"'
+    assert (await net.public(0, "/me", If_None_Match='"b"')).body == b"mine"
+
+
+async def test_header_bytes_that_are_not_utf8_keep_their_meaning(net):
+    async def answer(reader, writer):
+        await reader.readuntil(b"\r\n\r\n")
+        writer.write(
+            b"HTTP/1.1 302 Found\r\nLocation: /caf\xe9\r\nContent-Length: 0\r\n"
+            b"Content-Disposition: inline; filename=r\xe9sum\xe9\r\n\r\n"
+        )
+        writer.close()
+
+    async with await asyncio.start_server(answer, "127.0.0.1", 0) as origin:
+        port = origin.sockets[0].getsockname()[1]
+        await net.start(0, public=True, origin=f"http://127.0.0.1:{port}")
+        headers = (await net.public(0, "/a")).headers
+    assert headers["Location"] == "/caf%E9"
+    assert headers["Content-Disposition"] == "inline; filename=résumé"
+
+
+async def test_max_forwards_is_counted_down_as_in_rfc_9110_section_7_6_2(net):
+    await net.start(0, public=True)
+    net.origin.put("/a", b"")
+    got = [await net.public(0, "/a", "OPTIONS", Max_Forwards=hops) for hops in "02"]
+    assert [each.status for each in got] == [200, 200]
+    assert [request.headers["Max-Forwards"] for request in net.origin.seen] == ["1"]
 
 
 @needs_nginx

@@ -97,6 +97,11 @@ class Fetcher:
             return None
         return await self._from_store(request, entry, "hit")
 
+    def never_stores(self, request: CacheRequest) -> bool:
+        """Whether the last response to such a request could not be shared, and none is stored."""
+        known = (request.path, request.has_credentials) in self._uncacheable
+        return known and self._store.find(request) is None
+
     async def prefetch(self, request: CacheRequest) -> None:
         """Fetches an item into the store, unless it cannot be had or kept."""
         with suppress(Unavailable):

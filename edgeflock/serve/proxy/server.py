@@ -14,11 +14,12 @@ from edgeflock.crypto.credentials import Wallet
 from edgeflock.crypto.handshake import HandshakeServer
 from edgeflock.crypto.tls import server_context
 from edgeflock.serve.proxy.cache import SiteCache
+from edgeflock.serve.proxy.disk.access_log import Client
 from edgeflock.serve.proxy.disk.request_log import LoggedRequest
 from edgeflock.serve.proxy.http.cache_key import MAX_PATH, MAX_PUBLIC_PATH, checked_path
 from edgeflock.serve.proxy.http.certificate import CertificateFiles
 from edgeflock.serve.proxy.http.connection import Connection, PlainHeaders
-from edgeflock.serve.proxy.http.headers import VIA, joined
+from edgeflock.serve.proxy.http.headers import VIA, forwarded_for, joined
 from edgeflock.serve.proxy.http.listener import Listener
 from edgeflock.serve.proxy.http.request import CacheRequest
 from edgeflock.serve.proxy.http.response import (
@@ -84,8 +85,8 @@ class ProxyServer:
         except HttpError as error:
             self.cache.metrics.refused[str(error.response.status)] += 1
             if (log := self.cache.access_log) and route == self._route_public:
-                user, target = request.remote or "", request.raw_path
-                log.note(user, request.method, target, error.response.status, 0, 0, "none")
+                client, target = _client(request), request.raw_path
+                log.note(client, request.method, target, error.response.status, 0, 0, "none")
             return error.response
         except Exception:
             _log.exception("a request failed")
@@ -107,17 +108,25 @@ class ProxyServer:
             cached or await write_through(request, path, cache), path, cache.origin
         )
         reply, sent = await send(request, response, evaluate=cached is not None)
-        self._note(b"", request.remote, request.method, path, response, reply.status, sent)
+        self._note(b"", _client(request), request.method, path, response, reply.status, sent)
         return reply
 
     async def _from_cache(self, request: web.BaseRequest, path: str) -> Response | None:
         """The cache's response to a public request. None if only the origin may answer it."""
         if request.method not in ("GET", "HEAD"):
             return None
-        response = await self.cache.fetcher.get(CacheRequest.of(request, path, public=True))
+        asked, remote = (
+            CacheRequest.of(request, path, public=True),
+            "://" in self.cache.settings.origin,
+        )
+        # The site has nothing to compare a validator with, and would fetch the whole body for it.
+        validating = "If-None-Match" in request.headers or "If-Modified-Since" in request.headers
+        if validating and remote and not asked.span and self.cache.fetcher.never_stores(asked):
+            return None
+        response = await self.cache.fetcher.get(asked)
         # A 412 is the origin server's to give (RFC 9111, section 4.3.2). A folder's is this site.
         refused = response.meta.status == 200 and precondition_fails(request, response.meta)
-        if refused and "://" in self.cache.settings.origin:
+        if refused and remote:
             response.close()
             return None
         return response
@@ -172,7 +181,11 @@ class ProxyServer:
     ) -> bytes | None:
         if target == PUBLIC_READY:
             return None
-        return self._fast_hit(connection, b"", CacheRequest("GET", target, headers.public))
+        client = None
+        if self.cache.access_log:
+            address = connection.peername[0] if connection.peername else ""
+            client = Client(address, headers.forwarded_for)
+        return self._fast_hit(connection, b"", client, CacheRequest("GET", target, headers.public))
 
     def _session_hit(
         self, connection: Connection, target: str, headers: PlainHeaders
@@ -184,9 +197,11 @@ class ProxyServer:
         except HttpError:
             return None
         path = target.removeprefix("/content")
-        return self._fast_hit(connection, user, CacheRequest("GET", path, headers.session))
+        return self._fast_hit(connection, user, None, CacheRequest("GET", path, headers.session))
 
-    def _fast_hit(self, connection: Connection, user: bytes, request: CacheRequest) -> bytes | None:
+    def _fast_hit(
+        self, connection: Connection, user: bytes, client: Client | None, request: CacheRequest
+    ) -> bytes | None:
         """The whole reply, for a fresh 200 in memory. A path that is stored has been checked."""
         cache, now = self.cache, time.time()
         entry = cache.store.find(request) if "#" not in request.path else None
@@ -197,16 +212,15 @@ class ProxyServer:
         self._keep_open(connection)
         cache.fetcher.count_hit(request, entry)
         status = f"{cache.fetcher.label}; hit"
-        address = connection.peername[0] if cache.access_log and connection.peername else None
         response = Response(entry.item, meta, body, "local", status)
-        self._note(user, address, "GET", request.path, response, 200, len(body))
+        self._note(user, client, "GET", request.path, response, 200, len(body))
         rest = f"Cache-Status: {status}\r\nAge: {max(int(now - meta.born), 0)}\r\n\r\n"
         return b"".join((meta.encoded, rest.encode(), body))
 
     def _note(
         self,
         user: bytes,
-        address: str | None,
+        client: Client | None,
         method: str,
         path: str,
         response: Response,
@@ -223,7 +237,7 @@ class ProxyServer:
             distance = math.inf if source == "origin" else response.distance
             cache.log.note(LoggedRequest(user, response.item, size), distance)
         if cache.access_log:
-            who = user.hex() or address or ""
+            who = client or Client(user.hex())
             cache.access_log.note(who, method, path, status, size, sent, source)
 
     def _readiness(self, request: web.BaseRequest) -> web.Response:
@@ -247,6 +261,10 @@ class ProxyServer:
             return checked_path(target, limit or self._path_limit)
         except ValueError as error:
             raise HttpError(400, error) from None
+
+
+def _client(request: web.BaseRequest) -> Client:
+    return Client(request.remote or "", forwarded_for(request.headers))
 
 
 def _method(request: web.BaseRequest, *allowed: str) -> str:

@@ -6,18 +6,24 @@ from dataclasses import replace
 from aiohttp import web
 
 from edgeflock.serve.proxy.cache import SiteCache
-from edgeflock.serve.proxy.http.headers import forwarded
+from edgeflock.serve.proxy.http.headers import delta_seconds, forwarded
 from edgeflock.serve.proxy.http.metadata import Metadata
 from edgeflock.serve.proxy.http.response import HttpError, Response
 from edgeflock.serve.proxy.sources.transfer import Relay
+
+_ALLOWED = "GET, HEAD, POST, PUT, PATCH, DELETE, OPTIONS"
 
 
 async def write_through(request: web.BaseRequest, path: str, cache: SiteCache) -> Response:
     """The origin's response, once no site that answers holds what the request made outdated."""
     if request.method in ("CONNECT", "TRACE"):
-        allowed = "GET, HEAD, POST, PUT, PATCH, DELETE, OPTIONS"
-        raise HttpError(405, f"{request.method} is not passed on", Allow=allowed)
+        raise HttpError(405, f"{request.method} is not passed on", Allow=_ALLOWED)
     headers, reading = forwarded(request.headers), request.method in ("GET", "HEAD")
+    # RFC 9110, section 7.6.2.
+    if request.method == "OPTIONS" and headers.get("max-forwards", "").isdecimal():
+        if not (hops := int(delta_seconds(headers["max-forwards"]))):
+            raise HttpError(200, "this is an edgeflock site", Allow=_ALLOWED)
+        headers["max-forwards"] = str(hops - 1)
     if reading:
         headers.pop("range", None)
     if request.content_length is not None:

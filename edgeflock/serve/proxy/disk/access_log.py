@@ -3,10 +3,23 @@
 import json
 import time
 from pathlib import Path
+from typing import NamedTuple
 from urllib.parse import quote
 
 from edgeflock.model.errors import InputError
 from edgeflock.serve.proxy.disk.database import SiteDatabase
+
+_KEYS = (
+    *("time", "site", "user", "x_forwarded_for", "method", "url"),
+    *("status", "size", "transferred", "served_from"),
+)
+
+
+class Client(NamedTuple):
+    """Who asked: a session's public key or an address, and the X-Forwarded-For header if any."""
+
+    user: str
+    forwarded_for: str | None = None
 
 
 class AccessLog:
@@ -26,31 +39,20 @@ class AccessLog:
             ) from None
 
     def note(
-        self, user: str, method: str, url: str, status: int, size: int, sent: int, source: str
+        self, client: Client, method: str, url: str, status: int, size: int, sent: int, source: str
     ) -> None:
         """`size` is the whole item's, and `sent` what this request got of it."""
         self._rows.append(
-            (round(time.time(), 6), self._site, user, method, url, status, size, sent, source)
+            (round(time.time(), 6), self._site, *client, method, url, status, size, sent, source)
         )
 
     def flush(self) -> None:
         rows, self._rows = self._rows, []
-        keys = (
-            "time",
-            "site",
-            "user",
-            "method",
-            "url",
-            "status",
-            "size",
-            "transferred",
-            "served_from",
-        )
 
         def write() -> None:
             with self._file.open("a") as file:
                 file.writelines(
-                    f"{json.dumps(dict(zip(keys, row, strict=True)))}\n" for row in rows
+                    f"{json.dumps(dict(zip(_KEYS, row, strict=True)))}\n" for row in rows
                 )
 
         if rows:

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 from aiohttp import web
 from multidict import CIMultiDict
 
-from edgeflock.serve.proxy.http.headers import forwarded_on_miss
+from edgeflock.serve.proxy.http.headers import forwarded_for, forwarded_on_miss
 
 _REQUEST_LINE = re.compile(rb"GET (/[!-~]*) HTTP/1\.1\r\n")
 _HEADER_BLOCK = re.compile(rb"(?:[A-Za-z0-9-]+:[\t -~]*\r\n){1,64}\r\n")
@@ -29,6 +29,7 @@ class PlainHeaders(NamedTuple):
     public: dict[str, str]
     """As `forwarded_on_miss` gives them, in public mode and with sessions."""
     session: dict[str, str]
+    forwarded_for: str | None
 
 
 FastPath = Callable[["Connection", str, PlainHeaders], bytes | None]
@@ -104,5 +105,5 @@ class Connection(web.RequestHandler):
         if not special and len(headers.getall("host", ())) == 1:
             authorization = headers.get("authorization", "")
             public, session = (forwarded_on_miss(headers, mode) for mode in (True, False))
-            self._plain = PlainHeaders(authorization, public, session)
+            self._plain = PlainHeaders(authorization, public, session, forwarded_for(headers))
         return True

@@ -25,6 +25,8 @@ _FOR_THE_CACHE = re.compile(
     r"range|cache-control|pragma|(if|content)-.*|x-(http-)?method(-override)?"
 )
 _PUBLIC_ONLY = frozenset(("authorization", "cookie", "via", "accept-encoding"))
+_URLS = ("location", "content-location", "link", "referer")
+_LONGEST_LOGGED = 256
 _CODINGS = ("br", "gzip", "zstd")
 _DIRECTIVE = re.compile(r'([\w-]+)\s*(?:=\s*(?:"((?:[^"\\]|\\.)*)"|([^\s,]*)))?')
 
@@ -33,10 +35,26 @@ def end_to_end(headers: Mapping[str, str]) -> CIMultiDict[str]:
     """The headers without those that concern only one connection."""
     listed = names(",".join(v for name, v in headers.items() if name.lower() == "connection"))
     return CIMultiDict(
-        (name, value.encode(errors="ignore").decode())
+        (name, value if value.isascii() else _as_utf8(name, value))
         for name, value in headers.items()
         if name.lower() not in listed and not _HOP_BY_HOP.fullmatch(name.lower())
     )
+
+
+def _as_utf8(name: str, value: str) -> str:
+    """aiohttp reads a byte that is not UTF-8 as a surrogate, which it cannot write."""
+    in_url = name.lower() in _URLS
+
+    def written(surrogate: re.Match[str]) -> str:
+        byte = ord(surrogate[0]) - 0xDC00
+        return f"%{byte:02X}" if in_url else chr(byte)
+
+    return re.sub("[\udc80-\udcff]", written, value)
+
+
+def forwarded_for(headers: Headers) -> str | None:
+    """What the request says of the client behind a balancer, for the access log alone."""
+    return _as_utf8("", joined(headers, "X-Forwarded-For")[:_LONGEST_LOGGED]) or None
 
 
 def forwarded(headers: Mapping[str, str]) -> dict[str, str]:
