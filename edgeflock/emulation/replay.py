@@ -17,7 +17,7 @@ from edgeflock.model.arrays import SLACK, Bools, Floats, Ints, Rows, ints, start
 from edgeflock.model.demand import Requests
 from edgeflock.model.events import SLOT_START, Events
 from edgeflock.model.kernel import kernel, leaf_kernel
-from edgeflock.model.pairs import first_of, pair, second_of
+from edgeflock.model.pairs import pair
 from edgeflock.model.placement import Placement
 from edgeflock.model.scoring.service import nearest
 from edgeflock.model.world import World
@@ -186,16 +186,14 @@ def _by_row(
         place[k + 1] += 1
     for k in range(rows):
         place[k + 1] += place[k]
-    # Each event is scattered as two numbers side by side, and so touches one line of cache.
-    packed = np.empty((len(row), 2), np.int64)
+    order = np.empty(len(row), np.int32)
     for k in range(len(row)):
-        at = place[row[k]]
+        order[place[row[k]]] = k
         place[row[k]] += 1
-        packed[at, 0], packed[at, 1] = pair(row[k], int(fill[k])), pair(site[k], item[k])
     ordered = np.empty_like(row), np.empty_like(site), np.empty_like(item), np.empty_like(fill)
-    for k in range(len(row)):
-        ordered[0][k], ordered[3][k] = first_of(packed[k, 0]), second_of(packed[k, 0])
-        ordered[1][k], ordered[2][k] = first_of(packed[k, 1]), second_of(packed[k, 1])
+    for at, k in enumerate(order):
+        ordered[0][at], ordered[1][at], ordered[2][at] = row[k], site[k], item[k]
+        ordered[3][at] = fill[k]
     return ordered
 
 

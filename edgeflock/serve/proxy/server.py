@@ -115,10 +115,8 @@ class ProxyServer:
         """The cache's response to a public request. None if only the origin may answer it."""
         if request.method not in ("GET", "HEAD"):
             return None
-        asked, remote = (
-            CacheRequest.of(request, path, public=True),
-            "://" in self.cache.settings.origin,
-        )
+        asked = CacheRequest.of(request, path, public=True)
+        remote = "://" in self.cache.settings.origin
         # The site has nothing to compare a validator with, and would fetch the whole body for it.
         validating = "If-None-Match" in request.headers or "If-Modified-Since" in request.headers
         if validating and remote and not asked.span and self.cache.fetcher.never_stores(asked):

@@ -178,7 +178,7 @@ def _client(before: list[ExtraField], between: list[ExtraField]) -> ExtraField |
 def _is_forwarded(field: ExtraField, client: ExtraField | None, fields_after: int) -> bool:
     if not field.values:
         # nginx's packaged format ends with it, and the first lines may all have come directly.
-        return (field.stretch, field.place, fields_after) == ("after", *[_FORWARDED_PLACE] * 2)
+        return _in_forwarded_place(field) and field.place == fields_after
     ports = [re.search(r"[0-9]\.[0-9]+:([0-9]+)|\]:([0-9]+)|$", value) for value in field.values]
     texts = [port[1] or port[2] for port in ports if port]
     # An upstream server has a port, and keeps to it. A client's changes.
@@ -194,10 +194,13 @@ def _is_servers_own(field: ExtraField, client: ExtraField | None) -> bool:
     listed = any("," in value for value in field.values)
     if not client or len(field.values) < field.rows or listed or field.clients >= client.clients:
         return False
-    packaged = (field.stretch, field.place) == ("after", _FORWARDED_PLACE)
-    expected = _FORWARDED_KEY.search(field.key) if field.key else packaged
+    expected = _FORWARDED_KEY.search(field.key) if field.key else _in_forwarded_place(field)
     # Even one server has an address of each IP version.
     return field.holds(_PRIVATE) or field.clients <= (2 if expected else _MOST_SERVER_ADDRESSES)
+
+
+def _in_forwarded_place(field: ExtraField) -> bool:
+    return field.stretch == "after" and field.place == _FORWARDED_PLACE
 
 
 def _is_host(field: ExtraField) -> bool:
