@@ -15,7 +15,7 @@ from edgeflock.agents.forecast.blend import (
 )
 from edgeflock.agents.forecast.change_points import long_run_shares
 from edgeflock.agents.forecast.factors import Counts, factorize
-from edgeflock.agents.forecast.pool import Pool, partners_of
+from edgeflock.agents.forecast.pool import PartnerCounts, partners_of
 from edgeflock.agents.forecast.sparse import ItemCounts, shortlist
 from edgeflock.agents.log import History, RequestLog
 from edgeflock.agents.neighbourhood import Neighbourhood
@@ -53,7 +53,7 @@ class Nmf(Forecaster):
     """If false, the factors alone make the forecast, and nothing is pooled."""
 
     _partners: Ints | None = field(default=None, init=False, repr=False)
-    _pool: Pool = field(default_factory=Pool, init=False, repr=False)
+    _pool: PartnerCounts = field(default_factory=PartnerCounts, init=False, repr=False)
     _blend: Blend = field(default_factory=Blend, init=False, repr=False)
     _volume: VolumeForecast = field(default_factory=VolumeForecast, init=False, repr=False)
     _components: ComponentForecasts | None = field(default=None, init=False, repr=False)

@@ -24,7 +24,7 @@ def partners_of(neighbourhood: Neighbourhood) -> Ints:
 
 
 @dataclass
-class Pool:
+class PartnerCounts:
     """The partners' requests by item, with more weight on partners whose tastes are the site's."""
 
     decayed: ItemCounts = field(default_factory=lambda: ItemCounts(ints(), floats()))

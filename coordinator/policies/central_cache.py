@@ -7,7 +7,7 @@ import numpy as np
 
 from edgeflock.agents.policies.flock_cache.bids import higher_bidders
 from edgeflock.agents.policies.flock_cache.messages import COMPLETE, Bids, Resend, SiteReport
-from edgeflock.agents.policies.flock_cache.pool import Pool
+from edgeflock.agents.policies.flock_cache.pool import PooledReports
 from edgeflock.agents.policies.flock_cache.popularity import GROUPS, Rates
 from edgeflock.agents.policies.flock_cache.profiles import PROFILE
 from edgeflock.agents.policies.flock_cache.site import HISTORY, NEIGHBOURS, ValueCache
@@ -142,7 +142,7 @@ class Pools(CoordinatorSide):
     def __init__(self, neighbours: int, history: int) -> None:
         self._neighbours, self._history = neighbours, history
         self._serial = 0
-        self._pools: list[Pool] = []
+        self._pools: list[PooledReports] = []
         self._members: list[list[int]] = []
         self._pool_of: list[int] = []
 
@@ -179,7 +179,7 @@ class Pools(CoordinatorSide):
         groups = (nearby(world, site, self._neighbours).sites for site in range(world.sites))
         self._pool_of = [number.setdefault(tuple(sites.tolist()), len(number)) for sites in groups]
         self._members = [list(members) for members in number]
-        self._pools = [Pool(len(members), self._history) for members in number]
+        self._pools = [PooledReports(len(members), self._history) for members in number]
 
     def _take(self, reports: dict[int, SiteReport], send: Send) -> None:
         gaps = set()
@@ -201,7 +201,7 @@ class Pools(CoordinatorSide):
             send(served[number], self._estimates(pool, complete=rescaled or self._serial == 1))
             pool.table.arrays.changed[:] = False
 
-    def _estimates(self, pool: Pool, complete: bool) -> Estimates:
+    def _estimates(self, pool: PooledReports, complete: bool) -> Estimates:
         table, rates = pool.table.arrays, pool.popularity.rates
         rows = table.rows[table.rows["item"] >= 0 if complete else table.changed][:_MOST_ITEMS]
         return Estimates(

@@ -11,7 +11,7 @@ from rich.cells import cell_len
 from edgeflock.model.printable import printable
 
 if TYPE_CHECKING:
-    from edgeflock.report.table import Table
+    from edgeflock.report.table import TextTable
     from edgeflock.scenario import Scenario
 
 
@@ -39,7 +39,7 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[str]], left: int)
         say("  ".join(cells).rstrip())
 
 
-def print_findings(table: "Table", answer: Iterable[str], notes: Iterable[str]) -> None:
+def print_findings(table: "TextTable", answer: Iterable[str], notes: Iterable[str]) -> None:
     """A report's table, its answer and its notes."""
     left = next((at for at, column in enumerate(table.columns) if column.numeric), 0)
     print_table([column.title for column in table.columns], table.rows, left)

@@ -25,7 +25,7 @@ from edgeflock.report.map.site_map import SiteMap
 from edgeflock.report.run import RunFindings
 from edgeflock.report.sizing import SizingFindings
 from edgeflock.report.sweep import SweepFindings
-from edgeflock.report.table import Table
+from edgeflock.report.table import TextTable
 from edgeflock.report.twins import TwinFindings
 
 
@@ -38,9 +38,9 @@ class ReportContent:
     """summary.json, sweep.json or size.json."""
     findings: RunFindings | SweepFindings | SizingFindings
     styles: Mapping[str, PolicyStyle]
-    table: Table
+    table: TextTable
     charts: list[Chart]
-    details: Table | None = None
+    details: TextTable | None = None
     """The measures that `table` leaves out."""
     site_map: SiteMap | None = None
 

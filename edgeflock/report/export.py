@@ -8,7 +8,7 @@ from edgeflock.model.printable import printable
 from edgeflock.records.storage import replacing, writing
 from edgeflock.report.charts.still_map import still_map
 from edgeflock.report.content import ReportContent
-from edgeflock.report.table import Table
+from edgeflock.report.table import TextTable
 
 _LATEX = str.maketrans(
     {char: f"\\{char}" for char in "#$%&_{}"}
@@ -48,7 +48,7 @@ def save(path: Path, content: bytes) -> Path:
     return path
 
 
-def latex(table: Table, notes: Sequence[str]) -> str:
+def latex(table: TextTable, notes: Sequence[str]) -> str:
     """A `tabular` for the booktabs package, with the notes as comments."""
 
     def line(cells: Iterable[str], bold: bool = False) -> str:
@@ -68,7 +68,7 @@ def latex(table: Table, notes: Sequence[str]) -> str:
     return "\n".join([*lines, r"\bottomrule", r"\end{tabular}", ""])
 
 
-def markdown(table: Table, notes: Sequence[str]) -> str:
+def markdown(table: TextTable, notes: Sequence[str]) -> str:
     def text(cell: str) -> str:
         return re.sub(r"[\\`*_\[\]<>|~$&#@]", r"\\\g<0>", printable(cell))
 
@@ -82,7 +82,7 @@ def markdown(table: Table, notes: Sequence[str]) -> str:
     return "\n".join([*lines, *(f"\n{text(note)}" for note in notes), ""])
 
 
-_TABLES: dict[str, tuple[str, Callable[[Table, Sequence[str]], str]]] = {
+_TABLES: dict[str, tuple[str, Callable[[TextTable, Sequence[str]], str]]] = {
     "latex": ("table.tex", latex),
     "markdown": ("table.md", markdown),
 }

@@ -7,7 +7,7 @@ from typing import Any
 
 from edgeflock.report.measures import Measure, headline_for, latency_is_free, measures_for, percent
 from edgeflock.report.ranking import Ranking, answer, kind_shown, listed
-from edgeflock.report.table import Column, Table
+from edgeflock.report.table import Column, TextTable
 from edgeflock.scenario.keys.units import show_size
 
 DEMAND = {
@@ -76,7 +76,7 @@ class RunFindings:
         start = f"Against the same run without faults, the {self.score.title} was"
         return [f"{start} {', '.join(effects)}."] if effects else []
 
-    def table(self, keys: Iterable[str]) -> Table:
+    def table(self, keys: Iterable[str]) -> TextTable:
         """The policies, best first, with their kinds and those of `keys` that the run has."""
         order, leaders = self.ranking.order, self.ranking.leaders
         columns = [
@@ -93,7 +93,7 @@ class RunFindings:
                         for label, cell in zip(order, cells, strict=True)
                     ]
                 columns.append(Column(measure.title, cells, measure.meaning))
-        return Table(columns, order, [label in leaders for label in order])
+        return TextTable(columns, order, [label in leaders for label in order])
 
     @property
     def notes(self) -> list[str]:

@@ -9,7 +9,7 @@ from edgeflock.records.sizing import TARGETS
 from edgeflock.report.measures import Measure, measures_for, percent
 from edgeflock.report.ranking import kind_shown, listed
 from edgeflock.report.run import DEMAND, counted
-from edgeflock.report.table import Column, Table
+from edgeflock.report.table import Column, TextTable
 from edgeflock.scenario.keys.units import show_size
 
 _TOTAL = Measure("total_cost", "total cost", "the bill plus the price of every site's capacity")
@@ -77,7 +77,7 @@ class SizingFindings:
             for (label, error), its in sizes.items()
         ]
 
-    def table(self) -> Table:
+    def table(self) -> TextTable:
         """A row for each capacity and policy, the lowest bill of each capacity first."""
         rows = sorted(
             ((at, label, point) for label, its in self.points.items() for at, point in its.items()),
@@ -96,7 +96,7 @@ class SizingFindings:
         rivals = Counter(at for at, _, _ in rows)
         best = [rivals[at] > 1 and point["bill"] == lowest[at] for at, _, point in rows]
         breaks = (row for row in range(1, len(rows)) if rows[row][0] != rows[row - 1][0])
-        return Table(columns, labels, best, frozenset(breaks if len(self.points) > 1 else ()))
+        return TextTable(columns, labels, best, frozenset(breaks if len(self.points) > 1 else ()))
 
     def _write(self, key: str, value: float) -> str:
         return self.measures[key].writer([value])(value)

@@ -10,7 +10,7 @@ from edgeflock.records.sweep import SweepResult
 from edgeflock.report.measures import Measure, latency_is_free, measures_for, percent
 from edgeflock.report.ranking import Ranking, decentralizing, kind_shown, listed, winner
 from edgeflock.report.run import DEMAND, counted
-from edgeflock.report.table import Column, Table
+from edgeflock.report.table import Column, TextTable
 
 Point = tuple[str, ...]
 """A value for each varied key."""
@@ -108,7 +108,7 @@ class SweepFindings:
             len(lines) > _MOST_FAILURES
         )
 
-    def table(self) -> Table:
+    def table(self) -> TextTable:
         """A row for each point and policy, the best of each point first."""
         rows = [(point, label) for point, its in self.rankings.items() for label in its.order]
         labels = [label for _, label in rows]
@@ -126,7 +126,7 @@ class SweepFindings:
             columns.append(_column(self.measures[key], estimates))
         best = [label in self.rankings[point].leaders for point, label in rows]
         breaks = frozenset(row for row in range(1, len(rows)) if rows[row][0] != rows[row - 1][0])
-        return Table(columns, labels, best, breaks)
+        return TextTable(columns, labels, best, breaks)
 
     def _estimates(self, table: pl.DataFrame, keys: list[str], last: str) -> dict[Point, Estimate]:
         columns = [*self.varied, "policy", last, "n", "mean", "low", "high"]

@@ -16,7 +16,7 @@ class Column:
 
 
 @dataclass(frozen=True)
-class Table:
+class TextTable:
     """Columns of text, with the policy that each row is about."""
 
     columns: list[Column]

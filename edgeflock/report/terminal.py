@@ -9,7 +9,7 @@ from rich.console import Console
 
 from edgeflock.model.printable import printable
 from edgeflock.report.run import RunFindings
-from edgeflock.report.table import Column, Table
+from edgeflock.report.table import Column, TextTable
 
 _PROSE_WIDTH = 80
 _GAP = "  "
@@ -55,7 +55,7 @@ def print_summary(summary: Mapping[str, Any]) -> None:
             say(f"{column.title:{widest}}{_GAP}{column.meaning}", "dim", " " * widest + _GAP)
 
 
-def _lines(table: Table, width: int | None) -> Iterator[tuple[str, str]]:
+def _lines(table: TextTable, width: int | None) -> Iterator[tuple[str, str]]:
     """Lines and their styles. Each kind heads its policies, as a column of kinds would not fit."""
     labels = [f" {printable(label)}" for label in table.policies]
     kinds, first = table.columns[1].cells, _first_width(table)
@@ -76,12 +76,12 @@ def _lines(table: Table, width: int | None) -> Iterator[tuple[str, str]]:
                 yield line(labels[row], block, cells), "bold" * table.best[row]
 
 
-def _first_width(table: Table) -> int:
+def _first_width(table: TextTable) -> int:
     labels = (f" {printable(label)}" for label in table.policies)
     return max(map(cell_len, [*labels, *table.columns[1].cells]), default=0) + 1
 
 
-def _blocks(table: Table, width: int | None) -> list[list[Column]]:
+def _blocks(table: TextTable, width: int | None) -> list[list[Column]]:
     """Columns that do not fit go into a further table below, so that no line wraps."""
     blocks: list[list[Column]] = []
     room, used = None if width is None else width - _first_width(table) + len(_GAP), 0

@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 from edgeflock.records.sweep import SweepResult
 from edgeflock.report.run import counted
 from edgeflock.report.sweep import SweepFindings
-from edgeflock.report.table import Column, Table
+from edgeflock.report.table import Column, TextTable
 from edgeflock.scenario.keys.units import show_size
 
 TIE = 0.005
@@ -94,7 +94,7 @@ class TwinFindings(SweepFindings):
         skipped = self.about["skipped"].items()
         return notes + [f"The factor {name} is left out: {why}" for name, why in skipped]
 
-    def table(self) -> Table:
+    def table(self) -> TextTable:
         """The verdicts, before the twins' scores, so that a narrow window shows them."""
         leads = self.leads
         cells = [f"{its.lead:+z.1%}{its.margin}" for its in leads]
@@ -104,7 +104,7 @@ class TwinFindings(SweepFindings):
             *self._both(self.score.key, f"its mean {self.score.title.removeprefix('mean ')}"),
         )
 
-    def details(self) -> Table:
+    def details(self) -> TextTable:
         """What deciding cost each twin. A node's load is counted only where control takes time."""
         return self._table(
             *self._both("message_bytes", "the bytes of its messages in a run", "messages of "),
@@ -115,7 +115,7 @@ class TwinFindings(SweepFindings):
             ),
         )
 
-    def _table(self, *columns: Column) -> Table:
+    def _table(self, *columns: Column) -> TextTable:
         """A row for each pair and case, under the policy that won it or else the first twin."""
         leads = self.leads
         first = [Column("case", [its.case for its in leads], numeric=False)]
@@ -123,7 +123,7 @@ class TwinFindings(SweepFindings):
             first.append(Column("policy", [its.decentralized for its in leads], numeric=False))
         labels = [its.centralized if its.winner == "centralized" else its.pair[0] for its in leads]
         breaks = (row for row in range(1, len(leads)) if leads[row].pair != leads[row - 1].pair)
-        return Table([*first, *columns], labels, [False] * len(leads), frozenset(breaks))
+        return TextTable([*first, *columns], labels, [False] * len(leads), frozenset(breaks))
 
     def _both(self, key: str, meaning: str, prefix: str = "") -> Iterator[Column]:
         """A column of a measure's means for each twin, if any case has that measure."""

@@ -46,7 +46,7 @@ class _Event(NamedTuple):
     forwarded: bool = False
 
 
-def site_policy(plan: Plan) -> RequestPolicy | None:
+def request_policy_of(plan: Plan) -> RequestPolicy | None:
     """The plan's policy, if it decides request by request."""
     (policy,) = plan.policies.values()
     return policy if isinstance(policy, RequestPolicy) else None
@@ -271,6 +271,6 @@ def compile_kernels(plan: Plan, site: int) -> None:
 
 
 def _new_agent(plan: Plan, site: int) -> Agent:
-    policy = site_policy(plan)
+    policy = request_policy_of(plan)
     assert policy is not None
     return Agent(Neighbourhood(plan.world, site), [policy], plan.forecaster, plan.log, plan.seed)

@@ -23,7 +23,7 @@ from edgeflock.serve.node import SILENCE_SECONDS, NodeActor
 from edgeflock.serve.proxy.cache import SiteCache
 from edgeflock.serve.proxy.server import ProxyServer
 from edgeflock.serve.proxy.sources.peers import PeerAddress
-from edgeflock.serve.request_policy import RequestPolicyRunner, compile_kernels, site_policy
+from edgeflock.serve.request_policy import RequestPolicyRunner, compile_kernels, request_policy_of
 from edgeflock.serve.slot_policy import SlotPolicyRunner, outcome
 
 WARMING_SECONDS = 600
@@ -105,7 +105,7 @@ class SiteActor(NodeActor):
     async def _load(self, config: SiteConfig) -> None:
         capacity = float(self._plan.world.network.capacity[self._number])
         wallet, settings, runner = config.wallet, config.settings, None
-        if site_policy(self._plan):
+        if request_policy_of(self._plan):
             runner = RequestPolicyRunner(self._plan, self._number, self._policy_lock)
             # Until the policy runs, the store keeps all that fits, whichever policy stored it.
             settings = replace(settings, keep_misses=True)
@@ -147,7 +147,7 @@ class SiteActor(NodeActor):
         self._numbered, self._index = index is self._index, index
         if self._cache.draining:
             self._cache.log.take()
-        if self._cache.draining or site_policy(self._plan):
+        if self._cache.draining or request_policy_of(self._plan):
             return []
         if self._numbered:
             return self._by_slot.collect(index)
@@ -157,7 +157,7 @@ class SiteActor(NodeActor):
     async def _run_slot(self, slot: int, index: ItemIndex) -> None:
         if self._by_request:
             await self._run_request_policy(self._by_request, slot, index)
-        elif site_policy(self._plan):
+        elif request_policy_of(self._plan):
             self._cache.log.take()
         elif self._numbered:
             await self._run_slot_policy(self._by_slot, slot, index)

@@ -15,7 +15,7 @@ from edgeflock.serve import actors, node
 from edgeflock.serve.config import Deployment
 from edgeflock.serve.control import REMEMBERED_SLOTS
 from edgeflock.serve.proxy.settings import ProxySettings
-from edgeflock.serve.request_policy import site_policy
+from edgeflock.serve.request_policy import request_policy_of
 from edgeflock.serve.service import Service
 from edgeflock.study.service_config import emulated_as, service_config
 from support.serving import free_ports
@@ -76,7 +76,7 @@ async def live_sites(folder, origin, policy, capacity, slot):
             while len(lines) < 3:
                 assert not (await asyncio.wait([serving], timeout=0.02))[0], serving.result()
             # On a first run the kernels take longer to compile than a site waits for them.
-            while site_policy(config.plan) and not all(site._by_request for site in sites):
+            while request_policy_of(config.plan) and not all(site._by_request for site in sites):
                 await asyncio.sleep(0.05)
             urls = [line.split()[1] for line in lines[:3]]
             yield SimpleNamespace(

@@ -3,7 +3,7 @@
 from edgeflock.agents.policies.caches import table as t
 from edgeflock.agents.policies.caches.base import CompiledCache
 from edgeflock.agents.policies.caches.store import algorithm
-from edgeflock.agents.policies.caches.table import Table
+from edgeflock.agents.policies.caches.table import EntryTable
 from edgeflock.model.arrays import Ints
 from edgeflock.model.kernel import inner_kernel
 
@@ -13,12 +13,12 @@ _CAME_FROM = t.OWN + 1
 
 
 @inner_kernel
-def _hit(table: Table, entry: int, count: int) -> None:
+def _hit(table: EntryTable, entry: int, count: int) -> None:
     t.move(table, entry, _FREQUENT)
 
 
 @inner_kernel
-def _miss(table: Table, entry: int) -> bool:
+def _miss(table: EntryTable, entry: int) -> bool:
     """Moves the target size of T1, the paper's p, towards the queue whose ghost was hit."""
     queue = table.counter[_CAME_FROM] = table.entry[entry, t.QUEUE]
     capacity, size = table.counter[t.ROOM], t.size_of(table, entry)
@@ -44,7 +44,7 @@ def _miss(table: Table, entry: int) -> bool:
 
 
 @inner_kernel
-def _victim(table: Table, incoming: int) -> int:
+def _victim(table: EntryTable, incoming: int) -> int:
     recent, target = t.size_of(table, _RECENT), table.real[0]
     came_from = table.counter[_CAME_FROM]
     over = recent > target or (recent == target and came_from == _FREQUENT_GHOST)
@@ -54,7 +54,7 @@ def _victim(table: Table, incoming: int) -> int:
 
 
 @inner_kernel
-def _evict(table: Table, entry: int) -> None:
+def _evict(table: EntryTable, entry: int) -> None:
     recent = table.entry[entry, t.QUEUE] == _RECENT
     t.leave(table, entry)
     # When T1 alone fills the cache, its victim leaves no ghost.
@@ -63,7 +63,7 @@ def _evict(table: Table, entry: int) -> None:
 
 
 @inner_kernel
-def _insert(table: Table, entry: int) -> None:
+def _insert(table: EntryTable, entry: int) -> None:
     t.join(table, entry, _FREQUENT if table.counter[_CAME_FROM] >= t.GHOST else _RECENT)
 
 

@@ -7,20 +7,20 @@ from edgeflock.agents.policies.caches.table import (
     PLACE,
     QUEUE,
     USED_AT,
-    Table,
+    EntryTable,
 )
 from edgeflock.model.kernel import inner_kernel
 
 
 @inner_kernel
-def _before(table: Table, first: int, second: int) -> bool:
+def _before(table: EntryTable, first: int, second: int) -> bool:
     if table.priority[first] != table.priority[second]:
         return bool(table.priority[first] < table.priority[second])
     return bool(table.entry[first, USED_AT] < table.entry[second, USED_AT])
 
 
 @inner_kernel
-def _settle(table: Table, entry: int, place: int) -> None:
+def _settle(table: EntryTable, entry: int, place: int) -> None:
     """Moves an entry up or down from `place` to where it belongs."""
     heap, length = table.heap, table.counter[HEAP_LENGTH]
     while True:
@@ -37,7 +37,7 @@ def _settle(table: Table, entry: int, place: int) -> None:
 
 
 @inner_kernel
-def set_priority(table: Table, entry: int, priority: float) -> None:
+def set_priority(table: EntryTable, entry: int, priority: float) -> None:
     """Marks a use of the entry, and takes it in if it is new."""
     if table.entry[entry, QUEUE] != FIRST:
         table.entry[entry, QUEUE], table.entry[entry, PLACE] = FIRST, table.counter[HEAP_LENGTH]
@@ -47,12 +47,12 @@ def set_priority(table: Table, entry: int, priority: float) -> None:
 
 
 @inner_kernel
-def least(table: Table, _: int) -> int:
+def least(table: EntryTable, _: int) -> int:
     return int(table.heap[0])
 
 
 @inner_kernel
-def remove(table: Table, entry: int) -> None:
+def remove(table: EntryTable, entry: int) -> None:
     """Leaves the entry's priority in `real[0]`, as the age of the cache."""
     table.real[0] = table.priority[entry]
     table.entry[entry, QUEUE] = 0

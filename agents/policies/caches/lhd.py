@@ -5,7 +5,7 @@ import math
 from edgeflock.agents.policies.caches import table as t
 from edgeflock.agents.policies.caches.base import CompiledCache
 from edgeflock.agents.policies.caches.store import algorithm
-from edgeflock.agents.policies.caches.table import Table
+from edgeflock.agents.policies.caches.table import EntryTable
 from edgeflock.model.kernel import inner_kernel
 
 # Ages count the site's requests, in bins that each are a third of an octave wide.
@@ -16,19 +16,19 @@ _RANDOM, _LEARNED_AT = t.OWN + 1, t.OWN + 2
 
 
 @inner_kernel
-def _age_bin(table: Table, entry: int) -> int:
+def _age_bin(table: EntryTable, entry: int) -> int:
     age = table.counter[t.CLOCK] - table.entry[entry, t.USED_AT]
     return min(int(_BINS_AN_OCTAVE * math.log2(age + 1.0)), _AGES - 1)
 
 
 @inner_kernel
-def _cell(table: Table, entry: int) -> int:
+def _cell(table: EntryTable, entry: int) -> int:
     """An entry's class, in USES, is 0 until it is hit, and then follows its age at the last hit."""
     return int(table.entry[entry, t.USES] * _AGES + _age_bin(table, entry))
 
 
 @inner_kernel
-def _learn(table: Table) -> None:
+def _learn(table: EntryTable) -> None:
     """Hit density at an age: the hits that came later, over the cache time that they took.
 
     One hit more is assumed, after twice the age, so that where little is known older is worse.
@@ -51,7 +51,7 @@ def _learn(table: Table) -> None:
 
 
 @inner_kernel
-def _hit(table: Table, entry: int, count: int) -> None:
+def _hit(table: EntryTable, entry: int, count: int) -> None:
     table.real[_HITS + _cell(table, entry)] += 1
     octave = _age_bin(table, entry) // _BINS_AN_OCTAVE
     table.entry[entry, t.USES] = min(1 + octave * 2 // 3, _CLASSES - 1)
@@ -59,7 +59,7 @@ def _hit(table: Table, entry: int, count: int) -> None:
 
 
 @inner_kernel
-def _victim(table: Table, incoming: int) -> int:
+def _victim(table: EntryTable, incoming: int) -> int:
     """The least dense of a sample. `heap` serves as a plain list of what is held."""
     counter, held = table.counter, table.counter[t.HEAP_LENGTH]
     if counter[t.CLOCK] - counter[_LEARNED_AT] >= max(held, _LEAST_PERIOD):
@@ -79,7 +79,7 @@ def _victim(table: Table, incoming: int) -> int:
 
 
 @inner_kernel
-def _evict(table: Table, entry: int) -> None:
+def _evict(table: EntryTable, entry: int) -> None:
     table.real[_EVICTIONS + _cell(table, entry)] += 1
     table.counter[t.HEAP_LENGTH] -= 1
     last, place = table.heap[table.counter[t.HEAP_LENGTH]], table.entry[entry, t.PLACE]
@@ -88,7 +88,7 @@ def _evict(table: Table, entry: int) -> None:
 
 
 @inner_kernel
-def _insert(table: Table, entry: int) -> None:
+def _insert(table: EntryTable, entry: int) -> None:
     rows, place = table.entry, table.counter[t.HEAP_LENGTH]
     rows[entry, t.QUEUE], rows[entry, t.USES] = t.FIRST, 0
     rows[entry, t.USED_AT], rows[entry, t.PLACE] = table.counter[t.CLOCK], place

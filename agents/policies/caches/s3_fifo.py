@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from edgeflock.agents.policies.caches import table as t
 from edgeflock.agents.policies.caches.base import CompiledCache
 from edgeflock.agents.policies.caches.store import algorithm
-from edgeflock.agents.policies.caches.table import Table
+from edgeflock.agents.policies.caches.table import EntryTable
 from edgeflock.model.arrays import Ints
 from edgeflock.model.kernel import inner_kernel
 
@@ -16,12 +16,12 @@ _HITS_TO_STAY, _MOST_HITS = 2, 3
 
 
 @inner_kernel
-def _hit(table: Table, entry: int, count: int) -> None:
+def _hit(table: EntryTable, entry: int, count: int) -> None:
     table.entry[entry, t.USES] = min(table.entry[entry, t.USES] + count, _MOST_HITS)
 
 
 @inner_kernel
-def _miss(table: Table, entry: int) -> bool:
+def _miss(table: EntryTable, entry: int) -> bool:
     counter = table.counter
     counter[_RETURNING] = table.entry[entry, t.QUEUE] == t.GHOST
     if counter[_RETURNING]:
@@ -31,7 +31,7 @@ def _miss(table: Table, entry: int) -> bool:
 
 
 @inner_kernel
-def _victim(table: Table, incoming: int) -> int:
+def _victim(table: EntryTable, incoming: int) -> int:
     rows = table.entry
     if t.size_of(table, _MAIN) <= table.counter[_MAIN_SIZE]:
         while t.oldest(table, _SMALL):
@@ -49,7 +49,7 @@ def _victim(table: Table, incoming: int) -> int:
 
 
 @inner_kernel
-def _evict(table: Table, entry: int) -> None:
+def _evict(table: EntryTable, entry: int) -> None:
     table.counter[_WARMING] = False
     tried = table.entry[entry, t.QUEUE] == _SMALL
     t.leave(table, entry)
@@ -58,7 +58,7 @@ def _evict(table: Table, entry: int) -> None:
 
 
 @inner_kernel
-def _insert(table: Table, entry: int) -> None:
+def _insert(table: EntryTable, entry: int) -> None:
     counter = table.counter
     spills = counter[_WARMING] and t.size_of(table, _SMALL) >= counter[t.CAPACITY] // 10
     table.entry[entry, t.USES] = 0

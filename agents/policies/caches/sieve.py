@@ -3,19 +3,19 @@
 from edgeflock.agents.policies.caches import table as t
 from edgeflock.agents.policies.caches.base import CompiledCache
 from edgeflock.agents.policies.caches.store import algorithm
-from edgeflock.agents.policies.caches.table import Table
+from edgeflock.agents.policies.caches.table import EntryTable
 from edgeflock.model.kernel import inner_kernel
 
 _HAND = t.OWN + 1
 
 
 @inner_kernel
-def _hit(table: Table, entry: int, count: int) -> None:
+def _hit(table: EntryTable, entry: int, count: int) -> None:
     table.entry[entry, t.USES] = 1
 
 
 @inner_kernel
-def _victim(table: Table, incoming: int) -> int:
+def _victim(table: EntryTable, incoming: int) -> int:
     entry: int = table.counter[_HAND]
     while entry < t.QUEUES or table.entry[entry, t.USES]:
         if entry < t.QUEUES:
@@ -28,7 +28,7 @@ def _victim(table: Table, incoming: int) -> int:
 
 
 @inner_kernel
-def _evict(table: Table, entry: int) -> None:
+def _evict(table: EntryTable, entry: int) -> None:
     if table.counter[_HAND] == entry:
         table.counter[_HAND] = table.entry[entry, t.NEWER]
     table.entry[entry, t.USES] = 0

@@ -16,7 +16,7 @@ from edgeflock.agents.policies.caches.admission import (
     halving_period,
     outranks,
 )
-from edgeflock.agents.policies.caches.table import Table
+from edgeflock.agents.policies.caches.table import EntryTable
 from edgeflock.model.arrays import SLACK, Bools, Floats, Ints, floats, ints
 from edgeflock.model.events import Changes, RequestBatch
 from edgeflock.model.kernel import inner_kernel, leaf_kernel
@@ -28,30 +28,30 @@ _DISCARD = -1
 
 # An algorithm is these five kernels. Each takes the table and an entry.
 @inner_kernel
-def hit(table: Table, entry: int, count: int) -> None:
+def hit(table: EntryTable, entry: int, count: int) -> None:
     """The entry is held, and was requested `count` times running."""
 
 
 @inner_kernel
-def miss(table: Table, entry: int) -> bool:
+def miss(table: EntryTable, entry: int) -> bool:
     """The entry is not held. Says whether to take it in."""
     return True
 
 
 @inner_kernel
-def victim(table: Table, incoming: int) -> int:
+def victim(table: EntryTable, incoming: int) -> int:
     """The entry to evict next, to make room for `incoming`. It may be spared after all."""
     return t.oldest(table, t.FIRST)
 
 
 @inner_kernel
-def evict(table: Table, entry: int) -> None:
+def evict(table: EntryTable, entry: int) -> None:
     """Takes the entry out of its queue, perhaps into a ghost queue."""
     t.leave(table, entry)
 
 
 @inner_kernel
-def insert(table: Table, entry: int) -> None:
+def insert(table: EntryTable, entry: int) -> None:
     """Puts the entry into a queue. There is room for it."""
     t.join(table, entry, t.FIRST)
 
@@ -59,7 +59,7 @@ def insert(table: Table, entry: int) -> None:
 class Algorithm(NamedTuple):
     serve: Callable[..., tuple[int, int]]
     reals: int
-    """How long `Table.real` is."""
+    """How long `EntryTable.real` is."""
 
 
 def algorithm(name: str, reals: int = 1, **kernels: Callable[..., Any]) -> Algorithm:
@@ -76,7 +76,7 @@ def _serve(  # type: ignore[no-untyped-def]
     entries, bucket, heap, priority, counter, real, unit, items, sizes, counts, first, changes, made
 ):
     """Serves from row `first`, until done or out of entries or of room in `changes`."""
-    table = Table(entries, bucket, heap, priority, counter, real)
+    table = EntryTable(entries, bucket, heap, priority, counter, real)
     admission = counter[t.ADMISSION]
     for row in range(first, len(items)):
         if not counter[t.FREE] or made + counter[t.HELD] >= changes.shape[1]:
@@ -140,7 +140,7 @@ def _serve(  # type: ignore[no-untyped-def]
 
 
 @inner_kernel
-def _trim_ghosts(table: Table) -> None:
+def _trim_ghosts(table: EntryTable) -> None:
     """No ghost queue may remember more than `counter[OWN]` of size."""
     for queue in range(t.GHOST, t.QUEUES):
         while t.size_of(table, queue) > table.counter[t.OWN]:
@@ -148,7 +148,7 @@ def _trim_ghosts(table: Table) -> None:
 
 
 @inner_kernel
-def _halve(table: Table) -> None:
+def _halve(table: EntryTable) -> None:
     table.counter[t.SINCE_HALVING] = 0
     for entry in range(t.QUEUES, len(table.entry)):
         if table.entry[entry, t.SEEN]:
@@ -157,7 +157,7 @@ def _halve(table: Table) -> None:
 
 
 @leaf_kernel
-def _index(table: Table, in_use: int) -> None:
+def _index(table: EntryTable, in_use: int) -> None:
     """Chains the first `in_use` entries into empty buckets, and the rest into the free list."""
     for entry in range(t.QUEUES, in_use):
         t.chain(table, entry)
@@ -178,7 +178,7 @@ def _read_through(entries: Ints, bucket: Ints) -> int:
 
 
 @leaf_kernel
-def _look_up(table: Table, items: Ints, held: Bools) -> None:
+def _look_up(table: EntryTable, items: Ints, held: Bools) -> None:
     for row in range(len(items)):
         held[row] = t.is_held(table, t.find(table, items[row]))
 
@@ -194,7 +194,7 @@ class CompiledStore:
         counter[t.ADMISSION] = admission
         heads = np.zeros((t.QUEUES, t.COLUMNS), np.int64)
         heads[:, t.OLDER] = heads[:, t.NEWER] = np.arange(t.QUEUES)
-        self.table = Table(heads, ints(), ints(), floats(), counter, np.zeros(reals))
+        self.table = EntryTable(heads, ints(), ints(), floats(), counter, np.zeros(reals))
         self._grow()
 
     def serve(self, its: Algorithm, requests: RequestBatch) -> Changes:

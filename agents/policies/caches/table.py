@@ -6,7 +6,7 @@ from edgeflock.model.arrays import Floats, Ints
 from edgeflock.model.kernel import inner_kernel
 
 
-class Table(NamedTuple):
+class EntryTable(NamedTuple):
     entry: Ints
     """A row for each item that is held or remembered. The first rows head the queues."""
     bucket: Ints
@@ -32,12 +32,12 @@ COUNTERS = OWN + 4
 
 
 @inner_kernel
-def _bucket_of(table: Table, item: int) -> int:
+def _bucket_of(table: EntryTable, item: int) -> int:
     return (item * 0x2545F4914F6CDD1D >> 32) & len(table.bucket) - 1
 
 
 @inner_kernel
-def find(table: Table, item: int) -> int:
+def find(table: EntryTable, item: int) -> int:
     """The item's entry; 0 for none."""
     entry: int = table.bucket[_bucket_of(table, item)]
     while entry and table.entry[entry, ITEM] != item:
@@ -46,18 +46,18 @@ def find(table: Table, item: int) -> int:
 
 
 @inner_kernel
-def is_held(table: Table, entry: int) -> bool:
+def is_held(table: EntryTable, entry: int) -> bool:
     return bool(NONE < table.entry[entry, QUEUE] < GHOST)
 
 
 @inner_kernel
-def chain(table: Table, entry: int) -> None:
+def chain(table: EntryTable, entry: int) -> None:
     bucket = _bucket_of(table, table.entry[entry, ITEM])
     table.entry[entry, CHAIN], table.bucket[bucket] = table.bucket[bucket], entry
 
 
 @inner_kernel
-def new_entry(table: Table, item: int) -> int:
+def new_entry(table: EntryTable, item: int) -> int:
     entry: int = table.counter[FREE]
     table.counter[FREE] = table.entry[entry, CHAIN]
     table.entry[entry, ITEM], table.entry[entry, USES] = item, 0
@@ -66,7 +66,7 @@ def new_entry(table: Table, item: int) -> int:
 
 
 @inner_kernel
-def release(table: Table, entry: int) -> None:
+def release(table: EntryTable, entry: int) -> None:
     """Frees an entry, unless it is in a queue or admission still counts its requests."""
     if table.entry[entry, QUEUE] != NONE or table.entry[entry, SEEN]:
         return
@@ -82,7 +82,7 @@ def release(table: Table, entry: int) -> None:
 
 
 @inner_kernel
-def join(table: Table, entry: int, queue: int) -> None:
+def join(table: EntryTable, entry: int, queue: int) -> None:
     """Puts an entry at a queue's new end. A queue is a ring, closed by its head."""
     rows = table.entry
     newest = rows[queue, OLDER]
@@ -93,7 +93,7 @@ def join(table: Table, entry: int, queue: int) -> None:
 
 
 @inner_kernel
-def leave(table: Table, entry: int) -> None:
+def leave(table: EntryTable, entry: int) -> None:
     rows = table.entry
     queue, older, newer = rows[entry, QUEUE], rows[entry, OLDER], rows[entry, NEWER]
     rows[older, NEWER], rows[newer, OLDER], rows[entry, QUEUE] = newer, older, NONE
@@ -102,25 +102,25 @@ def leave(table: Table, entry: int) -> None:
 
 
 @inner_kernel
-def move(table: Table, entry: int, queue: int) -> None:
+def move(table: EntryTable, entry: int, queue: int) -> None:
     leave(table, entry)
     join(table, entry, queue)
 
 
 @inner_kernel
-def oldest(table: Table, queue: int) -> int:
+def oldest(table: EntryTable, queue: int) -> int:
     """0 if the queue is empty."""
     entry: int = table.entry[queue, NEWER]
     return entry if entry >= QUEUES else 0
 
 
 @inner_kernel
-def size_of(table: Table, entry_or_queue: int) -> int:
+def size_of(table: EntryTable, entry_or_queue: int) -> int:
     return int(table.entry[entry_or_queue, SIZE])
 
 
 @inner_kernel
-def forget_oldest(table: Table, ghost_queue: int) -> None:
+def forget_oldest(table: EntryTable, ghost_queue: int) -> None:
     entry = oldest(table, ghost_queue)
     leave(table, entry)
     release(table, entry)

@@ -4,7 +4,7 @@ from edgeflock.agents.policies.caches import table as t
 from edgeflock.agents.policies.caches.admission import COUNT_ONLY
 from edgeflock.agents.policies.caches.base import CompiledCache
 from edgeflock.agents.policies.caches.store import algorithm
-from edgeflock.agents.policies.caches.table import Table
+from edgeflock.agents.policies.caches.table import EntryTable
 from edgeflock.model.arrays import Ints
 from edgeflock.model.kernel import inner_kernel
 
@@ -13,23 +13,23 @@ _WINDOW_SIZE, _MAIN_SIZE, _PROTECTED_SIZE = range(t.OWN + 1, t.OWN + 4)
 
 
 @inner_kernel
-def _main_has_room(table: Table, entry: int) -> bool:
+def _main_has_room(table: EntryTable, entry: int) -> bool:
     used = t.size_of(table, _PROBATION) + t.size_of(table, _PROTECTED)
     return bool(used + t.size_of(table, entry) <= table.counter[_MAIN_SIZE])
 
 
 @inner_kernel
-def _main_victim(table: Table) -> int:
+def _main_victim(table: EntryTable) -> int:
     return t.oldest(table, _PROBATION) or t.oldest(table, _PROTECTED)
 
 
 @inner_kernel
-def _more_requested(table: Table, entry: int, rival: int) -> bool:
+def _more_requested(table: EntryTable, entry: int, rival: int) -> bool:
     return bool(table.entry[entry, t.SEEN] > table.entry[rival, t.SEEN])
 
 
 @inner_kernel
-def _drain_window(table: Table, incoming_size: int) -> int:
+def _drain_window(table: EntryTable, incoming_size: int) -> int:
     """Moves the window's overflow to the main cache. Returns an entry that found no room, or 0."""
     while t.size_of(table, _WINDOW) + incoming_size > table.counter[_WINDOW_SIZE]:
         entry = t.oldest(table, _WINDOW)
@@ -40,14 +40,14 @@ def _drain_window(table: Table, incoming_size: int) -> int:
 
 
 @inner_kernel
-def _hit(table: Table, entry: int, count: int) -> None:
+def _hit(table: EntryTable, entry: int, count: int) -> None:
     t.move(table, entry, _WINDOW if table.entry[entry, t.QUEUE] == _WINDOW else _PROTECTED)
     while t.size_of(table, _PROTECTED) > table.counter[_PROTECTED_SIZE]:
         t.move(table, t.oldest(table, _PROTECTED), _PROBATION)
 
 
 @inner_kernel
-def _miss(table: Table, entry: int) -> bool:
+def _miss(table: EntryTable, entry: int) -> bool:
     """An item too large for the window must win its place in the main cache at once."""
     size = t.size_of(table, entry)
     if size <= table.counter[_WINDOW_SIZE] or table.counter[t.USED] + size <= table.counter[t.ROOM]:
@@ -56,7 +56,7 @@ def _miss(table: Table, entry: int) -> bool:
 
 
 @inner_kernel
-def _victim(table: Table, incoming: int) -> int:
+def _victim(table: EntryTable, incoming: int) -> int:
     size = t.size_of(table, incoming)
     candidate = _drain_window(table, size if size <= table.counter[_WINDOW_SIZE] else 0)
     rival = _main_victim(table)
@@ -66,7 +66,7 @@ def _victim(table: Table, incoming: int) -> int:
 
 
 @inner_kernel
-def _insert(table: Table, entry: int) -> None:
+def _insert(table: EntryTable, entry: int) -> None:
     size = t.size_of(table, entry)
     if size > table.counter[_WINDOW_SIZE]:
         t.join(table, entry, _PROBATION)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from edgeflock.agents.policies.flock_cache.popularity import LEVELS, Rates, count_level, pooled_rate
-from edgeflock.agents.policies.flock_cache.table import Row, Table
+from edgeflock.agents.policies.flock_cache.table import ItemArrays, Row
 from edgeflock.model.arrays import Floats, Ints
 from edgeflock.model.kernel import inner_kernel, leaf_kernel
 
@@ -104,7 +104,7 @@ def _expose(own: OwnRates, row: Row) -> None:
 
 
 @leaf_kernel
-def count_exposure(own: OwnRates, table: Table, rates: Rates) -> None:
+def count_exposure(own: OwnRates, table: ItemArrays, rates: Rates) -> None:
     """Brings `EXPECTED` up to date, in one pass over the table."""
     elapsed = own.clock[NOW] - own.clock[COUNTED]
     for number in range(len(table.rows)):

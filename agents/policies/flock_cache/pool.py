@@ -7,7 +7,7 @@ import numpy as np
 from edgeflock.agents.policies.flock_cache.messages import COMPLETE, SiteReport
 from edgeflock.agents.policies.flock_cache.popularity import Popularity, pooled_rate
 from edgeflock.agents.policies.flock_cache.profiles import PROFILE, surplus
-from edgeflock.agents.policies.flock_cache.table import ItemTable, Table, find_or_add
+from edgeflock.agents.policies.flock_cache.table import ItemArrays, ItemTable, find_or_add
 from edgeflock.model.arrays import Floats, Ints, floats, ints
 from edgeflock.model.kernel import leaf_kernel
 
@@ -17,7 +17,7 @@ SILENT_SLOTS = 2
 _UNKNOWN = -2
 
 
-class Pool:
+class PooledReports:
     """Sites go by their position in the group, from 0 to `sites` - 1.
 
     The table has at most `history` rows for each item that was held at once, or `LEAST_ROWS`.
@@ -110,7 +110,13 @@ class Pool:
 
 @leaf_kernel
 def _take(
-    table: Table, item: Ints, size: Floats, code: Ints, sender: Ints, begin: int, requests: Floats
+    table: ItemArrays,
+    item: Ints,
+    size: Floats,
+    code: Ints,
+    sender: Ints,
+    begin: int,
+    requests: Floats,
 ) -> int:
     """Returns the entry at which the table was full, or else their number."""
     for entry in range(begin, len(item)):
@@ -130,7 +136,7 @@ def _take(
 
 
 @leaf_kernel
-def _drop_holders(table: Table, bits: int) -> None:
+def _drop_holders(table: ItemArrays, bits: int) -> None:
     for number in range(len(table.rows)):
         if table.rows[number]["holders"] & bits:
             table.rows[number]["holders"] &= ~bits
@@ -138,7 +144,7 @@ def _drop_holders(table: Table, bits: int) -> None:
 
 
 @leaf_kernel
-def _choose_primaries(table: Table, rows: Ints, terms: Floats, profiles: Floats) -> None:
+def _choose_primaries(table: ItemArrays, rows: Ints, terms: Floats, profiles: Floats) -> None:
     """The primary is the holder at which the only copy would have the largest surplus."""
     for number in rows:
         row = table.rows[number]
@@ -151,7 +157,7 @@ def _choose_primaries(table: Table, rows: Ints, terms: Floats, profiles: Floats)
 
 
 @leaf_kernel
-def _priorities(table: Table, terms: Floats, first: float, priority: Floats) -> None:
+def _priorities(table: ItemArrays, terms: Floats, first: float, priority: Floats) -> None:
     for number in range(len(table.rows)):
         row = table.rows[number]
         rate = pooled_rate(row, terms) + first * (table.heard[number] + table.asked[number])

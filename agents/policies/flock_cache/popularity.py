@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from edgeflock.agents.policies.flock_cache.shift import ShiftDetector
-from edgeflock.agents.policies.flock_cache.table import TIME_SCALES, Row, Table
+from edgeflock.agents.policies.flock_cache.table import TIME_SCALES, ItemArrays, Row
 from edgeflock.model.arrays import Floats, Ints
 from edgeflock.model.kernel import inner_kernel, leaf_kernel
 
@@ -53,7 +53,7 @@ class Popularity:
         self._slot_requests = 0.0
         self.rates = Rates(self._weights.copy(), np.ones(TIME_SCALES), 1 / 1024, 1.0)
 
-    def update(self, table: Table, requests: float, items: int) -> None:
+    def update(self, table: ItemArrays, requests: float, items: int) -> None:
         """Takes in `table.heard`, which `requests` requests made. The table knows `items` items."""
         if not requests:
             return
@@ -86,12 +86,12 @@ class Popularity:
         first = float(terms[_SEEN_ONCE] @ self._inflation)
         self.rates = Rates(terms, self._inflation.copy(), first, half_life)
 
-    def recount(self, table: Table) -> None:
+    def recount(self, table: ItemArrays) -> None:
         """Adds up each group's counts anew, after rows were forgotten."""
         self._group_counts[:] = 0
         _add_up(table, self._group_counts)
 
-    def _rescale(self, table: Table) -> None:
+    def _rescale(self, table: ItemArrays) -> None:
         counts = table.rows["counts"] / self._inflation
         # Numbers near the smallest float are slow to multiply.
         table.rows["counts"] = np.where(counts > 1e-12, counts, 0)
@@ -127,13 +127,13 @@ def count_level(count: float) -> int:
 
 
 @leaf_kernel
-def pooled_rates(table: Table, rows: Ints, terms: Floats, rate: Floats) -> None:
+def pooled_rates(table: ItemArrays, rows: Ints, terms: Floats, rate: Floats) -> None:
     for entry in range(len(rows)):
         rate[entry] = pooled_rate(table.rows[rows[entry]], terms)
 
 
 @leaf_kernel
-def _attribute(table: Table, rows: Ints, rate: Floats, terms: Floats, got: Floats) -> None:
+def _attribute(table: ItemArrays, rows: Ints, rate: Floats, terms: Floats, got: Floats) -> None:
     """Shares each item's new requests among the time scales, as they predicted them."""
     for entry in range(len(rows)):
         row = table.rows[rows[entry]]
@@ -144,7 +144,7 @@ def _attribute(table: Table, rows: Ints, rate: Floats, terms: Floats, got: Float
 
 
 @leaf_kernel
-def _count(table: Table, rows: Ints, inflation: Floats, group_counts: Floats) -> None:
+def _count(table: ItemArrays, rows: Ints, inflation: Floats, group_counts: Floats) -> None:
     for number in rows:
         row = table.rows[number]
         counts = row["counts"]
@@ -161,7 +161,7 @@ def _count(table: Table, rows: Ints, inflation: Floats, group_counts: Floats) ->
 
 
 @leaf_kernel
-def _add_up(table: Table, group_counts: Floats) -> None:
+def _add_up(table: ItemArrays, group_counts: Floats) -> None:
     for number in range(len(table.rows)):
         row = table.rows[number]
         for scale in range(TIME_SCALES):

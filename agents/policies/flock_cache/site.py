@@ -8,7 +8,7 @@ from edgeflock.agents.neighbourhood import Neighbourhood
 from edgeflock.agents.policies.flock_cache import admission, own_rate
 from edgeflock.agents.policies.flock_cache.heap import new_heap, remove
 from edgeflock.agents.policies.flock_cache.messages import COMPLETE, Bids, SiteReport
-from edgeflock.agents.policies.flock_cache.pool import Pool
+from edgeflock.agents.policies.flock_cache.pool import PooledReports
 from edgeflock.agents.policies.flock_cache.valuation import ValueInputs, new_costs, sole_saving
 from edgeflock.agents.policy import RequestPolicy
 from edgeflock.model.arrays import SLACK, Floats, Ints, floats, ints
@@ -36,7 +36,7 @@ class ValueCache(RequestPolicy):
         if history < 4:
             raise ValueError(f"history must be 4 or more, not {history}")
         self.neighbours, self.history, self.without = neighbours, history, without
-        self._pool = Pool(0, history, without != "learning", without != "primary")
+        self._pool = PooledReports(0, history, without != "learning", without != "primary")
         self._own = own_rate.new_own_rates()
         self._heap = new_heap(64, 0.0)
         self._recent = np.zeros(4096, np.int64)

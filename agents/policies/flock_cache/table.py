@@ -35,7 +35,7 @@ _BLANK = np.zeros(1, ROW)
 _BLANK["item"] = _BLANK["primary"] = _BLANK["place"] = -1
 
 
-class Table(NamedTuple):
+class ItemArrays(NamedTuple):
     """An `ItemTable` as kernels take it. Columns that each slot scans lie outside the records."""
 
     rows: NDArray[Any]
@@ -67,8 +67,8 @@ class ItemTable:
         return self._records.view(ROW)
 
     @property
-    def arrays(self) -> Table:
-        return Table(self.rows, self._buckets, self._spare, *self._columns)
+    def arrays(self) -> ItemArrays:
+        return ItemArrays(self.rows, self._buckets, self._spare, *self._columns)
 
     @property
     def used(self) -> int:
@@ -105,7 +105,7 @@ class ItemTable:
 
 
 @inner_kernel
-def _bucket(table: Table, item: int) -> int:
+def _bucket(table: ItemArrays, item: int) -> int:
     """Where `item` is, or would go."""
     last = len(table.buckets) - 1
     # Fibonacci hashing: the constant is 2**64 over the golden ratio.
@@ -116,13 +116,13 @@ def _bucket(table: Table, item: int) -> int:
 
 
 @inner_kernel
-def find(table: Table, item: int) -> int:
+def find(table: ItemArrays, item: int) -> int:
     """The row of `item`, or -1."""
     return int(table.buckets[_bucket(table, item)])
 
 
 @inner_kernel
-def find_or_add(table: Table, item: int, size: float) -> int:
+def find_or_add(table: ItemArrays, item: int, size: float) -> int:
     """The row of `item`, or -1 if it is new and the table is full. A held item keeps its size."""
     at = _bucket(table, item)
     if table.buckets[at] < 0:
@@ -137,13 +137,13 @@ def find_or_add(table: Table, item: int, size: float) -> int:
 
 
 @leaf_kernel
-def find_all(table: Table, items: Ints, rows: Ints) -> None:
+def find_all(table: ItemArrays, items: Ints, rows: Ints) -> None:
     for entry in range(len(items)):
         rows[entry] = find(table, items[entry])
 
 
 @leaf_kernel
-def add_all(table: Table, items: Ints, sizes: Floats, rows: Ints) -> int:
+def add_all(table: ItemArrays, items: Ints, sizes: Floats, rows: Ints) -> int:
     """Writes each item's row to `rows`, until the table is full. Returns how many it did."""
     for entry in range(len(items)):
         rows[entry] = find_or_add(table, items[entry], sizes[entry])
@@ -153,7 +153,7 @@ def add_all(table: Table, items: Ints, sizes: Floats, rows: Ints) -> int:
 
 
 @leaf_kernel
-def _fill_buckets(table: Table) -> None:
+def _fill_buckets(table: ItemArrays) -> None:
     for row in range(len(table.rows)):
         if table.rows[row]["item"] >= 0:
             table.buckets[_bucket(table, table.rows[row]["item"])] = row

@@ -13,7 +13,7 @@ from edgeflock.agents.policies.flock_cache.profiles import (
     PROFILE,
     surplus,
 )
-from edgeflock.agents.policies.flock_cache.table import Table
+from edgeflock.agents.policies.flock_cache.table import ItemArrays
 from edgeflock.model.arrays import Floats, Ints
 from edgeflock.model.kernel import inner_kernel
 
@@ -44,7 +44,7 @@ class Costs(NamedTuple):
 class ValueInputs(NamedTuple):
     """All that the worth of a copy depends on."""
 
-    table: Table
+    table: ItemArrays
     rates: Rates
     own: OwnRates
     costs: Costs

@@ -16,7 +16,7 @@ from edgeflock.scenario.keys.settings import File
 from edgeflock.scenario.network.geometry import points
 from edgeflock.scenario.network.sites import Sites
 from edgeflock.scenario.reading.formats import read_links
-from edgeflock.scenario.reading.table import Table
+from edgeflock.scenario.reading.table import InputTable
 
 
 class Links(NamedTuple):
@@ -51,7 +51,7 @@ def components(sites: int, source: Ints, target: Ints) -> Ints:
     return ints(connected_components(graph, directed=False)[1])
 
 
-def _listed(context: Context, table: Table, sites: Sites) -> Links:
+def _listed(context: Context, table: InputTable, sites: Sites) -> Links:
     limits.at_most(limits.LINKS, len(table), "links", table.name)
     table.require("source", "target")
     source, target = sites.numbers(table, "source"), sites.numbers(table, "target")

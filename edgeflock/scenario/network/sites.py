@@ -11,7 +11,7 @@ from edgeflock.scenario.context import Context
 from edgeflock.scenario.keys import spread, units
 from edgeflock.scenario.network.geometry import scattered
 from edgeflock.scenario.reading.formats import read_network
-from edgeflock.scenario.reading.table import Table
+from edgeflock.scenario.reading.table import InputTable
 
 _SPACING_METRES = 400
 
@@ -28,7 +28,7 @@ class Sites:
     """Capacity as a share of the catalogue."""
     in_bytes: bool
     host: tuple[str, ...] | None
-    links: Table | None
+    links: InputTable | None
     """The links that came in the same file."""
     listed: pl.Series
     """Every site's name, those outside the sample or the region included."""
@@ -42,7 +42,7 @@ class Sites:
     def located(self) -> bool:
         return not np.isnan(self.position).any()
 
-    def numbers(self, table: Table, role: str) -> Ints:
+    def numbers(self, table: InputTable, role: str) -> Ints:
         """The sites that a column names; -1 for a blank, or a site outside the sample."""
         table.lookup(role, self.listed, "site")
         return table.find(role, self.names)
@@ -57,7 +57,7 @@ def make_sites(context: Context, logged: pl.Series | None = None) -> Sites:
         limits.at_most(limits.SITES, count, "sites", context.at("network.sites"))
         area = given.area or [float(round(_SPACING_METRES * count**0.5))] * 2
         context.resolved["network.area"] = area
-        table = Table.of_positions(scattered(area, context.random("sites"), count))
+        table = InputTable.of_positions(scattered(area, context.random("sites"), count))
         if logged is not None:
             table = replace(table, frame=table.frame.with_columns(id=logged))
     else:
@@ -88,7 +88,7 @@ def make_sites(context: Context, logged: pl.Series | None = None) -> Sites:
     )
 
 
-def _check_positions(context: Context, table: Table, names: pl.Series) -> None:
+def _check_positions(context: Context, table: InputTable, names: pl.Series) -> None:
     """Half a position is a mistake. Having none is allowed: many maps have such nodes."""
     if "latitude" not in table or "longitude" not in table:
         return
@@ -106,7 +106,7 @@ def _check_positions(context: Context, table: Table, names: pl.Series) -> None:
         )
 
 
-def in_region(context: Context, table: Table) -> Ints:
+def in_region(context: Context, table: InputTable) -> Ints:
     """The rows that lie inside `network.region`."""
     if (region := context.settings.network.region) is None:
         return np.arange(len(table))
@@ -118,7 +118,7 @@ def in_region(context: Context, table: Table) -> Ints:
     return rows
 
 
-def choose(context: Context, table: Table, key: str, rows: Ints) -> Ints:
+def choose(context: Context, table: InputTable, key: str, rows: Ints) -> Ints:
     """A sample of `rows`, in file order. A larger sample contains a smaller one."""
     if (count := getattr(context.settings.network, key)) is None:
         return rows

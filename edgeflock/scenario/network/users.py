@@ -18,7 +18,7 @@ from edgeflock.scenario.network.geometry import chord, moved, points, scattered
 from edgeflock.scenario.network.sites import Sites, choose, in_region
 from edgeflock.scenario.reading.formats import read_table
 from edgeflock.scenario.reading.layouts import USERS
-from edgeflock.scenario.reading.table import Table, numbered
+from edgeflock.scenario.reading.table import InputTable, numbered
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,7 +86,7 @@ def zones(cover: Rows) -> tuple[Ints, Rows]:
     return ints(np.argsort(order)[zone.ravel()]), cover.take(first[order])
 
 
-def _listed(table: Table, sites: Sites) -> Users:
+def _listed(table: InputTable, sites: Sites) -> Users:
     if "id" in table:
         table.require("id")
     ids = table.text("id") if "id" in table else numbered("u", len(table))

@@ -17,7 +17,7 @@ from edgeflock.scenario.reading.files import Source
 from edgeflock.scenario.reading.layouts import REQUESTS, Layout, scale, spelling
 from edgeflock.scenario.reading.numbers import BLANKS, Notation
 from edgeflock.scenario.reading.request_columns import Values, choose
-from edgeflock.scenario.reading.table import Table
+from edgeflock.scenario.reading.table import InputTable
 from edgeflock.scenario.reading.text import Decoder, decode, unpacked, whole
 
 _SAMPLE_ROWS = 200
@@ -229,7 +229,7 @@ class Reader:
         notation: Notation | None = None,
         *,
         trimmed: bool = False,
-    ) -> Table:
+    ) -> InputTable:
         """`frame` has `line` and a column for each role; `headings` may give the roles' units.
 
         `trimmed` says that no cell has spaces round it.
@@ -243,7 +243,7 @@ class Reader:
         self._record_fields(frame, headings)
         if f"{_PART}2" in frame.columns:
             frame = self._with_parts_joined(frame, unit)
-        return Table(
+        return InputTable(
             self.source.name,
             frame,
             self.layout.key,
@@ -270,7 +270,9 @@ class Reader:
         escaped = (part.str.replace_all(r"[|\\]", r"\${0}") for part in parts)
         return frame.filter(~blank).with_columns(item=pl.concat_str(escaped, separator="|"))
 
-    def named(self, frame: pl.DataFrame, what: str, first: int | pl.Series, unit: str) -> Table:
+    def named(
+        self, frame: pl.DataFrame, what: str, first: int | pl.Series, unit: str
+    ) -> InputTable:
         """The table of a format whose columns have names of their own."""
         roles = self.roles(frame.columns, what, values_of(frame))
         headings = {role: frame.columns[column] for role, column in roles.items()}
@@ -278,7 +280,7 @@ class Reader:
 
     def picked(
         self, frame: pl.DataFrame, headings: dict[str, str], first: int | pl.Series, unit: str
-    ) -> Table:
+    ) -> InputTable:
         """As `named`, once each role's heading is known."""
         for heading in headings.values():
             if frame[heading].dtype.is_nested() or frame[heading].dtype in (pl.Binary, pl.Object):

@@ -24,7 +24,7 @@ def positions_in(names: pl.Series, known: pl.Series) -> Ints:
 
 
 @dataclass(frozen=True, eq=False)
-class Table:
+class InputTable:
     name: str
     frame: pl.DataFrame
     """A column for each role that the file fills, null where blank; each row's `line`."""

@@ -8,7 +8,7 @@ import polars as pl
 from edgeflock.model.arrays import Bools, Floats, Ints, floats, ints
 from edgeflock.model.errors import InputError
 from edgeflock.scenario.keys.units import DATE_ORDERS, TIME_COUNTS
-from edgeflock.scenario.reading.table import Table
+from edgeflock.scenario.reading.table import InputTable
 
 _KEY = "workload.requests.time_format"
 _SERIAL = f'may be a spreadsheet\'s date. Set {_KEY} to "days" or "seconds".'
@@ -46,7 +46,7 @@ class TimeParser:
         self.unsettled: InputError | None = None
         self.ways: set[str] = set()
 
-    def add(self, table: Table) -> Floats:
+    def add(self, table: InputTable) -> Floats:
         """Returns this block's times, in one of the readings that are still possible."""
         table = _in_one_column(table, self.format)
         table.require("time")
@@ -79,7 +79,7 @@ class TimeParser:
             self.ways.add(order)
         return np.concatenate(blocks) if blocks else None
 
-    def _counted(self, table: Table) -> Floats | None:
+    def _counted(self, table: InputTable) -> Floats | None:
         """The times, if they are numbers or typed as times already."""
         column, first = table.frame["time"], table.text("time").head(1)
         if isinstance(column.dtype, pl.Datetime):
@@ -98,7 +98,7 @@ class TimeParser:
             return values / table.scales.get("time", 1) * TIME_COUNTS[self.format]
         return values
 
-    def _spelled(self, table: Table) -> dict[str, Floats]:
+    def _spelled(self, table: InputTable) -> dict[str, Floats]:
         text = table.text("time")
         if self.format is None and (logged := _common_log_times(text)) is not None:
             return dict.fromkeys(self.readings, logged)
@@ -151,7 +151,7 @@ def _common_log_times(text: pl.Series) -> Floats | None:
     return floats(((day * 24 + pair_at(12)) * 60 + pair_at(15) - offset) * 60 + pair_at(18))
 
 
-def _in_one_column(table: Table, time_format: str | None) -> Table:
+def _in_one_column(table: InputTable, time_format: str | None) -> InputTable:
     if "date" not in table:
         return table
     if "time" not in table:
@@ -177,7 +177,7 @@ def _in_one_column(table: Table, time_format: str | None) -> Table:
     return replace(table, frame=table.frame.with_columns(time=date + " " + time))
 
 
-def _unit(table: Table) -> str:
+def _unit(table: InputTable) -> str:
     """What numbers count, by their size; or the pattern of dates that are written as digits."""
     values, text = table.numbers("time", least=-1e30), table.text("time")
     for digits, pattern in ((8, "%Y%m%d"), (12, "%Y%m%d%H%M"), (14, "%Y%m%d%H%M%S")):

@@ -13,7 +13,7 @@ from edgeflock.scenario.keys.settings import File
 from edgeflock.scenario.network.sites import Sites
 from edgeflock.scenario.reading.formats import read_table
 from edgeflock.scenario.reading.layouts import ITEMS
-from edgeflock.scenario.reading.table import Table
+from edgeflock.scenario.reading.table import InputTable
 from edgeflock.scenario.workload.trace import Trace
 
 
@@ -25,11 +25,11 @@ def make_items(context: Context, sites: Sites, trace: Trace | None) -> Catalogue
     elif trace is None:
         count = context.resolved["workload.items"] = given.items or 100
         limits.at_most(limits.ITEMS, count, "items", context.at("workload.items"))
-        table = Table.blank(count)
+        table = InputTable.blank(count)
         names = table.names("d")
     else:
         context.unused("workload", "items", "the items are taken from the requests")
-        table, names = Table.blank(len(trace.items.names)), trace.items.names
+        table, names = InputTable.blank(len(trace.items.names)), trace.items.names
     size, in_bytes = table.sizes("size")
     context.warnings += table.all_blank("size")
     table.refuse(size == 0, "size", "is not above 0. Give the item a size.")

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from edgeflock.model.arrays import Bools, Ints
 from edgeflock.model.errors import InputError, suggest
-from edgeflock.scenario.reading.table import Table, positions_in
+from edgeflock.scenario.reading.table import InputTable, positions_in
 from edgeflock.scenario.workload.growing_array import GrowingArray
 
 Codes = NDArray[np.int32]
@@ -68,7 +68,7 @@ class NameEncoder:
         self._dictionary = pl.Series(dtype=pl.Categorical(pl.Categories.random()))
         self._code_of = np.full(1, -1, np.int32)
 
-    def add(self, table: Table) -> None:
+    def add(self, table: InputTable) -> None:
         name = table.text(self._role)
         if self._firsts and name.null_count() == len(name):
             self._codes.add(np.full(len(name), -1))

@@ -9,7 +9,7 @@ import polars as pl
 from edgeflock.model.arrays import Bools, Floats, floats
 from edgeflock.scenario.context import Context
 from edgeflock.scenario.reading import http_values as http
-from edgeflock.scenario.reading.table import Table
+from edgeflock.scenario.reading.table import InputTable
 
 HOST_END = "\x1f"
 """Ends the host in an item's name, until the whole log has shown whether it has several hosts."""
@@ -17,7 +17,7 @@ HOST_END = "\x1f"
 _REQUEST_LINE = r"^(GET|HEAD|POST|PUT|PATCH|DELETE|OPTIONS|CONNECT|TRACE) [/*h]|^[A-Z]+ .* HTTP/"
 
 
-def countable_rows(context: Context, file: str, table: Table) -> Table:
+def countable_rows(context: Context, file: str, table: InputTable) -> InputTable:
     """The rows that a cache could have answered.
 
     Their `status` is a number or NaN, and their `hit` is 1, 0 or NaN.
@@ -61,7 +61,7 @@ def _each(text: pl.Series, read: Callable[[str], float | None]) -> Floats:
     return floats(text.replace_strict(distinct, values, default=None).to_numpy())
 
 
-def _statuses(context: Context, file: str, table: Table) -> Floats:
+def _statuses(context: Context, file: str, table: InputTable) -> Floats:
     """NaN for a row that gives none: some logs write HIT or MISS there."""
     text = table.text("status")
     # IIS adds a substatus, as in 404.2.
@@ -77,7 +77,7 @@ def _statuses(context: Context, file: str, table: Table) -> Floats:
     return status
 
 
-def _users(table: Table) -> pl.Series:
+def _users(table: InputTable) -> pl.Series:
     """The client that a proxy forwarded for, or else the one that connected."""
     user = table.text("user")
     if "forwarded" in table:
@@ -93,7 +93,7 @@ def _of_distinct(text: pl.Series, change: Callable[[pl.Series], pl.Series]) -> p
     return text.replace(distinct, change(distinct))
 
 
-def _with_whole_urls(table: Table) -> Table:
+def _with_whole_urls(table: InputTable) -> InputTable:
     """Takes the URL out of "GET /a HTTP/1.1", and adds a query and a host from their columns."""
     frame, item = table.frame, table.text("item")
     has_spaces = item.str.contains(" ", literal=True).any()

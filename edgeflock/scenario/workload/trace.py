@@ -13,7 +13,7 @@ from edgeflock.scenario.context import Context
 from edgeflock.scenario.keys.settings import File
 from edgeflock.scenario.reading.formats import read_blocks
 from edgeflock.scenario.reading.layouts import REQUESTS
-from edgeflock.scenario.reading.table import Table
+from edgeflock.scenario.reading.table import InputTable
 from edgeflock.scenario.reading.text import estimated_lines
 from edgeflock.scenario.reading.times import TimeParser
 from edgeflock.scenario.workload.growing_array import GrowingArray
@@ -51,7 +51,7 @@ def read_trace(context: Context, source: File) -> Trace:
     return context.remembered(key, lambda own: _read(own, source))
 
 
-def _tables(context: Context, source: File) -> Iterator[Table]:
+def _tables(context: Context, source: File) -> Iterator[InputTable]:
     """The rows that count, up to `max_rows`."""
     rows, name = 0, source.file
     for block in read_blocks(context, source, REQUESTS):

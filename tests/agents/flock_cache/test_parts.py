@@ -10,7 +10,7 @@ from edgeflock.agents.neighbourhood import Neighbourhood
 from edgeflock.agents.policies.flock_cache import FlockCache
 from edgeflock.agents.policies.flock_cache.bids import higher_bidders
 from edgeflock.agents.policies.flock_cache.messages import COMPLETE, Bids, SiteReport
-from edgeflock.agents.policies.flock_cache.pool import LEAST_ROWS, SILENT_SLOTS, Pool
+from edgeflock.agents.policies.flock_cache.pool import LEAST_ROWS, SILENT_SLOTS, PooledReports
 from edgeflock.agents.policies.flock_cache.popularity import pooled_rates
 from edgeflock.agents.policies.flock_cache.table import ItemTable, add_all
 from edgeflock.agents.policies.flock_cache.valuation import update_savings
@@ -96,7 +96,7 @@ def test_bids_are_ranked_by_gain_and_then_by_position(offers):
 
 
 def learnt_rates(shares_by_slot, requests=400):
-    random, pool = np.random.default_rng(0), Pool(40, 256)
+    random, pool = np.random.default_rng(0), PooledReports(40, 256)
     for serial, shares in enumerate(shares_by_slot):
         counts = random.multinomial(requests // 40, shares, 40)
         since = serial or COMPLETE
@@ -141,7 +141,7 @@ def test_a_missed_report_is_noticed_and_a_complete_one_mends_it():
     def holders():
         return pool.table.rows["holders"][pool.table.rows_of(ints([7, 8]))].tolist()
 
-    pool = Pool(2, 256)
+    pool = PooledReports(2, 256)
     assert pool.take({1: report(1, COMPLETE, [7], [HELD])}) == []
     # The report in which the site drops item 7 is lost.
     assert pool.take({1: report(3, 2, [8], [HELD])}) == [1]

@@ -21,10 +21,10 @@ from edgeflock.scenario.reading.formats.shipped import REQUEST_FIELD, find_wrapp
 from edgeflock.scenario.reading.formats.w3c import read_w3c
 from edgeflock.scenario.reading.layouts import LINKS, NETWORK, REQUESTS, Layout
 from edgeflock.scenario.reading.reader import Reader, UnknownColumns
-from edgeflock.scenario.reading.table import Table
+from edgeflock.scenario.reading.table import InputTable
 from edgeflock.scenario.reading.text import marked_encoding, opening
 
-_TABLES: dict[str, Callable[[Reader], Iterator[Table]]] = {
+_TABLES: dict[str, Callable[[Reader], Iterator[InputTable]]] = {
     "csv": read_delimited,
     "jsonl": read_json,
     "pairs": read_pairs,
@@ -49,7 +49,7 @@ _MOST_WRAPPERS = 3
 _HEAD_BYTES = 1 << 16
 
 
-def read_blocks(context: Context, file: File, layout: Layout) -> Iterator[Table]:
+def read_blocks(context: Context, file: File, layout: Layout) -> Iterator[InputTable]:
     """A table of any length, a block at a time, from one file or several."""
     readers = _readers(context, file, layout)
     for reader, site in zip(readers, site_names([each.source for each in readers]), strict=True):
@@ -68,11 +68,11 @@ def read_blocks(context: Context, file: File, layout: Layout) -> Iterator[Table]
             yield table
 
 
-def read_table(context: Context, file: File, layout: Layout) -> Table:
+def read_table(context: Context, file: File, layout: Layout) -> InputTable:
     return context.remembered((layout.key, repr(file)), lambda own: _joined(own, file, layout))
 
 
-def read_network(context: Context, file: File) -> tuple[Table, Table | None]:
+def read_network(context: Context, file: File) -> tuple[InputTable, InputTable | None]:
     """The sites, and the links if the file is a graph or a list of links."""
     if graph := _graph(context, file, NETWORK):
         return graph
@@ -88,7 +88,7 @@ def read_network(context: Context, file: File) -> tuple[Table, Table | None]:
     return replace(table, frame=sites.unique("id", keep="first", maintain_order=True)), table
 
 
-def read_links(context: Context, file: File) -> Table:
+def read_links(context: Context, file: File) -> InputTable:
     """The links of a graph, a map or a table."""
     graph = _graph(context, file, LINKS)
     try:
@@ -99,7 +99,7 @@ def read_links(context: Context, file: File) -> Table:
 
 def _link_list(
     context: Context, file: File, layout: Layout, refusal: UnknownColumns
-) -> tuple[Table, Table]:
+) -> tuple[InputTable, InputTable]:
     """Tries a file whose columns were not understood as a list of links, or raises `refusal`."""
     reader, *others = _readers(context, file, layout)
     if not (others or file.columns or file.header) and _detected(reader)[1] == "csv":
@@ -111,8 +111,8 @@ def _link_list(
     raise refusal
 
 
-def _graph(context: Context, file: File, layout: Layout) -> tuple[Table, Table] | None:
-    def read(own: Context) -> tuple[Table, Table] | None:
+def _graph(context: Context, file: File, layout: Layout) -> tuple[InputTable, InputTable] | None:
+    def read(own: Context) -> tuple[InputTable, InputTable] | None:
         reader, *others = _readers(own, file, layout)
         if (form := _detected(reader)[1]) in _TABLES:
             return None
@@ -147,7 +147,7 @@ def _readers(context: Context, file: File, layout: Layout) -> list[Reader]:
     return [Reader(context, source, file, layout) for source in sources]
 
 
-def _joined(context: Context, file: File, layout: Layout) -> Table:
+def _joined(context: Context, file: File, layout: Layout) -> InputTable:
     blocks, rows = [], 0
     for block in read_blocks(context, file, layout):
         limits.at_most(limits.TABLE_ROWS, rows := rows + len(block), "rows", block.name)

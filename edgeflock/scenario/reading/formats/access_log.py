@@ -12,7 +12,7 @@ from edgeflock.scenario.reading.formats.extra_fields import STRETCHES, find_extr
 from edgeflock.scenario.reading.formats.log_formats import LOG_FORMATS
 from edgeflock.scenario.reading.formats.log_pattern import LogPattern, log_pattern
 from edgeflock.scenario.reading.reader import Reader, spread_sample
-from edgeflock.scenario.reading.table import Table
+from edgeflock.scenario.reading.table import InputTable
 
 _SAMPLE_LINES = 1000
 _MOST_THREADS = 4
@@ -52,7 +52,7 @@ def _matches(pattern: LogPattern, lines: pl.Series) -> int:
     return int(lines.str.contains(pattern.anywhere).sum())
 
 
-def read_access_log(reader: Reader) -> Iterator[Table]:
+def read_access_log(reader: Reader) -> Iterator[InputTable]:
     blocks = reader.blocks()
     for first, text in blocks:
         lines = reader.lines(first, text)

@@ -14,7 +14,7 @@ from edgeflock.model.errors import suggest
 from edgeflock.scenario import limits
 from edgeflock.scenario.reading.formats.grid import find_header, read_grid, sample_of
 from edgeflock.scenario.reading.reader import Reader, values_of
-from edgeflock.scenario.reading.table import Table
+from edgeflock.scenario.reading.table import InputTable
 from edgeflock.scenario.reading.text import unpacked, whole
 
 _ORACLE = np.dtype([("time", "<u4"), ("item", "<u8"), ("size", "<u4"), ("next", "<i8")])
@@ -29,7 +29,7 @@ def looks_like_oracle(head: bytes) -> bool:
     return len(later) > 0 and bool((never | ((later > 0) & (later < 2**40))).all())
 
 
-def read_oracle(reader: Reader) -> Iterator[Table]:
+def read_oracle(reader: Reader) -> Iterator[InputTable]:
     reader.note("an oracleGeneral trace")
     rest, first = b"", 1
     for block in unpacked(reader.source):
@@ -46,7 +46,7 @@ def read_oracle(reader: Reader) -> Iterator[Table]:
         raise reader.error(f"record {first:,} is cut off: each has 24 bytes. Fetch it again.")
 
 
-def read_parquet(reader: Reader) -> Iterator[Table]:
+def read_parquet(reader: Reader) -> Iterator[InputTable]:
     with reader.source.open() as file:
         plain = file.read(4) == b"PAR1"
         file.seek(0)
@@ -66,7 +66,7 @@ def read_parquet(reader: Reader) -> Iterator[Table]:
             raise reader.error(f"it is not sound Parquet ({why}). Write it again.") from None
 
 
-def read_workbook(reader: Reader) -> Iterator[Table]:
+def read_workbook(reader: Reader) -> Iterator[InputTable]:
     content = whole(reader.source)
     try:
         _measure(reader, content)

@@ -20,14 +20,14 @@ from edgeflock.scenario.reading.formats.grid import (
 )
 from edgeflock.scenario.reading.layouts import LINKS, NETWORK
 from edgeflock.scenario.reading.reader import Reader
-from edgeflock.scenario.reading.table import Table
+from edgeflock.scenario.reading.table import InputTable
 
 # Where several fit equally, the earlier is meant: decimal commas come between semicolons.
 _SEPARATORS = {"\t": "tabs", ";": "semicolons", "::": '"::"', ",": "commas", "|": "bars"}
 _SEPARATORS[" "] = "spaces"
 
 
-def read_delimited(reader: Reader) -> Iterator[Table]:
+def read_delimited(reader: Reader) -> Iterator[InputTable]:
     blocks = reader.blocks()
     line, text = next(blocks, (1, ""))
     separator = reader.options.separator

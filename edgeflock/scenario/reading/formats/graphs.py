@@ -18,7 +18,7 @@ from edgeflock.scenario import limits
 from edgeflock.scenario.reading.formats.records import frame_of, parse_json
 from edgeflock.scenario.reading.layouts import LINKS, SITES
 from edgeflock.scenario.reading.reader import Reader
-from edgeflock.scenario.reading.table import Table
+from edgeflock.scenario.reading.table import InputTable
 from edgeflock.scenario.reading.text import marked_encoding, whole
 
 
@@ -57,7 +57,7 @@ GRAPHS: dict[str, Callable[[Reader], Any]] = {
 }
 
 
-def read_graph(reader: Reader, form: str) -> tuple[Table, Table]:
+def read_graph(reader: Reader, form: str) -> tuple[InputTable, InputTable]:
     try:
         graph = GRAPHS[form](reader)
     except InputError:
@@ -83,7 +83,7 @@ def read_graph(reader: Reader, form: str) -> tuple[Table, Table]:
     ]
     no_edges = pl.DataFrame(schema={"source": pl.String, "target": pl.String})
 
-    def table(frame: pl.DataFrame, layout: Any, unit: str) -> Table:
+    def table(frame: pl.DataFrame, layout: Any, unit: str) -> InputTable:
         given = reader.options.columns
         own = {
             role: given[role] for role in layout.roles if isinstance(given, dict) and role in given

@@ -12,7 +12,7 @@ from edgeflock.scenario.reading.formats.guess import NUMBER, guess_roles
 from edgeflock.scenario.reading.layouts import LINKS, NETWORK
 from edgeflock.scenario.reading.numbers import Notation, decimal_mark
 from edgeflock.scenario.reading.reader import Reader
-from edgeflock.scenario.reading.table import Table
+from edgeflock.scenario.reading.table import InputTable
 
 Sample = list[list[str]]
 
@@ -74,7 +74,7 @@ def _is_link(row: list[str], sample: Sample) -> bool:
 
 def read_grid(
     reader: Reader, grids: Iterable[pl.DataFrame], what: str, separator: str | None
-) -> Iterator[Table]:
+) -> Iterator[InputTable]:
     """Each grid has the `line` and the `cells` of some rows. A sheet has no `separator`."""
     filled = (grid.filter(pl.col("cells").list.join("").str.contains(r"\S")) for grid in grids)
     filled = (grid for grid in filled if len(grid))

@@ -7,7 +7,7 @@ import polars as pl
 
 from edgeflock.scenario.reading.formats.link_list import Link, has_counts, listed_links
 from edgeflock.scenario.reading.reader import Reader
-from edgeflock.scenario.reading.table import Table
+from edgeflock.scenario.reading.table import InputTable
 
 Line = tuple[int, list[str]]
 """A line's number and its fields."""
@@ -118,7 +118,7 @@ def _as_stated(reader: Reader, first: Line, nodes: list[Line], edges: list[Line]
         raise reader.error(f"{problem}, but the file {found}. Fetch it again.", first[0])
 
 
-def read_map(reader: Reader, form: str) -> tuple[Table, Table]:
+def read_map(reader: Reader, form: str) -> tuple[InputTable, InputTable]:
     """The table of sites and the table of links."""
     numbered = enumerate(map(str.split, reader.text().split("\n")), 1)
     lines = [(at, fields) for at, fields in numbered if fields and not fields[0].startswith("#")]

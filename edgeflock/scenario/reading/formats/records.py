@@ -12,7 +12,7 @@ from edgeflock.model.errors import InputError
 from edgeflock.scenario import limits
 from edgeflock.scenario.reading.layouts import REQUESTS
 from edgeflock.scenario.reading.reader import Reader
-from edgeflock.scenario.reading.table import Table
+from edgeflock.scenario.reading.table import InputTable
 
 _LTSV = r"^(?:[\w.-]+:[^\t]*\t){3,}[\w.-]+:"
 RECORD_START = r'\{\s*"[^"]*"\s*:'
@@ -44,7 +44,7 @@ def _not_json(reader: Reader, error: json.JSONDecodeError, line: int) -> InputEr
     return reader.error(problem, line + error.lineno - 1)
 
 
-def read_json(reader: Reader) -> Iterator[Table]:
+def read_json(reader: Reader) -> Iterator[InputTable]:
     """Reads a record on each line, or else the whole file as lists of records."""
     for first, text in reader.blocks():
         listed = first == 1 and re.match(r"\s*(\[\s*([{\]\[\d\"]|$)|\{ *\n)", text)
@@ -80,7 +80,7 @@ def _batch(record: Any) -> list[Any]:
     return [record]
 
 
-def read_pairs(reader: Reader) -> Iterator[Table]:
+def read_pairs(reader: Reader) -> Iterator[InputTable]:
     for first, text in reader.blocks():
         yield from _tables(reader, reader.lines(first, text), _pairs_record, "key=value lines")
 
@@ -115,7 +115,7 @@ def _stamp(prefix: str) -> dict[str, str]:
 
 def _tables(
     reader: Reader, lines: pl.DataFrame, parse: Callable[[Reader, str, int], Any], what: str
-) -> Iterator[Table]:
+) -> Iterator[InputTable]:
     """A server's log may hold other lines than requests. In a table, those are refused."""
     records, numbers, faults = [], [], []
     for line, text in lines.iter_rows():

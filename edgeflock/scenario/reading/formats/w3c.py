@@ -7,12 +7,12 @@ import polars as pl
 
 from edgeflock.scenario import limits
 from edgeflock.scenario.reading.reader import Reader, values_of
-from edgeflock.scenario.reading.table import Table
+from edgeflock.scenario.reading.table import InputTable
 
 _FIELDS = re.compile(r"^#(?:Fields:|fields\t)(.*)\n", re.MULTILINE)
 
 
-def read_w3c(reader: Reader) -> Iterator[Table]:
+def read_w3c(reader: Reader) -> Iterator[InputTable]:
     headings: list[str] = []
     for first, text in reader.blocks():
         # A server that restarts states its fields again, and they may have changed.
@@ -26,7 +26,7 @@ def read_w3c(reader: Reader) -> Iterator[Table]:
                 yield _w3c_rows(reader, lines, headings)
 
 
-def _w3c_rows(reader: Reader, lines: pl.DataFrame, headings: list[str]) -> Table:
+def _w3c_rows(reader: Reader, lines: pl.DataFrame, headings: list[str]) -> InputTable:
     if not headings:
         raise reader.error("no #Fields: line comes before it. Add one.", lines["line"][0])
     limits.at_most(limits.COLUMNS, len(headings), "columns", reader.source.name)
