@@ -1,18 +1,22 @@
 PYTHON ?= python3
 BIN = .venv/bin
+PYTEST = $(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
 export OPENBLAS_NUM_THREADS = 1
 
-.PHONY: demo test test-quick lint reference bench install
+.PHONY: demo test test-quick test-slow lint reference bench install
 
 demo: .venv/installed
 	$(BIN)/edgeflock run city
 
+# tests/conftest.py says which test belongs to which of these three.
 test: .venv/installed-dev
-	$(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
+	$(PYTEST) -m "not slow"
 
-# For use between commits. It leaves out the tests that tests/conftest.py marks as slow.
 test-quick: .venv/installed-dev
-	$(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder -m "not slow"
+	$(PYTEST) -m "not slow and not medium"
+
+test-slow: .venv/installed-dev
+	$(PYTEST) -m slow
 
 # Run it after changing a public name, its docstring, or a command.
 reference: .venv/installed

@@ -1,13 +1,19 @@
+"""What all tests share, and which `make` target runs which test.
+
+A test with no mark runs in `make test-quick` and `make test`. One marked `medium` takes a second or
+more, or starts a process, and runs in `make test`. One marked `slow` is slow by nature, as an
+install or a network of several hosts is, and runs in `make test-slow`. CI runs them all.
+"""
+
 import pytest
 from hypothesis import HealthCheck, settings
 from hypothesis.internal.conjecture import providers
 
 # What `make test-quick` leaves out, beside every test that takes the fixture `cluster`.
-SLOW = (
+MEDIUM = (
     "agents/flock/test_flock_faults",
     "agents/forecast/test_command",
     "coordinator/papers/",
-    "deploy/",
     "emulation/test_referee.py::test_a_slow_replay",
     "emulation/test_referee.py::test_lru_equals",
     "manual/",
@@ -57,5 +63,5 @@ def cluster():
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     for item in items:
-        if item.nodeid.removeprefix("tests/").startswith(SLOW) or "cluster" in item.fixturenames:
-            item.add_marker(pytest.mark.slow)
+        if item.nodeid.removeprefix("tests/").startswith(MEDIUM) or "cluster" in item.fixturenames:
+            item.add_marker(pytest.mark.medium)

@@ -17,6 +17,8 @@ from support.proxies import noise, source_of
 from support.sweeps import untimed
 from support.waiting import slots_written, wait_for_slot, wait_until, written
 
+pytestmark = pytest.mark.slow
+
 SLOTS = 40
 
 

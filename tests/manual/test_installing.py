@@ -24,6 +24,7 @@ def call(*command, cwd=None):
     return done.stdout
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not (TOP / ".git").exists(), reason="this is not a git checkout")
 @pytest.mark.parametrize(("source", "engine"), [("wheel", "ray"), ("git", "inline")])
 def test_an_installed_copy_runs(source, engine, tmp_path):
