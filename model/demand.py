@@ -19,12 +19,16 @@ class Requests:
     zone: Ints
     item: Ints
     count: Ints
+    time: Floats | None = None
+    """Seconds from the run's start, rising. Only a run with a clock has it. All the requests of
+    one row come at once."""
 
     def __len__(self) -> int:
         return len(self.item)
 
     def take(self, rows: Ints | Bools | slice) -> "Requests":
-        return Requests(self.user[rows], self.zone[rows], self.item[rows], self.count[rows])
+        time = None if self.time is None else self.time[rows]
+        return Requests(self.user[rows], self.zone[rows], self.item[rows], self.count[rows], time)
 
 
 class Workload(Protocol):

@@ -70,7 +70,8 @@ def active_faults(world: World, faults: tuple[Fault, ...] = ()) -> ActiveFaults:
     working &= ~down[network.source] & ~down[network.target]
     if down.any() or not working.all():
         cover = world.cover.where(~down[world.cover.column])
-        world = World.of(network.with_links(working), cover, world.items, world.objective)
+        linked = network.with_links(working)
+        world = World.of(linked, cover, world.items, world.objective, world.timing)
     coordinator_down = any(fault.kind == "coordinator-down" for fault in faults)
     coordinated = ~down & ~parted & (not coordinator_down)
     return ActiveFaults(faults, world, down, emptied, coordinated, coordinator_down)

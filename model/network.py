@@ -29,6 +29,8 @@ class Network:
     """Latitude and longitude, a row for each site; NaN where unknown."""
     host: tuple[str, ...] | None = None
     """The label of the machine that each site is pinned to; empty where any will do."""
+    bandwidth: Floats | None = None
+    """Bytes a second that each link carries in each direction; infinite or None for no limit."""
 
     @property
     def sites(self) -> int:
@@ -52,6 +54,7 @@ class Network:
             target=self.target[keep],
             latency=self.latency[keep],
             cost=self.cost[keep],
+            bandwidth=None if self.bandwidth is None else self.bandwidth[keep],
         )
 
 
@@ -69,6 +72,8 @@ class Catalogue:
     """Seconds of pre-processing at the origin."""
     in_bytes: bool = False
     """Whether sizes are bytes, or plain numbers."""
+    ttl: Floats | None = None
+    """Seconds for which a copy from the origin stays fresh; infinite or None for ever."""
 
     def __len__(self) -> int:
         return len(self.size)

@@ -12,6 +12,7 @@ from edgeflock.model.pairs import pair
 from edgeflock.model.paths import each_alone, within
 from edgeflock.model.routes import routes_of
 from edgeflock.model.scoring.objective import Objective
+from edgeflock.model.timing import Timing
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,9 +33,18 @@ class World:
     """For each site, the zones that have it in reach and how far, in zone order."""
     suppliers: Rows
     """For each site, the others that undercut the origin and their unit price, cheapest first."""
+    timing: Timing | None = None
+    """Without it a transfer takes no time, and no copy expires."""
 
     @classmethod
-    def of(cls, network: Network, cover: Rows, items: Catalogue, objective: Objective) -> Self:
+    def of(
+        cls,
+        network: Network,
+        cover: Rows,
+        items: Catalogue,
+        objective: Objective,
+        timing: Timing | None = None,
+    ) -> Self:
         limit = items.latency_limit.max(initial=objective.latency_limit)
         reach = within(network.adjacent, cover, limit)
         return cls(
@@ -45,6 +55,7 @@ class World:
             reach,
             reach.transposed(network.sites),
             _suppliers(network, objective),
+            timing,
         )
 
     @property

@@ -1,6 +1,7 @@
 """Deals a slot's requests to the hosts of the sites at which they arrive."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -19,7 +20,7 @@ def one_by_one(requests: Requests) -> Requests:
     if (requests.count == 1).all():
         return requests
     row, count = _split(ints(requests.count))
-    return Requests(requests.user[row], requests.zone[row], requests.item[row], count)
+    return replace(requests.take(row), count=count)
 
 
 class Dispatcher:

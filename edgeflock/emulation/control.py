@@ -8,10 +8,10 @@ import numpy as np
 
 from edgeflock.emulation import referee
 from edgeflock.model.arrays import Floats, Ints, ints
-from edgeflock.model.control import ControlTime
 from edgeflock.model.demand import Requests
 from edgeflock.model.faults import ActiveFaults
 from edgeflock.model.placement import Placement
+from edgeflock.model.timing import ControlTime
 from edgeflock.protocol.envelope import COORDINATOR
 from edgeflock.runtime.control_log import ControlLog
 

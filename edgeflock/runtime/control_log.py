@@ -7,9 +7,9 @@ import numpy as np
 
 from edgeflock.agents.agent import Agent
 from edgeflock.model.arrays import Ints
-from edgeflock.model.control import ControlTime
 from edgeflock.model.faults import ActiveFaults
 from edgeflock.model.routes import routes_of
+from edgeflock.model.timing import ControlTime
 from edgeflock.protocol.envelope import COORDINATOR, Inbox, Outgoing
 from edgeflock.runtime.router import MessageRouter
 

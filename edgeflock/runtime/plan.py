@@ -7,8 +7,8 @@ from edgeflock.agents.forecast.base import Forecaster
 from edgeflock.agents.log import RequestLog
 from edgeflock.agents.policy import RequestPolicy, SitePolicy
 from edgeflock.coordinator.policy import CentralPolicy
-from edgeflock.model.control import ControlTime
 from edgeflock.model.faults import Fault
+from edgeflock.model.timing import ControlTime
 from edgeflock.model.world import World
 
 Policy = CentralPolicy | SitePolicy

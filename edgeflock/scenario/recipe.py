@@ -7,13 +7,13 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from edgeflock.model.control import ControlTime
 from edgeflock.model.demand import Workload
 from edgeflock.model.errors import InputError
 from edgeflock.model.faults import Fault
 from edgeflock.model.network import Catalogue, Network
 from edgeflock.model.printable import printable, printable_errors
 from edgeflock.model.scoring.objective import Objective
+from edgeflock.model.timing import ControlTime
 from edgeflock.model.world import World
 from edgeflock.scenario.context import Context
 from edgeflock.scenario.density import density_warnings

@@ -50,3 +50,9 @@ class Objective:
     """What the smallest package costs a site for one slot."""
     further_rent: float = 7.5
     """What each further step costs."""
+
+    # traffic
+    response_price: float = 0.0
+    """The price of one request's waiting for one second. It needs `[timing]`."""
+    message_price: float = 0.0
+    """The price of sending `size_unit` bytes of policies' messages."""
