@@ -14,7 +14,7 @@ from edgeflock.protocol.envelope import Envelope
 from edgeflock.protocol.message import Bounds, decode, encode
 
 
-class Table:
+class InMemorySites:
     """`delay(round, sender, receiver, message)` gives how late a message is: None loses it."""
 
     def __init__(self, world, policy, delay=lambda *_: 0):

@@ -1,7 +1,7 @@
 from edgeflock.agents.policies.dca import Dca
 from edgeflock.model.demand import Demand
 from support import slow
-from support.rounds import Table
+from support.rounds import InMemorySites
 from support.worlds import make_world
 
 
@@ -9,7 +9,7 @@ def test_a_worked_example():
     # Two linked sites with room for one item, each covering a zone. A request earns 2 at its own
     # site and 1 at the other. A transfer costs 4 from the origin and 1 from the other site.
     world = make_world([1, 1], [(0, 1)], [[0], [1]], [1, 1], gamma=1, cloud_cost=4, link_cost=1)
-    table = Table(world, Dca())
+    table = InMemorySites(world, Dca())
 
     # Item 0 is worth 2·5 + 1 − 4 = 7 to site 0, and 5 + 2·1 − 4 = 3 to site 1.
     # Item 1 is worth 2·1 + 2 − 4 = 0 to site 0, and 1 + 2·2 − 4 = 1 to site 1. Both take item 0.
@@ -29,6 +29,6 @@ def test_a_worked_example():
 def test_it_keeps_the_better_of_its_two_fills():
     world = make_world([4], [], [[0]], [4, 1, 2], cloud_cost=0)
     for count, held in [([10, 4, 1], [0]), ([10, 4, 7], [1, 2])]:
-        table = Table(world, Dca())
+        table = InMemorySites(world, Dca())
         table.play(Demand.of([0, 0, 0], [0, 1, 2], count))
         assert table.held.item.tolist() == held

@@ -13,7 +13,7 @@ from edgeflock.model.placement import Placement
 from edgeflock.model.scoring.service import revenue
 from edgeflock.model.solvers.horizon import Horizon
 from support import slow
-from support.rounds import Table
+from support.rounds import InMemorySites
 from support.worlds import make_world, random_demand, random_world
 
 seeds = st.integers(0, 10**6)
@@ -31,7 +31,7 @@ def fits(world, placement):
 @given(seeds)
 def test_the_planned_revenue_never_falls_and_every_round_fits(seed):
     world = crowded(seed)
-    table = Table(world, Flock(least_gain=0))
+    table = InMemorySites(world, Flock(least_gain=0))
     lookaheads = [Horizon() for _ in range(world.sites)]
     for slot in range(4):
         before, demand = table.held, random_demand(world, seed + slot)
@@ -47,7 +47,7 @@ def test_the_planned_revenue_never_falls_and_every_round_fits(seed):
 @given(seeds)
 def test_the_exchange_ends_by_itself_where_no_site_can_gain_alone(seed):
     world = crowded(seed, items=5)
-    table = Table(world, Flock(rounds=250, horizon=1, least_gain=0))
+    table = InMemorySites(world, Flock(rounds=250, horizon=1, least_gain=0))
     table.play(random_demand(world, seed + 1))
     before, demand = table.held, random_demand(world, seed)
     assert len(table.play(demand)) < 40
@@ -63,7 +63,7 @@ def test_the_exchange_ends_by_itself_where_no_site_can_gain_alone(seed):
 @given(seeds, st.integers(2, 6))
 def test_stopped_at_any_budget_it_is_valid_and_the_records_stay_right(seed, rounds):
     world = crowded(seed)
-    table = Table(world, Flock(rounds=rounds, horizon=1))
+    table = InMemorySites(world, Flock(rounds=rounds, horizon=1))
     for slot in range(3):
         before, demand = table.held, random_demand(world, seed + slot)
         placements = table.play(demand)
@@ -76,7 +76,7 @@ def test_stopped_at_any_budget_it_is_valid_and_the_records_stay_right(seed, roun
 @given(seeds)
 def test_messages_go_only_to_the_neighbourhood(seed):
     world = random_world(seed, sites=20, items=6, zones=20, connected=True)
-    table = Table(world, Flock())
+    table = InMemorySites(world, Flock())
     table.play(random_demand(world, seed))
     for _, sender, receiver, message in table.sent:
         near = Neighbourhood(world, sender)
@@ -89,7 +89,7 @@ def test_messages_go_only_to_the_neighbourhood(seed):
 
 def test_of_two_claims_on_one_item_the_larger_wins_and_the_other_site_takes_the_next():
     world = make_world([1, 1], [(0, 1)], [[0], [1]], [1, 1], gamma=1, cloud_cost=4, link_cost=1)
-    table = Table(world, Flock(horizon=1))
+    table = InMemorySites(world, Flock(horizon=1))
     placements = table.play(Demand.of([0, 1, 0, 1], [0, 0, 1, 1], [5, 1, 1, 2]))
     assert [slow.pairs(placement) for placement in placements[1:4]] == [
         set(),
@@ -101,25 +101,25 @@ def test_of_two_claims_on_one_item_the_larger_wins_and_the_other_site_takes_the_
 def test_sites_that_share_users_move_at_once_on_different_items():
     sites = range(6)
     world = make_world([1] * 6, list(combinations(sites, 2)), [[s] for s in sites], [1] * 6)
-    placements = Table(world, Flock()).play(Demand.of(sites, sites, [50] * 6))
+    placements = InMemorySites(world, Flock()).play(Demand.of(sites, sites, [50] * 6))
     assert slow.pairs(placements[2]) == {(site, site) for site in sites}
 
 
 def test_a_transfer_that_one_slot_cannot_pay_for_is_made_for_the_horizon():
     world, demand = make_world([1], [], [[0]], [1]), Demand.of([0], [0], [1])
-    assert len(Table(world, Flock(horizon=1)).play(demand)[-1]) == 0
-    assert len(Table(world, Flock()).play(demand)[-1]) == 1
+    assert len(InMemorySites(world, Flock(horizon=1)).play(demand)[-1]) == 0
+    assert len(InMemorySites(world, Flock()).play(demand)[-1]) == 1
 
 
 def test_an_item_without_demand_stays_until_its_room_is_needed():
-    table = Table(make_world([2], [], [[0]], [1, 1, 2]), Flock(horizon=1))
+    table = InMemorySites(make_world([2], [], [[0]], [1, 1, 2]), Flock(horizon=1))
     held = [table.play(Demand.of([0], [item], [50]))[-1].item.tolist() for item in range(3)]
     assert held == [[0], [0, 1], [2]]
 
 
 def test_under_steady_demand_only_the_openings_are_sent():
     world = crowded(1)
-    table = Table(world, Flock())
+    table = InMemorySites(world, Flock())
     rounds = [len(table.play(random_demand(world, 1))) for _ in range(6)]
     assert rounds[0] > 4
     assert rounds[-1] == 2

@@ -14,7 +14,7 @@ from edgeflock.model.faults import Fault
 from edgeflock.model.scoring.service import revenue
 from edgeflock.scenario import load
 from support import slow
-from support.rounds import Table
+from support.rounds import InMemorySites
 from support.runs import play
 from support.worlds import make_world, random_demand, random_world
 
@@ -45,7 +45,7 @@ def records_are_right(table):
 def test_any_loss_delay_or_restart_is_survived_and_mended_in_one_calm_slot(seed, loss, late):
     world = random_world(seed, sites=7, items=8, zones=10, most=6, connected=True)
     random = np.random.default_rng(seed)
-    table = Table(
+    table = InMemorySites(
         world, Flock(), lambda *_: None if random.random() < loss else random.integers(late + 1)
     )
     for slot in range(3):
@@ -65,7 +65,7 @@ def test_any_loss_delay_or_restart_is_survived_and_mended_in_one_calm_slot(seed,
 @given(seeds, st.integers(1, 3))
 def test_under_a_known_delay_revenue_still_never_falls(seed, late):
     world = random_world(seed, sites=7, items=8, zones=10, most=6, connected=True)
-    table = Table(world, Flock(horizon=1), lambda *_: late)
+    table = InMemorySites(world, Flock(horizon=1), lambda *_: late)
     table.play(Demand.of())
     before, demand = table.held, random_demand(world, seed)
     earned = [revenue(world, demand, before, held) for held in table.play(demand)]
@@ -74,7 +74,7 @@ def test_under_a_known_delay_revenue_still_never_falls(seed, late):
 
 
 def test_lost_demand_is_asked_for_again():
-    table = Table(pair(), Flock(), lambda round, *_: None if round == 0 else 0)
+    table = InMemorySites(pair(), Flock(), lambda round, *_: None if round == 0 else 0)
     table.play(WANTED)
     assert slow.pairs(table.held) == {(0, 0), (1, 1)}
 
@@ -83,7 +83,7 @@ def test_a_lost_last_change_shows_in_the_next_opening():
     def lose_changes(round, sender, receiver, message):
         return None if isinstance(message, Move) and len(message.changed) else 0
 
-    table = Table(pair(), Flock(), lose_changes)
+    table = InMemorySites(pair(), Flock(), lose_changes)
     table.play(Demand.of([0], [0], [9]))
     assert not records_are_right(table)
     table.play(Demand.of([0], [0], [9]))
@@ -93,7 +93,7 @@ def test_a_lost_last_change_shows_in_the_next_opening():
 
 def test_a_site_stands_in_for_a_silent_neighbour_and_steps_back_on_its_return():
     world = make_world([1, 1], [], [[0, 1], [1]], [1, 1], gamma=1, cloud_cost=1)
-    table = Table(world, Flock(horizon=1))
+    table = InMemorySites(world, Flock(horizon=1))
     demand = Demand.of([0, 1], [0, 1], [9, 5])
     table.play(demand)
     assert slow.pairs(table.held) == {(0, 0), (1, 1)}
