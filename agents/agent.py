@@ -1,4 +1,14 @@
-"""The edge agent: a state machine with no I/O and no clock of its own."""
+"""The edge agent: a state machine with no I/O and no clock of its own.
+
+A host drives the agent through a slot: `open`, one `tick` a round, and `close`. In round 0 the
+forecaster sends item totals to its partners. In round 1 the agent turns what came back into the
+slot's demand, and starts one task for each policy. Every later round hands each task the envelopes
+of its own channel, and returns what it sent. `close` writes the slot's requests to the log, which
+is the only place that a forecast reads them from, so no forecast sees its own slot.
+
+The policies share the log and the forecast, and each has its own cache. An error in a policy fails
+that policy alone; one in the forecaster fails all those that read the demand.
+"""
 
 from collections.abc import Generator, Mapping, Sequence
 from contextlib import suppress

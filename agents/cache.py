@@ -1,4 +1,8 @@
-"""A site's cache: the one place where capacity is enforced."""
+"""What a site holds under a slot policy, and the check that it fits.
+
+`Cache.hold` replaces the whole contents at once, so a policy that asks for too much changes
+nothing. Per-request caches do not pass through here: each keeps count of its own space.
+"""
 
 from collections.abc import Iterable
 

@@ -1,4 +1,11 @@
-"""A site's request log, keyed by public key."""
+"""A site's request log, keyed by public key.
+
+The log is four parallel columns (user, zone, item, count), to which each slot's rows are appended
+as the slot ends. An index of where each slot starts makes the latest slots one slice. Readers get
+that slice with each row weighted by `decay` to the power of its age, and scaled so that sums are
+means per slot. Users are stored as small numbers, and a user's key is forgotten with their last
+row.
+"""
 
 import math
 from collections.abc import Sequence

@@ -1,4 +1,10 @@
-"""The part of the world that one agent knows."""
+"""The part of the world that one agent knows.
+
+All agents of a process share one `World`. A `Neighbourhood` is one site's view of it: the zones
+that the site can serve, the peers that can serve them too, and the sites that it can fetch from. It
+holds no demand and no placement, so a policy learns those only from its own requests and from
+messages. A user's policy gets a view whose arrays are read-only.
+"""
 
 from functools import cached_property
 

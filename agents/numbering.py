@@ -1,4 +1,10 @@
-"""Local numbers for the few items or users that one site meets, out of all that there are."""
+"""Local numbers for the few items or users that one site meets, out of all that there are.
+
+`renumber` maps values such as [70, 3, 70] to the distinct ones, [3, 70], and to positions among
+those, [1, 0, 1], as `np.unique` does. Arrays indexed by position are then as long as what the site
+has seen, however large the catalogue. Where the values lie close together it sets one bit for each,
+and a value's position is the number of bits set below its own. Otherwise it sorts them.
+"""
 
 import numpy as np
 
@@ -57,8 +63,8 @@ def _renumber(values: Ints) -> tuple[Ints, Ints]:
         for word in range(words):
             earlier[word], found = found, found + _ones(marks[word])
         for entry in range(len(values)):
-            its, bit = np.uint64((values[entry] - low) >> 6), (values[entry] - low) & 63
-            number[entry] = earlier[its] + _ones(marks[its] & ~(-1 << bit))
+            word_at, bit = np.uint64((values[entry] - low) >> 6), (values[entry] - low) & 63
+            number[entry] = earlier[word_at] + _ones(marks[word_at] & ~(-1 << bit))
     distinct = np.empty(found, np.int64)
     for entry in range(len(values)):
         distinct[np.uint64(number[entry])] = values[entry]

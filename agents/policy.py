@@ -1,4 +1,13 @@
-"""What a decentralized policy is, and what it may see and do."""
+"""What a decentralized policy is, and what it may see and do.
+
+A `SitePolicy` is copied to every site, and its `decide` is called once a slot with a `Site`: the
+site's own demand, its cache, and a way to send. To talk, `decide` is written as a generator. Each
+`yield` ends a round and gives back the envelopes that have arrived since. The cache keeps the last
+thing that `hold` was given when the slot's rounds end.
+
+A `RequestPolicy` may exchange messages in the same way, but then changes its contents request by
+request, and returns its fills and evictions. Neither kind reports a score.
+"""
 
 from collections.abc import Generator, Iterable
 from enum import Enum

@@ -1,4 +1,11 @@
-"""One policy's part in one slot at one node: its exchange, its time, and its failure if any."""
+"""One policy's part in one slot at one node: its exchange, its time, and its failure if any.
+
+An exchange is the generator that a policy's `decide` returns. `PolicyTask.step` resumes it with a
+round's envelopes, and what it yields says whether to resume it in the next round regardless or only
+when a message comes. Every call is timed in processor seconds, less any compiling. The first
+exception is kept as one line of text, and the task then does nothing more, so the other policies of
+the run go on.
+"""
 
 import traceback
 from collections.abc import Callable

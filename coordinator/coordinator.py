@@ -1,4 +1,13 @@
-"""The coordinator: a state machine that runs the centralized policies."""
+"""The coordinator: a state machine that runs the centralized policies.
+
+For each centralized policy, a slot is one exchange. The coordinator sends `Open` to every site and
+collects their `Report`s, calling the silent ones again as `PATIENCE` allows. It joins the reports
+into a `View`, in which a site that never answered has no capacity, and asks the policy for a
+placement. Each site that answered and whose holdings are to change is then sent a `Place`. So the
+policy knows only what messages brought, and a site that hears nothing keeps what it holds.
+
+A per-request policy with a `CoordinatorSide` runs its own exchange instead.
+"""
 
 from collections.abc import Iterable, Mapping
 from copy import deepcopy

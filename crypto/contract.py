@@ -1,4 +1,10 @@
-"""The terms of one session, and the proof that both sides agreed to them."""
+"""The terms of one session, and the proof that both sides agreed to them.
+
+The site signs the encoded terms as an offer, and the user signs the same bytes as an acceptance. A
+contract is those bytes with both signatures. The terms carry both credentials, so the operator's
+public key is all that is needed to verify one. The two sides sign under different labels, so
+neither's signature can pass for the other's.
+"""
 
 from functools import lru_cache
 from typing import NamedTuple, Self

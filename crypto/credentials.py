@@ -1,4 +1,10 @@
-"""What an operator signs: who a key belongs to, and which keys no longer count."""
+"""What an operator signs: who a key belongs to, and which keys no longer count.
+
+The operator's key is the only root of trust. A credential is its signature over a public key, a
+role, a name and an expiry, so any holder of the operator's public key can check one without asking
+anybody. Revocations are one signed list of keys. `Credential.check` does not read that list: the
+handshake does.
+"""
 
 from collections.abc import Iterable
 from dataclasses import dataclass

@@ -1,4 +1,10 @@
-"""Key files: versioned JSON that only its owner can read, with secrets under a passphrase."""
+"""Key files: versioned JSON that only its owner can read, with secrets under a passphrase.
+
+A file is written in a private folder beside its place, flushed, and renamed, so it is never seen
+half written or readable by others. Public fields are plain. With a passphrase, a secret is
+encrypted by Fernet under a key that scrypt derives from the passphrase and a random salt; without
+one it is stored as it is, and only the file's mode guards it.
+"""
 
 import base64
 import getpass

@@ -1,4 +1,10 @@
-"""An operator's TLS authority, and the certificates that it gives its sites."""
+"""An operator's TLS authority, and the certificates that it gives its sites.
+
+The authority is a self-signed certificate that may sign only end certificates. A site's certificate
+names the hosts at which it is reached, and one made-up host name that is derived from the site's
+own name. A client that trusts this authority alone, and asks for that host name, therefore knows
+which site it has reached before it sends anything.
+"""
 
 import hashlib
 import ipaddress

@@ -1,4 +1,9 @@
-"""The array types that every layer shares."""
+"""The array types that every layer shares.
+
+Kernels are compiled once for each layout of their arguments, so arrays pass through `ints` or
+`floats`, which give one: contiguous, writable and 64-bit. Whatever is a list for each site, zone or
+item, such as the sites in a zone's reach, is a `Rows`: three flat arrays that a kernel can walk.
+"""
 
 from collections.abc import Iterable
 from typing import NamedTuple, Self

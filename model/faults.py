@@ -1,4 +1,11 @@
-"""Faults that a scenario injects, and the damage that they do in a slot."""
+"""Faults that a scenario injects, and the damage that they do in a slot.
+
+A fault is data: a kind and a span of slots. `active_faults` turns those in force into a smaller
+`World`, without the links that are down or cut and without the cover of sites that are down, and
+into masks of the sites that are down, emptied or cut off from the coordinator. Building a world
+finds its paths again, so it is done only when a fault begins or ends. Lost and late messages change
+no world: the runtime's router applies them.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

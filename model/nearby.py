@@ -1,4 +1,10 @@
-"""The sites nearest to one site, and what it costs each of them to serve each other's users."""
+"""The sites nearest to one site, and what it costs each of them to serve each other's users.
+
+A per-request cache that values its neighbours' requests needs a small, fixed table, whatever the
+network's size. `nearby` picks the nearest sites that share users' reach with this one. For each
+pair of a holder and an asker among them, it averages price and latency over the zones whose
+requests arrive at the asker, and counts the origin's for a zone that the holder cannot reach.
+"""
 
 from typing import NamedTuple
 
@@ -24,10 +30,10 @@ class Nearby(NamedTuple):
 
 def nearby(world: World, site: int, most: int) -> Nearby:
     """`site` and the `most` nearest sites that can serve its users, or whose users it can serve."""
-    homes = world.homes()
+    arrival_site = world.homes()
     zones, distance = world.audience.columns(site), world.audience.values(site)
     reach = world.reach.take(zones[distance == 0])
-    other = np.concatenate((homes[zones], reach.column))
+    other = np.concatenate((arrival_site[zones], reach.column))
     # Among equals, two sites rank each other alike, so that most choices are mutual.
     apart = np.minimum((other - site) % world.sites, (site - other) % world.sites)
     other = other[np.lexsort((apart, np.concatenate((distance, reach.value))))]
@@ -39,7 +45,7 @@ def nearby(world: World, site: int, most: int) -> Nearby:
     position[sites] = np.arange(len(sites))
     origin = world.origin_price, float(world.objective.cloud_latency)
     supply = _supply_prices(world.suppliers, sites, position, origin[0])
-    price, latency = _zone_means(world.reach, position[homes], position, supply, *origin)
+    price, latency = _zone_means(world.reach, position[arrival_site], position, supply, *origin)
     return Nearby(sites, price, latency, supply[:, position[site]].copy())
 
 

@@ -1,4 +1,10 @@
-"""Shortest paths that stop early, so that their cost follows the neighbourhood's size."""
+"""Shortest paths that stop early, so that their cost follows the neighbourhood's size.
+
+`within` runs Dijkstra's algorithm once for each set of origins, and follows no link past the
+cutoff. `HopCounter` searches breadth first until it has met its targets. Neither clears an array of
+all sites between searches: the first marks a site with the number of the search that reached it,
+and the second resets only the sites that it visited.
+"""
 
 import heapq
 

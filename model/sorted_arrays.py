@@ -43,10 +43,10 @@ def stable_order(keys: Ints) -> Ints:
                 pending[waiting], pending[waiting + 1], waiting = end, filled[bucket], waiting + 2
             filled[bucket], end = end, end + filled[bucket]
         for at in range(length):
-            its = np.uint64((old_key[at] - low) >> shift)
-            to = np.uint64(filled[its])
+            into = np.uint64((old_key[at] - low) >> shift)
+            to = np.uint64(filled[into])
             key[to], order[to] = old_key[at], old_order[at]
-            filled[its] += 1
+            filled[into] += 1
     for at in range(1, count):
         moving, index = key[at], order[at]
         while at and key[np.uint64(at - 1)] > moving:

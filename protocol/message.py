@@ -1,4 +1,11 @@
-"""Typed messages and their encoding: `[version, kind, field, ...]` in msgpack."""
+"""Typed messages and their encoding: `[version, kind, field, ...]` in msgpack.
+
+A message is a frozen dataclass. Its annotations choose an encoder for each field, and a checksum of
+the class's module, name and fields is its kind, so there is no registry to keep. `decode` finds the
+subclass of `Message` with that kind among those already loaded, and checks each field: its type,
+that numbers are finite, and that sites, zones and items exist. The class's `__post_init__` may
+check more. Whatever fails raises `Refused`, so a policy sees only well-formed messages.
+"""
 
 import math
 from collections.abc import Callable

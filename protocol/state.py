@@ -1,4 +1,11 @@
-"""Encodes what a node keeps between slots, for checkpoints. Decoding runs no code."""
+"""Encodes what a node keeps between slots, for checkpoints. Decoding runs no code.
+
+State is msgpack, with extension types for numeric arrays, a few collections, and objects. An object
+is saved as its class's name and its attributes. It is restored without a call to its constructor,
+and only if the class is one of edgeflock's own from a module that is already loaded: unlike pickle,
+the data cannot name a function to call or a module to import. Anything else raises `Unsaveable`
+when it is saved.
+"""
 
 import sys
 from collections import Counter, OrderedDict, deque

@@ -1,4 +1,11 @@
-"""Combines several forecasts of each zone's demand, with weights learnt from their past errors."""
+"""Combines several forecasts of each zone's demand, with weights learnt from their past errors.
+
+Each component forecast gives an item's share of a zone's requests. The blend is their weighted sum,
+times the requests expected of the zone. When a slot has passed, `Blend.learn` adds the components'
+errors to the normal equations of a least-squares fit, in which older slots fade, and solves again
+for weights that are not negative. A prior worth a few requests decides while there is no evidence.
+Only those equations and the weights are kept, so the state does not grow with the run.
+"""
 
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -30,7 +37,7 @@ _WIDTH = len(COMPONENTS)
 # How many requests' worth of evidence that is.
 _PRIOR_REQUESTS = 10.0
 _PRIOR_GRAM, _PRIOR_TARGET = (
-    _PRIOR_REQUESTS * its for its in (np.eye(2 * _WIDTH), np.tile(_PRIOR, 2))
+    _PRIOR_REQUESTS * per_request for per_request in (np.eye(2 * _WIDTH), np.tile(_PRIOR, 2))
 )
 # What a slot's errors weigh beside the next one's.
 _MEMORY = 0.95

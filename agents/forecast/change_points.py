@@ -1,4 +1,11 @@
-"""Bayesian change-point detection: an item's share of requests since its popularity changed."""
+"""Bayesian change-point detection: an item's share of requests since its popularity changed.
+
+For each item it weighs a few hypotheses: that the item's share has never changed, or that it
+changed 1, 2, 4, 8 or 16 slots ago. Counts are taken as Poisson and shares as gamma-distributed, so
+each hypothesis has its likelihood in closed form. The estimate is the mean of the share since each
+possible change, weighted by how probable that change is. A steady item is thus averaged over a long
+time, and one that has just taken off over the last slots alone.
+"""
 
 from math import exp, lgamma, log
 

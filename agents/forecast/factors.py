@@ -1,4 +1,11 @@
-"""Non-negative matrix factorization of sparse counts, by coordinate descent."""
+"""Non-negative matrix factorization of sparse counts, by coordinate descent.
+
+The users × items counts are approximated by a product WH of two thin matrices without negative
+entries. A sweep holds H and refits each row of W, then holds W and refits H. Each refit is a small
+non-negative least-squares problem, lowered one coordinate at a time. Empty cells enter only through
+the fixed side's Gram matrix, so a sweep's time follows the cells that have counts, and the full
+matrix is never built. The factors are changed in place, so a slot starts from the last one's.
+"""
 
 from functools import cache
 from typing import NamedTuple

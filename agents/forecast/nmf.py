@@ -1,4 +1,12 @@
-"""The forecaster `nmf`: matrix factorization, blended with plain request counts."""
+"""The forecaster `nmf`: matrix factorization, blended with plain request counts.
+
+Each slot, `predict` takes four steps. It scores the last slot's component forecasts against what
+was really requested, and refits their weights (`blend.py`). It works out each item's share of the
+requests over several spans of time, here and at the partner sites (`change_points.py`, `pool.py`),
+and keeps only the items that could be cached (`sparse.py`). It updates the factors of the users ×
+items counts (`factors.py`), which tell one zone's tastes from another's. Last, it blends all these
+shares, and multiplies by the number of requests that it expects from each zone.
+"""
 
 from dataclasses import dataclass, field
 

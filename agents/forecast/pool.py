@@ -1,4 +1,11 @@
-"""Pools neighbouring sites' request counts, as an input to a site's forecast."""
+"""Pools neighbouring sites' request counts, as an input to a site's forecast.
+
+Each slot a site sends its item totals to at most `MOST_PARTNERS` near sites. The receiver scores
+each partner by the mean log-likelihood of that partner's requests under its own item shares, and
+adds up the totals with weights that fall off exponentially from the best score. So a partner with
+other tastes counts for next to nothing. The sum is kept as a decayed mean, cut to its most
+requested items.
+"""
 
 from dataclasses import dataclass, field
 
@@ -38,7 +45,9 @@ class PartnerCounts:
     ) -> tuple[ItemCounts, ItemCounts]:
         """Takes in a slot's totals. Gives each item's share over time, and in that slot alone."""
         received = {
-            site: its for site, its in sorted(pooled.items()) if np.count_nonzero(its.count)
+            site: totals
+            for site, totals in sorted(pooled.items())
+            if np.count_nonzero(totals.count)
         }
         latest = self._weighted(received, own, decay) if received else ItemCounts(ints(), floats())
         requests = float(latest.count.sum())

@@ -1,4 +1,10 @@
-"""Sparse counts by item, and the shortlist that keeps a forecast small."""
+"""Sparse counts by item, and the shortlist that keeps a forecast small.
+
+A site sees far more items than could ever be cached near it, and each one in a forecast costs time
+and message bytes. `shortlist` ranks the items twice, by count and by count per unit of size, and
+follows each ranking until it has filled the capacity within reach of the site's users. An item on
+either list is forecast.
+"""
 
 from collections.abc import Iterable
 from typing import NamedTuple, Self
@@ -66,8 +72,8 @@ def _likeliest(count: Floats, size: Floats, room: float, largest: float) -> Bool
     for per_size in range(2):
         for item in range(len(size)):
             # Items that fit nowhere go last, lest one of them use up the room.
-            its = count[item] if size[item] <= largest else count[item] * 1e-20
-            worth[item] = its / max(size[item], 1e-15) if per_size else its
+            requests = count[item] if size[item] <= largest else count[item] * 1e-20
+            worth[item] = requests / max(size[item], 1e-15) if per_size else requests
         for item in range(len(size)):
             key[item] = ~bits[item]
         used = 0.0

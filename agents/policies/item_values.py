@@ -1,4 +1,13 @@
-"""Computes the marginal value of each item to one site, given what its neighbours hold."""
+"""Computes the marginal value of each item to one site, given what its neighbours hold.
+
+A request is served by the nearest holder. So a copy at this site is worth, for each zone in which
+no nearer site holds the item, the zone's requests times what they save against the next holder or a
+miss. From that comes off the price of the transfer, unless the item is held already.
+
+`Shortlist` first values every item as if nobody else held it, and keeps those that the site holds
+and the best of those that would pay. `values` then corrects for the neighbours' copies. It compares
+them with the copies of its last call, and works out again only the items whose holders differ.
+"""
 
 from collections.abc import Sequence
 from typing import Any

@@ -1,4 +1,9 @@
-"""Finds the zones that a site can serve at a gain, and the other sites that matter to it."""
+"""Finds the zones that a site can serve at a gain, and the other sites that matter to it.
+
+The zones are those within the widest latency limit of the site. A neighbour is any other site that
+is within that limit of one of them, or that can supply an item more cheaply than the origin. No
+other site's holdings can change what a copy here is worth, so a policy need talk to no other.
+"""
 
 import numpy as np
 

@@ -60,8 +60,10 @@ def least_bill(
 
 def _overlapping(world: World) -> Ints:
     """For each site, a number that it shares with all those that cover a user in common."""
-    home = world.homes()[world.cover.row_of_entries()]
-    graph = coo_array((np.ones(len(home)), (home, world.cover.column)), (world.sites, world.sites))
+    nearest = world.homes()[world.cover.row_of_entries()]
+    graph = coo_array(
+        (np.ones(len(nearest)), (nearest, world.cover.column)), (world.sites, world.sites)
+    )
     return ints(connected_components(graph, directed=False)[1])
 
 

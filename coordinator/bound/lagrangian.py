@@ -41,10 +41,10 @@ def relaxation(
 
     So does the first, if the caches are `preloaded`.
     """
-    opening = 0.0 if preloaded else world.origin_price
+    initial_price = 0.0 if preloaded else world.origin_price
     return float(
         sum(
-            _window_bound(world, window, opening * (k == 0), _WORK * len(window) / count)
+            _window_bound(world, window, initial_price * (k == 0), _WORK * len(window) / count)
             for k, window in enumerate(_windows(world, slots))
         )
     )
@@ -84,8 +84,8 @@ class _SlotMultipliers:
         self.work = 2 * int(in_reach.sum())
 
 
-def _window_bound(world: World, window: list[Slot], opening: float, work: float) -> float:
-    """`opening` is what a unit of size costs in the first slot, whatever was held before."""
+def _window_bound(world: World, window: list[Slot], initial_price: float, work: float) -> float:
+    """`initial_price` is what a unit of size costs in the first slot, whatever was held."""
     items = np.unique(np.concatenate([demand.item for _, demand in window]))
     size, room = world.items.size[items], world.network.capacity + SLACK
     slots = [_SlotMultipliers(serving, demand, items) for serving, demand in window]
@@ -110,7 +110,7 @@ def _window_bound(world: World, window: list[Slot], opening: float, work: float)
                 size,
                 room,
                 floats(slot.assured),
-                opening if t == 0 else 0.0,
+                initial_price if t == 0 else 0.0,
                 holdings[t],
                 holdings[t + 1],
                 served,
@@ -142,7 +142,7 @@ def _knapsacks(
     size: Floats,
     room: Floats,
     assured: Floats,
-    opening: float,
+    initial_price: float,
     holding: Floats,
     next_holding: Floats,
     served: Floats,
@@ -154,7 +154,7 @@ def _knapsacks(
     total = 0.0
     for site in range(len(room)):
         for item in range(len(size)):
-            value[item] = -holding[site, item] if len(holding) else -opening
+            value[item] = -holding[site, item] if len(holding) else -initial_price
         # Links run both ways, so a site's suppliers are also those that it supplies.
         peers = range(suppliers.start[site], suppliers.start[site + 1])
         if len(next_holding):

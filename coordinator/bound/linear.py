@@ -1,4 +1,11 @@
-"""The linear program over all slots: the revenue objective, with fractions of copies allowed."""
+"""The linear program over all slots: the revenue objective, with fractions of copies allowed.
+
+For each slot there is a variable from 0 to 1 for each item at each site. A group of sites serves a
+zone no more than its members' shares add up to, and a site's shares must fit its capacity. Slots
+are tied together by transfers: what a site holds and did not hold before is paid for, at the price
+of the cheapest suppliers that had it. Every real sequence of placements is a solution, so the
+optimum is an upper bound. Small scenarios only: past the limits below, the caller gets None.
+"""
 
 from collections.abc import Iterable
 from math import inf

@@ -1,4 +1,10 @@
-"""What the exact policies have in common: a time limit, and a note of the gap that it left."""
+"""What the exact policies have in common: a time limit, and a note of the gap that it left.
+
+A policy states its aims, most important first, and its constraints, all as linear forms over a
+`Program`. `solve` minimises the first aim, adds its value as a constraint, and goes on to the next.
+The solver is given placements that are known already, such as the one held, so there is an answer
+whenever the time runs out. The note `gap` then says how far from the optimum it may be.
+"""
 
 import time
 from collections.abc import Sequence

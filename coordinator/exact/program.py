@@ -1,4 +1,11 @@
-"""One slot's placements as 0/1 columns, with each measure of a placement as a linear form."""
+"""One slot's placements as 0/1 columns, with each measure of a placement as a linear form.
+
+"The nearest holder serves" is not linear, so it is written as a sum. Take a zone with sites at
+distances 0, 1 and 2, and a limit of 3. Its request earns 1 if any of the three holds the item, 1
+more if one of the nearer two does, and 1 more if the nearest does. Each such set of sites is a
+group, with a column that says whether any member holds the item. Hits, distance and benefit are
+then weighted sums of columns, and `solver.py` ties each group's column to its members'.
+"""
 
 from typing import Self
 

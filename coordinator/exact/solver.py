@@ -1,4 +1,11 @@
-"""Finds a program's best placement with HiGHS, or the best that the time allows."""
+"""Finds a program's best placement with HiGHS, or the best that the time allows.
+
+`minimise` first solves the linear relaxation, which settles the matter if its answer is
+whole-numbered, and otherwise runs branch and bound. HiGHS works to a tolerance, so each answer is
+rounded and checked again here. One that overfills a site or misses a constraint is ruled out by a
+further constraint, and the search is repeated. The result is the best checked point, among the
+solver's and those known beforehand, with a bound on how much better any other could be.
+"""
 
 import time
 from collections.abc import Sequence

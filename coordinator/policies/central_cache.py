@@ -1,4 +1,14 @@
-"""`central-cache`: the rule of `flock-cache`, with the coordinator pooling the reports."""
+"""`central-cache`: the rule of `flock-cache`, with the coordinator pooling the reports.
+
+As a slot opens, each site sends the coordinator the report that under `flock-cache` it would send
+its neighbours. `Pools` adds it to the pool of every group of nearby sites that the sender is in,
+and sends back `Estimates` for the items that have changed. Each site then plans as under
+`flock-cache` and sends its `Bids` to fetch ahead, and the coordinator tells it where it was
+`Outbid`.
+
+Reports and estimates are numbered, and carry only changes. Whoever finds a gap sends `Resend`, and
+gets a complete one.
+"""
 
 from collections import defaultdict
 from typing import ClassVar
@@ -184,9 +194,9 @@ class Pools(CoordinatorSide):
     def _take(self, reports: dict[int, SiteReport], send: Send) -> None:
         gaps = set()
         for pool, members in zip(self._pools, self._members, strict=True):
-            its = {at: reports[site] for at, site in enumerate(members) if site in reports}
-            pool.most_held = max([pool.most_held, *(report.held for report in its.values())])
-            gaps |= {members[at] for at in pool.take(its)}
+            by_member = {at: reports[site] for at, site in enumerate(members) if site in reports}
+            pool.most_held = max([pool.most_held, *(report.held for report in by_member.values())])
+            gaps |= {members[at] for at in pool.take(by_member)}
         send(sorted(gaps), Resend())
 
     def _advance(self, send: Send) -> None:

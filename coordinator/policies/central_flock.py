@@ -1,4 +1,10 @@
-"""central-flock: the rule of `flock`, applied for every site by the coordinator."""
+"""central-flock: the rule of `flock`, applied for every site by the coordinator.
+
+The coordinator splits the reported demand by the site at which it arrives, and gives each site the
+shortlist that it would have built under `flock`. It then makes passes over the sites, in which each
+takes its best change. A change marks the site's neighbours as stale, and only stale sites are
+valued again. It stops when no site can gain, or when the passes are used up.
+"""
 
 from dataclasses import dataclass, field
 from typing import ClassVar
@@ -71,8 +77,8 @@ class CentralFlock(FlockRule, CentralPolicy):
         # While a zone's nearest site is down, its requests arrive at the next that covers it.
         cover = world.cover.where(reported[world.cover.column])
         first = np.append(cover.column, world.sites)[cover.start[:-1]]
-        home = np.where(np.diff(cover.start) > 0, first, world.sites)
-        entries = Rows.of(world.sites + 1, home[demand.zone], np.arange(len(demand)))
+        arrival_site = np.where(np.diff(cover.start) > 0, first, world.sites)
+        entries = Rows.of(world.sites + 1, arrival_site[demand.zone], np.arange(len(demand)))
         demands = {}
         for site in np.flatnonzero(reported).tolist():
             own = entries.columns(site)

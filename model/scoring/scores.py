@@ -1,4 +1,10 @@
-"""The objectives: each turns what happened in a slot into parts, and parts into a score."""
+"""The objectives: each turns what happened in a slot into parts, and parts into a score.
+
+An objective is a `Scoring` of two functions. `parts` measures one slot, in quantities that can be
+added over slots. `score` makes one figure of such sums, together with the measures that the referee
+takes under every objective, such as `bill` and `revenue`. The same function thus scores a slot and
+a run, and a mean such as the delay is taken over all requests, not over the slots' means.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass

@@ -1,4 +1,10 @@
-"""How requests are served by a placement, and what filling the caches costs."""
+"""How requests are served by a placement, and what filling the caches costs.
+
+Both are one search. Each zone has a list of the sites in its reach, nearest first, and each site a
+list of its suppliers, cheapest first. `nearest` walks such a list to the first site that holds the
+item. For a request that gives the distance, or a miss. For a fill it gives the price, or the
+origin's; only what was held in the slot before can supply one.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple

@@ -1,4 +1,13 @@
-"""Lazy greedy placement: fills empty sites, always with the copy that adds most benefit."""
+"""Lazy greedy placement: fills empty sites, always with the copy that adds most benefit.
+
+A copy's gain is the benefit that it adds to the copies placed so far. Placing one lowers the gains
+of the same item at sites that share zones with it, and changes no other item's. So one heap holds
+each item's best site, and a step takes the top, places it if it still fits, and finds that item's
+next best site. Gains are counted in whole steps, so that subtracting from them is exact.
+
+There are two ways to find an item's next best site, chosen by size: `_fill` keeps a table of all
+gains up to date, and `_fill_from_heaps` works a gain out again only when it comes to the top.
+"""
 
 from typing import NamedTuple
 
@@ -123,7 +132,7 @@ def _fill(
 
 
 @kernel
-def _sift_down(rank: Floats, copy: Ints, at: int, its_rank: float, its_copy: int) -> None:
+def _sift_down(rank: Floats, copy: Ints, at: int, new_rank: float, new_copy: int) -> None:
     """Sifts a candidate down from position `at` of a binary heap whose last place is spare.
 
     It picks a child without a branch, which takes a tenth off a pass beside `heapq`.
@@ -134,10 +143,10 @@ def _sift_down(rank: Floats, copy: Ints, at: int, its_rank: float, its_copy: int
         tied = (rank[right] == rank[left]) & (copy[right] < copy[left])
         child += (rank[right] < rank[left]) | tied
         below, other = rank[np.uint64(child)], copy[np.uint64(child)]
-        if (its_rank < below) | ((its_rank == below) & (its_copy <= other)):
+        if (new_rank < below) | ((new_rank == below) & (new_copy <= other)):
             break
         rank[np.uint64(at)], copy[np.uint64(at)], at = below, other, child
-    rank[at], copy[at] = its_rank, its_copy
+    rank[at], copy[at] = new_rank, new_copy
 
 
 @kernel

@@ -1,4 +1,11 @@
-"""Estimates the demand of the coming slots, against which a one-time transfer is weighed."""
+"""Estimates the demand of the coming slots, against which a one-time transfer is weighed.
+
+A copy is paid for once and earns in every slot that it stays wanted, so a policy that looks at one
+slot fetches too little. `Horizon.weigh` compares each slot's item shares with the last slot's and
+with older ones, to tell lasting drift from noise. Slow drift gives a long horizon, and much noise a
+heavily smoothed rate. It returns this slot's demand plus that rate for the rest of the horizon,
+which a policy can treat as the demand of a single slot.
+"""
 
 from dataclasses import dataclass, field
 

@@ -1,4 +1,12 @@
-"""The 0/1 knapsack, for sizes that may be bytes or fractions."""
+"""The 0/1 knapsack, for sizes that may be bytes or fractions.
+
+Items are sorted by value per size, and taken in that order up to the first that does not fit. The
+best set nearly always differs from this prefix only in items near that break. So the search takes
+items outwards from the break, and keeps a list of partial solutions by size, with and without each
+item's flip: dynamic programming over an expanding core. Dominated solutions, and those whose
+fractional bound cannot beat the best, are dropped. No table is indexed by size, so sizes need not
+be small or whole.
+"""
 
 import numpy as np
 

@@ -1,4 +1,10 @@
-"""The policy `arc`."""
+"""The policy `arc`: the adaptive replacement cache.
+
+Held items are in one of two LRU queues: recent (used once) and frequent (used again). Each has a
+ghost queue, which remembers what it evicted. A miss on a ghost shows that its queue was too short,
+and moves the target size of the recent queue, kept in `real[0]`, that way. The victim is the oldest
+recent item while that queue is over its target, and otherwise the oldest frequent one.
+"""
 
 from edgeflock.agents.policies.caches import table as t
 from edgeflock.agents.policies.caches.base import CompiledCache

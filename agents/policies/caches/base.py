@@ -1,4 +1,12 @@
-"""What the per-request caches share: look-up, routing and admission, around any eviction rule."""
+"""What the per-request caches share: look-up, routing and admission, around any eviction rule.
+
+`EvictingCache` decides which store sees which request, and a store decides what to evict. Usually
+there is one store, which sees all of the site's requests. Under `route=hash` the main store sees
+only requests for the items that this site owns, from anywhere, and a front store, if there is one,
+sees its own users' other requests. Under `no_copy`, sites tell near peers what they hold as a slot
+begins, and a request for something that only a peer holds is kept from the store, so no copy is
+made.
+"""
 
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass

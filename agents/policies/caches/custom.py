@@ -1,4 +1,10 @@
-"""The base class of a per-request cache of one's own, written in plain Python."""
+"""The base class of a per-request cache of one's own, written in plain Python.
+
+`PythonStore` runs the same loop as the compiled store of `store.py`, and asks the user's
+`CachePolicy` at each choice. On a miss that is admitted, it calls `victim` and `evicted` until the
+item fits, and then `filled`. The store alone keeps the contents and the space used, so a policy
+cannot overfill it, and a victim that is not held is an error.
+"""
 
 from collections import Counter
 from copy import deepcopy
@@ -123,6 +129,6 @@ class PythonStore:
     def _count(self, item: int, count: int) -> None:
         if self._since_halving >= halving_period(len(self.sizes)):
             self._since_halving = 0
-            self._seen = Counter({its: n // 2 for its, n in self._seen.items() if n > 1})
+            self._seen = Counter({counted: n // 2 for counted, n in self._seen.items() if n > 1})
         self._since_halving += 1
         self._seen[item] += count

@@ -1,4 +1,9 @@
-"""Eviction by priority, for `lfu`, `gdsf` and `lfuda`. Among equals the least recent item goes."""
+"""Eviction by priority, for `lfu`, `gdsf` and `lfuda`. Among equals the least recent item goes.
+
+The held entries form a binary min-heap in `table.heap`, ordered by priority and then by last use.
+Each entry records its own index in the heap, so a hit or a purge can move or remove it without a
+search. The next victim is always at index 0.
+"""
 
 from edgeflock.agents.policies.caches.table import (
     CLOCK,

@@ -1,4 +1,10 @@
-"""The option `keep_misses` of a slot policy: recent misses fill the space that it leaves."""
+"""The option `keep_misses` of a slot policy: recent misses fill the space that it leaves.
+
+The site's contents are in two parts. Placed items are those that the slot policy chose, and no
+request evicts them. Spare items are misses, in LRU order, in whatever room the placed ones leave.
+When a new placement drops an item, the item becomes spare, and goes only once its room is needed.
+When it names a spare item, nothing is fetched.
+"""
 
 from collections import OrderedDict
 
@@ -54,7 +60,7 @@ class MissCache(RequestPolicy):
     def _make_room(self, row: int, size: float) -> list[tuple[int, int, bool]]:
         evictions = []
         while self._spare and self._free < size:
-            item, its_size = self._spare.popitem(last=False)
-            self._free += its_size
+            item, freed = self._spare.popitem(last=False)
+            self._free += freed
             evictions.append((row, item, False))
         return evictions

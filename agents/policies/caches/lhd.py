@@ -1,4 +1,11 @@
-"""The policy `lhd`."""
+"""The policy `lhd`: evicts by least hit density.
+
+An item's hit density is the hits that it can still be expected to bring, over the space and time
+that it will take. Items are classed by how old they were at their last hit. For each class, two
+histograms count the ages at which items were hit and were evicted, and from time to time `_learn`
+turns those into a density for each age and lets them fade. To evict, it samples 64 held items and
+takes the one of least density for its size.
+"""
 
 import math
 

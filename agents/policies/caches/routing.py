@@ -1,4 +1,10 @@
-"""Consistent hashing: which site owns each item."""
+"""Consistent hashing: which site owns each item.
+
+Each site is given many points on a ring of 63-bit numbers, in proportion to its capacity, at
+positions that follow from its name alone. An item belongs to the site with the first point at or
+after the hash of the item's name. Every site therefore finds the same owner without a message. The
+points of sites that cannot be reached are left out, which spreads their items over the rest.
+"""
 
 from weakref import WeakKeyDictionary
 

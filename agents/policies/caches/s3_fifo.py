@@ -1,4 +1,10 @@
-"""The policy `s3-fifo`."""
+"""The policy `s3-fifo`: three FIFO queues.
+
+A new item joins the small queue. A hit only raises the item's count, up to 3. When it reaches the
+old end, an item with two hits moves to the main queue, and any other is evicted and remembered in
+the ghost queue. A miss on a ghost goes straight to the main queue. There an item at the old end
+goes round again for each hit that it has counted, and is evicted when it has none left.
+"""
 
 from dataclasses import dataclass, field
 

@@ -1,4 +1,9 @@
-"""The policy `sieve`."""
+"""The policy `sieve`.
+
+Items stay in the order in which they came, and a hit only marks one as visited. To evict, a hand
+moves from older items to newer, clearing marks, and stops at the first that has none. It goes on
+from there the next time, and starts again at the oldest when it passes the newest.
+"""
 
 from edgeflock.agents.policies.caches import table as t
 from edgeflock.agents.policies.caches.base import CompiledCache

@@ -1,4 +1,14 @@
-"""A compiled cache of one capacity: the loop over requests that every eviction algorithm shares."""
+"""A compiled cache of one capacity: the loop over requests that every eviction algorithm shares.
+
+For each request, `_serve` looks the item up in the `EntryTable`. If it is held, the algorithm's
+`hit` is called. If not, the admission rule and the algorithm's `miss` may refuse it; otherwise
+`victim` and `evict` are called until it fits, and then `insert`. The loop alone counts the space
+used, which never passes the capacity, and writes down each fill and eviction with its request's
+row.
+
+The loop allocates nothing. When it runs out of entries or of room for changes it returns the row
+that it has reached, and `CompiledStore.serve` enlarges the arrays and calls it again.
+"""
 
 import math
 from collections.abc import Callable
@@ -117,8 +127,8 @@ def _serve(  # type: ignore[no-untyped-def]
         contested = admission in (TINYLFU, BY_SIZE) and not held
         while held or counter[t.USED] + needed > counter[t.ROOM]:
             out = entry if held else victim(table, entry)
-            seen, its_size = entries[out, t.SEEN], float(entries[out, t.SIZE])
-            if contested and not outranks(admission, entries[entry, t.SEEN], size, seen, its_size):
+            seen, out_size = entries[out, t.SEEN], float(entries[out, t.SIZE])
+            if contested and not outranks(admission, entries[entry, t.SEEN], size, seen, out_size):
                 break
             held = contested = False
             changes[0, made], changes[1, made], changes[2, made] = row, entries[out, t.ITEM], 0
@@ -197,14 +207,14 @@ class CompiledStore:
         self.table = EntryTable(heads, ints(), ints(), floats(), counter, np.zeros(reals))
         self._grow()
 
-    def serve(self, its: Algorithm, requests: RequestBatch) -> Changes:
+    def serve(self, rule: Algorithm, requests: RequestBatch) -> Changes:
         item, size, count = ints(requests.item), floats(requests.size), ints(requests.count)
         changes = np.empty((3, 2 * len(item) + self.table.counter[t.HELD] + 1), np.int64)
         row = made = 0
         if len(item) > len(self.table.entry) // 8:
             _read_through(self.table.entry, self.table.bucket)
         while True:
-            row, made = its.serve(*self.table, self._unit, item, size, count, row, changes, made)
+            row, made = rule.serve(*self.table, self._unit, item, size, count, row, changes, made)
             if row == len(item):
                 return Changes(changes[0, :made], changes[1, :made], changes[2, :made] != 0)
             if self.table.counter[t.FREE]:
@@ -212,8 +222,8 @@ class CompiledStore:
             else:
                 self._grow()
 
-    def discard(self, its: Algorithm, item: int) -> None:
-        self.serve(its, RequestBatch(ints([item]), floats([0]), ints([_DISCARD])))
+    def discard(self, rule: Algorithm, item: int) -> None:
+        self.serve(rule, RequestBatch(ints([item]), floats([0]), ints([_DISCARD])))
 
     def holds(self, items: Ints) -> Bools:
         held = np.empty(len(items), bool)

@@ -1,4 +1,11 @@
-"""The arrays in which a compiled cache keeps its items: a hash table, queues and a heap."""
+"""The arrays in which a compiled cache keeps its items: a hash table, queues and a heap.
+
+Kernels cannot use Python's objects, so each item is one row of an integer array, and a pointer is a
+row number. CHAIN links the rows of one hash bucket, or else the free rows. OLDER and NEWER link the
+rows of one queue into a ring. The first `QUEUES` rows are the rings' heads and hold no item, so row
+0 can stand for "none". A row is in at most one queue, and is freed once it is in none and admission
+no longer counts its requests.
+"""
 
 from typing import NamedTuple
 

@@ -1,4 +1,11 @@
-"""The policy `w-tinylfu`."""
+"""The policy `w-tinylfu`.
+
+There are three LRU queues: the window, and the main cache's probation and protected segments. A new
+item joins the window. What overflows the window moves to probation if there is room. If there is
+none it is compared with the main cache's next victim, and whichever has been requested less is
+evicted. A hit in probation promotes the item, and the protected segment's overflow goes back to
+probation. The counts are those of `admission.py`: exact, where the paper has a sketch.
+"""
 
 from edgeflock.agents.policies.caches import table as t
 from edgeflock.agents.policies.caches.admission import COUNT_ONLY

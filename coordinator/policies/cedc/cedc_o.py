@@ -1,4 +1,10 @@
-"""CEDC-O: Algorithm 1 of Xia et al. 2020."""
+"""CEDC-O: Algorithm 1 of Xia et al. 2020.
+
+This is Lyapunov optimization. A virtual queue grows by as much as a slot's mean latency exceeds the
+bound, and shrinks when it is below. Each slot takes the placement of least cost plus latency, with
+latency weighted by the queue. So cost rules while latency has been good, and latency takes over the
+longer it has been bad.
+"""
 
 import heapq
 from dataclasses import dataclass, field

@@ -1,4 +1,11 @@
-"""The planner: a centralized search for the most revenue over the horizon."""
+"""The planner: a centralized search for the most revenue over the horizon.
+
+Each slot's demand is first extended over a horizon (`model/solvers/horizon.py`), so that a transfer
+is weighed against the slots in which it will pay. The network is cut into regions, usually one
+(`regions.py`). For each in turn, with all other sites fixed, the copies that could pay are listed
+(`candidates.py`) and a search picks among them, starting from those that are held (`search.py`).
+Last, copies that the search dropped stay wherever they still fit.
+"""
 
 from dataclasses import dataclass, field
 from math import inf

@@ -1,4 +1,11 @@
-"""Lists the copies that the planner may choose from, and the demand that each would serve."""
+"""Lists the copies that the planner may choose from, and the demand that each would serve.
+
+An entry of demand is one zone's requests for one item. For each entry, `_gather` walks the zone's
+sites from the nearest, up to the latency limit or the first holder outside the region, and notes
+what a copy at each would save. A copy is kept as a candidate if all that it could save exceeds the
+price of its transfer. The result is a bipartite graph of candidates and entries, stored in both
+directions, which is all that the search needs to know of the network.
+"""
 
 from typing import NamedTuple
 

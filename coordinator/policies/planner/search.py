@@ -1,4 +1,14 @@
-"""Chooses the planner's copies by simulated annealing, and by an exact knapsack at each site."""
+"""Chooses the planner's copies by simulated annealing, and by an exact knapsack at each site.
+
+The state keeps each candidate's margin: what it adds to the score, given all others that are taken.
+For that it keeps, for each entry of demand, the best and second-best gain among the taken
+candidates. Taking or dropping one changes only the margins of its rivals for the same entries.
+
+`choose` starts from what is held, and gives each site its best set by a knapsack over the margins.
+That can stick where two sites would have to change together. So `_anneal` has sites refill greedily
+by margins with noise added, less in each sweep, and remembers the best state that it met. A few
+more passes of knapsacks finish that state.
+"""
 
 from typing import NamedTuple, Self
 
@@ -136,13 +146,13 @@ def _anneal(
 
 
 @kernel
-def _insert(pool: Ints, density: Floats, pooled: int, new: int, its_density: float) -> int:
+def _insert(pool: Ints, density: Floats, pooled: int, new: int, new_density: float) -> int:
     """Keeps the pool densest first. Gives the work done."""
     rank = pooled
-    while rank and density[rank - 1] < its_density:
+    while rank and density[rank - 1] < new_density:
         pool[rank], density[rank] = pool[rank - 1], density[rank - 1]
         rank -= 1
-    pool[rank], density[rank] = new, its_density
+    pool[rank], density[rank] = new, new_density
     return 1 + pooled - rank
 
 
