@@ -150,7 +150,8 @@ def _start(home: str, cpus: int | None) -> None:
             num_gpus=0,
             include_dashboard=False,
             object_store_memory=_OBJECT_STORE_BYTES,
-            _temp_dir=home,
+            # Ray opens this folder to every user, so it lies inside one that stays private.
+            _temp_dir=str(Path(home, "ray")),
         )
     except Exception as error:
         raise RunError(
