@@ -115,7 +115,7 @@ def main():
                 for name, policy in LRU.items():
                     ratio = sums[policy][aim] / float(cell[f"{name}_{aim}"])
                     figure(f"  {aim} of {policy}, over the independent figure", ratio)
-                least, best = min((its[aim], policy) for policy, its in sums.items())
+                least, best = min((measured[aim], policy) for policy, measured in sums.items())
                 ratio = least / float(cell[f"best_{aim}"])
                 figure(f"  {aim} of {best}, over the independent best", ratio, at_most=1.05)
                 if not QUICK and best != BEST[trace][aim][n]:

@@ -64,7 +64,9 @@ def scenario(requests):
         "network": f"sites={SITES} capacity='5%' users=4000 area=[3000,2000]",
         "workload": f"items={ITEMS} size=[1,100] slots={SLOTS} requests={-(-requests // SLOTS)}",
     }
-    city = load("city", [f"{table}.{s}" for table, its in settings.items() for s in its.split()])
+    city = load(
+        "city", [f"{table}.{s}" for table, listed in settings.items() for s in listed.split()]
+    )
     return city.world, Drawn(city.workload)
 
 

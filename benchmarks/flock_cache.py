@@ -60,20 +60,22 @@ def bound(trace, n):
 def nine_cells():
     for aim, target in ("bill", 0.9), ("latency", 0.8):
         for policy in (OURS, "central-cache", "flock")[: 1 if QUICK else None]:
-            its, judged = ratios(aim, policy, CELLS), policy == OURS
+            by_cell, judged = ratios(aim, policy, CELLS), policy == OURS
             print(f"{aim} of {policy}, over the best cache's")
-            for cell, ratio in zip(CELLS, its, strict=True):
+            for cell, ratio in zip(CELLS, by_cell, strict=True):
                 figure(f"  {name_of(*cell)}", ratio, at_most=1 if judged else None)
-            figure("  geometric mean", geometric_mean(its), at_most=target if judged else None)
+            figure("  geometric mean", geometric_mean(by_cell), at_most=target if judged else None)
     print("the bound on the bill, over the best cache's")
     for cell in CELLS:
         figure(f"  {name_of(*cell)}", bound(*cell) / best(*cell, "bill"))
     print("aiming at latency: bytes, as a share of those requested")
     for trace, n in CELLS:
         theirs = sums(trace, n, "bill", BEST[trace]["latency"][n])
-        for who, its in (OURS, sums(trace, n, "latency", OURS)), ("the best cache", theirs):
+        for who, measured in (OURS, sums(trace, n, "latency", OURS)), ("the best cache", theirs):
             for source in "origin_bytes", "peer_bytes":
-                figure(f"  {name_of(trace, n)}, {who}, {source}", its[source] / its["bytes"])
+                figure(
+                    f"  {name_of(trace, n)}, {who}, {source}", measured[source] / measured["bytes"]
+                )
 
 
 def ingredients():
@@ -99,28 +101,28 @@ def other_traces():
         capacity = scenarios["bill"].world.network.capacity[0]
         usual = play(scenarios["bill"], capacity, GRID[:3] if QUICK else GRID)
         for aim, scenario in scenarios.items():
-            least, policy = min((its[aim], policy) for policy, its in usual.items())
+            least, policy = min((measured[aim], policy) for policy, measured in usual.items())
             ratio = play(scenario, capacity, [OURS])[OURS][aim] / least
             figure(f"{name}: {aim} over that of {policy}", ratio)
 
 
 def messages():
     for n in range(0 if QUICK else 3):
-        its = sums("cran", n, "bill", OURS)
-        share = 100 * its["message_bytes"] / its["bytes"]
+        measured = sums("cran", n, "bill", OURS)
+        share = 100 * measured["message_bytes"] / measured["bytes"]
         figure(f"{name_of('cran', n)}: message bytes, % of those served", share, at_most=1)
     each = []
     for sites in (8, 16) if QUICK else (40, 400):
         settings = [f"network.sites={sites}", f"network.users={30 * sites}", "workload.slots=8"]
         scenario = edgeflock.load("cdn", [*settings, f"workload.requests={500 * sites}"])
-        its = play(scenario, scenario.world.network.capacity[0], [OURS])[OURS]
+        measured = play(scenario, scenario.world.network.capacity[0], [OURS])[OURS]
         pairs = sum(
             len(nearby(scenario.world, site, NEIGHBOURS).sites) - 1 for site in range(sites)
         )
         slots = scenario.workload.slots - scenario.settings.run.warmup
-        each.append(its["message_bytes"] / pairs / slots)
+        each.append(measured["message_bytes"] / pairs / slots)
         figure(f"cdn at {sites} sites: neighbours of a site", pairs / sites)
-        sent = (its["messages"] - its["lookups"]) / pairs / slots
+        sent = (measured["messages"] - measured["lookups"]) / pairs / slots
         figure("  messages for a site, neighbour and slot", sent)
         figure("  bytes for a site, neighbour and slot", each[-1])
     figure("growth of those bytes", each[1] / each[0], at_most=1)
@@ -147,7 +149,7 @@ def with_new_items(world):
 
 def bills(plan, workload, slots=None):
     """Each policy's bill in each slot."""
-    played = [its for _, its in play_slots(plan, workload, slots)]
+    played = [turns for _, turns in play_slots(plan, workload, slots)]
     return {p: np.array([slot[p].measures["bill"] for slot in played]) for p in plan.policies}
 
 
@@ -167,17 +169,17 @@ def faults():
         emptied = replace(plan, faults=(Fault("site-down", half - 1, half, (int(busiest),)),))
         renamed = Renamed(workload, half, len(world.items))
         end = half + WINDOWS[-1]
-        for upset, its in {
+        for upset, upset_bills in {
             "the busiest site comes back empty": bills(emptied, workload, end),
             "all items change": bills(replace(plan, world=with_new_items(world)), renamed, end),
         }.items():
             print(f"  after {upset}")
             for slots in WINDOWS:
                 after = slice(half, half + slots)
-                ratio = its[OURS][after].sum() / its[LRU][after].sum()
+                ratio = upset_bills[OURS][after].sum() / upset_bills[LRU][after].sum()
                 figure(f"    {slots} slots: bill over cooperative lru's", ratio, at_most=1)
                 for policy in OURS, LRU:
-                    extra = its[policy][after].sum() / usual[policy][after].sum()
+                    extra = upset_bills[policy][after].sum() / usual[policy][after].sum()
                     figure(f"      {policy}: over its own bill with no upset", extra)
 
 
@@ -185,10 +187,12 @@ def rate():
     """Through the inline engine and the referee, with the kernels compiled."""
 
     def timed(scenario, capacity, policy):
-        took = seconds(lambda: its.update(play(scenario, capacity, [policy])), 1 if QUICK else 2)
-        return took, its[policy]["bill"]
+        took = seconds(
+            lambda: last_run.update(play(scenario, capacity, [policy])), 1 if QUICK else 2
+        )
+        return took, last_run[policy]["bill"]
 
-    its = {}
+    last_run = {}
     cases = {name_of(*cell): (cells(cell[0])[0], capacity_of(*cell)) for cell in MIDDLE}
     for name, case in cases.items():
         lru_seconds, lru_bill = timed(*case, LRU)

@@ -32,7 +32,9 @@ def one_seed(source, folder, policies, with_bound, seed):
             raise RuntimeError(f"seed {seed} was too large for the LP")
         earned["the tightened bound"] = bound.revenue
         asked = map(scenario.workload.requests, range(scenario.workload.slots))
-        slots = [(scenario.world, Demand.of(its.zone, its.item, its.count)) for its in asked]
+        slots = [
+            (scenario.world, Demand.of(batch.zone, batch.item, batch.count)) for batch in asked
+        ]
         earned["the plain LP"] = linear_program(scenario.world, slots)
     return earned
 

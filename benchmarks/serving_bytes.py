@@ -163,20 +163,22 @@ def nginx_site(folder, url, max_size, ports, site, hashed):
 def nginx_caches(trace, max_size, hashed):
     with origin(trace) as (folder, url), ExitStack() as running:
         ports, folders = free_ports(6), [folder / f"s{site}" for site in range(3)]
-        for site, its in enumerate(folders):
-            running.enter_context(nginx_site(its, url, max_size, ports, site, hashed))
+        for site, site_folder in enumerate(folders):
+            running.enter_context(nginx_site(site_folder, url, max_size, ports, site, hashed))
         urls = [f"http://127.0.0.1:{ports + 3 + site}" for site in range(3)]
         pacer, numbers, size_of = running.enter_context(closing(User(urls))), count(), {}
 
         def top_up():
-            for site, its in enumerate(folders):
-                for _ in range(_BACKLOG - len(files_in(its / "pace"))):
+            for site, site_folder in enumerate(folders):
+                for _ in range(_BACKLOG - len(files_in(site_folder / "pace"))):
                     pacer.get(site, f"/pace{next(numbers)}")
 
         def held():
             top_up()
             total = 0
-            for file in (file for its in folders for file in files_in(its / "items")):
+            for file in (
+                file for site_folder in folders for file in files_in(site_folder / "items")
+            ):
                 with suppress(FileNotFoundError):
                     if file.name not in size_of:
                         path = re.search(rb"KEY: http://origin(/\d+)", file.read_bytes())[1]
@@ -185,10 +187,12 @@ def nginx_caches(trace, max_size, hashed):
             return total
 
         top_up()
-        wait_until(lambda: all(len(files_in(its / "pace")) < _BACKLOG for its in folders))
+        wait_until(
+            lambda: all(len(files_in(site_folder / "pace")) < _BACKLOG for site_folder in folders)
+        )
         mean_held, peer = replayed(trace, urls, held), 0
-        for site, its in enumerate(folders if hashed else ()):
-            rows = map(str.split, (its / "owners.log").read_text().splitlines())
+        for site, site_folder in enumerate(folders if hashed else ()):
+            rows = map(str.split, (site_folder / "owners.log").read_text().splitlines())
             peer += sum(int(size) for owner, size in rows if owner != f"127.0.0.1:{ports + site}")
         return Traffic(origin_bytes(folder / "origin" / "access.log"), peer, mean_held)
 
@@ -215,8 +219,8 @@ def compare(trace, percent):
     capacity = int(sum(trace.sizes.values()) * percent / 100)
     ours, emulated = flock_cache(trace, capacity)
     alone, hashed = (nginx_holding(trace, capacity, ours.held, h) for h in (False, True))
-    for label, its in ("flock-cache", ours), ("nginx", alone), ("nginx, hashed", hashed):
-        show(f"{percent:g}%, {label}", its)
+    for label, result in ("flock-cache", ours), ("nginx", alone), ("nginx, hashed", hashed):
+        show(f"{percent:g}%, {label}", result)
     for slot, fetched in zip(NEAR_SLOTS, emulated, strict=True):
         figure(f"{percent:g}%, emulated with slots of {slot}: MB from the origin", fetched / 1e6)
     origin_ratio, bill_ratio = ours.origin / alone.origin, ours.bill / hashed.bill

@@ -11,12 +11,12 @@ random = np.random.default_rng(0)
 
 with edgeflock.Episode("city") as episode:
     while view := episode.view:
-        means = [np.mean(its) if its else np.inf for its in rewards]
+        means = [np.mean(revenues) if revenues else np.inf for revenues in rewards]
         arm = random.integers(len(arms)) if random.random() < 0.2 else np.argmax(means)
         measures = episode.step(arms[arm].place(view))
         # The first slots start from empty caches, and would count against whichever arm had them.
         if view.slot > 1:
             rewards[arm].append(measures["revenue"])
 
-for policy, its in zip(arms, rewards, strict=True):
-    print(f"loyalty {policy.loyalty}: {len(its)} slots, mean revenue {np.mean(its):.2f}")
+for policy, revenues in zip(arms, rewards, strict=True):
+    print(f"loyalty {policy.loyalty}: {len(revenues)} slots, mean revenue {np.mean(revenues):.2f}")

@@ -95,7 +95,7 @@ def command(
     if as_json:
         print(
             json.dumps(
-                result.about | {"leads": [its._asdict() for its in findings.leads]}, indent=2
+                result.about | {"leads": [lead._asdict() for lead in findings.leads]}, indent=2
             )
         )
     else:

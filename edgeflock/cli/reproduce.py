@@ -75,7 +75,9 @@ def command(
                 _show(reproduction.paper, findings)
             warn_of_gap(findings.gap)
     if as_json:
-        listed = [asdict(its) | {"figures": [f._asdict() for f in its.figures]} for its in sets]
+        listed = [
+            asdict(found) | {"figures": [f._asdict() for f in found.figures]} for found in sets
+        ]
         about = {"format": 1, "source": reproduction.paper.source}
         print(json.dumps(about | {"sets": listed, "skipped": reproduction.skipped}, indent=2))
     else:
@@ -83,7 +85,7 @@ def command(
         if not request.get("full") and reproduction.paper.quick != reproduction.paper.full:
             print("--full runs the paper's own repeats and slots.")
     print(f"Tables and a report for each set: {printable(str(out))}", file=sys.stderr)
-    raise_failures([failure for its in sets for failure in its.failures], out)
+    raise_failures([failure for found in sets for failure in found.failures], out)
 
 
 def _show(paper: "Paper", findings: "Findings") -> None:

@@ -86,7 +86,11 @@ def command(
 
     if as_json:
         tables = {"summary": result.summary, "differences": result.differences}
-        print(json.dumps(result.about | {k: its.to_dicts() for k, its in tables.items()}, indent=2))
+        print(
+            json.dumps(
+                result.about | {k: table.to_dicts() for k, table in tables.items()}, indent=2
+            )
+        )
     else:
         _show(result)
     print(f"Report and tables: {printable(str(out / 'report.html'))}", file=sys.stderr)
@@ -128,7 +132,7 @@ def _show(result: "SweepResult") -> None:
     rows, last = [], None
     for place, score in found[0].items():
         point = [""] * len(keys) if place[:-1] == last else place[:-1]
-        figures = [its.get(place) for its in found]
+        figures = [by_place.get(place) for by_place in found]
         texts = [plus_minus(row["mean"], row["high"]) if row else "" for row in figures]
         rows.append([*point, place[-1], str(score["n"]), *texts])
         last = place[:-1]

@@ -1,4 +1,10 @@
-"""A run's checkpoints: msgpack records and their SHA-256, in a file for each slot."""
+"""A run's checkpoints: msgpack records and their SHA-256, in a file for each slot.
+
+A checkpoint is a header, the state of each node, and a digest of all that. The header has the next
+slot, each policy's running totals, and how long each of the run's tables was, so that a resumed run
+can cut off the rows written since. A file appears only once it is whole. The last two are kept: if
+the newer is damaged, the user can delete it and go on from the older.
+"""
 
 from collections.abc import Iterable, Iterator
 from contextlib import suppress

@@ -1,4 +1,11 @@
-"""A run's folder: claiming it, and writing its tables as slots finish."""
+"""A run's folder: claiming it, and writing its tables as slots finish.
+
+`claimed` locks the folder and writes run.json, which identifies the inputs and the policies. A
+later run may use the folder only with `resume`, and only if both are the same. `Tables` appends
+each slot's rows to the CSV files, and can cut them back to the lengths that a checkpoint noted.
+summary.json is written after the last slot, so a folder with run.json and without it is an
+unfinished run.
+"""
 
 import os
 import re
@@ -142,19 +149,19 @@ class Tables:
 
     def add(self, slot: int, played: Mapping[str, PolicySlot], load: Floats) -> None:
         changes, scores = [], []
-        for label, its in played.items():
+        for label, turn in played.items():
             start = f"{cell(label)},{slot}"
             # Evictions come first, so that a replay is never over capacity.
             for action, pairs in (
-                ("evict", its.before - its.held),
-                ("add", its.held - its.before),
+                ("evict", turn.before - turn.held),
+                ("add", turn.held - turn.before),
             ):
                 changes += [
                     f"{start},{self._sites[site]},{self._items[item]},{action}\n"
                     for site, item in zip(pairs.site.tolist(), pairs.item.tolist(), strict=True)
                 ]
-            gap = f"{its.notes['gap']:.6g}" if "gap" in its.notes else ""
-            scores.append(",".join([start, *map(_number, its.measures.values()), gap]) + "\n")
+            gap = f"{turn.notes['gap']:.6g}" if "gap" in turn.notes else ""
+            scores.append(",".join([start, *map(_number, turn.measures.values()), gap]) + "\n")
         busy = np.flatnonzero(load).tolist()
         append(self._path / PLACEMENTS, "".join(changes))
         append(self._path / LOAD, "".join(f"{slot},{self._sites[s]},{load[s]:.0f}\n" for s in busy))

@@ -43,7 +43,9 @@ class Result:
     def totals(self) -> pl.DataFrame:
         """A row for each policy that finished."""
         kinds, policies = self.summary["kinds"], self.summary["policies"]
-        rows = [{"policy": label, "kind": kinds[label], **its} for label, its in policies.items()]
+        rows = [
+            {"policy": label, "kind": kinds[label], **totals} for label, totals in policies.items()
+        ]
         return pl.DataFrame(rows, infer_schema_length=None)
 
     @property
@@ -60,7 +62,9 @@ class Result:
     def failures(self) -> dict[str, str]:
         """Why each policy that dropped out did so."""
         failures = self.summary["failures"].items()
-        return {label: f"in slot {its['slot']}: {its['error']}" for label, its in failures}
+        return {
+            label: f"in slot {failure['slot']}: {failure['error']}" for label, failure in failures
+        }
 
     def __repr__(self) -> str:
         failed = [f"{label} failed {why}" for label, why in self.failures.items()]

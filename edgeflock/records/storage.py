@@ -1,4 +1,8 @@
-"""Writes that either happen whole or leave what was there."""
+"""Writes that either happen whole or leave what was there.
+
+A new file is written under a hidden name beside its place, flushed to the disk and then renamed, so
+a reader finds the old content or the new. An append that fails is cut back to where it began.
+"""
 
 import json
 import os

@@ -1,4 +1,10 @@
-"""A sweep's folder: the journal that it resumes from, and its tables."""
+"""A sweep's folder: the journal that it resumes from, and its tables.
+
+Every run of a sweep has a number. As each finishes, one line with its number and totals is appended
+to the journal, in whatever order they finish. A resumed sweep plays the numbers that the journal
+lacks. The CSV tables are written from the journal at the end, and sweep.json after them, so a
+folder with that file has all its tables.
+"""
 
 import json
 from collections.abc import Iterable, Mapping, Sequence
@@ -70,8 +76,9 @@ class SweepResult:
     def failures(self) -> list[str]:
         """Each run that failed, and why."""
         return [
-            f"{run_name(its['point'], its['policy'], its['seed'])} failed: {its['error']}"
-            for its in self.about["failures"]
+            f"{run_name(failure['point'], failure['policy'], failure['seed'])} failed: "
+            f"{failure['error']}"
+            for failure in self.about["failures"]
         ]
 
     def __repr__(self) -> str:

@@ -1,4 +1,10 @@
-"""Reads the folder that a command wrote into what the page and the exported files show."""
+"""Reads the folder that a command wrote into what the page and the exported files show.
+
+A report is made from the folder's files alone, and nothing is played again. `read_content` tells by
+those files which command wrote them, and builds that command's findings (its sentences and tables)
+and its charts. A chart is only a description until it is saved, so the page and the exported
+figures draw the same ones, each at its own size.
+"""
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager

@@ -1,4 +1,10 @@
-"""Renders report.html, a single file with its charts, styles and scripts inside."""
+"""Renders report.html, a single file with its charts, styles and scripts inside.
+
+A Jinja template in `assets/` is filled from a `ReportContent`, with all text escaped. Each chart is
+drawn twice as inline SVG, wide and narrow, and the style sheet shows the one that suits the screen.
+What is drawn of a policy carries its number, so that the page can pick out one policy in all
+charts.
+"""
 
 import json
 import re
@@ -63,6 +69,8 @@ def _settings(settings: Mapping[str, Any]) -> list[str]:
 
 def _toml(value: object) -> str:
     if isinstance(value, Mapping):
-        pairs = (f"{key} = {_toml(its)}" for key, its in value.items() if its not in (None, []))
+        pairs = (
+            f"{key} = {_toml(inner)}" for key, inner in value.items() if inner not in (None, [])
+        )
         return f"{{ {', '.join(pairs)} }}"
     return json.dumps(value, ensure_ascii=False)

@@ -1,4 +1,10 @@
-"""The sentences, table and notes about one run, made from its summary alone."""
+"""The sentences, table and notes about one run, made from its summary alone.
+
+`RunFindings` ranks the policies by their score, and words three things: the answer (who won, what
+twins show, what faults cost), a table, and the notes that qualify it. A measure gets a column only
+if every policy has it; a figure that one policy noted becomes a note. The terminal and the page
+both print from here, so they cannot disagree.
+"""
 
 import math
 from collections.abc import Iterable, Mapping
@@ -63,7 +69,7 @@ class RunFindings:
     def _fault_cost(self) -> list[str]:
         """What the faults did to each score, against the same run without them; the worst first."""
         scores, sign = self.ranking.scores, 1 if self.ranking.higher_is_better else -1
-        calm = {label: its["score"] for label, its in self.without_faults.items()}
+        calm = {label: totals["score"] for label, totals in self.without_faults.items()}
         effects, unharmed = [], []
         for label in sorted(calm, key=lambda k: sign * (scores[k] - calm[k]) / (abs(calm[k]) or 1)):
             pair = replace(self.ranking, scores={"with": scores[label], "without": calm[label]})
@@ -155,10 +161,10 @@ class RunFindings:
     def _control_note(self) -> str:
         slots = self.summary["slots"] - self.warmup
         each = ", ".join(
-            f"{its['control_seconds'] / slots:.3g} s and "
-            f"{show_size(its['busiest_node_bytes'] / slots, in_bytes=True)} for {label}"
-            for label, its in self.totals.items()
-            if its["busiest_node_bytes"]
+            f"{totals['control_seconds'] / slots:.3g} s and "
+            f"{show_size(totals['busiest_node_bytes'] / slots, in_bytes=True)} for {label}"
+            for label, totals in self.totals.items()
+            if totals["busiest_node_bytes"]
         )
         return (
             "Control took time. In a mean slot, the wait for the last change and the messages of "

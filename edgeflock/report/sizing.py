@@ -70,17 +70,23 @@ class SizingFindings:
     def failures(self) -> list[str]:
         """A line for each policy and error, however many capacities it struck."""
         sizes: dict[tuple[str, str], list[str]] = {}
-        for its in self.about["failures"]:
-            sizes.setdefault((its["policy"], its["error"]), []).append(self.size(its["capacity"]))
+        for failure in self.about["failures"]:
+            sizes.setdefault((failure["policy"], failure["error"]), []).append(
+                self.size(failure["capacity"])
+            )
         return [
-            f"{label} failed at capacity {listed(its)}: {error}"
-            for (label, error), its in sizes.items()
+            f"{label} failed at capacity {listed(capacities)}: {error}"
+            for (label, error), capacities in sizes.items()
         ]
 
     def table(self) -> TextTable:
         """A row for each capacity and policy, the lowest bill of each capacity first."""
         rows = sorted(
-            ((at, label, point) for label, its in self.points.items() for at, point in its.items()),
+            (
+                (at, label, point)
+                for label, curve in self.points.items()
+                for at, point in curve.items()
+            ),
             key=lambda row: (row[0], row[2]["bill"]),
         )
         labels = [label for _, label, _ in rows]
@@ -136,13 +142,14 @@ class SizingFindings:
         )
 
     def _savings(self) -> Iterator[str]:
-        for its in self.about["savings"]:
-            start = f"For the bill of {its['against']} at {self.size(its['capacity'])} a site"
-            needs = f"{start}, {its['policy']} needs {self.size(its['needed'])}"
-            if its["saved"] > 0:
-                less, least = (" or less", "at least ") if its["at_least"] else ("", "")
-                yield f"{needs}{less}, which saves {least}{percent(its['saved'])} of the storage."
-            elif its["at_least"]:
+        for saving in self.about["savings"]:
+            start = f"For the bill of {saving['against']} at {self.size(saving['capacity'])} a site"
+            needs = f"{start}, {saving['policy']} needs {self.size(saving['needed'])}"
+            if saving["saved"] > 0:
+                less, least = (" or less", "at least ") if saving["at_least"] else ("", "")
+                saved = percent(saving["saved"])
+                yield f"{needs}{less}, which saves {least}{saved} of the storage."
+            elif saving["at_least"]:
                 yield f"{needs} or less. Try smaller capacities to see what it saves."
             else:
                 yield f"{needs}, which saves no storage."

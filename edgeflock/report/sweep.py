@@ -110,7 +110,9 @@ class SweepFindings:
 
     def table(self) -> TextTable:
         """A row for each point and policy, the best of each point first."""
-        rows = [(point, label) for point, its in self.rankings.items() for label in its.order]
+        rows = [
+            (point, label) for point, ranking in self.rankings.items() for label in ranking.order
+        ]
         labels = [label for _, label in rows]
         columns = [
             Column(key, [point[number] for point, _ in rows], numeric=False)
@@ -159,7 +161,10 @@ class SweepFindings:
             clauses.append(f"{label} {at}{self._certainty(pairs)}")
         if tied := len(rankings) - sum(map(len, wins.values())):
             leaders = {
-                label: None for its in rankings.values() if its.leaders[1:] for label in its.leaders
+                label: None
+                for ranking in rankings.values()
+                if ranking.leaders[1:]
+                for label in ranking.leaders
             }
             at = f"at {tied}" if clauses else f"for the {best} at {_of(tied, len(rankings))}"
             clauses.append(f"{listed(list(leaders))} tied {at}")
@@ -171,7 +176,9 @@ class SweepFindings:
 
     def _decentralizing(self, local: str, central: str) -> list[str]:
         twins = local, central
-        pairs = [(at, twins) for at, its in self.rankings.items() if twins in its.finished_twins]
+        pairs = [
+            (at, twins) for at, ranking in self.rankings.items() if twins in ranking.finished_twins
+        ]
         if not pairs:
             return []
         how = f": {local} against its twin {central}"
@@ -207,9 +214,9 @@ class SweepFindings:
         if self.about["repeats"] == 1 or not found:
             return ""
         clear = sum(
-            its.low > 0 or its.high < 0
-            for its in found
-            if its and its.low is not None and its.high is not None
+            estimate.low > 0 or estimate.high < 0
+            for estimate in found
+            if estimate and estimate.low is not None and estimate.high is not None
         )
         if 0 < clear < len(pairs):
             return f" (clearly at {counted(clear, 'point')}; the rest may be chance)"
@@ -225,7 +232,8 @@ def _of(count: int, points: int) -> str:
 def _column(measure: Measure, estimates: list[Estimate]) -> Column:
     write = measure.writer(estimate.mean for estimate in estimates)
     cells = [
-        write(its.mean) + ("" if its.high is None else f" ± {write(its.high - its.mean)}")
-        for its in estimates
+        write(estimate.mean)
+        + ("" if estimate.high is None else f" ± {write(estimate.high - estimate.mean)}")
+        for estimate in estimates
     ]
     return Column(measure.title, cells, measure.meaning)

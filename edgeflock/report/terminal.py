@@ -71,7 +71,7 @@ def _lines(table: TextTable, width: int | None) -> Iterator[tuple[str, str]]:
         yield "-" * len(line("", block, [""] * len(block))), "dim"
         for kind in dict.fromkeys(kinds):
             yield kind, "dim"
-            for row in (row for row, its in enumerate(kinds) if its == kind):
+            for row in (row for row, of_row in enumerate(kinds) if of_row == kind):
                 cells = [column.cells[row] for column in block]
                 yield line(labels[row], block, cells), "bold" * table.best[row]
 

@@ -87,7 +87,7 @@ class TwinFindings(SweepFindings):
                 "Every seed replays the same requests, so the intervals say nothing about other "
                 "days' traffic."
             )
-        if any(its.winner == "unclear" for its in self.leads):
+        if any(lead.winner == "unclear" for lead in self.leads):
             notes.append("More seeds may settle a case that is unclear: raise --repeats.")
         if "per-request" in self.kinds.values() and "distance" in self.about["factors"]:
             notes.append("Control time delays no per-request cache, so those have no distances.")
@@ -97,10 +97,10 @@ class TwinFindings(SweepFindings):
     def table(self) -> TextTable:
         """The verdicts, before the twins' scores, so that a narrow window shows them."""
         leads = self.leads
-        cells = [f"{its.lead:+z.1%}{its.margin}" for its in leads]
+        cells = [f"{lead.lead:+z.1%}{lead.margin}" for lead in leads]
         return self._table(
             Column("lead", cells, "of the decentralized twin"),
-            Column("winner", [its.winner for its in leads], numeric=False),
+            Column("winner", [lead.winner for lead in leads], numeric=False),
             *self._both(self.score.key, f"its mean {self.score.title.removeprefix('mean ')}"),
         )
 
@@ -118,16 +118,20 @@ class TwinFindings(SweepFindings):
     def _table(self, *columns: Column) -> TextTable:
         """A row for each pair and case, under the policy that won it or else the first twin."""
         leads = self.leads
-        first = [Column("case", [its.case for its in leads], numeric=False)]
+        first = [Column("case", [lead.case for lead in leads], numeric=False)]
         if len(self.twins) > 1:
-            first.append(Column("policy", [its.decentralized for its in leads], numeric=False))
-        labels = [its.centralized if its.winner == "centralized" else its.pair[0] for its in leads]
+            first.append(Column("policy", [lead.decentralized for lead in leads], numeric=False))
+        labels = [
+            lead.centralized if lead.winner == "centralized" else lead.pair[0] for lead in leads
+        ]
         breaks = (row for row in range(1, len(leads)) if leads[row].pair != leads[row - 1].pair)
         return TextTable([*first, *columns], labels, [False] * len(leads), frozenset(breaks))
 
     def _both(self, key: str, meaning: str, prefix: str = "") -> Iterator[Column]:
         """A column of a measure's means for each twin, if any case has that measure."""
-        means = [[self.mean((its.case,), label, key) for label in its.pair] for its in self.leads]
+        means = [
+            [self.mean((lead.case,), label, key) for label in lead.pair] for lead in self.leads
+        ]
         if found := [each.mean for two in means for each in two if each]:
             write = self.measures[key].writer(found)
             titles = ("decentralized", "centralized") if len(self.twins) > 1 else self.twins[0]
@@ -147,7 +151,7 @@ class TwinFindings(SweepFindings):
         return Lead(case, local, central, difference.seeds, lead, low, high, winner_of(low, high))
 
     def _about_pair(self, local: str, central: str) -> Iterator[str]:
-        leads = [its for its in self.leads if its.pair == (local, central)]
+        leads = [each for each in self.leads if each.pair == (local, central)]
         if not leads:
             yield f"{local} and {central} never both finished."
             return
@@ -167,11 +171,13 @@ class TwinFindings(SweepFindings):
             )
             yield f"To decide, {local} sends {ours} of messages in a run, and {central} {theirs}."
         for side, label in (("decentralized", local), ("centralized", central)):
-            won = sorted((its for its in leads if its.winner == side), key=lambda it: -abs(it.lead))
-            each = "; ".join(f"{its.case}, by {abs(its.lead):.1%}{its.margin}" for its in won)
+            won = sorted(
+                (lead for lead in leads if lead.winner == side), key=lambda it: -abs(it.lead)
+            )
+            each = "; ".join(f"{lead.case}, by {abs(lead.lead):.1%}{lead.margin}" for lead in won)
             if leads:
                 wins = f"wins with {each}" if won else "wins in no changed case"
                 yield f"{side.capitalize()} {label} {wins}."
         for winner, start in (("tie", "They tie"), ("unclear", "The seeds do not separate them")):
-            if cases := [its.case for its in leads if its.winner == winner]:
+            if cases := [lead.case for lead in leads if lead.winner == winner]:
                 yield f"{start} with {'; '.join(cases)}."

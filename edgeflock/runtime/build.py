@@ -1,4 +1,10 @@
-"""What other machines must share with this one: the same build, and the users' own code."""
+"""What other machines must share with this one: the same build, and the users' own code.
+
+A build is a digest of the source of the packages that decide a run's results. Machines of a cluster
+must have the same, and a checkpoint of another build is not resumed. A user's policy is not
+installed on the other machines, so it travels by cloudpickle, together with the text of the modules
+beside it. Workers unpickle this, which is why only holders of the cluster's token may reach them.
+"""
 
 from functools import cache
 from hashlib import sha256

@@ -1,4 +1,12 @@
-"""A host runs some agents, or the coordinator, or both. On Ray it is one actor."""
+"""A host runs some agents, or the coordinator, or both. On Ray it is one actor.
+
+A slot has up to four steps here. `open` applies the slot's faults: a site that is down takes no
+part, and one that loses its cache gets a new agent. The driver then steps `rounds` until no node
+has work. `close` ends the policies' tasks, lets per-request caches serve their own users, and
+reports placements, events, messages and times. `serve_forwarded` follows if any request was routed
+through another site. The host scores nothing, and how sites are spread over hosts changes no
+result.
+"""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
@@ -108,8 +116,10 @@ class Host:
         results = {address: node.close() for address, node in self._up.items()}
         reports = {}
         for channel in self._channels:
-            its = {address: each[channel] for address, each in results.items() if channel in each}
-            reports[channel] = report = self._report(channel, its)
+            by_address = {
+                address: each[channel] for address, each in results.items() if channel in each
+            }
+            reports[channel] = report = self._report(channel, by_address)
             if slot_end.feed and self._plan.by_request[channel] and not report.failures:
                 caches = self._request_caches(channel)
                 for site, cache in caches.items():
@@ -119,11 +129,11 @@ class Host:
                 report.caches = serve_own(caches, slot_end.feed, self._faults)
         return reports
 
-    def serve_forwarded(self, feeds: dict[int, RequestFeed]) -> dict[int, CacheReport]:
+    def serve_forwarded(self, forwarded: dict[int, RequestFeed]) -> dict[int, CacheReport]:
         """Has each channel's caches serve the requests that were routed through their sites."""
         return {
             channel: serve_forwarded(self._request_caches(channel), feed, self._faults)
-            for channel, feed in feeds.items()
+            for channel, feed in forwarded.items()
         }
 
     def save(self, addresses: Iterable[int]) -> dict[int, bytes]:
@@ -158,8 +168,8 @@ class Host:
         start, requests = arrivals
         for row, (site, agent) in enumerate(self.agents.items()):
             if site in self._up:
-                its = requests.take(slice(start[row], start[row + 1]))
-                self._users.visit(agent, its, self._slot)
+                arrived = requests.take(slice(start[row], start[row + 1]))
+                self._users.visit(agent, arrived, self._slot)
 
     def _request_caches(self, channel: int) -> Caches:
         return {
@@ -176,8 +186,10 @@ class Host:
             report.control = [self.rounds.router.logs[number] for number in charged]
         for number in charged:
             report.failures |= self.rounds.failures[number]
-        report.failures |= {address: its.failure for address, its in results.items() if its.failure}
+        report.failures |= {
+            address: task.failure for address, task in results.items() if task.failure
+        }
         if central := results.pop(COORDINATOR, None):
             report.coordinator, report.notes = central.seconds, central.notes
-        report.slowest_agent = max((its.seconds for its in results.values()), default=0.0)
+        report.slowest_agent = max((task.seconds for task in results.values()), default=0.0)
         return report

@@ -1,4 +1,10 @@
-"""Spreads sites over machines and packs them into actors, keeping neighbours together."""
+"""Spreads sites over machines and packs them into actors, keeping neighbours together.
+
+Sites are put in reverse Cuthill-McKee order, in which linked sites lie close together, so that most
+messages stay within one actor. A site with a `host` label goes to a machine of that name. The rest
+are cut into consecutive runs, one for each machine, in proportion to its cores. A machine with few
+sites gives each its own actor, and one with many cuts its sites into one actor for each core.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -54,16 +60,18 @@ def lay_out(
     sites = [order[machine_of[order] == number] for number in used]
     if actors is None:
         split = [
-            len(its) if len(its) <= MOST_LONE_SITES else min(max(cores[number], 1), len(its))
-            for number, its in zip(used, sites, strict=True)
+            len(hosted)
+            if len(hosted) <= MOST_LONE_SITES
+            else min(max(cores[number], 1), len(hosted))
+            for number, hosted in zip(used, sites, strict=True)
         ]
     else:
         spare = max(min(actors, network.sites) - len(used), 0)
-        split = (1 + _divide(spare, [len(its) - 1 for its in sites])).tolist()
+        split = (1 + _divide(spare, [len(hosted) - 1 for hosted in sites])).tolist()
     return [
         ActorAssignment(cluster[number].node, np.sort(part))
-        for number, its, parts in zip(used, sites, split, strict=True)
-        for part in np.array_split(its, parts)
+        for number, hosted, parts in zip(used, sites, split, strict=True)
+        for part in np.array_split(hosted, parts)
     ]
 
 

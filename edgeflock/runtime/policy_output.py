@@ -1,4 +1,9 @@
-"""Carries what policies print and log in Ray's workers to the driver, marked with the site."""
+"""Carries what policies print and log in Ray's workers to the driver, marked with the site.
+
+In a worker, `OutputCapture` takes the place of standard output and error, and is a handler of the
+root logger. It finds the site that is speaking by looking up the call stack for an agent. The lines
+go back with the result of the call that made them, and `show` prints or logs them in the driver.
+"""
 
 import io
 import logging
@@ -99,7 +104,7 @@ class _Stream(io.TextIOBase):
 def log_levels() -> dict[str, int]:
     """The levels that this process has set, for a worker to log by."""
     loggers = logging.root.manager.loggerDict.items()
-    levels = {name: its.level for name, its in loggers if isinstance(its, logging.Logger)}
+    levels = {name: logger.level for name, logger in loggers if isinstance(logger, logging.Logger)}
     return {"": logging.root.level} | {name: level for name, level in levels.items() if level}
 
 

@@ -73,9 +73,9 @@ class RayEngine(Engine):
         stepped = self._gather(
             {
                 host: self.actors[host].step.remote(
-                    round, self._batches_for(host, its), slot_starts.get(host)
+                    round, self._batches_for(host, sent_by), slot_starts.get(host)
                 )
-                for host, its in senders.items()
+                for host, sent_by in senders.items()
             }
         )
         self._batches = {host: sent for host, (sent, _) in stepped.items()}

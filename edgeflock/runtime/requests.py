@@ -1,4 +1,11 @@
-"""Hands a slot's requests to the per-request caches of one host, and collects what they did."""
+"""Hands a slot's requests to the per-request caches of one host, and collects what they did.
+
+There are two passes. In the first, each cache fetches ahead, says through which site each miss is
+to go, and serves its own users. Only the referee knows which of those requests missed, so the
+routed ones come back for a second pass, at the sites that they go through. A cache answers with
+fills and evictions by the row of its own batch. They are renumbered here to rows of the whole slot,
+by which the referee merges all sites' events.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -89,9 +96,9 @@ def _each_site(
     start = feed.start.tolist()
     for number, (site, cache) in enumerate(caches.items()):
         if cache is not None:
-            its = slice(start[number], start[number + 1])
+            own = slice(start[number], start[number + 1])
             report.timers[site] = timer = GuardedTimer()
-            timer.run(partial(serve, site, cache, feed.row[its], requests.take(its)))
+            timer.run(partial(serve, site, cache, feed.row[own], requests.take(own)))
     report.events = [Events.joined(report.events)]
     return report
 

@@ -1,4 +1,12 @@
-"""The emulated network of one host: it encodes, counts, loses, delays and sorts messages."""
+"""The emulated network of one host: it encodes, counts, loses, delays and sorts messages.
+
+`send` encodes a message once, counts it for each receiver, and drops the receivers that no path
+leads to or that a fault strikes. It is stamped with the round in which it is due, its sender, its
+channel and a serial number, and joins the batch for each receiver's host, even if that is this one.
+`deliver` files a batch's messages under that stamp, so a repeat overwrites itself. `inboxes`
+decodes those that are due, in the order of their stamps. What an agent reads therefore does not
+depend on the order in which batches arrived.
+"""
 
 from collections import Counter, defaultdict
 from collections.abc import Iterator

@@ -1,4 +1,10 @@
-"""Imports the modules that lie beside a user's policy, also on machines that lack their files."""
+"""Imports the modules that lie beside a user's policy, also on machines that lack their files.
+
+`beside` reads a policy's import statements, and follows those that lead to files in its own folder.
+The text of these modules travels with the policy. `install` puts a finder on `sys.meta_path` that
+runs a module from that text, so an import works on a worker as it did in the driver. Names of the
+standard library and of installed packages are left to the usual import.
+"""
 
 import ast
 import sys

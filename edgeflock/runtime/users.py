@@ -1,4 +1,10 @@
-"""Emulated users, and the emulated operator who enrols them."""
+"""Emulated users, and the emulated operator who enrols them.
+
+The first time that a user's request reaches a site, both sides of the real handshake are played in
+memory, and the token is kept for later slots. The agent is handed tokens, as a live site would be,
+and learns each user's public key from its own sessions. With `run.authenticate` off, a user's
+number stands in for both.
+"""
 
 from dataclasses import replace
 from hashlib import sha256

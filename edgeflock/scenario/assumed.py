@@ -1,4 +1,10 @@
-"""The scenario that is assumed for a log that is named in place of a scenario file."""
+"""The scenario that is assumed for a log that is named in place of a scenario file.
+
+A path is taken for a log if it is no built-in name and does not read as a scenario's TOML. It is
+then put into a scenario with the `traffic` objective and a few usual caches. That is made twice,
+since the warm-up and the unit of prices depend on what the log turns out to hold; the file is read
+only once. `as_toml` writes the result out, for the user to keep and change.
+"""
 
 import glob
 import json

@@ -1,4 +1,10 @@
-"""The `[[faults]]` of a scenario, with names and shares turned into sites and links."""
+"""The `[[faults]]` of a scenario, with names and shares turned into sites and links.
+
+Each fault is checked against the keys of its kind. A `share` takes the first so many of a seeded
+order of the sites or links, so a larger share includes a smaller one, and a sweep over it varies
+nothing else. For a partition the order is by hops from a random site, so that one region is cut
+off.
+"""
 
 import numpy as np
 

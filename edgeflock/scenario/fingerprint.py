@@ -1,4 +1,10 @@
-"""The digest by which `--resume` recognises a scenario, also one that an older release ran."""
+"""The digest by which `--resume` recognises a scenario, also one that an older release ran.
+
+The settings are walked table by table, with each file's digest in place of its path, and the result
+is hashed as sorted JSON. A key that was added after the first release is left out while it is at
+its default. So a scenario keeps its fingerprint when its files move, and when edgeflock gains a
+key.
+"""
 
 import json
 from hashlib import sha256

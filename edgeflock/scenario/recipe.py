@@ -1,4 +1,11 @@
-"""A scenario, and the recipe that makes it."""
+"""A scenario, and the recipe that makes it.
+
+`ScenarioSpec.make` applies the overrides to the document, validates it, and builds the parts in the
+order in which they depend on each other: sites, links, items, users and requests, capacities (which
+may be shares of the catalogue), and faults. A log is read first if it is to name the sites. Each
+part draws from a random stream of its own, so changing one leaves the others' draws as they were. A
+`Scenario` keeps its recipe, and `changed` makes another from it without reading a file again.
+"""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace

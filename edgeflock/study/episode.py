@@ -1,4 +1,10 @@
-"""A run that the caller steps slot by slot, as a learning agent needs."""
+"""A run that the caller steps slot by slot, as a learning agent needs.
+
+The slot loop calls its policy, while a learning agent wants to call the loop. So the loop runs on a
+thread, with a stand-in policy whose `place` hands its `View` to the caller through a queue and
+waits for the answer on another. Only one side runs at a time, and the scores are those of any other
+run.
+"""
 
 from collections.abc import Iterable, Mapping
 from pathlib import Path

@@ -1,4 +1,9 @@
-"""Compares forecasters on a workload, apart from any policy."""
+"""Compares forecasters on a workload, apart from any policy.
+
+Each site gets a request log and a copy of each forecaster, without agents or an engine. In each
+slot the forecasters exchange totals and predict, the predictions are scored against the requests
+that arrive, and only then are those requests logged.
+"""
 
 from collections import defaultdict
 from collections.abc import Callable, Collection, Mapping
@@ -102,7 +107,7 @@ def compare(
     seen = np.zeros(world.sites)
 
     for slot in range(workload.slots):
-        arrivals = _by_home(world, workload.requests(slot))
+        arrivals = _by_site(world, workload.requests(slot))
         came = {
             site: Demand.of(requests.zone, requests.item, requests.count)
             for site, requests in enumerate(arrivals)
@@ -156,10 +161,10 @@ def _forecast(
     return forecasts
 
 
-def _by_home(world: World, requests: Requests) -> list[Requests]:
+def _by_site(world: World, requests: Requests) -> list[Requests]:
     """The requests that arrive at each site. Those that no site covers come before the first."""
-    home = world.homes()[requests.zone]
-    rows = Rows.of(world.sites + 1, home + 1, np.arange(len(requests)))
+    arrival_site = world.homes()[requests.zone]
+    rows = Rows.of(world.sites + 1, arrival_site + 1, np.arange(len(requests)))
     return [requests.take(rows.columns(site + 1)) for site in range(world.sites)]
 
 

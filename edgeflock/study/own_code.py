@@ -1,4 +1,9 @@
-"""Loads users' own policies and forecasters, and sends them to machines that lack their files."""
+"""Loads users' own policies and forecasters, and sends them to machines that lack their files.
+
+A policy's file is run as a module whose name is a digest of its text and of the modules beside it.
+An edited file is thus another module, and `--resume` sees that the policy has changed. The module
+is registered with cloudpickle to be sent by value, since no worker could import it by that name.
+"""
 
 import sys
 from contextlib import suppress
@@ -68,7 +73,7 @@ def _module(path: Path) -> ModuleType:
     # Named by content, so that a changed file is another policy, also to --resume.
     name = f"edgeflock_own_{sha256(content).hexdigest()[:16]}"
     user_modules.install(beside)
-    texts = [source, *(its.text for its in beside.values())]
+    texts = [source, *(imported.text for imported in beside.values())]
     late = {found for text in texts for found in user_modules.imports(text, in_functions=True)}
     _imported_late[name] = {found: beside[found] for found in late & beside.keys()}
     if name not in sys.modules:

@@ -1,4 +1,10 @@
-"""Turns `name`, `name:key=value,...` and `file.py:Class` into policies and forecasters."""
+"""Turns `name`, `name:key=value,...` and `file.py:Class` into policies and forecasters.
+
+A name is looked up in the tables below and then among installed packages' entry points, and its
+module is imported only when it is used. The parameters are those of the class's constructor, with
+the options that all policies of its kind take. Each value is parsed by its parameter's annotation,
+so a new policy needs one row here and no code to read its settings.
+"""
 
 import inspect
 import re

@@ -1,4 +1,10 @@
-"""Which storage package earns most: the business strategy of Hoang et al. 2018."""
+"""Which storage package earns most: the business strategy of Hoang et al. 2018.
+
+For every slot, site and package, it works out the download time that `min-delay` and `mfu` would
+save with that much storage. Users pay more for a megabyte the more their mean delay falls. A
+package's revenue is that income in a mean slot, less its rent. Sites do not cooperate and transfers
+are free, so slots and sites are independent and no emulation is needed.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -106,11 +112,11 @@ def _steps(world: World) -> list[Package]:
 
 def _arrivals(world: World, workload: Workload) -> Iterator[tuple[int, Ints, Floats]]:
     """For each slot and each site with requests in it: the site, the items and their counts."""
-    homes = world.homes()
+    arrival_site = world.homes()
     for slot in range(workload.slots):
         requests = workload.requests(slot)
-        requests = requests.take(homes[requests.zone] >= 0)
-        counted = Demand.of(homes[requests.zone], requests.item, requests.count)
+        requests = requests.take(arrival_site[requests.zone] >= 0)
+        counted = Demand.of(arrival_site[requests.zone], requests.item, requests.count)
         by_site = Rows.of(world.sites, counted.zone, counted.item, counted.count)
         for site in np.unique(counted.zone).tolist():
             yield site, by_site.columns(site), by_site.values(site)

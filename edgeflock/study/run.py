@@ -1,4 +1,10 @@
-"""One run: a scenario and its policies in, a folder and a result out."""
+"""One run: a scenario and its policies in, a folder and a result out.
+
+`run` loads the scenario and makes a `Plan` of it and the policies. `run_in` claims the folder,
+starts the engine, and has a `Runner` play the slots. If there were faults it plays them again
+without, to see what they cost. It then writes summary.json, which marks the run as finished, and
+the report. Without `out`, all this happens in a temporary folder, so there is one path for both.
+"""
 
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager

@@ -1,4 +1,10 @@
-"""Plays a run to its end, with checkpoints, and goes back to one whenever a host is lost."""
+"""Plays a run to its end, with checkpoints, and goes back to one whenever a host is lost.
+
+Starting, resuming and recovering are one path: read the newest checkpoint if there is one, cut the
+tables back to it, start the hosts from its states, and play on. Runs are deterministic, so slots
+that are played twice give the same rows. Checkpoints are spaced by how long the last one took, so
+that they use a small share of the run's time.
+"""
 
 import time
 from collections.abc import Callable

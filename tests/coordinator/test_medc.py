@@ -27,7 +27,7 @@ def one_pass(world, demand, weight):
     while True:
         so_far, best, choice = slow.benefit(world, demand, chosen), 0, None
         for site, item in product(range(world.sites), range(len(size))):
-            used = sum(size[its] for at, its in chosen if at == site)
+            used = sum(size[copy] for at, copy in chosen if at == site)
             if used + size[item] <= world.network.capacity[site]:
                 gain = slow.benefit(world, demand, chosen | {(site, item)}) - so_far
                 if gain / weight[item] > best:

@@ -117,14 +117,16 @@ def at_each_width(page):
         page.set_viewport_size({"width": width, "height": 800})
         page.evaluate("new Promise((done) => requestAnimationFrame(() => setTimeout(done)))")
         assert page.evaluate("document.documentElement.scrollWidth") <= width
-        charts, names = (page.evaluate(TEXTS, its) for its in ("figure text", "text.name"))
-        for its in charts + names:
-            box, frame = its["box"], its["frame"]
-            assert its["pixels"] >= 10, its
-            assert 0 <= frame["left"] <= box["left"] <= box["right"] <= frame["right"], its
-            assert frame["top"] <= box["top"] <= box["bottom"] <= frame["bottom"], its
+        charts, names = (
+            page.evaluate(TEXTS, selector) for selector in ("figure text", "text.name")
+        )
+        for label in charts + names:
+            box, frame = label["box"], label["frame"]
+            assert label["pixels"] >= 10, label
+            assert 0 <= frame["left"] <= box["left"] <= box["right"] <= frame["right"], label
+            assert frame["top"] <= box["top"] <= box["bottom"] <= frame["bottom"], label
             assert frame["right"] <= width
-        yield [its["text"] for its in charts], names
+        yield [label["text"] for label in charts], names
 
 
 def test_on_a_phone_nothing_is_cut_off_and_the_map_can_be_read(browser, tmp_path):

@@ -37,7 +37,12 @@ def test_a_run_leaves_a_page_with_its_answer_charts_and_settings(finished):
     assert figures == ["revenue", "hit-ratio", "messages"]
     assert "started from Python" in page.text
     assert "network.sites = 6" in page.text
-    links = [v for _, its in page.tags for k, v in its.items() if k.endswith(("href", "src"))]
+    links = [
+        v
+        for _, attributes in page.tags
+        for k, v in attributes.items()
+        if k.endswith(("href", "src"))
+    ]
     assert all(link.startswith(("#", "data:")) for link in links)
 
 

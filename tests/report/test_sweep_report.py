@@ -29,7 +29,9 @@ def sweep_of(*points, objective="revenue"):
     for number, scores in enumerate(points):
         for measure in ("score", "revenue", "hit_ratio", "mean_latency", "message_bytes"):
             at = {"k": str(number), "measure": measure}
-            means += [at | {"policy": label} | estimate(its) for label, its in scores.items()]
+            means += [
+                at | {"policy": label} | estimate(samples) for label, samples in scores.items()
+            ]
             differences += [
                 at | {"policy": a, "baseline": b} | estimate(np.subtract(scores[a], scores[b]))
                 for a, b in permutations(scores, 2)

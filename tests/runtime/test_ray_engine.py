@@ -74,8 +74,8 @@ def test_ray_and_inline_give_the_same_events_for_every_kind_of_cache(engine, tmp
         world = random_world(seed, sites=6, items=9, zones=9, most=6, name="traffic")
         run = tmp_path, world, random_workload(world, seed), policies
         on_ray, inline = (
-            play_with_events(*run, its, faults=random_faults(world, seed, 4))[1]
-            for its in (engine, None)
+            play_with_events(*run, on_engine, faults=random_faults(world, seed, 4))[1]
+            for on_engine in (engine, None)
         )
         assert on_ray.equals(inline)
         assert set(inline["action"]) == {"serve", "fill", "evict"}

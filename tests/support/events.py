@@ -59,8 +59,10 @@ def totals_from_events(events, world, workload, faults, cooperates, warmup=0):
     asked = [
         (slot, zone, item)
         for slot in range(workload.slots)
-        for its in [workload.requests(slot)]
-        for zone, item in zip(its.zone.repeat(its.count), its.item.repeat(its.count), strict=True)
+        for batch in [workload.requests(slot)]
+        for zone, item in zip(
+            batch.zone.repeat(batch.count), batch.item.repeat(batch.count), strict=True
+        )
     ]
     networks = [network_in(slot, world, faults) for slot in range(workload.slots)]
     held, totals, numbers = defaultdict(set), Counter(), []

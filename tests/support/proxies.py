@@ -115,11 +115,11 @@ class Network:
         for site in sites:
             wallet, identity = self.operator.equip(f"s{site}", ["127.0.0.1"])
             (folder := self.folder / f"s{site}").mkdir(exist_ok=True)
-            its = ProxySettings(origin or f"{self.origin.root}/base", **settings)
-            cache = SiteCache(wallet, self.operator.authority, folder, capacity, its)
+            chosen = ProxySettings(origin or f"{self.origin.root}/base", **settings)
+            cache = SiteCache(wallet, self.operator.authority, folder, capacity, chosen)
             proxy = ProxyServer(wallet, cache)
             await cache.load()
-            if its.public:
+            if chosen.public:
                 port = proxy.listen_publicly("127.0.0.1", 0, tls)
                 self.public_urls[site] = f"http{'s' if tls else ''}://127.0.0.1:{port}"
             self.urls[site] = f"https://127.0.0.1:{proxy.listen('127.0.0.1', 0, identity)}"

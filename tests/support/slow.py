@@ -24,7 +24,7 @@ def paths(world, weight):
 
 def distance(world, zone, item, held):
     latency = paths(world, "latency")
-    holders = [site for site, its in held if its == item]
+    holders = [site for site, copy in held if copy == item]
     covering = world.cover.columns(zone)
     return min((latency[a].get(b, inf) for a in covering for b in holders), default=inf)
 
@@ -40,7 +40,7 @@ def cost(world, before, after):
     prices, total = world.objective, 0
     for site, item in after - before:
         near = paths(world, "cost")[site]
-        offers = [prices.link_cost * near[s] for s, its in before if its == item and s in near]
+        offers = [prices.link_cost * near[s] for s, copy in before if copy == item and s in near]
         total += world.items.size[item] * min([prices.cloud_cost, *offers]) / prices.size_unit
     return total
 

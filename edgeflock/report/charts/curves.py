@@ -23,7 +23,7 @@ def curves(sweep: SweepFindings, styles: Mapping[str, PolicyStyle]) -> Iterator[
     varied, order = sweep.varied, sweep.order
     key = max(varied, key=lambda key: len(varied[key]), default="")
     values = varied.get(key, [""])
-    others = {name: its for name, its in varied.items() if name != key}
+    others = {name: choices for name, choices in varied.items() if name != key}
     panels = [dict(zip(others, fixed, strict=True)) for fixed in product(*others.values())]
     interval = " Bars are 95% intervals over the seeds." * (sweep.about["repeats"] > 1)
     plotted = [sweep.score.key, *["difference"] * (len(order) > 1), *sweep.headline[1:]]
@@ -40,7 +40,7 @@ def curves(sweep: SweepFindings, styles: Mapping[str, PolicyStyle]) -> Iterator[
             for label in order
         }
         lines = {label: line for label, line in lines.items() if any(line)}
-        flat = not any(its.mean for line in lines.values() for its in line if its)
+        flat = not any(estimate.mean for line in lines.values() for estimate in line if estimate)
         if not lines or (flat and what == "message_bytes"):
             continue
         title, caption, outliers = measure.title, f"{measure.meaning.capitalize()}.", {}
@@ -62,7 +62,9 @@ def curves(sweep: SweepFindings, styles: Mapping[str, PolicyStyle]) -> Iterator[
 def _means(sweep: SweepFindings, points: list[Point], key: str) -> dict[str, float]:
     found = {label: [sweep.mean(at, label, key) for at in points] for label in sweep.kinds}
     return {
-        label: fmean(its.mean for its in line if its) for label, line in found.items() if any(line)
+        label: fmean(estimate.mean for estimate in line if estimate)
+        for label, line in found.items()
+        if any(line)
     }
 
 
@@ -111,11 +113,15 @@ def _draw(
         axes, style = canvas.axes_of(label), styles[label]
         axes.plot(
             [place + aside for place, _ in marks],
-            [its.mean if its else math.nan for _, its in marks],
+            [estimate.mean if estimate else math.nan for _, estimate in marks],
             zorder=3 - rank / len(lines),
             **(style.line if numbers else style.dot(6.5)),
         )
-        bars = [(x + aside, its.low, its.high) for x, its in marks if its and its.low is not None]
+        bars = [
+            (x + aside, estimate.low, estimate.high)
+            for x, estimate in marks
+            if estimate and estimate.low is not None
+        ]
         if bars:
             across, low, high = zip(*bars, strict=True)
             axes.vlines(across, low, high, color=style.colour, linewidth=1, gid=style.tag)

@@ -1,4 +1,10 @@
-"""Writes labels beside the points of a chart, where they cover nothing."""
+"""Writes labels beside the points of a chart, where they cover nothing.
+
+Labels are placed one after another. Each tries boxes to the right and left of its point, ever
+further up and down, and takes the first that is inside the axes and overlaps no marker or earlier
+label. One that had to move is joined to its point by a line. Widths are estimated from the number
+of letters, so nothing has to be rendered first.
+"""
 
 from collections.abc import Iterator, Sequence
 from itertools import product
@@ -30,7 +36,8 @@ def write_labels(axes: Axes, labels: Sequence[PointLabel]) -> None:
     frame = Bbox(axes.bbox.get_points() * scale).padded(4)
     spots = [axes.transData.transform(label.point) * scale for label in labels]
     taken = [
-        Bbox([at - its.radius, at + its.radius]) for at, its in zip(spots, labels, strict=True)
+        Bbox([at - marked.radius, at + marked.radius])
+        for at, marked in zip(spots, labels, strict=True)
     ]
     for label, (x, y) in zip(labels, spots, strict=True):
         free = (

@@ -17,7 +17,7 @@ def lead_charts(findings: TwinFindings, styles: Mapping[str, PolicyStyle]) -> It
     """One chart for each pair of twins, with a row for each case."""
     groups = [findings.varied["case"][:1], *findings.about["factors"].values()]
     for number, (local, central) in enumerate(findings.twins, 1):
-        leads = {its.case: its for its in findings.leads if its.pair == (local, central)}
+        leads = {lead.case: lead for lead in findings.leads if lead.pair == (local, central)}
         if leads:
             yield Chart(
                 "lead" + f"-{number}" * (len(findings.twins) > 1),
@@ -48,12 +48,15 @@ def _draw(
     )
     axes.axvspan(-TIE, TIE, color=RULE, linewidth=0)
     axes.axvline(0, color=MUTED, linewidth=0.8)
-    for case, its in leads.items():
-        style = {"decentralized": styles[its.decentralized], "centralized": styles[its.centralized]}
-        dot = style[its.winner].dot(6) if its.winner in style else {"color": MUTED, "marker": "o"}
-        if its.low is not None and its.high is not None:
-            axes.hlines(rows[case], its.low, its.high, color=dot["color"], gid=dot.get("gid"))
-        axes.plot(its.lead, rows[case], **dot)
+    for case, lead in leads.items():
+        style = {
+            "decentralized": styles[lead.decentralized],
+            "centralized": styles[lead.centralized],
+        }
+        dot = style[lead.winner].dot(6) if lead.winner in style else {"color": MUTED, "marker": "o"}
+        if lead.low is not None and lead.high is not None:
+            axes.hlines(rows[case], lead.low, lead.high, color=dot["color"], gid=dot.get("gid"))
+        axes.plot(lead.lead, rows[case], **dot)
     axes.set_yticks(list(rows.values()), list(rows), color=INK)
     axes.set_ylim(row - 0.7, -0.8)
     axes.xaxis.set_major_locator(MaxNLocator(3 if is_narrow(figure) else 9, steps=[1, 2, 5]))

@@ -46,7 +46,7 @@ def source_shares(slots: pl.DataFrame, step: int) -> dict[str, pl.DataFrame]:
         .agg(pl.col("slot").mean(), pl.col(*SOURCES).sum())
         .with_columns((pl.col(name) / total).fill_nan(0) for name in SOURCES)
     )
-    return {label: its for (label,), its in points.partition_by("policy", as_dict=True).items()}
+    return {label: rows for (label,), rows in points.partition_by("policy", as_dict=True).items()}
 
 
 def _draw(shares: Mapping[str, pl.DataFrame], length: int, warmup: int, figure: Figure) -> None:
@@ -61,7 +61,7 @@ def _draw(shares: Mapping[str, pl.DataFrame], length: int, warmup: int, figure: 
         axes = figure.add_subplot(grid[divmod(number, across)])
         # Each value holds for its whole slot, so that a run of one slot shows too.
         slots = [-0.5, *points["slot"], length - 0.5]
-        layers = [[its[0], *its, its[-1]] for its in points[list(SOURCES)]]
+        layers = [[share[0], *share, share[-1]] for share in points[list(SOURCES)]]
         axes.stackplot(slots, layers, colors=[colour for _, colour in SOURCES.values()])
         if warmup:
             axes.axvline(warmup - 0.5, color=INK, linewidth=0.8, linestyle=(0, (3, 2)))

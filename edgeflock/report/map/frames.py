@@ -1,4 +1,11 @@
-"""Reads each site's load and holdings in a sample of slots, in bounded memory."""
+"""Reads each site's load and holdings in a sample of slots, in bounded memory.
+
+placements.csv has only changes, and may be larger than memory, so it is read in pieces, twice. The
+first pass adds each change to the first frame that shows it; running sums then give each site's
+number of items and space used. It also ranks the items by how widely they are held. The second pass
+follows as many of the top items as the limits allow, and keeps a change only if it was not undone
+before the next frame.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass

@@ -1,4 +1,11 @@
-"""Lays out the sites on the page, from their coordinates or else from their links."""
+"""Lays out the sites on the page, from their coordinates or else from their links.
+
+Coordinates are projected flat around their mean latitude, and a site that has none goes beside its
+linked neighbours. Without coordinates, sites are placed so that distances on the page follow the
+hops between them. A small network is then refined by stress majorization, and a large one is
+snapped to a grid so that no site hides another. Nothing is random: a network always gets the same
+map.
+"""
 
 import math
 from collections.abc import Sequence

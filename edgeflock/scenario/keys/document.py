@@ -1,4 +1,10 @@
-"""A scenario as written: its TOML, the changes made to it, and what is wrong with it."""
+"""A scenario as written: its TOML, the changes made to it, and what is wrong with it.
+
+A document is the plain dictionary that TOML gives, and three steps lead to settings.
+`read_document` parses a file, and lays its tables over those of the built-in scenario that it
+`extends`. `overridden` applies each `--set` to a copy. `validated` checks the result against
+`Settings`, and turns the first error into a message that names the key and the cure.
+"""
 
 import re
 import tomllib

@@ -1,4 +1,9 @@
-"""Turns the data frames and graphs that a Python caller gives into files in memory."""
+"""Turns the data frames and graphs that a Python caller gives into files in memory.
+
+A frame is written as Parquet and a graph as node-link JSON, under a made-up name that takes its
+place in the document. From there on the usual readers apply, with the same column names, checks and
+fingerprint as for a file.
+"""
 
 import io
 import json

@@ -40,8 +40,8 @@ class Section(BaseModel):
         for key in given if isinstance(given, dict) else ():
             if key in cls.model_fields:
                 continue
-            homes = [name for name, table in _TABLES.items() if key in table.model_fields]
-            cure = f"It belongs in [{homes[0]}]." if homes else suggest(key, cls.model_fields)
+            owners = [name for name, table in _TABLES.items() if key in table.model_fields]
+            cure = f"It belongs in [{owners[0]}]." if owners else suggest(key, cls.model_fields)
             raise UnknownKey(key, cure)
         return given
 

@@ -1,4 +1,11 @@
-"""The links of a scenario: from a table or a graph, at random, or between near neighbours."""
+"""The links of a scenario: from a table or a graph, at random, or between near neighbours.
+
+Listed links are taken as they are, less repeats and those to sites that were not chosen. Random
+links start with a spanning tree and add random pairs up to the count. Near links join each site to
+its nearest few, and then each separate part to its nearest, until one part is left. So a generated
+network is connected, unless it is given too few links for a tree. A latency or cost that is not
+given is drawn from the scenario's spread.
+"""
 
 from typing import NamedTuple
 

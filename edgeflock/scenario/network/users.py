@@ -1,4 +1,10 @@
-"""The users of a scenario, and the zones that their covering sites put them in."""
+"""The users of a scenario, and the zones that their covering sites put them in.
+
+A user's cover is the list of sites that serve it at distance 0. A table may name them. Otherwise a
+k-d tree finds the sites within whose radius the user stands, and a site without a radius covers the
+users to whom it is nearest. Users with the same cover and the same nearest site fare alike under
+any placement, so `zones` merges them, and demand is counted by zone from there on.
+"""
 
 from dataclasses import dataclass, replace
 from itertools import chain

@@ -54,7 +54,7 @@ def unpacked(source: Source) -> Iterator[bytes]:
             ) from None
 
 
-def opening(source: Source) -> bytes:
+def first_bytes(source: Source) -> bytes:
     """The first block. Unpacking is far quicker than parsing, so a bomb is refused here."""
     blocks = unpacked(source)
     first = next(blocks, b"")

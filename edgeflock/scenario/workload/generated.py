@@ -1,4 +1,11 @@
-"""Generated requests: uniform or Zipf, with local tastes and new items, made a slot at a time."""
+"""Generated requests: uniform or Zipf, with local tastes and new items, made a slot at a time.
+
+Users are cut into districts by position, and each district has a ranking of the items: the common
+one, with a `local` share of it shuffled, and a `drift` share shuffled again in every slot. A
+request draws a user among those present and a rank by the popularity law, and asks for the item at
+that rank in the user's district. Every draw comes from a stream named by the seed and the slot, so
+no requests are stored, and a slot is the same however often and in whatever order it is asked for.
+"""
 
 from dataclasses import dataclass, field
 from typing import Any

@@ -1,4 +1,9 @@
-"""Numbers the users, sites or items of a log as it is read, and keeps each name once."""
+"""Numbers the users, sites or items of a log as it is read, and keeps each name once.
+
+Each block's names are looked up in one growing dictionary, and only their 32-bit numbers are kept.
+A new name gets the next number, and the line where it first stood is noted, so that an error about
+a name can point to it long after its block has gone.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Self

@@ -1,4 +1,11 @@
-"""Recorded requests, put into slots and zones."""
+"""Recorded requests, put into slots and zones.
+
+A row's slot is given, or follows from its time, or else from its position in the file. Rows are
+sorted by time or slot and keep the file's order among equals, so a slot is one slice. A row's zone
+comes from its user's cover if `network.users` lists the user, unless the row names a site outside
+that cover. Otherwise it is the site that the row names, or one chosen by a hash of the user's name,
+so that a user stays at one site under any seed. Rows with neither are spread at random.
+"""
 
 from dataclasses import dataclass
 from hashlib import blake2b

@@ -1,4 +1,11 @@
-"""Reads a file of requests into arrays, a block at a time."""
+"""Reads a file of requests into arrays, a block at a time.
+
+From each block, the rows that a cache could have answered are kept, and their users, sites and
+items are replaced by numbers, so the text of the log is never in memory at once. What needs the
+whole log comes afterwards: dropping times far from all the rest, deciding whether items are named
+with their host, and settling one size for each item. Slots and zones are left to `recorded.py`, so
+one reading serves scenarios that differ in those.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass

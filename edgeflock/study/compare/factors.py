@@ -122,7 +122,7 @@ def _for_a_while(scenario: Scenario, name: str, **fault: object) -> Factor:
 
 
 def _with_fault(scenario: Scenario, **fault: object) -> Changes:
-    own = [its.model_dump(exclude_defaults=True) for its in scenario.settings.faults]
+    own = [given.model_dump(exclude_defaults=True) for given in scenario.settings.faults]
     return (f"faults={as_toml([*own, fault])}",)
 
 

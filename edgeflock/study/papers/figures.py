@@ -59,14 +59,16 @@ def mean(values: Floats) -> float | None:
 def compare(published: Published, found: Samples, key: str) -> Iterator[Figure]:
     """Nothing, if the figure is for a point that was not run."""
     points = [
-        its for point, its in found.items() if published.at is None or point == str(published.at)
+        by_policy
+        for point, by_policy in found.items()
+        if published.at is None or point == str(published.at)
     ]
     if not points:
         return
     where = "" if published.at is None else f" at {key.partition('.')[2]}={published.at}"
 
     def by_seed(policy: str) -> Floats:
-        return floats(np.mean([its[policy] for its in points], axis=0))
+        return floats(np.mean([by_policy[policy] for by_policy in points], axis=0))
 
     for other, paper in published.paper.items():
         name, values = other, by_seed(other)

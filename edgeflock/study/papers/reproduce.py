@@ -83,23 +83,23 @@ class Reproduction:
     ) -> Iterator[Findings]:
         """Yields each set as it ends. Each sweep gets a folder in `path`."""
         inputs = [
-            [its.experiment.name, its.scenario.fingerprint]
-            + [planned.inputs for _, planned in its.sweeps.values()]
-            for its in self._sets
+            [prepared.experiment.name, prepared.scenario.fingerprint]
+            + [planned.inputs for _, planned in prepared.sweeps.values()]
+            for prepared in self._sets
         ]
         manifest = {"inputs": inputs, "code": [], "request": self._request}
         rows = []
         with folder.claimed(path, manifest, options.resume, folder.PAPER_MANIFEST):
-            for its in self._sets:
+            for prepared in self._sets:
                 results = {}
-                for mode, (request, planned) in its.sweeps.items():
-                    name = "-".join(filter(None, ["set", its.experiment.name, mode]))
-                    title = f"{self.paper.source}, {name}: {its.experiment.title}"
+                for mode, (request, planned) in prepared.sweeps.items():
+                    name = "-".join(filter(None, ["set", prepared.experiment.name, mode]))
+                    title = f"{self.paper.source}, {name}: {prepared.experiment.title}"
                     with watching(name, planned.runs) as watcher:
                         line = command_line(request)
                         how = replace(options, request=request, command=line, watcher=watcher)
                         results[mode] = sweep_in(path / name, planned, workers, how, title)
-                findings = _findings(self.paper, its, results)
+                findings = _findings(self.paper, prepared, results)
                 rows += [[findings.name, *figure] for figure in findings.figures]
                 yield findings
             write_table(path / FIGURES, ["set", *Figure._fields], rows)
@@ -140,11 +140,13 @@ def _extent(effort: Effort) -> str:
     return " of ".join(f"{count} {noun}{'s' * (count > 1)}" for count, noun in counts if count)
 
 
-def _findings(paper: Paper, its: _Set, results: Mapping[str, SweepResult]) -> Findings:
-    experiment, demand = its.experiment, its.scenario.settings.run.demand
-    heading = experiment.name, experiment.title, experiment.finding, its.extent, demand
+def _findings(paper: Paper, prepared: _Set, results: Mapping[str, SweepResult]) -> Findings:
+    experiment, demand = prepared.experiment, prepared.scenario.settings.run.demand
+    heading = experiment.name, experiment.title, experiment.finding, prepared.extent, demand
     if renting := experiment.rent:
-        rental = rent(its.scenario.world, its.scenario.workload, None, renting.demand_share)
+        rental = rent(
+            prepared.scenario.world, prepared.scenario.workload, None, renting.demand_share
+        )
         revenue: dict[str, dict[str, float | None]] = {
             f"{offer.megabytes:g}": {"min-delay": offer.revenue, "mfu": offer.mfu_revenue}
             for offer in rental.offers

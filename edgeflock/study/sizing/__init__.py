@@ -1,4 +1,10 @@
-"""`edgeflock size`: each policy's bill, byte hit ratio and latency against capacity."""
+"""`edgeflock size`: each policy's bill, byte hit ratio and latency against capacity.
+
+Each policy is run at each capacity, as the cells of a sweep. A plain `lru` needs no replay where
+`lru_curve.py` can give all capacities in one pass. To refine an answer to a target, finer steps are
+tried between the last capacity that misses it and the first that meets it. `advice.py` then reads
+the answers off the curves.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -101,7 +107,9 @@ def _measure(
     """Each policy's curve, the policies that took one pass, and the failed runs."""
     passed = _in_one_pass(sizing)
     replayed, failures = _replayed(sizing, list(passed), workers, options)
-    curves = {label: its for label in sizing.policies if (its := (passed | replayed).get(label))}
+    curves = {
+        label: curve for label in sizing.policies if (curve := (passed | replayed).get(label))
+    }
     return curves, list(passed), failures
 
 
@@ -148,8 +156,8 @@ def _replayed(
     cases = {repr(capacity): Case(capacity=capacity) for capacity in sizing.capacities}
     planned = design_cases(sizing.scenario, "capacity", cases, 1, policies)
     outcomes = {}
-    for its in workers.play(planned, list(planned.cells()), options):
-        outcomes.update(its)
+    for played in workers.play(planned, list(planned.cells()), options):
+        outcomes.update(played)
         options.watcher.progress(len(outcomes) + len(done) * len(cases))
     curves: dict[str, list[advice.Point]] = {}
     failures = []

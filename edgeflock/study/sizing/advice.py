@@ -41,7 +41,9 @@ def savings(curves: Curves, own: float) -> list[dict[str, Any]]:
     and the best is the one with the lowest bill there. Nearest rivals come first.
     """
     bills = {label: {p["capacity"]: p["bill"] for p in curve} for label, curve in curves.items()}
-    shared = [c for c in next(iter(bills.values()), ()) if all(c in its for its in bills.values())]
+    shared = [
+        c for c in next(iter(bills.values()), ()) if all(c in bill_at for bill_at in bills.values())
+    ]
     if not shared:
         return []
     capacity = min(shared, key=lambda c: max(c / own, own / c) if own else c)

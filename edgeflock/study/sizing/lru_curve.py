@@ -33,13 +33,13 @@ def lru_curve(scenario: Scenario, capacities: list[float]) -> list[dict[str, flo
     world, warmup = scenario.world, scenario.settings.run.warmup
     if scenario.faults or (np.diff(world.cover.start) > 1).any():
         return None
-    homes, slots, rows = world.homes().astype(np.min_scalar_type(-world.sites)), [], 0
+    arrival_site, slots, rows = world.homes().astype(np.min_scalar_type(-world.sites)), [], 0
     for slot in range(scenario.workload.slots):
         requests = scenario.workload.requests(slot)
         if (rows := rows + len(requests)) > MOST_ROWS:
             return None
         scored = requests.count * (slot >= warmup)
-        columns = homes[requests.zone], requests.item, scored
+        columns = arrival_site[requests.zone], requests.item, scored
         slots.append([column[requests.count > 0] for column in columns])
     site, item, count = map(np.concatenate, zip(*slots, strict=True))
     del slots

@@ -1,4 +1,10 @@
-"""A sweep: the same policies on a grid of scenarios, repeated over the same seeds."""
+"""A sweep: the same policies on a grid of scenarios, repeated over the same seeds.
+
+`design.py` lays out and numbers every run before any is played. The runs of one point and seed form
+a cell, which is played whole on the inline engine, in this process or in a Ray task: a sweep's
+parallelism is between cells. Results go to a journal as they come, so a resumed sweep plays only
+what is missing. `tables.py` then writes the means and the paired differences.
+"""
 
 from collections.abc import Iterator
 from contextlib import ExitStack
@@ -122,7 +128,13 @@ def _play(planned: Design, journal: Journal, workers: Workers, how: Options) -> 
     )
     watcher.progress(len(journal.finished))
     for outcomes in workers.play(planned, list(filter(None, left)), how):
-        journal.add({number: its for number, its in outcomes.items() if not isinstance(its, str)})
+        journal.add(
+            {
+                number: outcome
+                for number, outcome in outcomes.items()
+                if not isinstance(outcome, str)
+            }
+        )
         for number, error in outcomes.items():
             if isinstance(error, str):
                 errors[number] = error

@@ -41,7 +41,9 @@ def play(design: Design, cell: list[int]) -> Outcomes:
         if len(cell) > 1:
             return {number: play(design, [number])[number] for number in cell}
         return {cell[0]: str(error) if isinstance(error, InputError) else describe(error)}
-    return {n: _outcome(plan.world, its) for n, its in zip(cell, loop.policy_states, strict=True)}
+    return {
+        n: _outcome(plan.world, state) for n, state in zip(cell, loop.policy_states, strict=True)
+    }
 
 
 def _outcome(world: World, state: PolicyState) -> Measures | str:

@@ -1,4 +1,11 @@
-"""Lays out every run of a sweep, and checks them before the first one starts."""
+"""Lays out every run of a sweep, and checks them before the first one starts.
+
+A point is one combination of the varied values, and a variant is one policy at one point. Points
+that differ only in another policy's parameter share a variant, which is then played once. A run is
+a variant with a seed, and its number is the same every time that the sweep is laid out, which is
+what the journal goes by. Each distinct scenario is made once here, so that a bad value is refused
+at the start.
+"""
 
 import json
 import re
@@ -140,7 +147,7 @@ def _design(
         changes = (*always, *case.changes)
         if changes not in checked:
             checked[changes] = _check(scenario, changes, chosen, values)
-        its = []
+        at_point = []
         for label, policy in chosen.items():
             given = {key.rpartition(".")[2]: values[key] for key in grid if label in owners[key]}
             if (key := (case, label, *given.values())) not in numbers:
@@ -151,8 +158,8 @@ def _design(
                         changes, label, changed, checked[changes].forecaster, values, case.capacity
                     )
                 )
-            its.append(numbers[key])
-        laid_out.append(Point(values, its))
+            at_point.append(numbers[key])
+        laid_out.append(Point(values, at_point))
     inputs = json.dumps([grid, repeats, [each.fingerprint for each in checked.values()]])
     return Design(
         scenario.recipe,

@@ -1,4 +1,9 @@
-"""Writes a sweep's three tables: its runs, their means, and the differences between policies."""
+"""Writes a sweep's three tables: its runs, their means, and the differences between policies.
+
+Each mean is over the seeds, with a Student-t 95% interval. Two policies are compared by the mean of
+their difference at each seed. They saw the same network and requests there, so what a seed does to
+both cancels out. A failed run is left out of the means, and its seed out of the differences.
+"""
 
 from collections.abc import Iterator, Mapping
 from itertools import permutations
@@ -44,20 +49,20 @@ def write_tables(path: Path, design: Design, finished: Mapping[int, Measures]) -
         return table.reshape(len(labels), len(repeats), len(names))
 
     def runs(point: Point) -> Iterator[Row]:
-        for label, its in zip(labels, figures(point), strict=True):
-            for seed, row in zip(design.seeds, its, strict=True):
+        for label, samples in zip(labels, figures(point), strict=True):
+            for seed, row in zip(design.seeds, samples, strict=True):
                 if not np.isnan(row).all():
                     yield [label, seed, *row.tolist()]
 
     def means(point: Point) -> Iterator[Row]:
-        for label, its in zip(labels, figures(point), strict=True):
-            yield from ([label, *row] for row in _intervals(names, its))
+        for label, samples in zip(labels, figures(point), strict=True):
+            yield from ([label, *row] for row in _intervals(names, samples))
 
     def differences(point: Point) -> Iterator[Row]:
-        for (label, its), (other, base) in permutations(
+        for (label, samples), (other, base) in permutations(
             zip(labels, figures(point), strict=True), 2
         ):
-            yield from ([label, other, *row] for row in _intervals(names, its - base))
+            yield from ([label, other, *row] for row in _intervals(names, samples - base))
 
     for name, header, rows in (
         (RUNS, ["policy", "seed", *names], runs),

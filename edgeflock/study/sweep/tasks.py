@@ -1,4 +1,9 @@
-"""Plays a sweep's cells as Ray tasks."""
+"""Plays a sweep's cells as Ray tasks.
+
+The design, with its files and the user's code, is put in Ray's object store once, and each task
+gets the numbers of one cell. Ray's own retries are off. When a worker dies, the runs of its cell
+are queued again one by one, and a run is recorded as failed after `MOST_DEATHS` deaths.
+"""
 
 from collections import Counter, deque
 from collections.abc import Callable, Generator, Iterable

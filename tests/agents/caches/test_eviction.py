@@ -36,7 +36,7 @@ RECORD = np.dtype([("time", "<u4"), ("id", "<u8"), ("size", "<u4"), ("next", "<i
 def hits(name, capacity, size, item):
     policy = policy_from(name) if isinstance(name, str) else name
     slots = alone(policy, capacity, size, np.array_split(item, 7))
-    return [hit for its, _ in slots for hit in its]
+    return [hit for in_slot, _ in slots for hit in in_slot]
 
 
 def peer_hits(name, capacity, path):

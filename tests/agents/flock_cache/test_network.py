@@ -32,8 +32,8 @@ def test_it_pursues_whichever_score_it_is_given():
 
 def test_a_site_alone_never_pays_to_fetch_ahead_what_its_next_request_would_bring():
     alone = "network.sites=1", "workload.slots=60", "workload.requests=100"
-    its = totals(OURS, *alone)
-    assert its["origin_bytes"] == its["origin_served_bytes"] > 0
+    measured = totals(OURS, *alone)
+    assert measured["origin_bytes"] == measured["origin_served_bytes"] > 0
 
 
 def test_the_twins_score_alike_while_every_message_arrives():
@@ -63,8 +63,8 @@ def test_it_keeps_its_lead_when_a_third_of_the_sites_are_lost_for_a_time(kind):
 
 
 def test_a_site_sends_each_neighbour_two_messages_a_slot_at_most():
-    its = totals(f"{OURS}:neighbours=3")
-    assert 12 * 3 * 10 <= its["messages"] - its["lookups"] <= 2 * 12 * 3 * 10
+    measured = totals(f"{OURS}:neighbours=3")
+    assert 12 * 3 * 10 <= measured["messages"] - measured["lookups"] <= 2 * 12 * 3 * 10
 
 
 def test_a_forecast_is_used_only_when_asked_for():

@@ -86,10 +86,14 @@ def test_a_copy_is_worth_what_the_score_falls_by(seed, primary):
 
 @given(st.lists(st.dictionaries(st.integers(0, 5), st.integers(0, 3)), min_size=1, max_size=5))
 def test_bids_are_ranked_by_gain_and_then_by_position(offers):
-    bids = [Bids(ints(list(its)), floats(list(its.values()))) for its in offers]
+    bids = [Bids(ints(list(offer)), floats(list(offer.values()))) for offer in offers]
     for me, own in enumerate(offers):
         expected = [
-            sum(1 << at for at, its in enumerate(offers) if (its.get(item, -1), -at) > (gain, -me))
+            sum(
+                1 << at
+                for at, offer in enumerate(offers)
+                if (offer.get(item, -1), -at) > (gain, -me)
+            )
             for item, gain in own.items()
         ]
         assert higher_bidders(bids[me], me, dict(enumerate(bids))).tolist() == expected
@@ -102,8 +106,8 @@ def learnt_rates(shares_by_slot, requests=400):
         since = serial or COMPLETE
         pool.take(
             {
-                site: report(serial + 1, since, its.nonzero()[0], 4 * its[its > 0])
-                for site, its in enumerate(counts)
+                site: report(serial + 1, since, seen.nonzero()[0], 4 * seen[seen > 0])
+                for site, seen in enumerate(counts)
             }
         )
         pool.advance()

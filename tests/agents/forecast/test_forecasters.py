@@ -35,7 +35,9 @@ def at_first_site(forecaster, world, workload, keys=KEYS, checkpoints=False):
         requests = workload.requests(slot)
         own, *others = (requests.take(homes[requests.zone] == s) for s in range(world.sites))
         log.record(slot, keys, own)
-        pooled = {site: Totals(its.item, its.count * 1.0) for site, its in enumerate(others, 1)}
+        pooled = {
+            site: Totals(asked.item, asked.count * 1.0) for site, asked in enumerate(others, 1)
+        }
         for part in (log, forecaster) if checkpoints else ():
             vars(part).update(unpack_state(pack_state(vars(part))))
 

@@ -41,7 +41,7 @@ def test_only_traffic_changes_placements_and_only_those_of_its_own_policies(dema
     runs = {objective: run_all(awkward_world(objective), demand) for objective in SCORINGS}
     world, usual = awkward_world("revenue"), placements(runs["revenue"])
     for objective, turns in runs.items():
-        differing = {name for name, its in placements(turns).items() if its != usual[name]}
+        differing = {name for name, placed in placements(turns).items() if placed != usual[name]}
         assert differing == (PURSUE_TRAFFIC if objective == "traffic" else set())
         for name, slots in turns.items():
             assert all(isfinite(value) for turn in slots for value in turn.measures.values())

@@ -11,7 +11,7 @@ def test_a_run_says_what_its_faults_cost(tmp_path):
     assert calm["without_faults"] is None
     for label in POLICIES:
         assert result.summary["without_faults"][label]["hits"] == calm["policies"][label]["hits"]
-    hurt, whole = (its["policies"]["st-medc"]["revenue"] for its in (result.summary, calm))
+    hurt, whole = (summary["policies"]["st-medc"]["revenue"] for summary in (result.summary, calm))
     change = f"{abs(hurt - whole) / whole:.1%}" if min(hurt, whole) > 0 else None
     text = Page(tmp_path).text.partition("without faults, the revenue was ")[2].split()
     assert text[1] == ("lower" if hurt < whole else "higher")

@@ -41,7 +41,7 @@ def test_a_failing_policy_is_named_with_its_slot_and_the_others_are_kept(engine,
     assert "'mine.py:Overfills' failed in slot 3: ValueError: it overfills site 's1'" in done.stderr
     assert "Traceback" not in done.stderr
     totals = json.loads(done.stdout)["policies"]
-    assert {label: its["benefit"] for label, its in totals.items()} == {"st-medc": 254}
+    assert {label: measured["benefit"] for label, measured in totals.items()} == {"st-medc": 254}
 
 
 class Returns(api.CentralPolicy):

@@ -133,10 +133,10 @@ def test_a_bare_log_is_compared_by_one_command(tmp_path):
     assert "this one is assumed" in done.stderr
     leads, runs = json.loads(done.stdout)["leads"], pl.read_csv(tmp_path / "out" / "runs.csv")
     assert len(leads) == 3
-    for its in leads:
+    for lead in leads:
         local, central = (
-            runs.filter(case=its["case"], policy=name)["bill"].mean()
+            runs.filter(case=lead["case"], policy=name)["bill"].mean()
             for name in ("flock-cache", "central-cache")
         )
-        assert its["lead"] == pytest.approx(1 - local / central, abs=1e-9)
-        assert f"{its['case']} {1 - local / central:+z.1%}" in Page(tmp_path / "out").text
+        assert lead["lead"] == pytest.approx(1 - local / central, abs=1e-9)
+        assert f"{lead['case']} {1 - local / central:+z.1%}" in Page(tmp_path / "out").text

@@ -28,15 +28,18 @@ def reproduce(out, **request):
 @pytest.mark.parametrize("name", SETS)
 def test_every_published_figure_names_something_that_its_set_runs(name):
     paper = paper_named(name)
-    assert len({its.name for its in paper.sets}) == SETS[name]
-    for its in paper.sets:
-        assert len(its.vary) + bool(its.modes) + bool(its.rent) <= 1
-        assert set(its.show) <= set(paper.measures)
-        points = [None, *(str(value) for values in its.vary.values() for value in values)]
-        for figure in its.figures:
-            assert figure.measure in its.show
+    assert len({experiment.name for experiment in paper.sets}) == SETS[name]
+    for experiment in paper.sets:
+        assert len(experiment.vary) + bool(experiment.modes) + bool(experiment.rent) <= 1
+        assert set(experiment.show) <= set(paper.measures)
+        points = [None, *(str(value) for values in experiment.vary.values() for value in values)]
+        for figure in experiment.figures:
+            assert figure.measure in experiment.show
             assert (None if figure.at is None else str(figure.at)) in points
-            assert {*figure.paper, figure.policy} <= {None, *(its.policies or paper.policies)}
+            assert {*figure.paper, figure.policy} <= {
+                None,
+                *(experiment.policies or paper.policies),
+            }
             assert bool(figure.policy) == bool(figure.percent)
 
 
@@ -80,7 +83,7 @@ def test_the_command_prints_the_papers_figure_beside_ours(tmp_path):
     assert ["megabytes", "rented", "400", "350.0"] in rows
     assert "4a,megabytes rented,400,350" in (tmp_path / "figures.csv").read_text()
     again = edgeflock("reproduce", "--resume", "--out", tmp_path, "--json")
-    assert [its["name"] for its in json.loads(again.stdout)["sets"]] == ["3b", "4a"]
+    assert [experiment["name"] for experiment in json.loads(again.stdout)["sets"]] == ["3b", "4a"]
 
 
 @pytest.mark.parametrize(

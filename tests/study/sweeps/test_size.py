@@ -59,7 +59,9 @@ def test_the_sentences_follow_the_curves():
     cheapest, least, saving = SizingFindings(about).answer
     assert f"is {point['capacity']:g} a site, with {label}:" in cheapest
     for label in policies:
-        enough = min(p["capacity"] for its, p in points if its == label and p["hit_ratio"] >= 0.6)
+        enough = min(
+            p["capacity"] for policy, p in points if policy == label and p["hit_ratio"] >= 0.6
+        )
         assert f" {enough:g} with {label}," in least[:-1] + ","
     [saved] = about["savings"]
     assert saving.startswith("For the bill of lru at 4 a site, lru:cooperate=true needs")

@@ -22,7 +22,7 @@ from edgeflock.scenario.reading.formats.w3c import read_w3c
 from edgeflock.scenario.reading.layouts import LINKS, NETWORK, REQUESTS, Layout
 from edgeflock.scenario.reading.reader import Reader, UnknownColumns
 from edgeflock.scenario.reading.table import InputTable
-from edgeflock.scenario.reading.text import marked_encoding, opening
+from edgeflock.scenario.reading.text import first_bytes, marked_encoding
 
 _TABLES: dict[str, Callable[[Reader], Iterator[InputTable]]] = {
     "csv": read_delimited,
@@ -166,7 +166,7 @@ def _joined(context: Context, file: File, layout: Layout) -> InputTable:
 
 def _detected(reader: Reader) -> tuple[Reader, str]:
     """The file's format, and a reader that takes its lines out of a log shipper's records."""
-    head = opening(reader.source)[:_HEAD_BYTES]
+    head = first_bytes(reader.source)[:_HEAD_BYTES]
     told = reader.options.format or ("access-log" if reader.options.log_format else None)
     if told not in (None, "access-log"):
         return reader, str(told)

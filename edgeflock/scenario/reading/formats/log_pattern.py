@@ -58,9 +58,9 @@ class LogPattern:
 
     def _pieces(self, wanted: set[str]) -> Iterator[str]:
         def group(name: str, pattern: str) -> str:
-            opening = f"?<{name}>" if name in wanted else "?:"
+            group_kind = f"?<{name}>" if name in wanted else "?:"
             wanted.discard(name)
-            return f"({opening}{pattern})"
+            return f"({group_kind}{pattern})"
 
         yield _literal(self.texts[0])
         for at, name in enumerate(self.variables):
