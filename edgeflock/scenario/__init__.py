@@ -45,6 +45,7 @@ def build(
     workload: Mapping[str, Any] | None = None,
     objective: Mapping[str, Any] | None = None,
     run: Mapping[str, Any] | None = None,
+    timing: Mapping[str, Any] | None = None,
     control: Mapping[str, Any] | None = None,
     faults: Iterable[Mapping[str, Any]] = (),
     name: str = "scenario",
@@ -59,7 +60,7 @@ def build(
     4
     """
     tables = {"network": network, "workload": workload, "objective": objective, "run": run}
-    tables["control"] = control
+    tables |= {"timing": timing, "control": control}
     with printable_errors():
         files = Files.of(Path(), data)
         document = {

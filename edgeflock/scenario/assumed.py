@@ -20,7 +20,9 @@ from edgeflock.scenario.reading.files import Files
 from edgeflock.scenario.recipe import Scenario, ScenarioSpec
 
 _WARMUP_SHARE = 0.2
-_SCENARIO_LINE = rb"(?m)^\s*(\[+(network|workload|objective|run|faults)[.\]]|extends\s*=)"
+_SCENARIO_LINE = (
+    rb"(?m)^\s*(\[+(network|workload|objective|run|timing|control|faults)[.\]]|extends\s*=)"
+)
 
 
 def logs_named(source: str | Path) -> str | None:

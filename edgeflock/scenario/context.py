@@ -9,6 +9,7 @@ import numpy as np
 from edgeflock.model.arrays import Floats, random_stream
 from edgeflock.model.errors import InputError
 from edgeflock.scenario.keys.settings import Settings
+from edgeflock.scenario.keys.units import ENDLESS
 from edgeflock.scenario.reading.files import Files
 
 Result = TypeVar("Result")
@@ -38,6 +39,16 @@ class Context:
     def names_sites(self) -> bool:
         """Whether the scenario sets `network.sites`. If not, a log may name the sites."""
         return "sites" in self.settings.network.model_fields_set
+
+    @property
+    def timed(self) -> bool:
+        """Whether transfers take time."""
+        return self.settings.timing.latency_time is not None
+
+    @property
+    def needs_times(self) -> bool:
+        """Whether a key asks for a clock, and so for a time for each request."""
+        return self.timed or str(self.settings.workload.ttl).lower() not in ("none", *ENDLESS)
 
     def random(self, *purpose: str | int) -> np.random.Generator:
         return random_stream(self.settings.run.seed, "scenario", *purpose)

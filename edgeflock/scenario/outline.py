@@ -1,6 +1,6 @@
 """A scenario in a few lines, so that its author can see how it was understood."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ from edgeflock.model.arrays import Floats
 from edgeflock.model.faults import Fault
 from edgeflock.model.network import Network
 from edgeflock.scenario.input_report import FieldUsed
-from edgeflock.scenario.keys.units import show_size
+from edgeflock.scenario.keys.units import show_bandwidth, show_seconds, show_size
 from edgeflock.scenario.network.links import components
 from edgeflock.scenario.recipe import Scenario
 
@@ -35,6 +35,7 @@ def outline(scenario: Scenario, policies: Sequence[str]) -> Iterator[tuple[str, 
     yield "Items", f"latency limit {_span(items.latency_limit)}"
     yield "Users", f"{scenario.users:,} in {world.zones:,} zones"
     yield from (("Requests", line) for line in _requests(scenario))
+    yield from (("Clock", line) for line in _clock(scenario))
 
     prices = f"origin {objective.cloud_cost:g} and link {objective.link_cost:g}"
     unit = show_size(objective.size_unit, items.in_bytes)
@@ -95,6 +96,20 @@ def _some(names: Sequence[str]) -> str:
 def _span(values: Floats, in_bytes: bool = False) -> str:
     low, high = show_size(values.min(), in_bytes), show_size(values.max(), in_bytes)
     return low if low == high else f"{low} to {high}"
+
+
+def _clock(scenario: Scenario) -> Iterator[str]:
+    def span(values: Floats, show: Callable[[float], str]) -> str:
+        return " to ".join(dict.fromkeys((show(values.min()), show(values.max()))))
+
+    world = scenario.world
+    if (timing := world.timing) and not timing.expiry_only:
+        yield f"a unit of latency takes {show_seconds(timing.latency_seconds)} one way"
+        yield f"from the origin to each site: {show_bandwidth(timing.origin_bandwidth)}"
+    if world.network.bandwidth is not None and len(world.network.bandwidth):
+        yield f"links: {span(world.network.bandwidth, show_bandwidth)}"
+    if world.items.ttl is not None:
+        yield f"copies expire after {span(world.items.ttl, show_seconds)}"
 
 
 def _links(network: Network) -> str:

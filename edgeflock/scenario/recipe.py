@@ -35,6 +35,7 @@ from edgeflock.scenario.network.sites import capacities, make_sites
 from edgeflock.scenario.network.users import make_users, zones
 from edgeflock.scenario.reading.files import Files
 from edgeflock.scenario.sanity import sanity_warnings
+from edgeflock.scenario.timing import control_time, fit_for_clock, make_timing
 from edgeflock.scenario.workload.generated import generate
 from edgeflock.scenario.workload.items import make_items
 from edgeflock.scenario.workload.recorded import arrange, logged_sites
@@ -75,13 +76,7 @@ class Scenario:
     @property
     def control(self) -> ControlTime | None:
         """None where deciding takes no time."""
-        given = self.settings.control
-        if given.latency_time is None or self.slot_seconds is None:
-            return None
-        times = map(units.seconds, (given.latency_time, given.message_time, given.kilobyte_time))
-        far = given.coordinator_latency
-        far = self.world.objective.cloud_latency if far is None else far
-        return ControlTime(self.slot_seconds, next(times), next(times), next(times), far)
+        return control_time(self.settings)
 
     def changed(self, overrides: Iterable[str] = (), seed: int | None = None) -> "Scenario":
         """This scenario with other values. Files that were read are not read again."""
@@ -129,29 +124,34 @@ def _make(recipe: ScenarioSpec, context: Context) -> Scenario:
     links = make_links(context, sites)
     if isinstance(requests, File):
         trace = trace or read_trace(context, requests)
-    items = make_items(context, sites, trace)
+    items = fit_for_clock(context, make_items(context, sites, trace), trace)
+    clocked = context.timed or items.ttl is not None
     workload: Workload
     if trace is None:
         source = given.network.users or _USERS_A_SITE * len(sites)
         context.resolved["network.users"] = source
         users = make_users(context, sites, source)
         zone, cover = zones(users.cover)
-        workload, headcount = generate(context, users, zone, len(items)), len(users)
+        workload, headcount = generate(context, users, zone, len(items), clocked), len(users)
     else:
         listed = make_users(context, sites, given.network.users) if given.network.users else None
         if listed is None:
             keys = "radius user_sample covered_only nearest_sites"
             context.unused("network", keys, "network.users is not set")
-        workload, cover = arrange(context, trace, sites, listed, pl.Series(items.names))
+        workload, cover = arrange(context, trace, sites, listed, pl.Series(items.names), clocked)
         headcount = int(np.count_nonzero(np.bincount(workload.user)))
     network = Network(
         tuple(sites.names),
         capacities(context, sites, float(items.size.sum())),
-        *links,
+        links.source,
+        links.target,
+        links.latency,
+        links.cost,
         None if np.isnan(sites.position).all() else sites.position,
         sites.host,
+        links.bandwidth,
     )
-    world = World.of(network, cover, items, _objective(context, items))
+    world = World.of(network, cover, items, _objective(context, items), make_timing(context, items))
     faults = make_faults(context, network, workload.slots)
     if given.run.warmup >= max(workload.slots, 1):
         raise context.error(
@@ -159,13 +159,6 @@ def _make(recipe: ScenarioSpec, context: Context) -> Scenario:
             f"it leaves none of the {workload.slots} slots to score. Give a smaller number.",
         )
     settings = context.resolved_settings()
-    if given.control.latency_time is None:
-        others = "message_time kilobyte_time coordinator_latency"
-        context.unused("control", others, "control.latency_time is not set")
-    elif settings.workload.slot_length is None:
-        raise context.error(
-            "control.latency_time", "slots need a length. Set workload.slot_length."
-        )
     warnings = [*context.guesses, *context.warnings, *sanity_warnings(world, workload)]
     warnings += density_warnings(world)
     return Scenario(

@@ -79,6 +79,8 @@ def service_config(
     run = settings.run
     if run.demand == "observed":
         context.warnings.append("run.demand: a live service cannot see ahead, so it forecasts.")
+    if context.needs_times:
+        context.warnings.append("[timing] and workload.ttl are for emulations, and are left out.")
     if settings.faults:
         context.warnings.append("faults are for emulations, and are left out.")
     plan = Plan(
@@ -163,7 +165,8 @@ def _network(context: Context, capacity: float | None) -> Network:
     if room.max() < 1024:
         context.warnings.append("capacities are bytes here, and under 1 KiB. Set --capacity.")
     room = np.minimum(room, UNKNOWN_SIZE / 2)
-    return Network(tuple(sites.names), room, *make_links(context, sites), host=sites.host)
+    source, target, latency, cost, _ = make_links(context, sites)
+    return Network(tuple(sites.names), room, source, target, latency, cost, host=sites.host)
 
 
 def _distances(world: World) -> list[list[float]]:

@@ -1,5 +1,6 @@
 """Every key of a scenario, with its default and its checks."""
 
+import math
 import re
 from dataclasses import fields
 from typing import TYPE_CHECKING, Annotated, Any, Literal, get_type_hints
@@ -135,6 +136,31 @@ def _duration(text: str) -> str:
     return text
 
 
+def _duration_or_zero(text: str) -> str:
+    units.seconds(text, zero=True)
+    return text
+
+
+def _lifetimes(value: Any) -> Any:
+    if value is not None and (plain := spread.in_numbers(value, units.lifetime)) != math.inf:
+        spread.checked(plain)
+    return value
+
+
+def _bandwidth(value: Any) -> Any:
+    if value is not None:
+        units.bandwidth(value)
+    return value
+
+
+def _bandwidths(value: Any) -> Any:
+    if value is None or (plain := spread.in_numbers(value, units.bandwidth)) == math.inf:
+        return value
+    if spread.ends(spread.checked(plain))[0] <= 0 and "median" not in plain:
+        raise ValueError('a link could get no bandwidth at all. Add a min, such as "1Mb/s".')
+    return value
+
+
 def _objective_name(name: str) -> str:
     if name not in SCORINGS:
         raise ValueError(f"{name!r} is not an objective. {suggest(name, SCORINGS)}")
@@ -202,6 +228,7 @@ class WorkloadSettings(Section):
     size: Size = None
     in_bytes: bool | None = None
     latency_limit: Spread = None
+    ttl: Annotated[Any, AfterValidator(_lifetimes)] = None
     requests: CountOrFile | None = None
     slots: Annotated[int, Field(ge=1, le=limits.SLOTS)] | None = None
     slot_length: Duration | None = None
@@ -264,8 +291,16 @@ class RunSettings(Section):
     fault_cost: bool = True
 
 
+class TimingSettings(Section):
+    """The time that transfers take. They take none unless `latency_time` is given."""
+
+    latency_time: Annotated[str, AfterValidator(_duration_or_zero)] | None = None
+    link_bandwidth: Annotated[Any, AfterValidator(_bandwidths)] = None
+    origin_bandwidth: Annotated[Any, AfterValidator(_bandwidth)] = None
+
+
 class ControlSettings(Section):
-    """The time that deciding takes. It takes none unless `latency_time` is given."""
+    """The time that deciding takes. It takes none without a `latency_time`, here or in timing."""
 
     latency_time: Duration | None = None
     message_time: Duration = "0.02ms"
@@ -290,6 +325,7 @@ class Settings(Section):
     workload: WorkloadSettings = Field(default_factory=WorkloadSettings)
     objective: ObjectiveSettings = Field(default_factory=ObjectiveSettings)
     run: RunSettings = Field(default_factory=RunSettings)
+    timing: TimingSettings = Field(default_factory=TimingSettings)
     control: ControlSettings = Field(default_factory=ControlSettings)
     faults: list[FaultSettings] = []
 
@@ -299,5 +335,6 @@ _TABLES: dict[str, type[Section]] = {
     "network": NetworkSettings,
     "workload": WorkloadSettings,
     "run": RunSettings,
+    "timing": TimingSettings,
     "control": ControlSettings,
 }

@@ -4,6 +4,7 @@ A spread is a number, a uniform range `[low, high]`, a normal distribution
 `{mean, deviation, min, max}`, or a log-normal one `{median, sigma, min, max}`.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,13 @@ def parts(spread: Any) -> list[Any]:
     if isinstance(spread, dict):
         return [value for key, value in spread.items() if key != "sigma"]
     return spread if isinstance(spread, list) else [spread]
+
+
+def in_numbers(spread: Any, read: Callable[[object], float]) -> Any:
+    """A spread of lifetimes or bandwidths as one of plain numbers, which `read` gives."""
+    if isinstance(spread, dict):
+        return {key: each if key == "sigma" else read(each) for key, each in spread.items()}
+    return [read(each) for each in spread] if isinstance(spread, list) else read(spread)
 
 
 def has_unit(spread: Any) -> bool:
@@ -89,3 +97,12 @@ def draw(spread: Any, random: np.random.Generator, count: int, *, whole: bool = 
 def fill(values: Floats, spread: Any, random: np.random.Generator, whole: bool = False) -> Floats:
     """`values`, with a draw wherever one is missing."""
     return np.where(np.isnan(values), draw(spread, random, len(values), whole=whole), values)
+
+
+def fill_limits(
+    values: Floats, spread: Any, read: Callable[[object], float], random: np.random.Generator
+) -> Floats:
+    """As `fill`, for a limit that is infinite unless `spread` gives one."""
+    if spread is None or (plain := in_numbers(spread, read)) == np.inf:
+        return np.where(np.isnan(values), np.inf, values)
+    return fill(values, plain, random)

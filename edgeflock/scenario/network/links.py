@@ -18,7 +18,7 @@ from edgeflock.model.arrays import Floats, Ints, ints
 from edgeflock.model.pairs import pair
 from edgeflock.scenario import limits
 from edgeflock.scenario.context import Context
-from edgeflock.scenario.keys import spread
+from edgeflock.scenario.keys import spread, units
 from edgeflock.scenario.keys.settings import File
 from edgeflock.scenario.network.geometry import points
 from edgeflock.scenario.network.sites import Sites
@@ -31,6 +31,8 @@ class Links(NamedTuple):
     target: Ints
     latency: Floats
     cost: Floats
+    bandwidth: Floats | None
+    """None in a scenario without `[timing]`."""
 
 
 def make_links(context: Context, sites: Sites) -> Links:
@@ -40,16 +42,31 @@ def make_links(context: Context, sites: Sites) -> Links:
         table = read_links(context, given.links)
     if table is not None:
         context.unused("network", "density neighbours", "the links come from a file")
-        source, target, latency, cost = _listed(context, table, sites)
+        source, target, latency, cost, bandwidth = _listed(context, table, sites)
     else:
         source, target = ints(_generated(context, sites).T)
         latency = cost = np.full(len(source), np.nan)
+        bandwidth = latency if context.timed else None
     return Links(
         source,
         target,
         spread.fill(latency, given.latency, context.random("latency")),
         spread.fill(cost, given.cost, context.random("cost")),
+        None if bandwidth is None else _with_default_bandwidth(context, bandwidth),
     )
+
+
+def _with_default_bandwidth(context: Context, bandwidth: Floats) -> Floats:
+    missing, given = np.isnan(bandwidth), context.settings.timing.link_bandwidth
+    if not missing.any():
+        why = "every link has its own" if len(bandwidth) else "there are no links"
+        context.unused("timing", "link_bandwidth", why)
+    elif given is None and not missing.all():
+        context.warnings.append(
+            f"{missing.sum():,} of {len(bandwidth):,} links have no bandwidth, and are unlimited. "
+            "Set timing.link_bandwidth to choose."
+        )
+    return spread.fill_limits(bandwidth, given, units.bandwidth, context.random("bandwidth"))
 
 
 def components(sites: int, source: Ints, target: Ints) -> Ints:
@@ -67,7 +84,8 @@ def _listed(context: Context, table: InputTable, sites: Sites) -> Links:
     inside = np.minimum(source, target) >= 0
     ends = np.sort((source, target), axis=0)
     rows = np.nan_to_num(np.column_stack((*ends, latency, cost)), nan=-1)
-    keep = np.isin(np.arange(len(table)), np.unique(rows, axis=0, return_index=True)[1])
+    _, first, same = np.unique(rows, axis=0, return_index=True, return_inverse=True)
+    keep = np.isin(np.arange(len(table)), first)
     keep &= inside & (source != target)
     for count, what in (
         ((~inside).sum(), "lead to a site that was not chosen"),
@@ -75,7 +93,17 @@ def _listed(context: Context, table: InputTable, sites: Sites) -> Links:
     ):
         if count:
             context.notes.append(f"{table.name}: left out {count:,} links that {what}")
-    return Links(source[keep], target[keep], latency[keep], cost[keep])
+    bandwidth = None
+    if context.timed:
+        # A transfer takes one path, so of links that are otherwise alike it takes the fastest.
+        bandwidth = np.full(len(table), np.nan)
+        np.fmax.at(bandwidth, first[same.ravel()], table.bandwidths("bandwidth"))
+        bandwidth = bandwidth[keep]
+    elif "bandwidth" in table:
+        # Published maps come with speeds, whether or not their user wants them.
+        told = context.notes if table.unit == "edge" else context.warnings
+        told.append(f"{table.name}: its bandwidths have no effect without timing.latency_time.")
+    return Links(source[keep], target[keep], latency[keep], cost[keep], bandwidth)
 
 
 def _generated(context: Context, sites: Sites) -> Ints:

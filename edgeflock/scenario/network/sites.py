@@ -73,6 +73,11 @@ def make_sites(context: Context, logged: pl.Series | None = None) -> Sites:
         radius = spread.fill(radius, given.radius, context.random("radius"))
     capacity, share, in_bytes = table.capacities("capacity")
     context.warnings += table.all_blank("capacity")
+    if "bandwidth" in table:
+        context.warnings.append(
+            f"{table.name}: a site's bandwidth has no effect. Links have one, and "
+            "timing.origin_bandwidth gives each site's from the origin."
+        )
     host = tuple(table.text("host").fill_null("").gather(rows)) if "host" in table else None
     return Sites(
         listed.gather(rows),

@@ -55,7 +55,8 @@ class Layout:
 @lru_cache(4096)
 def spelling(heading: str) -> tuple[str, str, str]:
     """A heading without case or punctuation; the same without its last word; and that word."""
-    words = re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", heading[:200]).lower())
+    heading = re.sub(r"(?i)(b|bits?|bytes?)/s(ec)?\b", r"\1ps", heading[:200])
+    words = re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", heading).lower())
     return "".join(words), "".join(words[:-1]), "".join(words[-1:])
 
 
@@ -64,6 +65,10 @@ def scale(role: str, heading: str) -> float | None:
     whole, _, unit = spelling(heading)
     if role in ("size", "capacity") and "bytes" in whole and unit not in _BYTES:
         return 1.0
+    if role == "bandwidth":
+        # Only the case tells bits from bytes. Topology Zoo's LinkSpeedRaw is in bits a second.
+        written = re.search(r"(?:[A-Z]+[a-z]*|[a-z]+)(?:/s|/sec)?(?=\W*$)", heading[:200])
+        return 1 / 8 if whole == "linkspeedraw" else units.rate_unit(written[0] if written else "")
     return _UNITS.get(role, {}).get(unit)
 
 
@@ -73,6 +78,17 @@ _BYTES = units.BYTES | {
     for prefix in (word, word[0])
 }
 _SECONDS = {"s": 1, "sec": 1, "seconds": 1, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
+SECOND_WORDS = units.SECONDS | {
+    word + plural: units.SECONDS[unit]
+    for unit, words in {"s": "sec second", "m": "min minute", "h": "hour", "d": "day"}.items()
+    for word in words.split()
+    for plural in ("", "s")
+}
+_RATES = {
+    prefix + unit: 1.0
+    for prefix in ("", "k", "m", "g", "t", "ki", "mi", "gi")
+    for unit in ("bps", "bit", "bits", "bitps", "bitsps", "byteps", "bytesps")
+}
 _DEGREES = {"deg": 1.0, "degrees": 1.0}
 _UNITS: dict[str, dict[str, float]] = {
     "size": _BYTES,
@@ -82,7 +98,10 @@ _UNITS: dict[str, dict[str, float]] = {
     "longitude": _DEGREES,
     "latency": {"ms": 1},
     "latency_limit": {"ms": 1},
+    "bandwidth": _RATES,
     "time": _SECONDS,
+    "ttl": SECOND_WORDS,
+    "duration": SECOND_WORDS,
     "edge_time": _SECONDS,
     "cloud_time": _SECONDS,
 }
@@ -107,6 +126,7 @@ LINKS = Layout(
         + _link_ends("2 b z to dst dest destination target"),
         "latency": "delay weight",
         "cost": "",
+        "bandwidth": "linkspeedraw bw linkbandwidth linkspeed speed linkcapacity capacity",
     },
     (("source", "target"),),
 )
@@ -134,6 +154,7 @@ ITEMS = Layout(
         "id": f"item {_ITEM} name",
         "size": _SIZE,
         "latency_limit": "",
+        "ttl": "timetolive",
         "edge_time": "",
         "cloud_time": "",
     },
@@ -155,10 +176,12 @@ REQUESTS = Layout(
         "status": "statuscode httpstatus scstatus responsecode edgeresponsestatus",
         "method": "httpmethod requestmethod csmethod clientrequestmethod",
         "query": "csuriquery querystring",
+        "ttl": "timetolive",
         "host": "",
         "forwarded": "",
         "hit": "",
+        "duration": "",
     },
     (("item",),),
-    frozenset(("host", "forwarded", "hit")),
+    frozenset(("host", "forwarded", "hit", "duration")),
 )

@@ -13,6 +13,9 @@ from edgeflock.scenario.reading.layouts import REQUESTS, spelling
 Values = Callable[[int], list[str | None]]
 """Some of a column's values, by the column's number."""
 
+OWN_LOG_HEADING = "served_from"
+"""It marks the access log of an edgeflock site."""
+
 _REQUEST = "(?:http|request|req|client|cs|original|orig|full|resource|edge)*"
 _RESPONSE = "(?:http|response|resp|res|reply|edge|downstream|elb|final|sc)*"
 _BODY = "(?:http|response|resp|res|reply|edge|downstream|body|content|sent|out|total|payload|tx)*"
@@ -114,6 +117,9 @@ def choose(headings: Sequence[str], values: Values | None, with_pops: bool) -> d
     headings = _unwrapped(headings)
     found = candidates(headings, with_pops)
     roles = {role: found[role][0] for role in REQUESTS.roles if found.get(role)}
+    # Other logs give a duration too, but do not say whether their time is its start or its end.
+    if {OWN_LOG_HEADING, "duration"} <= set(headings):
+        roles["duration"] = headings.index("duration")
     if values is None:
         return roles
     plain = REQUESTS.candidates(headings)

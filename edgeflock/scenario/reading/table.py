@@ -1,5 +1,6 @@
 """Rows of a file, with columns known by their role. Whatever is wrong is named by its line."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Self
 
@@ -9,6 +10,7 @@ import polars as pl
 from edgeflock.model.arrays import Bools, Floats, Ints, floats, ints
 from edgeflock.model.errors import InputError, suggest
 from edgeflock.scenario.keys import units
+from edgeflock.scenario.reading.layouts import SECOND_WORDS
 from edgeflock.scenario.reading.numbers import BLANKS, Notation
 
 
@@ -161,6 +163,40 @@ class InputTable:
         has_unit = role in self.scales or bool((unit != "%").any())
         size, share = np.where(percent, np.nan, values * factor), values / 100
         return size, np.where(percent, share, np.nan), has_unit
+
+    def durations(self, role: str) -> Floats:
+        """Seconds; NaN where blank or negative, as logs write a length that they do not know."""
+        cure = f'Write seconds, or a length such as 5m; or set {self.key}.columns.{role} to "".'
+        values = self._measured(role, lambda unit: SECOND_WORDS.get(unit.lower()), 1, cure)
+        return np.where(values < 0, np.nan, values)
+
+    def bandwidths(self, role: str) -> Floats:
+        """Bytes a second; NaN where blank."""
+        cure = (
+            f"Write it as 100Mb/s, head the column {role}_mbps, or to leave it out set "
+            f'{self.key}.columns.{role} to "".'
+        )
+        values = self._measured(role, units.rate_unit, np.nan, cure)
+        self.refuse(values <= 0, role, "is not above 0. Mend it, or leave it blank.")
+        return values
+
+    def _measured(
+        self, role: str, unit_of: Callable[[str], float | None], plain: float, cure: str
+    ) -> Floats:
+        """Numbers that each have a unit, or else the heading's, or else the unit `plain`."""
+        if role not in self:
+            return np.full(len(self), np.nan)
+        text = self.text(role)
+        endless = text.str.to_lowercase().is_in(units.ENDLESS).fill_null(False)
+        parts = text.str.extract_groups(r"^(.*\d)\s*([a-zA-Z/]+)$").struct.unnest()
+        known = {unit: unit_of(unit) or np.nan for unit in parts["2"].drop_nulls().unique()}
+        default = self.scales.get(role, plain)
+        factor = parts["2"].replace_strict(known, default=default, return_dtype=pl.Float64)
+        number = parts["1"].fill_null(text).set(endless, None)
+        values = self._parsed(role, number).fill_nan(None)
+        unknown = values.is_not_null() & factor.is_nan()
+        self.refuse(unknown, role, f"has no known unit. {cure}")
+        return np.where(endless, np.inf, floats((values * factor).to_numpy()))
 
     def _parsed(self, role: str, text: pl.Series) -> pl.Series:
         values, unsure = self.notation.read(text, grouped=role not in ("latitude", "longitude"))

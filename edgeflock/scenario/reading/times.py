@@ -59,6 +59,10 @@ class TimeParser:
             wrong = max(map(np.isnan, readings.values()), key=np.argmax)
             pattern = '"%d/%m/%y %H:%M"'
             table.refuse(wrong, "time", f"cannot be read. Mend it, or set {_KEY}, as in {pattern}.")
+        if "duration" in table:
+            # The time is then that of the reply's end.
+            taken = np.nan_to_num(table.durations("duration"))
+            sound = {order: each - taken for order, each in sound.items()}
         if len(sound) == 2 and self.unsettled is None:
             try:
                 cure = f'Set {_KEY} to "day-first" or "month-first".'

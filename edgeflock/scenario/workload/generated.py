@@ -7,7 +7,7 @@ that rank in the user's district. Every draw comes from a stream named by the se
 no requests are stored, and a slot is the same however often and in whatever order it is asked for.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ from edgeflock.model.arrays import Floats, Ints, ints, random_stream
 from edgeflock.model.demand import Requests
 from edgeflock.scenario import limits
 from edgeflock.scenario.context import Context
-from edgeflock.scenario.keys import spread
+from edgeflock.scenario.keys import spread, units
 from edgeflock.scenario.keys.settings import WorkloadSettings
 from edgeflock.scenario.network.geometry import points
 from edgeflock.scenario.network.users import Users
@@ -38,6 +38,8 @@ class Generated:
     district: Ints
     """Of each user, as `zone` is."""
     releases: Releases | None = None
+    slot_seconds: float | None = None
+    """Set where requests are to have times."""
     _latest: tuple[int, Ints] | None = field(default=None, init=False, repr=False)
 
     def requests(self, slot: int) -> Requests:
@@ -55,7 +57,21 @@ class Generated:
             user = random.permutation(np.repeat(present, ints(np.minimum(each, self.items))))
             rank = self._distinct_ranks(random, user)
         item = self._rankings(slot)[self.district[user], rank]
-        return Requests(user, self.zone[user], ints(item), np.ones(len(user), np.int64))
+        requests = Requests(user, self.zone[user], ints(item), np.ones(len(user), np.int64))
+        if self.slot_seconds is None:
+            return requests
+        # Given their number, the arrivals of a Poisson process are uniform. The times have a
+        # stream of their own, so that a clock changes no request.
+        return self._at(
+            slot, requests, slot + np.sort(self._random("times", slot).random(len(user)))
+        )
+
+    def _at(self, slot: int, requests: Requests, when: Floats) -> Requests:
+        """`when` is in slots. Rounding may not carry a time out of its own."""
+        if (length := self.slot_seconds) is None:
+            return requests
+        last = np.nextafter((slot + 1) * length, 0)
+        return replace(requests, time=np.clip(when * length, slot * length, last))
 
     def _rising_and_fading(
         self, slot: int, user: Ints, releases: Releases, random: np.random.Generator
@@ -72,9 +88,10 @@ class Generated:
             else:  # Nothing is published yet, or all has faded.
                 item[rows] = -1
         user, item = user[item >= 0], item[item >= 0]
-        order = np.argsort(releases.times(slot, item, random), kind="stable")
+        order = np.argsort(when := releases.times(slot, item, random), kind="stable")
         user, item = user[order], item[order]
-        return Requests(user, self.zone[user], item, np.ones(len(user), np.int64))
+        requests = Requests(user, self.zone[user], item, np.ones(len(user), np.int64))
+        return self._at(slot, requests, when[order])
 
     def _random(self, *purpose: str | int) -> np.random.Generator:
         return random_stream(self.seed, "workload", *purpose)
@@ -130,7 +147,8 @@ def _reshuffled(rankings: Ints, share: float, random: np.random.Generator) -> In
     return rankings
 
 
-def generate(context: Context, users: Users, zone: Ints, items: int) -> Generated:
+def generate(context: Context, users: Users, zone: Ints, items: int, clocked: bool) -> Generated:
+    """With `clocked`, each request has a time."""
     given = context.settings.workload
     context.unused("workload", "statuses size_rule", "the requests are generated")
     if given.popularity == "uniform":
@@ -162,7 +180,9 @@ def generate(context: Context, users: Users, zone: Ints, items: int) -> Generate
         releases = Releases.draw(items, given.new_items, given.lifetime, slots, random)
     else:
         context.unused("workload", "lifetime", "workload.new_items is 0")
-    return Generated(given, context.settings.run.seed, slots, items, zone, district, releases)
+    length = units.seconds(given.slot_length) if clocked and given.slot_length else None
+    seed = context.settings.run.seed
+    return Generated(given, seed, slots, items, zone, district, releases, length)
 
 
 def _likely_most(each: Any) -> float:

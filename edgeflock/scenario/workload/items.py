@@ -33,8 +33,11 @@ def make_items(context: Context, sites: Sites, trace: Trace | None) -> Catalogue
     size, in_bytes = table.sizes("size")
     context.warnings += table.all_blank("size")
     table.refuse(size == 0, "size", "is not above 0. Give the item a size.")
+    ttl = table.durations("ttl")
     if trace is not None:
         number = trace.items.among(names, "item", "workload.items")
+        if trace.ttl is not None:
+            ttl[number] = np.where(np.isnan(ttl[number]), trace.ttl, ttl[number])
         if np.isnan(size[number]).any() and not np.isnan(trace.size).all():
             size[number] = np.where(np.isnan(size[number]), trace.size, size[number])
             in_bytes |= trace.in_bytes
@@ -54,7 +57,22 @@ def make_items(context: Context, sites: Sites, trace: Trace | None) -> Catalogue
         np.nan_to_num(table.numbers("edge_time")),
         np.nan_to_num(table.numbers("cloud_time")),
         in_bytes,
+        _lifetimes(context, ttl),
     )
+
+
+def _lifetimes(context: Context, ttl: Floats) -> Floats | None:
+    """The items' own lifetimes, or else `workload.ttl`; None if no copy ever expires."""
+    missing, given = np.isnan(ttl), context.settings.workload.ttl
+    if not missing.any():
+        context.unused("workload", "ttl", "every item has its own")
+    elif given is None and not missing.all():
+        context.warnings.append(
+            f"{missing.sum():,} of {len(ttl):,} items have no ttl, and never expire. "
+            "Set workload.ttl to choose."
+        )
+    ttl = spread.fill_limits(ttl, given, units.lifetime, context.random("ttl"))
+    return ttl if np.isfinite(ttl).any() else None
 
 
 def _completed(context: Context, size: Floats, sites: Sites, in_bytes: bool) -> Floats:

@@ -26,6 +26,7 @@ from edgeflock.scenario.reading.files import natural_order
 from edgeflock.scenario.reading.table import numbered, positions_in
 from edgeflock.scenario.workload.names import Codes
 from edgeflock.scenario.workload.trace import Trace
+from edgeflock.scenario.workload.whole_seconds import spread_over_seconds
 
 _SLOT_LENGTHS = ("1s", "10s", "1m", "5m", "15m", "1h", "6h", "1d", "7d", "30d", "365d")
 _MOST_SLOTS_BY_DEFAULT = 60
@@ -40,6 +41,7 @@ class Recorded:
     zone: Codes
     item: Codes
     count: Codes
+    time: Floats | None = None
 
     @property
     def slots(self) -> int:
@@ -47,7 +49,9 @@ class Recorded:
 
     def requests(self, slot: int) -> Requests:
         rows = slice(self.start[slot], self.start[slot + 1])
-        return Requests(*(ints(of[rows]) for of in (self.user, self.zone, self.item, self.count)))
+        user, zone, item = (ints(of[rows]) for of in (self.user, self.zone, self.item))
+        time = None if self.time is None else self.time[rows]
+        return Requests(user, zone, item, ints(self.count[rows]), time)
 
 
 def logged_sites(context: Context, trace: Trace) -> pl.Series | None:
@@ -62,11 +66,17 @@ def logged_sites(context: Context, trace: Trace) -> pl.Series | None:
 
 
 def arrange(
-    context: Context, trace: Trace, sites: Sites, users: Users | None, items: pl.Series
+    context: Context,
+    trace: Trace,
+    sites: Sites,
+    users: Users | None,
+    items: pl.Series,
+    clocked: bool,
 ) -> tuple[Recorded, Rows]:
-    """The workload, and the cover of its zones."""
+    """The workload, and the cover of its zones. With `clocked`, each request keeps its time."""
     generating = "per_user active stay popularity zipf districts local drift new_items lifetime"
     context.unused("workload", generating, "the requests come from a file")
+    trace = spread_over_seconds(context, trace) if clocked else trace
     slot = _slots(context, trace)
     slots = context.settings.workload.slots or int(slot.max()) + 1
     context.resolved["workload.slots"] = slots
@@ -75,12 +85,16 @@ def arrange(
         context.warnings.append(f"{trace.name}: left out {late:,} rows after workload.slots.")
     order = order[((slot < slots) & (trace.count > 0))[order]]
     start = starts(slot[order], slots)
+    time = None
+    if clocked and trace.time is not None:
+        length = units.seconds(str(context.resolved["workload.slot_length"]))
+        time = np.maximum(np.round(trace.time[order] - trace.time.min(), 6), slot[order] * length)
     del slot
     user, zone, cover = _users_and_zones(context, trace, sites, users)
     item = trace.items.among(items, "item", "workload.items").astype(np.int32)
     context.logged_hits = _logged_hits(trace, order, start)
-    columns = user, zone, item[trace.items.code], trace.count
-    return Recorded(start, *(column[order] for column in columns)), cover
+    item = item[trace.items.code[order]]
+    return Recorded(start, user[order], zone[order], item, trace.count[order], time), cover
 
 
 def _logged_hits(trace: Trace, order: Ints, start: Ints) -> Floats | None:

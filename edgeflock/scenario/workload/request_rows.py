@@ -9,6 +9,7 @@ import polars as pl
 from edgeflock.model.arrays import Bools, Floats, floats
 from edgeflock.scenario.context import Context
 from edgeflock.scenario.reading import http_values as http
+from edgeflock.scenario.reading.request_columns import OWN_LOG_HEADING
 from edgeflock.scenario.reading.table import InputTable
 
 HOST_END = "\x1f"
@@ -44,6 +45,10 @@ def countable_rows(context: Context, file: str, table: InputTable) -> InputTable
             first = f"{table.place} {table.lines[int(wrong.argmax())]}"
             context.leave_out(file, why, int(wrong.sum()), first)
     columns = [pl.Series("status", status), pl.Series("hit", hit), _users(table)]
+    if "ttl" in table and context.fields.get((file, "hit"), [""])[0] == OWN_LOG_HEADING:
+        # A site logs no lifetime for a reply that it may not store. Older lines have no duration.
+        ttl = table.text("ttl")
+        columns.append(ttl.fill_null("0").zip_with(table.text("duration").is_not_null(), ttl))
     return replace(table, frame=table.frame.with_columns(columns)).where(get & served)
 
 

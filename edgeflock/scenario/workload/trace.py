@@ -8,9 +8,10 @@ one reading serves scenarios that differ in those.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+import polars as pl
 from numpy.typing import NDArray
 
 from edgeflock.model.arrays import Bools, Floats, Ints
@@ -20,7 +21,7 @@ from edgeflock.scenario.context import Context
 from edgeflock.scenario.keys.settings import File
 from edgeflock.scenario.reading.formats import read_blocks
 from edgeflock.scenario.reading.layouts import REQUESTS
-from edgeflock.scenario.reading.table import InputTable
+from edgeflock.scenario.reading.table import InputTable, positions_in
 from edgeflock.scenario.reading.text import estimated_lines
 from edgeflock.scenario.reading.times import TimeParser
 from edgeflock.scenario.workload.growing_array import GrowingArray
@@ -50,12 +51,24 @@ class Trace:
     in_bytes: bool
     from_server: bool
     """Whether it gives statuses, as a server's log does."""
+    ttl: Floats | None
+    """Of each item, the longest that its rows give; NaN where none does."""
+
+    def take(self, rows: Ints) -> "Trace":
+        """These rows, with all the names."""
+        users, sites, items = (
+            replace(each, code=each.code[rows]) for each in (self.users, self.sites, self.items)
+        )
+        slot = None if self.slot is None else self.slot[rows]
+        time = None if self.time is None else self.time[rows]
+        taken = replace(self, slot=slot, time=time, count=self.count[rows], hit=self.hit[rows])
+        return replace(taken, users=users, sites=sites, items=items)
 
 
 def read_trace(context: Context, source: File) -> Trace:
     given = context.settings.workload
     key = ("trace", repr(source), repr(given.statuses), given.size_rule, context.names_sites)
-    return context.remembered(key, lambda own: _read(own, source))
+    return context.remembered((*key, context.needs_times), lambda own: _read(own, source))
 
 
 def _tables(context: Context, source: File) -> Iterator[InputTable]:
@@ -82,12 +95,19 @@ def _read(context: Context, source: File) -> Trace:
     encoders = [NameEncoder(role) for role in ("user", "site", "item")]
     times = TimeParser(source.time_format)
     slots, counts, sizes, hits = map(GrowingArray, (np.int64, np.int32, np.float64, np.int8))
+    lifetimes: list[pl.DataFrame] = []
     extremes: list[tuple[float, str]] = []
     in_bytes = from_server = False
     for table in _tables(context, source):
         table.require("item")
         for encoder in encoders:
             encoder.add(table)
+        if "ttl" in table:
+            each = pl.DataFrame({"item": table.text("item"), "ttl": table.durations("ttl")})
+            lifetimes.append(each.fill_nan(None).group_by("item").max())
+        if context.needs_times and "slot" in table and ("time" in table or "date" in table):
+            context.notes.append(f"{name}: its times give the slots, and its slots are not used")
+            table = replace(table, frame=table.frame.drop("slot"))
         if "slot" in table:
             slots.add(table.whole_numbers("slot", limits.SLOTS - 1))
         elif "time" in table or "date" in table:
@@ -118,7 +138,13 @@ def _read(context: Context, source: File) -> Trace:
     ):
         time, count_of, hit, size = time[keep], count_of[keep], hit[keep], size[keep]
         users, sites, items = users.where(keep), sites.where(keep), items.where(keep)
+    logged = items
     items = _with_hosts(context, name, items, has_users=len(users.names) > 0)
+    ttl = _item_lifetimes(logged, items, pl.concat(lifetimes)) if lifetimes else None
+    if ttl is not None and not from_server and not (ttl > 0).any():
+        # The traces of key-value stores give a lifetime only where a value is set.
+        context.warnings.append(f"{name}: no request has a ttl above 0, so it is not used.")
+        ttl = None
     size, varying = _item_sizes(items, size, rule)
     ways = "".join(f", times {way}" for way in sorted(times.ways))
     context.notes.append(f"{name}: {len(hit):,} rows{ways}")
@@ -127,7 +153,9 @@ def _read(context: Context, source: File) -> Trace:
     )
     if varying:
         context.notes.append(f"{name}: {varying:,} items vary in size, and each has its {rule}")
-    return Trace(name, slot, time, users, sites, items, count_of, hit, size, in_bytes, from_server)
+    return Trace(
+        name, slot, time, users, sites, items, count_of, hit, size, in_bytes, from_server, ttl
+    )
 
 
 def _rows_without_stray_times(
@@ -164,6 +192,18 @@ def _with_hosts(context: Context, name: str, items: NameColumn, has_users: bool)
             f'If it is the client, set workload.requests.columns.user to "{field}".'
         )
     return items.renamed(items.names.str.replace(f"{HOST_END}/?", "/"))
+
+
+def _item_lifetimes(logged: NameColumn, items: NameColumn, found: pl.DataFrame) -> Floats:
+    """The longest `ttl` of each item, since a log may give what is left of one.
+
+    `found` names the items as `logged` does, and `items` is the same column with its final names.
+    """
+    renumbered, ttl = np.zeros(len(logged.names), np.int64), np.full(len(items.names), np.nan)
+    renumbered[logged.code] = items.code
+    at = positions_in(found["item"], logged.names)
+    np.fmax.at(ttl, renumbered[at[at >= 0]], found["ttl"].to_numpy()[at >= 0])
+    return ttl
 
 
 def _item_sizes(items: NameColumn, size: Floats, rule: str) -> tuple[Floats, int]:

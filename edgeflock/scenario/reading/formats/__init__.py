@@ -83,6 +83,8 @@ def read_network(context: Context, file: File) -> tuple[InputTable, InputTable |
     if "source" not in table or "target" not in table:
         return table, None
     table.require("source", "target")
+    if "capacity" in table and "bandwidth" not in table:
+        table = replace(table, frame=table.frame.rename({"capacity": "bandwidth"}))
     ends = table.frame.with_columns(table.text("source"), table.text("target"))
     sites = ends.select("line", id=pl.concat_list("source", "target")).explode("id")
     return replace(table, frame=sites.unique("id", keep="first", maintain_order=True)), table
