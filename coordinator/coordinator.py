@@ -21,8 +21,9 @@ import numpy as np
 from edgeflock.agents.agent import TaskResult
 from edgeflock.agents.policy import Exchange
 from edgeflock.agents.task import PolicyTask, defined_at
+from edgeflock.coordinator.delivery import Delivery
 from edgeflock.coordinator.policy import CentralPolicy, CoordinatorSide, View
-from edgeflock.model.arrays import Ints, ints, numbers, random_stream
+from edgeflock.model.arrays import Ints, numbers, random_stream
 from edgeflock.model.demand import Demand
 from edgeflock.model.guard import built_in, read_only
 from edgeflock.model.placement import Placement
@@ -30,11 +31,8 @@ from edgeflock.model.scoring.service import Outcome
 from edgeflock.model.world import World
 from edgeflock.protocol.envelope import Inbox, Outgoing
 from edgeflock.protocol.message import Message
-from edgeflock.protocol.slot import Open, Place, Report
+from edgeflock.protocol.slot import Report
 from edgeflock.protocol.state import attributes
-
-# Rounds to wait after each call for reports. Sites that stay silent are called again.
-PATIENCE = (2, 4, 8)
 
 
 class Coordinator:
@@ -49,6 +47,11 @@ class Coordinator:
     ) -> None:
         self.world = world
         self.policies = {number: deepcopy(policy) for number, policy in policies.items()}
+        self._deliveries = {
+            number: Delivery.for_policy(policy)
+            for number, policy in policies.items()
+            if isinstance(policy, CentralPolicy)
+        }
         self._observed = observed
         self._seed = seed
         self.open(0, ())
@@ -79,11 +82,17 @@ class Coordinator:
         }
 
     def state(self) -> dict[int, Any]:
-        return {number: attributes(policy) for number, policy in self.policies.items()}
+        return {
+            number: [attributes(policy), self._deliveries.get(number)]
+            for number, policy in self.policies.items()
+        }
 
     def restore(self, state: dict[int, Any]) -> None:
         for number, policy in self.policies.items():
-            vars(policy).update(state[number])
+            saved, delivery = state[number]
+            vars(policy).update(saved)
+            if delivery:
+                self._deliveries[number] = delivery
 
     def _exchange(self, channel: int) -> Exchange:
         policy = self.policies[channel]
@@ -95,21 +104,12 @@ class Coordinator:
         self._outgoing.append(Outgoing(channel, numbers(sites), message))
 
     def _place(self, channel: int, policy: CentralPolicy) -> Exchange:
-        reports: dict[int, Report] = {}
-        for rounds in PATIENCE:
-            silent = ints([site for site in range(self.world.sites) if site not in reports])
-            if len(silent):
-                self._outgoing.append(Outgoing(channel, silent, Open(self._slot)))
-                for _ in range(rounds):
-                    envelopes = yield None
-                    reports |= {site: m for site, m in envelopes if isinstance(m, Report)}
-                    if len(reports) == self.world.sites:
-                        break
+        delivery, send = self._deliveries[channel], partial(self._send, channel)
+        reports = yield from delivery.reports(self.world.sites, self._slot, send)
         if not reports:
             return
         sites = sorted(reports)
         # Popping frees each report's copy of the demand before the policy needs the memory.
-        del envelopes
         view = self._view({site: reports.pop(site) for site in sites})
         chosen = policy.place(view if built_in(policy) else read_only(view))
         try:
@@ -120,9 +120,9 @@ class Coordinator:
             if not isinstance(figure, Real) or not isfinite(figure):
                 raise TypeError(f"the note {name!r} must be a finite number")
             self._notes[channel][str(name)] = float(figure)
-        for site in sites:
-            if not np.array_equal(placement.at(site), view.held.at(site)):
-                self._outgoing.append(Outgoing(channel, ints([site]), Place(placement.at(site))))
+        changed = (s for s in sites if not np.array_equal(placement.at(s), view.held.at(s)))
+        orders = {site: placement.at(site) for site in changed}
+        yield from delivery.order(orders, self._slot, send)
 
     def _view(self, reports: dict[int, Report]) -> View:
         heard = np.isin(np.arange(self.world.sites), list(reports))

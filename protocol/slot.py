@@ -1,4 +1,4 @@
-"""The messages that every run uses: forecast totals, and the coordinator's three."""
+"""The messages that every run uses: forecast totals, and the coordinator's traffic."""
 
 from collections.abc import Sized
 
@@ -54,3 +54,15 @@ class Place(Message):
     """Coordinator to site: hold exactly these items."""
 
     items: Items
+
+
+class Order(Place):
+    """Coordinator to site: a `Place` that is sent again until it is acknowledged."""
+
+    slot: int
+
+
+class Acknowledgement(Message):
+    """Site to coordinator: it holds what this slot's `Order` said."""
+
+    slot: int

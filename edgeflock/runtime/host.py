@@ -15,11 +15,10 @@ from typing import NamedTuple
 import numpy as np
 
 from edgeflock.agents.agent import Agent, TaskResult
-from edgeflock.agents.coordinator_client import CoordinatorClient
 from edgeflock.agents.neighbourhood import Neighbourhood
 from edgeflock.agents.policies.caches.keep_misses import MissCache
-from edgeflock.agents.policy import SitePolicy
 from edgeflock.coordinator.coordinator import Coordinator
+from edgeflock.coordinator.delivery import site_side
 from edgeflock.coordinator.policy import at_coordinator
 from edgeflock.model.arrays import Floats, Ints, ints
 from edgeflock.model.demand import Requests
@@ -83,7 +82,7 @@ class Host:
         self._faults = active_faults(plan.world)
         self._users = EmulatedUsers(plan.seed, plan.authenticate)
         policies = list(plan.policies.values())
-        self._policies = [p if isinstance(p, SitePolicy) else CoordinatorClient() for p in policies]
+        self._policies = [site_side(policy) for policy in policies]
         sites = np.flatnonzero(owner[:-1] == number).tolist()
         self.agents = {site: self._new_agent(site) for site in sites}
         self.coordinator = None

@@ -8,9 +8,8 @@ from contextlib import suppress
 import numpy as np
 
 from edgeflock.agents.agent import Agent, TaskResult
-from edgeflock.agents.coordinator_client import CoordinatorClient
 from edgeflock.agents.neighbourhood import Neighbourhood
-from edgeflock.agents.policy import SitePolicy
+from edgeflock.coordinator.delivery import site_side
 from edgeflock.model.arrays import ints
 from edgeflock.model.demand import Requests
 from edgeflock.model.scoring.service import Outcome
@@ -86,9 +85,7 @@ class SlotPolicyRunner:
 
     def _new_agent(self, slot: int, index: ItemIndex, sized: int) -> Agent:
         plan = self._plan
-        policies = [
-            p if isinstance(p, SitePolicy) else CoordinatorClient() for p in plan.policies.values()
-        ]
+        policies = [site_side(policy) for policy in plan.policies.values()]
         neighbourhood = Neighbourhood(plan.world, self._site)
         agent = Agent(neighbourhood, policies, plan.forecaster, plan.log, plan.seed)
         with suppress(ValueError):  # What it held may no longer fit.
