@@ -3,10 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
-from numba.cpython.unsafe.numbers import trailing_zeros
 
 from edgeflock.model.arrays import Ints, Rows
-from edgeflock.model.kernel import kernel, leaf_kernel
+from edgeflock.model.kernel import kernel, leaf_kernel, trailing_zeros
 from edgeflock.model.pairs import pair
 from edgeflock.model.placement import Placement
 

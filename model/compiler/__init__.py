@@ -1,0 +1,1 @@
+"""The parts behind `model/kernel.py`, which says how they fit together."""
