@@ -1,7 +1,6 @@
-"""What the benchmarks share: a stopwatch, the data, the release, and how a figure is printed."""
+"""What the benchmarks share: a stopwatch, the data, and how a figure is printed."""
 
 import os
-import runpy
 import sys
 import time
 from collections.abc import Callable
@@ -18,19 +17,6 @@ def data(name: str) -> Path:
         print(f"skipped: {name} is not in {DATA}. Set EDGEFLOCK_DATA to the data sets' folder.")
         sys.exit(0)
     return DATA / name
-
-
-def release_path() -> Path:
-    """The folder to put on PYTHONPATH for `import edgeflock` to give the release, 5d2d665.
-
-    Start that Python with -P, or in another folder, so that it does not import this checkout.
-    """
-    release = runpy.run_path(str(Path(__file__).parents[1] / "tests" / "support" / "release.py"))
-    try:
-        return release["release_tree"]()
-    except release["ReleaseMissing"] as error:
-        print(f"skipped: {error}")
-        sys.exit(0)
 
 
 def seconds(work: Callable[[], object], repeats: int = 3) -> float:

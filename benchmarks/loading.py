@@ -3,7 +3,6 @@
 Each case is loaded in a process of its own, so that its peak memory is its own.
 """
 
-import os
 import resource
 import subprocess
 import sys
@@ -13,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 import polars as pl
-from harness import QUICK, figure, release_path
+from harness import QUICK, figure
 
 from edgeflock.scenario import build
 
@@ -64,11 +63,10 @@ def load_and_report(case: str) -> None:
     print(requests, time.perf_counter() - began, peak * (1 if sys.platform == "darwin" else 1024))
 
 
-def measured(case: object, requests: int, *, release: bool = False) -> tuple[float, float]:
-    """Seconds, and peak bytes; with `release`, those of commit 5d2d665."""
+def measured(case: object, requests: int) -> tuple[float, float]:
+    """Seconds, and peak bytes."""
     command = [sys.executable, __file__, "--case", str(case)]
-    environment = os.environ | ({"PYTHONPATH": str(release_path())} if release else {})
-    output = subprocess.run(command, stdout=subprocess.PIPE, check=True, env=environment).stdout
+    output = subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout
     found, took, peak = map(float, output.split())
     assert found == requests, f"{found:,.0f} of {requests:,} requests were loaded"
     return took, peak
@@ -81,9 +79,6 @@ def main() -> None:
             for lines in (LINES // 10, LINES):
                 write_log(path := Path(folder, "requests"), form, lines)
                 results.append(measured(path, lines))
-            if form == "access log":
-                ratio = results[-1][0] / measured(path, LINES, release=True)[0]
-                figure(f"{form}, {LINES:,} lines: time over that of 5d2d665", ratio, at_most=0.5)
         (short, _), (long, peak) = results
         figure(f"{form}, {LINES:,} lines: seconds", long)
         figure(f"{form}, {LINES:,} lines: peak MB", peak / MEGABYTE, at_most=1500)

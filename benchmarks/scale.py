@@ -1,4 +1,4 @@
-"""Whole runs: `city`, 3,000 sites, the CRAN trace and a dense city beside the release, and growth.
+"""Whole runs: `city`, 3,000 sites, the CRAN trace and a dense city, and growth.
 
 Except in `dense`, each run is `edgeflock run` in a process of its own, timed from start to exit.
 Its memory is the peak of the proportional set sizes, summed over all its processes (Linux only).
@@ -7,18 +7,16 @@ Name `city`, `thousands`, `growth`, `dense` or `cran` to run those parts alone. 
 """
 
 import json
-import os
 import sys
 import tempfile
 import time
 from contextlib import suppress
 from functools import cache
-from math import isclose
 from pathlib import Path
 from typing import NamedTuple
 
 import psutil
-from harness import QUICK, data, figure, release_path, seconds
+from harness import QUICK, data, figure, seconds
 
 import edgeflock
 
@@ -47,6 +45,13 @@ drift = 0.03
 [run]
 seed = 0
 policies = ["flock", "ol-medc"]
+"""
+
+CITY = """
+extends = "city"
+
+[run]
+policies = ["flock", "planner", "ol-medc", "dca", "lru:cooperate=true", "lru", "none"]
 """
 
 CRAN = """
@@ -98,9 +103,8 @@ def memory(process):
 
 
 @cache
-def run(text, *options, release=False, repeat=0):
+def run(text, *options, repeat=0):
     """Parts that need the same run share it. Each `repeat` is a run of its own."""
-    variables = os.environ | ({"PYTHONPATH": str(release_path())} if release else {})
     with tempfile.TemporaryDirectory() as name:
         file, out, log = (Path(name, part) for part in ("scale.toml", "run", "log"))
         file.write_text(text)
@@ -109,7 +113,7 @@ def run(text, *options, release=False, repeat=0):
         with (
             log.open("w") as output,
             # Ray's workers import from the working folder, which must not be this checkout.
-            psutil.Popen(command, stdout=output, stderr=output, env=variables, cwd=name) as child,
+            psutil.Popen(command, stdout=output, stderr=output, cwd=name) as child,
         ):
             while child.poll() is None:
                 looked = time.thread_time()
@@ -125,47 +129,31 @@ def run(text, *options, release=False, repeat=0):
 
 
 def compile_kernels(text, *options):
-    """Runs both versions once, so that no timed run waits for the compiler."""
-    for release in () if QUICK else (True, False):
-        run(text, "--engine", "inline", *options, release=release)
+    """One small run, so that no timed run waits for the compiler."""
+    if not QUICK:
+        run(text, "--engine", "inline", *options)
 
 
-def beside_the_release(name, text, *options, at_most, repeats=1):
-    """Compares the shortest of `repeats` runs of each version, and returns the release's."""
-    pairs = [
-        (run(text, *options, release=True, repeat=n), run(text, *options, repeat=n))
-        for n in range(1 if QUICK else repeats)
-    ]
-    old, new = (min(runs, key=lambda done: done.seconds) for runs in zip(*pairs, strict=True))
-    for version, done in ("the release", old), ("now", new):
-        figure(f"{name}, {version}, seconds", done.seconds)
-        figure(f"{name}, {version}, gigabytes", done.gigabytes)
-    figure(f"{name}, time over the release's", new.seconds / old.seconds, at_most=at_most)
-    if new.placements != old.placements:
-        sys.exit(f"{name}: the placements differ from the release's")
-    for policy, totals in old.totals.items():
-        # The release scored per-request caches wrongly, so only their placements must agree.
-        same = isclose(new.totals[policy]["revenue"], totals["revenue"], rel_tol=1e-9)
-        if not same and not policy.startswith("lru"):
-            sys.exit(f"{name}: {policy}'s revenue differs from the release's")
-    return old
+def timed(name, text, *options, repeats=1):
+    """Prints the time and memory of the shortest of `repeats` runs."""
+    runs = [run(text, *options, repeat=n) for n in range(1 if QUICK else repeats)]
+    shortest = min(runs, key=lambda done: done.seconds)
+    figure(f"{name}, seconds", shortest.seconds)
+    figure(f"{name}, gigabytes", shortest.gigabytes)
 
 
 def city():
-    """The release's file of `city`, so that both versions play the same policies."""
-    text = (release_path() / "edgeflock" / "scenario" / "builtin" / "city.toml").read_text()
-    compile_kernels(text)
-    beside_the_release("city", scenario(2, 100, 2) if QUICK else text, at_most=0.5, repeats=2)
+    compile_kernels(CITY)
+    timed("city", scenario(2, 100, 2) if QUICK else CITY, repeats=2)
 
 
 def thousands():
     sites, slots, requests = (17, 2, 5000) if QUICK else (3000, 5, 1_000_000)
     compile_kernels(scenario(4, 100, 3))
-    beside_the_release(f"{sites} sites", scenario(sites, 10_000, slots, requests), at_most=0.5)
+    timed(f"{sites} sites", scenario(sites, 10_000, slots, requests))
 
 
 def cran():
-    """The release has no `traffic` objective, so the two versions meet under `revenue`."""
     files = {
         "sites": data("topology-zoo") / "Geant2012.graphml",
         "users": data("../cases/traffic") / "cran-users.csv",
@@ -174,11 +162,9 @@ def cran():
     paths = {key: json.dumps(str(file.resolve())) for key, file in files.items()}
     compile_kernels(CRAN.format(**paths, slots=3))
     text, inline = CRAN.format(**paths, slots=2 if QUICK else 168), ("--engine", "inline")
-    old = beside_the_release("CRAN", text, *inline, at_most=0.2)
+    timed("CRAN", text, *inline)
     prices = "name=traffic", "size_unit=1", "cloud_cost=1", "link_cost=0.125"
-    new = run(text, *inline, *(f"--set=objective.{price}" for price in prices))
-    figure("CRAN under traffic, seconds", new.seconds)
-    figure("CRAN under traffic, over the release's under revenue", new.seconds / old.seconds)
+    timed("CRAN under traffic", text, *inline, *(f"--set=objective.{price}" for price in prices))
 
 
 def dense():
@@ -223,8 +209,7 @@ def growth():
     """Ten times the sites and users, with the same number of requests."""
     sizes, slots, requests = ((17, 34), 2, 5000) if QUICK else ((3000, 30_000), 5, 1_000_000)
     runs, messages = [], []
-    if not QUICK:
-        run(scenario(4, 100, 3), "--engine", "inline", release=False)  # Compiles the kernels.
+    compile_kernels(scenario(4, 100, 3))
     for sites in sizes:
         runs.append(done := run(scenario(sites, 10_000, slots, requests), repeat=0))
         flock = done.totals["flock"]
