@@ -18,8 +18,6 @@ MEDIUM = (
     "emulation/test_referee.py::test_lru_equals",
     "manual/",
     "model/test_kernel",
-    "release/test_results",
-    "release/test_service",
     "report/",
     "runtime/test_callers_process",
     "runtime/test_own_code_on_ray",

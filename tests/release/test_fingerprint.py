@@ -1,4 +1,4 @@
-"""A scenario keeps the fingerprint that the release gave it, whatever keys were added since."""
+"""A scenario keeps the fingerprint that a release gave it, whatever keys were added since."""
 
 import json
 
@@ -9,9 +9,11 @@ from edgeflock import load
 from edgeflock.scenario.fingerprint import fingerprint
 from edgeflock.scenario.keys.settings import RunSettings
 from support.places import FOUR_SITES
-from support.release import STORED, release_path
+from support.release import RELEASES, STORED, release_path
 
-RELEASED = json.loads((STORED / "fingerprints.json").read_text())
+RELEASED = {
+    each: json.loads((STORED / each / "fingerprints.json").read_text()) for each in RELEASES
+}
 
 
 def test_a_new_key_counts_only_when_it_is_not_at_its_default():
@@ -25,6 +27,8 @@ def test_a_new_key_counts_only_when_it_is_not_at_its_default():
     assert with_key() == with_key(added=3) == scenario.fingerprint != with_key(added=4)
 
 
-@pytest.mark.parametrize("file", RELEASED)
-def test_a_scenario_of_the_release_has_the_same_fingerprint(file):
-    assert load(release_path() / file).fingerprint == RELEASED[file]
+@pytest.mark.parametrize(
+    ("release", "file"), [(release, file) for release in RELEASES for file in RELEASED[release]]
+)
+def test_a_scenario_of_a_release_has_the_same_fingerprint(release, file):
+    assert load(release_path(release) / file).fingerprint == RELEASED[release][file]

@@ -1,4 +1,4 @@
-"""A program written against the release keeps working: its names, arguments, flags and keys."""
+"""A program written against a release keeps working: its names, arguments, flags and keys."""
 
 import json
 import runpy
@@ -8,11 +8,11 @@ import sys
 import pytest
 
 import edgeflock
-from support.release import PROGRAMS, STORED, release_path
+from support.release import PROGRAMS, RELEASES, STORED, release_path
 
-RELEASED = json.loads((STORED / "interface.json").read_text())
+RELEASED = {each: json.loads((STORED / each / "interface.json").read_text()) for each in RELEASES}
 PROGRAM = runpy.run_path(str(PROGRAMS / "interface.py"))
-# What the release's manual taught of the objects that it did not export.
+# What the first release's manual taught of the objects that it did not export.
 TAUGHT = {
     "World": "network items objective reach audience sites",
     "Network": "names capacity source target latency cost",
@@ -60,12 +60,13 @@ def test_what_counts_as_the_same_signature(new, fits):
     assert accepts(new.split(), ["a", "b=1", "*c=2"]) == fits
 
 
+@pytest.mark.parametrize("release", RELEASES)
 @pytest.mark.parametrize("part", ["python", "policies and forecasters"])
-def test_every_name_is_there_and_takes_the_same_arguments(part, current):
-    assert [name for name in RELEASED[part] if name not in current[part]] == []
+def test_every_name_is_there_and_takes_the_same_arguments(release, part, current):
+    assert [name for name in RELEASED[release][part] if name not in current[part]] == []
     changed = {
         name: (old, new)
-        for name, old in RELEASED[part].items()
+        for name, old in RELEASED[release][part].items()
         if old is not None and ((new := current[part][name]) is None or not accepts(new, old))
     }
     assert changed == {}
@@ -76,9 +77,12 @@ def test_what_the_manual_taught_is_there(name):
     assert set(TAUGHT[name].split()) <= set(PROGRAM["members"](getattr(edgeflock, name)))
 
 
-@pytest.mark.parametrize("command", RELEASED["commands"])
-def test_a_command_takes_the_same_flags(command, current):
-    old, new = RELEASED["commands"][command], current["commands"][command]
+@pytest.mark.parametrize(
+    ("release", "command"),
+    [(release, command) for release in RELEASES for command in RELEASED[release]["commands"]],
+)
+def test_a_command_takes_the_same_flags(release, command, current):
+    old, new = RELEASED[release]["commands"][command], current["commands"][command]
     assert old.keys() <= new.keys()
     for flag, was in old.items():
         assert was["switch"] == new[flag]["switch"], flag
@@ -88,22 +92,35 @@ def test_a_command_takes_the_same_flags(command, current):
     assert required[1] <= required[0]
 
 
-def test_scenarios_have_the_same_keys_and_defaults(current):
-    old, new = RELEASED["scenario keys"], current["scenario keys"]
+@pytest.mark.parametrize("release", RELEASES)
+def test_scenarios_have_the_same_keys_and_defaults(release, current):
+    old, new = RELEASED[release]["scenario keys"], current["scenario keys"]
     assert {key: new.get(key) for key in old} == old
     assert [key for key in new.keys() - old.keys() if new[key] == "required"] == []
-    assert set(RELEASED["built-in scenarios"]) <= set(current["built-in scenarios"])
+    assert set(RELEASED[release]["built-in scenarios"]) <= set(current["built-in scenarios"])
 
 
-def test_the_examples_of_the_release_run(tmp_path, monkeypatch, capsys):
-    examples = shutil.copytree(release_path() / "examples", tmp_path / "examples")
-    monkeypatch.syspath_prepend(examples)
+@pytest.fixture
+def examples(release, tmp_path, monkeypatch):
+    folder = shutil.copytree(release_path(release) / "examples", tmp_path / "examples")
+    monkeypatch.syspath_prepend(folder)
     monkeypatch.delitem(sys.modules, "my_policy", raising=False)
+    return folder
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("release", RELEASES[:1])  # The second has the same two programs.
+def test_the_example_programs_of_a_release_run(examples, capsys):
     for program, last_words in [("from_python", "shape: (8, 4)"), ("learning_agent", "loyalty 8")]:
         runpy.run_path(str(examples / f"{program}.py"))
         assert last_words in capsys.readouterr().out
-    own = [f"{examples}/my_policy.py:MyPolicy", f"{examples}/good_neighbour.py:GoodNeighbour"]
-    result = edgeflock.run(STORED / "town.toml", own, engine="inline")
+
+
+@pytest.mark.parametrize("release", RELEASES)
+def test_the_example_policies_of_a_release_run(release, examples):
+    own = ["my_policy.py:MyPolicy", "good_neighbour.py:GoodNeighbour", "my_cache.py:MyCache"]
+    own = [f"{examples}/{each}" for each in own if (examples / each.partition(":")[0]).exists()]
+    result = edgeflock.run(STORED / release / "town.toml", own, engine="inline")
     assert result.failures == {}
     assert result.totals["hits"].min() > 0
     assert edgeflock.load(examples / "drift.toml").warnings == ()

@@ -1,13 +1,10 @@
-"""An operator, wallets and a site's state that the release wrote serve on.
+"""An operator, wallets and a site's state that a release wrote serve on.
 
 The release makes them afresh for each test run, so that no private key is stored.
 """
 
 import csv
 import ssl
-import subprocess
-import sys
-from contextlib import contextmanager
 from io import StringIO
 from shutil import copytree, ignore_patterns
 from urllib.request import HTTPSHandler, ProxyHandler, Request, build_opener
@@ -18,18 +15,32 @@ from edgeflock import InputError, RunError
 from edgeflock.cli import build
 from edgeflock.crypto.wallets import open_wallet, public_key
 from edgeflock.serve import Client
-from support.release import PROGRAMS, release_python
-from support.serving import free_ports, listening
-from support.waiting import wait_until
+from support.release import PROGRAMS, RELEASES, release_python
+from support.released_site import serving
+from support.serving import free_ports
+
+pytestmark = pytest.mark.slow
+
+READ = """
+import sys
+from edgeflock.serve import Client
+with Client("user.wallet") as client:
+    print(client.read(sys.argv[1]).decode(), end="")
+"""
+
+
+@pytest.fixture(scope="module", params=RELEASES)
+def release(request):
+    return request.param
 
 
 @pytest.fixture(scope="module")
-def written(tmp_path_factory):
+def written(release, tmp_path_factory):
     folder = tmp_path_factory.mktemp("released")
     (folder / "www").mkdir()
     for name in ("kept.txt", "purged.txt"):
         (folder / "www" / name).write_text("as the release fetched it")
-    release_python(PROGRAMS / "write_service.py", cwd=folder)
+    release_python(release, PROGRAMS / "write_service.py", release, cwd=folder)
     for file in (folder / "www").iterdir():
         file.write_text("changed since")
     return folder
@@ -44,19 +55,6 @@ def command(written, monkeypatch, capsys):
         return capsys.readouterr().out
 
     return run
-
-
-@contextmanager
-def serving(folder):
-    port = free_ports()
-    flags = f"--origin www --operator operator --state state --sites 1 --port {port} --slot 1h"
-    program = [sys.executable, "-m", "edgeflock", "serve", *flags.split()]
-    with subprocess.Popen(program, cwd=folder) as process:
-        try:
-            wait_until(lambda: listening(port) or process.poll() is not None)
-            yield f"https://127.0.0.1:{port}"
-        finally:
-            process.terminate()
 
 
 def test_a_wallet_under_a_passphrase_opens(written):
@@ -79,15 +77,20 @@ def test_the_log_and_the_contracts_are_read(written, command):
     assert command("keys verify user.wallet.contracts --wallet user.wallet").count("valid") == 1
 
 
-def test_the_site_serves_its_cache_to_the_same_users(written, command, tmp_path):
+def test_the_site_serves_its_cache_to_the_same_users(release, written, command, tmp_path):
     command(f"keys wallet {tmp_path / 'new.wallet'} --operator operator")
     copy = copytree(written, tmp_path / "copy", ignore=ignore_patterns("www"))
     (copy / "www").symlink_to(written / "www")
-    with serving(copy) as site:
+    port = free_ports()
+    site = f"https://127.0.0.1:{port}"
+    flags = f"--origin www --operator operator --state state --sites 1 --port {port} --slot 1h"
+    with serving(copy, flags, sites=1):
         for wallet in (copy / "user.wallet", tmp_path / "new.wallet"):
             with Client(wallet) as client:
                 assert client.read(f"{site}/content/kept.txt") == b"as the release fetched it"
                 assert client.read(f"{site}/content/purged.txt") == b"changed since"
+        by_its_client = release_python(release, "-c", READ, f"{site}/content/kept.txt", cwd=copy)
+        assert by_its_client == "as the release fetched it"
         refused = pytest.raises((InputError, RunError), match="revoked")
         with Client(copy / "revoked.wallet") as client, refused:
             client.login(site)

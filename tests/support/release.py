@@ -1,4 +1,4 @@
-"""The released version, taken from git's history, for tests and benchmarks to compare with."""
+"""The released versions, taken from git's history, for tests and benchmarks to compare with."""
 
 import os
 import subprocess
@@ -9,7 +9,8 @@ from io import BytesIO
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-COMMIT = "5d2d665"
+RELEASES = ("5d2d665", "32c4034")
+"""Their commits, oldest first. Each has a folder of that name in STORED."""
 _TOP = Path(__file__).parents[2]
 PROGRAMS, STORED = (_TOP / "tests" / "release" / name for name in ("programs", "stored"))
 _SUBPACKAGES = ("agents", "coordinator", "crypto", "model", "protocol")
@@ -19,18 +20,23 @@ class ReleaseMissing(Exception):
     """The checkout has no history, or not enough of it."""
 
 
+def stored(*names: str) -> list[tuple[str, str]]:
+    """Each release with each of these files or folders that it wrote, to parametrize a test."""
+    return [(each, name) for each in RELEASES for name in names if (STORED / each / name).exists()]
+
+
 @cache
-def release_tree() -> Path:
-    """The release's files, with its package whole in `edgeflock/`.
+def release_tree(commit: str = RELEASES[0]) -> Path:
+    """A release's files, with its package whole in `edgeflock/`.
 
     They are kept in `build/` between calls, so that the release compiles its kernels once.
     """
-    tree = _TOP / "build" / f"release-{COMMIT}"
+    tree = _TOP / "build" / f"release-{commit}"
     if tree.exists():
         return tree
-    archive = subprocess.run(["git", "-C", _TOP, "archive", COMMIT], capture_output=True)
+    archive = subprocess.run(["git", "-C", _TOP, "archive", commit], capture_output=True)
     if archive.returncode:
-        raise ReleaseMissing(f"commit {COMMIT} is not in this checkout: git fetch --unshallow")
+        raise ReleaseMissing(f"commit {commit} is not in this checkout: git fetch --unshallow")
     tree.parent.mkdir(exist_ok=True)
     with TemporaryDirectory(dir=tree.parent) as scratch:
         made = Path(scratch) / "tree"
@@ -38,6 +44,7 @@ def release_tree() -> Path:
             files.extraction_filter = getattr(tarfile, "data_filter", None)
             files.extractall(made)
         for name in _SUBPACKAGES:
+            (made / "edgeflock" / name).unlink(missing_ok=True)  # The link for editors.
             (made / name).rename(made / "edgeflock" / name)
         try:
             made.rename(tree)
@@ -47,23 +54,27 @@ def release_tree() -> Path:
     return tree
 
 
-def release_path() -> Path:
-    """`release_tree()`, for a test: without the release's commit, the test is skipped."""
+def release_path(commit: str) -> Path:
+    """`release_tree`, for a test: without the release's commit, the test is skipped."""
     import pytest
 
     try:
-        return release_tree()
+        return release_tree(commit)
     except ReleaseMissing as error:
         pytest.skip(str(error))
 
 
-def release_python(*arguments, cwd, timeout=300) -> str:
+def release_environment(commit: str) -> dict[str, str]:
+    """Under it, `python -P` imports the release. -P keeps the current folder off the path."""
+    return os.environ | {"PYTHONPATH": str(release_path(commit))}
+
+
+def release_python(commit: str, *arguments, cwd, timeout=900) -> str:
     """Runs Python with the release as its `edgeflock`, and returns what it printed."""
     done = subprocess.run(
-        # -P keeps the current folder, which may be this checkout, off the path.
         [sys.executable, "-P", *map(str, arguments)],
         cwd=cwd,
-        env=os.environ | {"PYTHONPATH": str(release_path())},
+        env=release_environment(commit),
         capture_output=True,
         text=True,
         timeout=timeout,
@@ -72,11 +83,11 @@ def release_python(*arguments, cwd, timeout=300) -> str:
     return done.stdout
 
 
-def release_scenarios(folder: Path) -> list[Path]:
-    """The release's `city` and `outage` as files, which no change to a built-in can reach."""
-    builtin = release_path() / "edgeflock" / "scenario" / "builtin"
-    city, outage = ((builtin / f"{name}.toml").read_text() for name in ("city", "outage"))
-    whole = {"city": city, "outage": city + outage[outage.index("[[faults]]") :]}
-    for name, text in whole.items():
-        (folder / f"{name}.toml").write_text(text)
-    return [folder / f"{name}.toml" for name in whole]
+def release_scenario(commit: str, name: str, folder: Path) -> Path:
+    """A release's built-in scenario as a file, which no change to the built-in can reach."""
+    builtin = release_path(commit) / "edgeflock" / "scenario" / "builtin"
+    text = (builtin / f"{name}.toml").read_text()
+    if name == "outage":  # It is `city` with faults.
+        text = (builtin / "city.toml").read_text() + text[text.index("[[faults]]") :]
+    (file := folder / f"{name}.toml").write_text(text)
+    return file

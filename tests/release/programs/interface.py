@@ -15,7 +15,7 @@ from edgeflock.scenario.keys import settings
 from edgeflock.study.registry import FORECASTERS, forecaster_from, policy_classes
 
 # Users are handed these. Making one takes arguments of private types.
-HANDED = ("Result", "Scenario", "Site")
+HANDED = ("Neighbourhood", "Result", "Scenario", "Site")
 
 
 def signature(function):

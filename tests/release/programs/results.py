@@ -1,23 +1,20 @@
-"""Prints, as JSON, the placements and scores of the slot policies on the given scenario files."""
+"""Prints, as JSON, the placements and scores on a scenario: results.py FILE POLICY..."""
 
 import json
 import sys
 from hashlib import sha256
-from pathlib import Path
 
 import edgeflock
 
-POLICIES = ["flock", "planner", "ol-medc", "dca", "none"]
-# Not `origin_bytes`, which the release got wrong where a miss also fills a cache.
-MEASURES = "score cost hits byte_hit_ratio mean_latency messages message_bytes"
+MEASURES = "score cost hits byte_hit_ratio mean_latency messages message_bytes origin_bytes"
 
 
-def results(scenario):
+def results(scenario, policies):
     """For each policy, a digest of its placements, and each measure slot by slot."""
     loaded = edgeflock.load(scenario, ["run.authenticate=false"])
-    result = edgeflock.run(loaded, POLICIES, engine="inline")
+    result = edgeflock.run(loaded, policies, engine="inline")
     found = {}
-    for policy in POLICIES:
+    for policy in policies:
         changes = result.placements.filter(policy=policy).select("slot", "site", "item", "action")
         slots = result.slots.filter(policy=policy)
         found[policy] = {"placements": sha256(changes.write_csv().encode()).hexdigest()}
@@ -26,4 +23,4 @@ def results(scenario):
 
 
 if __name__ == "__main__":
-    print(json.dumps({Path(file).stem: results(file) for file in sys.argv[1:]}))
+    print(json.dumps(results(sys.argv[1], sys.argv[2:])))

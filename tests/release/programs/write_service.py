@@ -1,12 +1,13 @@
-"""Has the release write an operator, wallets and one site's state into the current folder.
+"""Has a release write an operator, wallets and one site's state into the current folder.
 
 The site is the release's own proxy, without the Ray actor around it. Its origin is `www`.
+The one argument is the release's commit.
 """
 
 import asyncio
+import sys
 from pathlib import Path
 
-from edgeflock.agents.front.front import Front, Rules
 from edgeflock.crypto.operator import Operator
 from edgeflock.crypto.wallets import accept, create_wallet
 from edgeflock.serve import Client
@@ -32,15 +33,37 @@ def use(content):
         client.purge(f"{content}/purged.txt")
 
 
-async def serve():
+async def proxy_of_5d2d665(wallet, folder, www):
+    from edgeflock.agents.front.front import Front, Rules
+
+    site = Front(wallet, operator.authority, folder, 1e6, Rules(www, fresh_seconds=3600))
+    await site.load()
+    return site, lambda: site.close(0.1)
+
+
+async def proxy_of_32c4034(wallet, folder, www):
+    from edgeflock.serve.proxy.cache import SiteCache
+    from edgeflock.serve.proxy.server import ProxyServer
+    from edgeflock.serve.proxy.settings import ProxySettings
+
+    cache = SiteCache(wallet, operator.authority, folder, 1e6, ProxySettings(www, True, 3600), None)
+    site = ProxyServer(wallet, cache)
+    await cache.load()
+
+    async def close():
+        await site.stop_listening()
+        await cache.close()
+
+    return site, close
+
+
+async def serve(proxy):
     wallet, identity = operator.equip("s0", ["127.0.0.1"])
     (folder := Path("state/site-s0")).mkdir(parents=True)
-    rules = Rules(str(Path("www").resolve()), fresh_seconds=3600)
-    site = Front(wallet, operator.authority, folder, 1e6, rules)
-    await site.load()
+    site, close = await proxy(wallet, folder, str(Path("www").resolve()))
     port = site.listen("127.0.0.1", 0, identity)
     await asyncio.to_thread(use, f"https://127.0.0.1:{port}/content")
-    await site.close(0.1)
+    await close()
 
 
-asyncio.run(serve())
+asyncio.run(serve({"5d2d665": proxy_of_5d2d665, "32c4034": proxy_of_32c4034}[sys.argv[1]]))
