@@ -115,7 +115,7 @@ async def test_a_peer_that_dies_in_mid_transfer_is_replaced(net, monkeypatch, ch
     net.origin.put("/a", BIG)
     await net.get(0, "/a")
 
-    async def stall(self, start, stop):
+    async def stall(self, start, stop, piece):
         yield BIG[:1_234_567]
         await asyncio.sleep(30)
 

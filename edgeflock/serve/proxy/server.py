@@ -20,7 +20,7 @@ from edgeflock.serve.proxy.http.cache_key import MAX_PATH, MAX_PUBLIC_PATH, chec
 from edgeflock.serve.proxy.http.certificate import CertificateFiles
 from edgeflock.serve.proxy.http.connection import Connection, PlainHeaders
 from edgeflock.serve.proxy.http.headers import VIA, forwarded_for, joined
-from edgeflock.serve.proxy.http.listener import Listener
+from edgeflock.serve.proxy.http.listener import Limits, Listener
 from edgeflock.serve.proxy.http.request import CacheRequest
 from edgeflock.serve.proxy.http.response import (
     HttpError,
@@ -55,7 +55,8 @@ class ProxyServer:
     def listen(self, host: str, port: int, identity: bytes) -> int:
         """Opens the port for sessions and peers, and gives it. `identity` is its TLS key pair."""
         handler, tls = partial(self._handle, self._route), server_context(identity)
-        self._listeners.append(listener := Listener(handler, host, port, tls, self._session_hit))
+        listener = Listener(handler, host, port, tls, self._session_hit, self._limits)
+        self._listeners.append(listener)
         return listener.port
 
     def listen_publicly(
@@ -64,7 +65,8 @@ class ProxyServer:
         """Opens the port that answers for the origin's own paths, and gives it."""
         handler = partial(self._handle, self._route_public)
         context = tls.context() if isinstance(tls, CertificateFiles) else tls
-        self._listeners.append(listener := Listener(handler, host, port, context, self._public_hit))
+        listener = Listener(handler, host, port, context, self._public_hit, self._limits)
+        self._listeners.append(listener)
         if isinstance(tls, CertificateFiles):
             self.cache.tasks.start(tls.keep_loaded(listener))
         return listener.port
@@ -75,8 +77,15 @@ class ProxyServer:
             await self._listeners[-1].close(grace_seconds / len(self._listeners))
             self._listeners.pop()
 
+    def _limits(self) -> Limits:
+        return self.cache.settings.limits()
+
     async def _handle(self, route: Route, request: web.BaseRequest) -> web.StreamResponse:
         try:
+            if isinstance(request.protocol, Connection) and request.protocol.excess:
+                full = HttpError(503, "the site has too many connections", **{"Retry-After": "1"})
+                full.response.force_close()
+                raise full
             try:
                 return await route(request)
             except Unavailable as error:
@@ -205,7 +214,10 @@ class ProxyServer:
         entry = cache.store.find(request) if "#" not in request.path else None
         if entry is None or not (meta := entry.meta).fresh(now) or not meta.passes_unchanged:
             return None
-        if (body := cache.store.in_memory(entry)) is None:
+        if (
+            entry.size > connection.outflow.piece()
+            or (body := cache.store.in_memory(entry)) is None
+        ):
             return None
         self._keep_open(connection)
         cache.fetcher.count_hit(request, entry)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from edgeflock.crypto.handshake import SESSION_SECONDS
+from edgeflock.serve.proxy.http.listener import Limits
 
 _DAY = 86_400
 
@@ -27,3 +28,8 @@ class ProxySettings:
     stale_while_revalidate: float = 0.0
     access_log: str | None = None
     """The folder for the sites' access logs."""
+    max_connections: int = Limits().connections
+    send_seconds: float = Limits().send_seconds
+
+    def limits(self) -> Limits:
+        return Limits(self.max_connections, self.send_seconds)

@@ -1,17 +1,25 @@
 """Passes on the requests that only the origin may answer, and invalidates what they change."""
 
 import asyncio
+from collections.abc import AsyncIterator
 from dataclasses import replace
 
 from aiohttp import web
+from aiohttp.http import HttpProcessingError
 
 from edgeflock.serve.proxy.cache import SiteCache
 from edgeflock.serve.proxy.http.headers import delta_seconds, forwarded
 from edgeflock.serve.proxy.http.metadata import Metadata
-from edgeflock.serve.proxy.http.response import HttpError, Response
+from edgeflock.serve.proxy.http.response import HttpError, Response, Unavailable
 from edgeflock.serve.proxy.sources.transfer import Relay
 
 _ALLOWED = "GET, HEAD, POST, PUT, PATCH, DELETE, OPTIONS"
+
+
+class UploadCut(Unavailable):
+    """The user did not send the whole of its request's body."""
+
+    status = 400
 
 
 async def write_through(request: web.BaseRequest, path: str, cache: SiteCache) -> Response:
@@ -30,7 +38,7 @@ async def write_through(request: web.BaseRequest, path: str, cache: SiteCache) -
         headers["content-length"] = str(request.content_length)
     if request.headers.get("Expect", "").lower() == "100-continue" and request.version >= (1, 1):
         await request.writer.write(b"HTTP/1.1 100 Continue\r\n\r\n")
-    body = request.content.iter_any() if request.body_exists else None
+    body = _body(request, cache.settings.send_seconds) if request.body_exists else None
     upstream = await cache.origin.open(request.method, path, headers, body=body)
     meta = replace(
         Metadata.of(upstream.status, upstream.headers, upstream.asked, 0), shareable=False
@@ -44,3 +52,15 @@ async def write_through(request: web.BaseRequest, path: str, cache: SiteCache) -
     why = "request" if reading else "method"
     status = f"{cache.fetcher.label}; fwd={why}; fwd-status={meta.status}; detail=origin"
     return Response(path, meta, Relay(upstream), "origin", status)
+
+
+async def _body(request: web.BaseRequest, silence: float) -> AsyncIterator[bytes]:
+    try:
+        while True:
+            async with asyncio.timeout(silence):
+                part = await request.content.readany()
+            if not part:
+                return
+            yield part
+    except (OSError, HttpProcessingError, web.RequestPayloadError):
+        raise UploadCut("the request's body was cut off, or stalled") from None

@@ -18,7 +18,7 @@ from edgeflock.serve.proxy.disk.database import SiteDatabase
 from edgeflock.serve.proxy.http.cache_key import item_of, path_of
 from edgeflock.serve.proxy.http.metadata import Metadata
 from edgeflock.serve.proxy.http.request import CacheRequest
-from edgeflock.serve.proxy.http.response import CHUNK, Body, Chunks, Unavailable
+from edgeflock.serve.proxy.http.response import Body, Chunks, Piece, Unavailable
 
 MAX_ITEMS = 200_000
 MAX_PURGES = 100_000
@@ -48,10 +48,10 @@ class FileBody:
     file: BinaryIO
     size: int
 
-    async def read(self, start: int, stop: int | None) -> Chunks:
+    async def read(self, start: int, stop: int | None, piece: Piece) -> Chunks:
         stop = self.size if stop is None else stop
         while start < stop:
-            want = min(stop - start, 4 * CHUNK)
+            want = min(stop - start, piece())
             chunk = await asyncio.to_thread(os.pread, self.file.fileno(), want, start)
             if not chunk:
                 raise Unavailable("the stored body is short")

@@ -5,16 +5,18 @@ no other request is open. Anything else goes to aiohttp. After bytes that may no
 end, everything on that connection does, so the two can never disagree about where one starts.
 """
 
+import asyncio
 import re
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 from aiohttp import web
 from multidict import CIMultiDict
 
 from edgeflock.serve.proxy.http.headers import forwarded_for, forwarded_on_miss
+from edgeflock.serve.proxy.http.outflow import LEAST_PIECE, Outflow
 
 _REQUEST_LINE = re.compile(rb"GET (/[!-~]*) HTTP/1\.1\r\n")
 _HEADER_BLOCK = re.compile(rb"(?:[A-Za-z0-9-]+:[\t -~]*\r\n){1,64}\r\n")
@@ -39,8 +41,15 @@ FastPath = Callable[["Connection", str, PlainHeaders], bytes | None]
 class Connection(web.RequestHandler):
     """aiohttp's handler of a connection, with the fast path in front."""
 
-    def __init__(self, server: web.Server, fast_path: FastPath | None, **options: Any) -> None:
+    def __init__(
+        self, server: web.Server, outflow: Outflow, fast_path: FastPath | None, **options: Any
+    ) -> None:
         super().__init__(server, **options)
+        self.outflow = outflow
+        self.excess = False
+        """Whether it came when the listener was full, and is only to be told so."""
+        # aiohttp forgets the transport on closing it, when bytes may still be on their way.
+        self._wire: asyncio.Transport | None = None
         self._fast_path = fast_path
         self._unanswered = 0
         self._handlers = 0
@@ -48,6 +57,11 @@ class Connection(web.RequestHandler):
         # A client sends the same headers with request after request.
         self._block = b""
         self._plain: PlainHeaders | None = None
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self._wire = cast(asyncio.Transport, transport)
+        self._wire.set_write_buffer_limits(LEAST_PIECE // 2)
+        super().connection_made(transport)
 
     def data_received(self, data: bytes) -> None:
         if self._fast_path and data:
@@ -71,19 +85,34 @@ class Connection(web.RequestHandler):
             self._handlers -= 1
             self._last_active = time.monotonic()
 
-    def idle_for(self, seconds: float) -> bool:
-        return not self._handlers and time.monotonic() - self._last_active > seconds
+    @property
+    def closing(self) -> bool:
+        return self._wire is not None and self._wire.is_closing()
+
+    def idle_seconds(self, now: float) -> float:
+        """For how long it has had no request open and no bytes on their way."""
+        if self._wire and self.outflow.look(self._wire, now):
+            self._last_active = now
+        return 0 if self._handlers else now - self._last_active
+
+    def cut(self) -> None:
+        """Ends it at once with an error, and drops what has not been sent."""
+        self.outflow.reset_on_close()
+        if self._wire and not self._wire.is_closing():
+            self._wire.abort()
+        else:
+            self.outflow.hang_up()
 
     def _answer(self, target: str) -> bool:
         transport, fast_path = self.transport, self._fast_path
-        if self._unanswered or self.writing_paused or not (self._plain and transport and fast_path):
+        busy = self._unanswered or self.writing_paused or self.excess or self.closing
+        if busy or not (self._plain and transport and fast_path):
             return False
         if (reply := fast_path(self, target, self._plain)) is None:
             return False
         transport.write(reply)
+        self.outflow.written += len(reply)
         self._last_active = time.monotonic()
-        # This stops aiohttp's idle timer, which sees none of these. The listener has its own.
-        self.keep_alive(True)
         return True
 
     def _read_headers(self, block: bytes) -> bool:

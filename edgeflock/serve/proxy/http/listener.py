@@ -1,17 +1,26 @@
-"""Accepts connections, and limits those that have yet to send an acceptable request."""
+"""Accepts connections, bounds their number and memory, and ends those that make no progress.
+
+One sweep, each second, holds every timeout. Those of aiohttp and of the TLS layer are set out of
+reach, since they count from the site's last write, and a slow user may need minutes after that.
+A connection ends if it sends no acceptable request, is idle, or takes none of the bytes that wait
+for it. One that comes when the listener is full is still read, so that it can be given a 503.
+"""
 
 import asyncio
 import logging
+import resource
 import socket
 import ssl
 import time
 from collections import OrderedDict
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
+from typing import NamedTuple
 
 from aiohttp import web
 
 from edgeflock.serve.proxy.http.connection import Connection, FastPath
+from edgeflock.serve.proxy.http.outflow import Outflow
 from edgeflock.serve.proxy.tasks import BackgroundTasks
 
 MAX_UNPROVEN = 256
@@ -19,6 +28,16 @@ MAX_UNPROVEN = 256
 GRACE_SECONDS = 1.0
 UNPROVEN_SECONDS = 15.0
 IDLE_SECONDS = 75.0
+CROWDED_IDLE_SECONDS = 2.0
+"""Replaces IDLE_SECONDS while the listener is full, to make room."""
+CLOSING_SECONDS = 5.0
+"""How long a user who has had every byte may take to end its side of TLS."""
+SWEEP_SECONDS = 1.0
+MAX_WAITING_BYTES = 128 << 20
+"""Past this much waiting for users, those that have stalled the longest are cut."""
+_NEVER = 365 * 86_400.0
+_FILES_PER_CONNECTION = 3
+"""Its socket, one to its source, and a file."""
 MAX_FIELD_BYTES = 32 << 10
 """The most that one header of a request may have."""
 
@@ -26,6 +45,14 @@ MAX_FIELD_BYTES = 32 << 10
 _SILENT = logging.Logger("silent", logging.CRITICAL + 1)
 
 Handler = Callable[[web.BaseRequest], Awaitable[web.StreamResponse]]
+
+
+class Limits(NamedTuple):
+    """What an operator may choose of a listener's bounds."""
+
+    connections: int = 4096
+    send_seconds: float = 60.0
+    """How long a user may take none of the bytes that wait for it."""
 
 
 class RateLimit:
@@ -55,6 +82,7 @@ class Listener:
         port: int,
         tls: ssl.SSLContext | None,
         fast_path: FastPath | None = None,
+        limits: Callable[[], Limits] = Limits,
     ) -> None:
         family = socket.AF_INET6 if ":" in host else socket.AF_INET
         # Peers call a site that listens everywhere at its machine's IPv4 address.
@@ -68,8 +96,12 @@ class Listener:
         """It may be replaced, for the connections to come."""
         self._handler = handler
         self._fast_path = fast_path
+        self._limits = limits
         self._server = web.Server(self._handle)
-        self._unproven: dict[object, tuple[float, socket.socket]] = {}
+        self._unproven: dict[object, tuple[float, Outflow]] = {}
+        self._open: set[Connection] = set()
+        files = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
+        self._most_by_files = files // _FILES_PER_CONNECTION if files > 0 else 1 << 30
         self._tasks = BackgroundTasks()
         self._tasks.start(self._accept())
         self._tasks.start(self._sweep())
@@ -80,10 +112,17 @@ class Listener:
 
     async def close(self, grace_seconds: float) -> None:
         """Takes no more requests, and gives those under way that long."""
+        deadline = time.monotonic() + grace_seconds
         await self._tasks.stop()
         self._socket.close()
         self._server.pre_shutdown()
         await self._server.shutdown(grace_seconds / 2)  # It waits twice.
+        while (now := time.monotonic()) < deadline and any(
+            not each.outflow.closed and not each.idle_seconds(now) for each in self._open
+        ):
+            await asyncio.sleep(0.01)
+        for connection in self._open:
+            connection.outflow.hang_up()
 
     async def _handle(self, request: web.BaseRequest) -> web.StreamResponse:
         connection = request.protocol
@@ -111,53 +150,77 @@ class Listener:
                     await asyncio.sleep(0.02)
             protocol = Connection(
                 self._server,
+                Outflow(connection),
                 self._fast_path,
                 loop=loop,
                 access_log=None,
                 logger=_SILENT,
-                keepalive_timeout=IDLE_SECONDS,
+                keepalive_timeout=_NEVER,
                 lingering_time=1,
                 auto_decompress=False,
                 max_headers=64,
                 max_field_size=MAX_FIELD_BYTES,
                 read_bufsize=1 << 14,
             )
-            self._unproven[protocol] = time.monotonic(), connection
+            protocol.excess = self._full()
+            self._open.add(protocol)
+            self._unproven[protocol] = time.monotonic(), protocol.outflow
             self._tasks.start(self._connect(protocol, connection))
             await asyncio.sleep(0)
 
-    async def _connect(self, protocol: asyncio.Protocol, connection: socket.socket) -> None:
+    async def _connect(self, protocol: Connection, connection: socket.socket) -> None:
         try:
-            connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            protocol.outflow.tune()
             await asyncio.get_running_loop().connect_accepted_socket(
                 lambda: protocol,
                 connection,
                 ssl=self.tls,
-                ssl_shutdown_timeout=5 if self.tls else None,
+                ssl_shutdown_timeout=_NEVER if self.tls else None,
             )
         except OSError:
             self._unproven.pop(protocol, None)
+            self._open.discard(protocol)
+
+    def _full(self) -> bool:
+        most = min(self._limits().connections, self._most_by_files)
+        if len(self._open) >= most:
+            self._open = {each for each in self._open if not each.outflow.closed}
+        return len(self._open) >= most
 
     async def _sweep(self) -> None:
         while True:
-            await asyncio.sleep(1)
+            await asyncio.sleep(SWEEP_SECONDS)
             self._forget_closed()
+            self._open = {each for each in self._open if not each.outflow.closed}
             while self._evict(UNPROVEN_SECONDS):
                 pass
-            for connection in self._server.connections:
-                if isinstance(connection, Connection) and connection.idle_for(IDLE_SECONDS):
+            now, allowed = time.monotonic(), CROWDED_IDLE_SECONDS if self._full() else IDLE_SECONDS
+            for connection in self._open:
+                idle = connection.idle_seconds(now)
+                if connection.closing and idle > CLOSING_SECONDS:
+                    connection.outflow.hang_up()
+                elif not connection.closing and idle > allowed:
                     connection.force_close()
+            self._cut_stalled(now)
+
+    def _cut_stalled(self, now: float) -> None:
+        waiting = [each for each in self._open if each.outflow.waiting]
+        held = sum(each.outflow.piece() for each in waiting)
+        for connection in sorted(waiting, key=lambda each: each.outflow.moved):
+            stalled = now - connection.outflow.moved
+            if stalled > self._limits().send_seconds or (stalled and held > MAX_WAITING_BYTES):
+                held -= connection.outflow.piece()
+                connection.cut()
 
     def _forget_closed(self) -> None:
-        self._unproven = {p: its for p, its in self._unproven.items() if its[1].fileno() >= 0}
+        self._unproven = {p: entry for p, entry in self._unproven.items() if not entry[1].closed}
 
     def _evict(self, older_than: float) -> bool:
         """Hangs up on the oldest unproven connection, if it is that old."""
-        for protocol, (came, connection) in self._unproven.items():
+        for protocol, (came, outflow) in self._unproven.items():
             if time.monotonic() - came < older_than:
                 break
             del self._unproven[protocol]
-            with suppress(OSError):
-                connection.shutdown(socket.SHUT_RDWR)
+            outflow.hang_up()
             return True
         return False

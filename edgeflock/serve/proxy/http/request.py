@@ -1,6 +1,6 @@
 """A GET or HEAD, as the cache sees it."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from enum import Enum
@@ -8,7 +8,10 @@ from typing import Self
 
 from aiohttp import web
 
-from edgeflock.serve.proxy.http.headers import directives, forwarded_on_miss, joined
+from edgeflock.serve.proxy.http.headers import Headers, directives, forwarded_on_miss, joined
+
+Interim = Callable[[int, Headers], None]
+"""Is told of each 1xx response, such as 103 Early Hints."""
 
 
 class Cause(Enum):

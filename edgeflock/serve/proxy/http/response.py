@@ -2,22 +2,23 @@
 
 import asyncio
 import time
-from collections.abc import AsyncGenerator
+from collections.abc import AsyncGenerator, Callable
 from contextlib import aclosing
 from typing import NamedTuple, Protocol
 
 from aiohttp import ETag, web
 from multidict import CIMultiDict
 
+from edgeflock.serve.proxy.http.connection import Connection
 from edgeflock.serve.proxy.http.headers import LONGEST_SECONDS, timestamp
 from edgeflock.serve.proxy.http.metadata import Metadata
 from edgeflock.serve.proxy.http.request import byte_range
 
 CHUNK = 1 << 18
-# What a slow reader may keep waiting in memory, encrypted. Smaller pieces cost more calls.
-_PIECE = 1 << 19
 
 Chunks = AsyncGenerator[bytes, None]
+Piece = Callable[[], int]
+"""Gives the most that the next chunk may have. A slow user keeps that much in memory."""
 
 
 class Unavailable(Exception):
@@ -42,7 +43,7 @@ class HttpError(Exception):
 class Body(Protocol):
     """A body that is not in memory."""
 
-    def read(self, start: int, stop: int | None) -> Chunks:
+    def read(self, start: int, stop: int | None, piece: Piece) -> Chunks:
         """The bytes from `start` up to `stop`, or the end. Raises `Unavailable` if cut off."""
 
     def close(self) -> None: ...
@@ -90,31 +91,46 @@ async def send(
             extent = f"{start}-{stop - 1}" if stop else "*"
             headers["Content-Range"] = f"bytes {extent}/{meta.size}"
     empty = request.method == "HEAD" or stop == 0 or status in (204, 304)
-    sent = 0
-    if isinstance(body, bytes) and len(body) <= _PIECE and not empty:
-        sent = len(part := body[start:stop])
-        reply: web.StreamResponse = web.Response(status=status, headers=headers, body=part)
+    connection, sent = request.protocol, 0
+    assert isinstance(connection, Connection)
+    piece, at_once = connection.outflow.piece, b""
+    if isinstance(body, bytes) and len(body) <= piece() and not empty:
+        at_once = body[start:stop]
+        reply: web.StreamResponse = web.Response(status=status, headers=headers, body=at_once)
     else:
         reply = web.StreamResponse(status=status, headers=headers)
         reply.content_length = None if stop is None or status in (204, 304) else stop - start
+    # HTTP/1.0 has no chunks, so only the end of the connection can end such a body.
+    if until_close := stop is None and not empty and request.version < (1, 1):
+        reply.force_close()
     try:
         await reply.prepare(request)
-        if not (empty or sent):
-            chunks = (
-                _pieces(body[start:stop]) if isinstance(body, bytes) else body.read(start, stop)
-            )
-            async with aclosing(chunks):
+        if not (empty or at_once):
+            source = _InMemory(body) if isinstance(body, bytes) else body
+            async with aclosing(source.read(start, stop, piece)) as chunks:
                 async for chunk in chunks:
-                    sent += len(chunk)
                     await reply.write(chunk)
+                    sent += await _handed_over(request, connection, len(chunk))
         await reply.write_eof()
+        sent += await _handed_over(request, connection, len(at_once))
     except (Unavailable, OSError):
         # The status has gone out. Only a broken connection can still say that the body is short.
-        if request.transport:
+        if until_close:
+            connection.cut()
+        elif request.transport:
             request.transport.abort()
     finally:
         response.close()
     return reply, sent
+
+
+async def _handed_over(request: web.BaseRequest, connection: Connection, size: int) -> int:
+    """Waits until the connection has room again. Gives `size`, or raises if the user went first."""
+    connection.outflow.written += size
+    await request.writer.drain()
+    if connection.writing_paused and not connection.connected:
+        raise ConnectionResetError
+    return size
 
 
 def precondition_fails(request: web.BaseRequest, meta: Metadata) -> bool:
@@ -125,10 +141,16 @@ def precondition_fails(request: web.BaseRequest, meta: Metadata) -> bool:
     return bool(since and _later(meta.headers.get("Last-Modified"), since))
 
 
-async def _pieces(body: bytes) -> Chunks:
-    for at in range(0, len(body), _PIECE):
-        yield body[at : at + _PIECE]
-        await asyncio.sleep(0)  # Lets a hang-up be noticed, and others have a turn.
+class _InMemory(NamedTuple):
+    body: bytes
+
+    async def read(self, start: int, stop: int | None, piece: Piece) -> Chunks:
+        stop = len(self.body) if stop is None else stop
+        while start < stop:
+            end = min(start + piece(), stop)
+            yield self.body[start:end]
+            start = end
+            await asyncio.sleep(0)  # Lets a hang-up be noticed, and others have a turn.
 
 
 def _evaluated(request: web.BaseRequest, meta: Metadata) -> tuple[int, int, int | None]:

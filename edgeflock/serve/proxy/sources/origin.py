@@ -1,8 +1,10 @@
 """The origin: an HTTP server, or a folder. No request that a site makes leads outside it."""
 
 import asyncio
+import base64
 import mimetypes
 import os
+import ssl
 import stat
 import time
 from collections.abc import AsyncIterable, Mapping
@@ -11,7 +13,6 @@ from pathlib import Path
 from typing import Protocol
 from urllib.parse import unquote_to_bytes, urljoin, urlsplit
 
-import aiohttp
 from multidict import CIMultiDict
 from yarl import URL
 
@@ -19,11 +20,8 @@ from edgeflock.serve.proxy.http.cache_key import MAX_PUBLIC_PATH, checked_path
 from edgeflock.serve.proxy.http.headers import VIA
 from edgeflock.serve.proxy.http.request import range_header
 from edgeflock.serve.proxy.http.response import Unavailable
-from edgeflock.serve.proxy.sources.upstream import NETWORK_ERRORS, Upstream, file_tag
-
-MAX_HEADER_BYTES = 64 << 10
-"""The most that all the headers of the origin's response may come to."""
-_TOO_LARGE = f"the origin's response is not HTTP, or its headers pass {MAX_HEADER_BYTES >> 10} KiB"
+from edgeflock.serve.proxy.sources.http_client import HttpClient
+from edgeflock.serve.proxy.sources.upstream import Upstream, file_tag
 
 
 class Origin(Protocol):
@@ -51,15 +49,18 @@ class HttpOrigin:
     def __init__(self, url: str, timeout: float) -> None:
         self._root = URL(url)
         self._prefix = self._root.raw_path.rstrip("/")
-        self._http = aiohttp.ClientSession(
-            connector=aiohttp.TCPConnector(limit=0),
-            timeout=aiohttp.ClientTimeout(connect=min(timeout, 5), sock_read=timeout),
-            cookie_jar=aiohttp.DummyCookieJar(),
-            headers={"Accept-Encoding": "identity", "User-Agent": "edgeflock"},
-            skip_auto_headers=("Content-Type",),
-            auto_decompress=False,
-            max_field_size=MAX_HEADER_BYTES,
-        )
+        root = self._root
+        tls = ssl.create_default_context() if root.scheme == "https" else None
+        self._http = HttpClient(root.raw_host or "", root.port or 0, tls, timeout)
+        self._usual = {
+            "Host": root.host_port_subcomponent or "",
+            "Accept": "*/*",
+            "Accept-Encoding": "identity",
+            "User-Agent": "edgeflock",
+        }
+        if root.user is not None or root.password is not None:
+            pair = f"{root.user or ''}:{root.password or ''}".encode()
+            self._usual["Authorization"] = f"Basic {base64.b64encode(pair).decode()}"
 
     async def open(
         self,
@@ -70,23 +71,13 @@ class HttpOrigin:
         body: AsyncIterable[bytes] | None = None,
     ) -> Upstream:
         asked, ranged = time.time(), range_header(span)
-        sent = {**headers, **ranged, "via": ", ".join(filter(None, (headers.get("via"), VIA)))}
-        # The query goes in with the path, where it is neither parsed nor spelled anew.
-        url = self._root.with_path(self._prefix + path, encoded=True)
-        if "authorization" in headers:
-            url = url.with_user(None)
-        try:
-            response = await self._http.request(
-                method, url, headers=sent, data=body, allow_redirects=False
-            )
-        except aiohttp.ClientResponseError:
-            raise Unavailable(_TOO_LARGE) from None
-        except NETWORK_ERRORS:
-            raise Unavailable("the origin does not answer") from None
-        if sum(len(name) + len(value) for name, value in response.raw_headers) > MAX_HEADER_BYTES:
-            response.close()
-            raise Unavailable(_TOO_LARGE)
-        return Upstream.of(response, asked, bool(ranged))
+        sent = CIMultiDict(self._usual)
+        sent.update(headers, **ranged)
+        sent["Via"] = ", ".join(filter(None, (headers.get("via"), VIA)))
+        if body is None and method in ("POST", "PUT", "PATCH"):
+            sent["Content-Length"] = "0"
+        reply = await self._http.request(method, self._prefix + path, sent, body)
+        return Upstream.of(reply, asked, bool(ranged))
 
     def resolve(self, path: str, reference: str) -> str | None:
         try:
@@ -103,7 +94,7 @@ class HttpOrigin:
         return None
 
     async def close(self) -> None:
-        await self._http.close()
+        self._http.close()
 
 
 class FolderOrigin:

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from edgeflock.serve.proxy.http.metadata import Metadata, content_length
-from edgeflock.serve.proxy.http.response import CHUNK, Chunks, Unavailable
+from edgeflock.serve.proxy.http.response import CHUNK, Chunks, Piece, Unavailable
 from edgeflock.serve.proxy.sources.upstream import Upstream
 
 READ_AHEAD = 4 * CHUNK
@@ -28,8 +28,8 @@ class Relay:
 
     upstream: Upstream
 
-    def read(self, start: int, stop: int | None) -> Chunks:
-        return self.upstream.span(start, stop)
+    def read(self, start: int, stop: int | None, piece: Piece) -> Chunks:
+        return self.upstream.span(start, stop, piece)
 
     def close(self) -> None:
         self.upstream.close()
@@ -117,14 +117,14 @@ class Download:
         self._readers += 1
         self._wake()
 
-    async def read(self, start: int, stop: int | None) -> Chunks:
+    async def read(self, start: int, stop: int | None, piece: Piece) -> Chunks:
         while stop is None or start < stop:
             if start > self._furthest:
                 self._furthest = start
                 self._wake()
             ready = self.written - (self.written == self._meta.size and not self.whole)
             if start < ready:
-                want = min(ready, stop or ready, start + 4 * CHUNK) - start
+                want = min(ready, stop or ready, start + piece()) - start
                 chunk = await asyncio.to_thread(os.pread, self._descriptor, want, start)
                 if not chunk:
                     raise Unavailable("the body was cut off")

@@ -11,7 +11,8 @@ import aiohttp
 from multidict import CIMultiDict
 
 from edgeflock.serve.proxy.http.headers import Headers
-from edgeflock.serve.proxy.http.response import CHUNK, Chunks, Unavailable
+from edgeflock.serve.proxy.http.response import CHUNK, Chunks, Piece, Unavailable
+from edgeflock.serve.proxy.sources.http_client import Reply
 
 NETWORK_ERRORS = (aiohttp.ClientError, OSError)
 _CONTENT_RANGE = re.compile(r"bytes (\d{1,19})-(\d{1,19})/(\d{1,19})", re.ASCII)
@@ -24,7 +25,7 @@ class Upstream:
     status: int
     headers: Headers
     asked: float
-    file: aiohttp.ClientResponse | BinaryIO | None = None
+    file: Reply | aiohttp.ClientResponse | BinaryIO | None = None
     position: int = 0
     stop: int | None = None
     """Where the bytes end, if they are only a part of the body."""
@@ -32,7 +33,7 @@ class Upstream:
     """Is told of the bytes as they come."""
 
     @classmethod
-    def of(cls, response: aiohttp.ClientResponse, asked: float, ranged: bool) -> Self:
+    def of(cls, response: Reply | aiohttp.ClientResponse, asked: float, ranged: bool) -> Self:
         """`ranged` says whether the site asked for a range for the cache's own use."""
         headers = CIMultiDict(response.headers)
         upstream = cls(response.status, headers, asked, response)
@@ -60,13 +61,15 @@ class Upstream:
         self.count(len(chunk))
         return chunk
 
-    async def span(self, start: int = 0, stop: int | None = None) -> Chunks:
+    async def span(
+        self, start: int = 0, stop: int | None = None, piece: Piece = lambda: CHUNK
+    ) -> Chunks:
         """The bytes from `start` up to `stop`, or the end. Those before `start` are skipped."""
         if self.position > start:
             raise Unavailable("the source sent another range")
         while stop is None or self.position < stop:
             begins = self.position
-            if not (chunk := await self.read(CHUNK)):
+            if not (chunk := await self.read(piece())):
                 if stop is None:
                     return
                 raise Unavailable("the body was cut off")
@@ -82,6 +85,8 @@ class Upstream:
     async def _read(self, most: int) -> bytes:
         if isinstance(self.file, aiohttp.ClientResponse):
             return await self.file.content.read(most)
+        if isinstance(self.file, Reply):
+            return await self.file.read(most) if most else b""
         if self.file is None:
             return b""
         chunk = await asyncio.to_thread(self.file.read, most)
