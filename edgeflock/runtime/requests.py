@@ -1,10 +1,10 @@
 """Hands a slot's requests to the per-request caches of one host, and collects what they did.
 
 There are two passes. In the first, each cache fetches ahead, says through which site each miss is
-to go, and serves its own users. Only the referee knows which of those requests missed, so the
-routed ones come back for a second pass, at the sites that they go through. A cache answers with
-fills and evictions by the row of its own batch. They are renumbered here to rows of the whole slot,
-by which the referee merges all sites' events.
+to go, and serves its own users. The driver works out which of the routed requests missed, and those
+come back for a second pass, at the sites that they go through. A cache answers with fills and
+evictions by the row of its own batch. They are renumbered here to rows of the whole slot, by which
+the referee merges all sites' events.
 """
 
 from collections.abc import Callable, Mapping
