@@ -1,4 +1,11 @@
-"""Starts a private Ray cluster on this machine, or joins one that is running."""
+"""Starts a private Ray cluster on this machine, or joins one that is running.
+
+A private cluster lives in one temporary folder that only this user can open. It is the home of
+Ray's processes, so that nothing of theirs reaches the real one. Ray's own files go into a
+subfolder, since Ray opens the folder that it uses to every user. The cluster listens on loopback
+only, needs a token, and has its reports and cloud look-ups turned off. When it ends, so does every
+process that it started; if the driver is killed, `orphan_cleanup` sees to that.
+"""
 
 import logging
 import os
@@ -8,33 +15,27 @@ import socket
 import sys
 import tempfile
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from subprocess import DEVNULL, PIPE
 from typing import Any
-from unittest.mock import patch
 
 import psutil
 
 from edgeflock.model.errors import InputError, RunError
-from edgeflock.runtime import fork_server, orphan_cleanup, worker_launcher
+from edgeflock.runtime import orphan_cleanup, ray_private
 from edgeflock.runtime.address import host_and_port
 from edgeflock.runtime.process_state import environment, preserved
 
-with preserved():
-    import ray
-    from ray._private import ray_constants
-    from ray._private.node import Node
-    from ray._raylet import AuthenticationTokenLoader  # type: ignore[attr-defined]
-    from ray.exceptions import AuthenticationError
+# isort: split
+# `ray_private` must be the first to import Ray.
+import ray
+from ray.exceptions import AuthenticationError
 
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 _TOKEN = secrets.token_hex(32)
 _OBJECT_STORE_BYTES = 256 << 20
 _CONNECT_SECONDS = 5
-_USUALLY_A_CLUSTER = ray_constants.ENABLE_RAY_CLUSTER
-# The autoscaler, the log forwarder and the dashboard: a second or so of processor time each.
-_UNUSED_SERVICES = ("start_monitor", "start_log_monitor", "start_api_server")
 
 
 @contextmanager
@@ -55,6 +56,11 @@ def cluster(address: str | None = None) -> Iterator[bool]:
 @contextmanager
 def local_cluster(cpus: int | None = None) -> Iterator[None]:
     """A cluster that listens on loopback only, calls nothing outside, and leaves nothing behind."""
+    if not ray_private.CAN_KEEP_TO_LOOPBACK:
+        raise InputError(
+            f"Ray {ray.__version__} was imported before edgeflock could keep it to loopback. "
+            f"Set {ray_private.NETWORK_SWITCH}=0 in the environment, or use --engine inline."
+        )
     # Ray's socket paths, which lie in this folder, are limited to about 100 bytes.
     parent = tempfile.gettempdir() if len(tempfile.gettempdir()) < 24 else "/tmp"
     earlier = set(psutil.Process().children())
@@ -80,8 +86,11 @@ def local_cluster(cpus: int | None = None) -> Iterator[None]:
         Path(home, "ray_bootstrap_config.yaml").write_text("{}")
         started = None
         try:
-            with environment(_private_home(home) | ONE_THREAD), _quick_start(home, stack):
-                _start(home, cpus)
+            with (
+                environment(_private_home(home) | ONE_THREAD),
+                ray_private.quick_start(Path(home), stack),
+            ):
+                _start(cpus)
             started = set(psutil.Process().children()) - earlier
             command = [
                 sys.executable,
@@ -109,6 +118,7 @@ def connect(address: str) -> Iterator[None]:
             f"--address {address}: nothing answers there ({error.strerror or error}). "
             "Start the head with `deploy/edgeflock-node head`, or correct the address."
         ) from None
+    _check_node_is_ours(address, port)
     try:
         _join(address, loopback=host in ("localhost", "127.0.0.1", "[::1]"))
         yield
@@ -116,32 +126,23 @@ def connect(address: str) -> Iterator[None]:
         _disconnect()
 
 
-@contextmanager
-def _quick_start(home: str, cluster_life: ExitStack) -> Iterator[None]:
-    """Has a cluster that is started meanwhile fork its workers, and leave out unused services.
-
-    Ray has no public setting for either. One that lacks these names starts in its usual way.
-    """
-    with ExitStack() as stack:
-        for service in _UNUSED_SERVICES:
-            if hasattr(Node, service):
-                stack.enter_context(patch.object(Node, service, lambda *_, **__: None))
-        launcher = getattr(ray_constants, "SETUP_WORKER_FILENAME", "")
-        usual = Path(ray_constants.__file__).with_name("workers") / launcher
-        if sys.platform == "linux" and usual.is_file():
-            address = Path(home, "fork-server")
-            cluster_life.enter_context(fork_server.start(address))
-            variables = {
-                worker_launcher.SOCKET_VARIABLE: str(address),
-                worker_launcher.FALLBACK_VARIABLE: str(usual),
-            }
-            stack.enter_context(environment(variables))
-            ours = worker_launcher.__file__
-            stack.enter_context(patch.object(ray_constants, "SETUP_WORKER_FILENAME", ours))
-        yield
+def _check_node_is_ours(address: str, port: int) -> None:
+    """A driver talks to its machine's node by a socket. If it cannot open that, Ray aborts."""
+    nodes = ray_private.node_sockets(port)
+    if any(os.access(path, os.W_OK) for path in nodes):
+        return
+    for node in nodes.values():
+        with suppress(psutil.Error):
+            if node.uids().effective != os.geteuid():
+                user = node.username()
+                raise InputError(
+                    f"--address {address}: this machine's node runs as the user {user}, and its "
+                    f"sockets are closed to others. Run this as {user}, for example with "
+                    f"`sudo -u {user} --preserve-env=RAY_AUTH_TOKEN,RAY_AUTH_TOKEN_PATH`."
+                )
 
 
-def _start(home: str, cpus: int | None) -> None:
+def _start(cpus: int | None) -> None:
     try:
         _init(
             loopback=True,
@@ -150,8 +151,6 @@ def _start(home: str, cpus: int | None) -> None:
             num_gpus=0,
             include_dashboard=False,
             object_store_memory=_OBJECT_STORE_BYTES,
-            # Ray opens this folder to every user, so it lies inside one that stays private.
-            _temp_dir=str(Path(home, "ray")),
         )
     except Exception as error:
         raise RunError(
@@ -181,27 +180,25 @@ def _join(address: str, loopback: bool) -> None:
 
 
 def _init(loopback: bool, **options: Any) -> None:
-    # Ray reads this variable when it is imported, which the caller may have done already.
-    ray_constants.ENABLE_RAY_CLUSTER = not loopback
-    AuthenticationTokenLoader.instance().reset_cache()
-    variable = {ray_constants.ENABLE_RAY_CLUSTERS_ENV_VAR: "0" if loopback else "1"}
-    with environment(variable), preserved():
-        # Skipping the hook stops Ray from uploading the working folder under `uv run`.
-        ray.init(logging_level=logging.ERROR, log_to_driver=False, _skip_env_hook=True, **options)
+    ray_private.forget_token()
+    # A hook could give the workers another environment than the one that is installed.
+    with ray_private.switches(loopback), environment({"RAY_RUNTIME_ENV_HOOK": None}), preserved():
+        ray.init(logging_level=logging.ERROR, log_to_driver=False, **options)
 
 
 def _private_home(home: str) -> dict[str, str]:
     """Moves the home folder, but not the packages and compiled kernels in the real one."""
     cache = os.environ.get("XDG_CACHE_HOME", str(Path.home() / ".cache"))
-    return {"HOME": home, "PYTHONUSERBASE": site.getuserbase(), "XDG_CACHE_HOME": cache}
+    kept = {"PYTHONUSERBASE": site.getuserbase(), "XDG_CACHE_HOME": cache}
+    # Ray makes its own folder, `ray`, inside RAY_TMPDIR.
+    return {"HOME": home, "RAY_TMPDIR": home, **kept}
 
 
 def _disconnect() -> None:
     with preserved():
         ray.shutdown()
     # The caller may go on to start a Ray of its own, with another token.
-    AuthenticationTokenLoader.instance().reset_cache()
-    ray_constants.ENABLE_RAY_CLUSTER = _USUALLY_A_CLUSTER
+    ray_private.forget_token()
 
 
 def _shut_down(started: set[psutil.Process]) -> None:

@@ -2,6 +2,11 @@
 
 Importing Ray and numba, and readying the compiler, is most of what a small run's actor would
 otherwise do. Forked workers also share that memory. Each is still a process of its own.
+
+`ray_private.quick_start` has Ray run `worker_launcher` in place of its own launcher. That small
+program passes its arguments, environment and output over a socket to the server here, which forks.
+The child takes them on, and runs the worker's script that the arguments name. If the server does
+not answer, the launcher hands over to Ray's own.
 """
 
 import gc
@@ -14,17 +19,14 @@ import socket
 import subprocess
 import sys
 import traceback
+from collections.abc import Iterable
 from contextlib import suppress
 from importlib import import_module
 from pathlib import Path
 from typing import NoReturn
 
 # No module here may start a thread when it is imported: a fork would not copy it.
-_ALWAYS = (
-    "ray._private.workers.default_worker",
-    "ray.dag.compiled_dag_node",
-    "edgeflock.runtime.actor",
-)
+_ALWAYS = "edgeflock.runtime.actor"
 _IF_THE_DRIVER_HAS = ("edgeflock.agents.", "edgeflock.coordinator.")
 _MAIN = (
     "import json, sys; sys.path[:] = json.loads(sys.argv[1]); "
@@ -32,9 +34,10 @@ _MAIN = (
 )
 
 
-def start(address: Path) -> subprocess.Popen[bytes]:
+def start(address: Path, rays_modules: Iterable[str]) -> subprocess.Popen[bytes]:
     """Starts the server at a socket in a private folder. It ends when its input is closed."""
-    modules = [*_ALWAYS, *(name for name in sys.modules if name.startswith(_IF_THE_DRIVER_HAS))]
+    policies = [name for name in sys.modules if name.startswith(_IF_THE_DRIVER_HAS)]
+    modules = [*rays_modules, _ALWAYS, *policies]
     path = json.dumps([str(entry) for entry in sys.path])
     # Listening begins here, so that requests queue while the server is still importing.
     with socket.socket(socket.AF_UNIX) as listener:

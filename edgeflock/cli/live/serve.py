@@ -106,6 +106,7 @@ def command(
       edgeflock serve --origin http://127.0.0.1:8080 --operator operator --state state
     """
     from edgeflock.crypto.operator import AUTHORITY, KEYS, Operator
+    from edgeflock.runtime import ray_private  # noqa: F401  (must be the first to import Ray)
     from edgeflock.scenario.keys.units import amount, seconds
     from edgeflock.serve.config import Deployment, ServiceConfig
     from edgeflock.serve.proxy.http.certificate import CertificateFiles
