@@ -21,7 +21,11 @@ ScenarioOrLogs = Annotated[
 ]
 Policies = Annotated[
     list[str] | None,
-    Option("--policy", metavar="P", help="name, name:key=value,... or file.py:Class. Repeatable."),
+    Option(
+        "--policy",
+        metavar="P",
+        help="name, name:key=value,... or file.py:Class, perhaps after LABEL=. Repeatable.",
+    ),
 ]
 Overrides = Annotated[
     list[str] | None,

@@ -14,11 +14,12 @@ def command(as_json: options.Json = False) -> None:
     Example:
       edgeflock policies
     """
-    from edgeflock.study.registry import kind_of, parameters, policy_classes
+    from edgeflock.study.registry import kind_of, parameters, policy_classes, where_decided
 
     listed = {
         name: {
             "kind": kind_of(cls),
+            "decided": where_decided(cls),
             "aim": " ".join((inspect.getdoc(cls) or "").partition("\n\n")[0].split()),
             "source": cls.source,
             "parameters": {
@@ -35,5 +36,6 @@ def command(as_json: options.Json = False) -> None:
         settings = ",".join(f"{key}={value}" for key, value in about["parameters"].items())
         origin = f"; {about['source']}" if about["source"] else ""
         print(f"{name}{':' if settings else ''}{settings}")
-        for text in (about["aim"], f"({about['kind']}{origin})"):
+        kind = ", ".join(filter(None, [about["decided"], about["kind"]]))
+        for text in (about["aim"], f"({kind}{origin})"):
             print(textwrap.fill(text, 100, initial_indent="    ", subsequent_indent="    "))

@@ -116,11 +116,14 @@ def warn_of_gap(gap: float) -> None:
 
 
 def _show(result: "SweepResult") -> None:
+    from edgeflock.report.kinds import ranked_by_bill, uses_demand
+
     about, keys = result.about, result.keys
+    score = "bill" if ranked_by_bill(about) else "score"
     first, *others = about["policies"]
     columns = {
-        "score": result.summary.filter(measure="score"),
-        f"less {first}": result.differences.filter(measure="score", baseline=first),
+        score: result.summary.filter(measure=score),
+        f"less {first}": result.differences.filter(measure=score, baseline=first),
         "hit ratio": result.summary.filter(measure="hit_ratio"),
     }
     if not others:
@@ -130,17 +133,17 @@ def _show(result: "SweepResult") -> None:
         for table in columns.values()
     ]
     rows, last = [], None
-    for place, score in found[0].items():
+    for place, scored in found[0].items():
         point = [""] * len(keys) if place[:-1] == last else place[:-1]
         figures = [by_place.get(place) for by_place in found]
         texts = [plus_minus(row["mean"], row["high"]) if row else "" for row in figures]
-        rows.append([*point, place[-1], str(score["n"]), *texts])
+        rows.append([*point, place[-1], str(scored["n"]), *texts])
         last = place[:-1]
     print_table([*keys, "policy", "n", *columns], rows, len(keys) + 1)
     better = {True: ", higher is better", False: ", lower is better", None: ""}
-    print(
-        f"\nScore: {about['objective']}{better[about['higher_is_better']]}. "
-        f"Demand: {about['demand']}."
-    )
+    ranked = f"Score: {about['objective']}{better[about['higher_is_better']]}."
+    if score == "bill":
+        ranked = "Revenue says nothing of per-request caches, so this is their bill."
+    print(f"\n{ranked}" + f" Demand: {about['demand']}." * uses_demand(about))
     if about["repeats"] > 1:
         say("Means over n seeds, ± their 95% intervals. Differences are paired by seed.")

@@ -79,7 +79,8 @@ def _run(folder: Path) -> ReportContent:
     charts = list(timelines(run, slots, network["faults"], styles)) if len(slots) else []
     charts[1:1] = [sources_chart(run, slots)] if traffic and run.totals else []
     charts += [tradeoff(run, styles)] if len(run.totals) > 1 else []
-    details = run.table(key for key in run.measures if key not in (*run.headline, "score"))
+    elsewhere = {*run.headline, *run.left_out, "score"}
+    details = run.table(key for key in run.measures if key not in elsewhere)
     site_map = SiteMap(folder, network, run) if len(slots) else None
     return ReportContent(
         "run", summary, run, styles, run.table(run.headline), charts, details, site_map

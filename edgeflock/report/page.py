@@ -18,6 +18,7 @@ from edgeflock.model.printable import printable
 from edgeflock.report.charts.canvas import NARROW, WIDTH, Chart
 from edgeflock.report.charts.still_map import EMPTY, FULL
 from edgeflock.report.content import ReportContent
+from edgeflock.report.kinds import uses_demand
 
 MOST_CHARTS = 16
 MOST_ROWS = 1000
@@ -41,6 +42,7 @@ def page(content: ReportContent) -> str:
             for chart in content.charts[:MOST_CHARTS]
         ],
         most_rows=MOST_ROWS,
+        uses_demand=uses_demand(content.about),
         settings=_settings(content.about["settings"]),
         shades=(EMPTY, FULL),
     )

@@ -7,11 +7,6 @@ from dataclasses import dataclass
 from edgeflock.report.measures import Measure, percent
 
 
-def kind_shown(label: str, kind: str) -> str:
-    """`none` runs in the agents, but it would be unfair to let it stand for them."""
-    return "no cache" if label == "none" else kind
-
-
 def listed(names: Sequence[str]) -> str:
     if len(names) > 4:
         names = [*names[:3], f"{len(names) - 3} others"]

@@ -11,8 +11,15 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
+from edgeflock.report.kinds import (
+    caches_alone,
+    kind_shown,
+    kinds_in_full,
+    ranked_by_bill,
+    uses_demand,
+)
 from edgeflock.report.measures import Measure, headline_for, latency_is_free, measures_for, percent
-from edgeflock.report.ranking import Ranking, answer, kind_shown, listed
+from edgeflock.report.ranking import Ranking, answer, listed
 from edgeflock.report.table import Column, TextTable
 from edgeflock.scenario.keys.units import show_size
 
@@ -21,6 +28,10 @@ DEMAND = {
     "observed": "Demand was observed: policies saw each slot's requests before placing items, "
     "which no deployment can.",
 }
+BY_BILL = (
+    "These caches are ranked by their bill. The scenario's objective, revenue, charges for every "
+    "fill and for no miss, and so says nothing of them."
+)
 
 
 def counted(count: int, noun: str) -> str:
@@ -34,24 +45,31 @@ class RunFindings:
         self.summary = summary
         self.totals: dict[str, dict[str, float]] = summary["policies"]
         self.kinds = {label: kind_shown(label, kind) for label, kind in summary["kinds"].items()}
+        self._by_bill = ranked_by_bill(summary)
+        self.objective: str = "traffic" if self._by_bill else summary["objective"]
+        """The one by which the policies are ranked."""
         self.measures = measures_for(
-            summary["objective"], summary["sizes_in_bytes"], latency_is_free(summary)
+            self.objective, summary["sizes_in_bytes"], self._by_bill or latency_is_free(summary)
         )
+        self._ranked = "bill" if self._by_bill else "score"
         self.score = self.measures["score"]
-        scores = {label: totals["score"] for label, totals in self.totals.items()}
-        self.ranking = Ranking(
-            scores, self.score, summary["higher_is_better"], summary.get("twins", ())
-        )
-        self.headline = headline_for(summary["objective"], self.score)
+        scores = {label: totals[self._ranked] for label, totals in self.totals.items()}
+        higher_is_better = summary["higher_is_better"] and not self._by_bill
+        self.ranking = Ranking(scores, self.score, higher_is_better, summary.get("twins", ()))
+        self.left_out = {"revenue", "share_of_bound"} if caches_alone(summary) else set()
+        """The measures that mean nothing for these policies."""
+        headline = headline_for(self.objective, self.score)
+        self.headline = [key for key in headline if key not in self.left_out]
         self.without_faults: dict[str, dict[str, float]] = summary.get("without_faults") or {}
         self.warmup: int = summary.get("settings", {}).get("run", {}).get("warmup") or 0
 
     @property
     def charted(self) -> list[str]:
         """The keys of the measures that are drawn over time."""
-        if self.summary["objective"] == "traffic":
-            return list(dict.fromkeys(["bill", self.score.key, "hit_ratio", "mean_latency"]))
-        return list(dict.fromkeys([self.score.key, "revenue", "hit_ratio"]))
+        keys = [self.score.key, "revenue", "hit_ratio"]
+        if self.objective == "traffic":
+            keys = ["bill", self.score.key, "hit_ratio", "mean_latency"]
+        return [key for key in dict.fromkeys(keys) if key not in self.left_out]
 
     @property
     def extent(self) -> str:
@@ -69,7 +87,7 @@ class RunFindings:
     def _fault_cost(self) -> list[str]:
         """What the faults did to each score, against the same run without them; the worst first."""
         scores, sign = self.ranking.scores, 1 if self.ranking.higher_is_better else -1
-        calm = {label: totals["score"] for label, totals in self.without_faults.items()}
+        calm = {label: totals[self._ranked] for label, totals in self.without_faults.items()}
         effects, unharmed = [], []
         for label in sorted(calm, key=lambda k: sign * (scores[k] - calm[k]) / (abs(calm[k]) or 1)):
             pair = replace(self.ranking, scores={"with": scores[label], "without": calm[label]})
@@ -85,9 +103,10 @@ class RunFindings:
     def table(self, keys: Iterable[str]) -> TextTable:
         """The policies, best first, with their kinds and those of `keys` that the run has."""
         order, leaders = self.ranking.order, self.ranking.leaders
+        kinds = kinds_in_full(self.summary)
         columns = [
             Column("policy", order, numeric=False),
-            Column("kind", [self.kinds[label] for label in order], numeric=False),
+            Column("kind", [kinds[label] for label in order], numeric=False),
         ]
         for measure in (self.measures[key] for key in keys):
             if self._measured(measure.key):
@@ -104,7 +123,8 @@ class RunFindings:
     @property
     def notes(self) -> list[str]:
         """What a reader must know in order to trust the table."""
-        notes = [DEMAND[self.summary["demand"]]]
+        notes = [DEMAND[self.summary["demand"]]] * uses_demand(self.summary)
+        notes += [BY_BILL] * self._by_bill
         if cache := self.summary.get("logged_cache"):
             of_bytes = cache["byte_hit_ratio"]
             notes.append(

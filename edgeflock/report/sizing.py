@@ -6,8 +6,9 @@ from functools import partial
 from typing import Any
 
 from edgeflock.records.sizing import TARGETS
+from edgeflock.report.kinds import kind_shown
 from edgeflock.report.measures import Measure, measures_for, percent
-from edgeflock.report.ranking import kind_shown, listed
+from edgeflock.report.ranking import listed
 from edgeflock.report.run import DEMAND, counted
 from edgeflock.report.table import Column, TextTable
 from edgeflock.scenario.keys.units import show_size

@@ -7,9 +7,10 @@ from typing import NamedTuple
 import polars as pl
 
 from edgeflock.records.sweep import SweepResult
+from edgeflock.report.kinds import kind_shown, kinds_in_full, ranked_by_bill, uses_demand
 from edgeflock.report.measures import Measure, latency_is_free, measures_for, percent
-from edgeflock.report.ranking import Ranking, decentralizing, kind_shown, listed, winner
-from edgeflock.report.run import DEMAND, counted
+from edgeflock.report.ranking import Ranking, decentralizing, listed, winner
+from edgeflock.report.run import BY_BILL, DEMAND, counted
 from edgeflock.report.table import Column, TextTable
 
 Point = tuple[str, ...]
@@ -37,12 +38,17 @@ class SweepFindings:
         self.varied: dict[str, list[str]] = about["varied"]
         self.kinds = {label: kind_shown(label, kind) for label, kind in about["kinds"].items()}
         # Where the objective is varied too, revenue is the one scale that all points share.
-        self.measures = measures_for(about["objective"], False, latency_is_free(about))
+        # A comparison's leads are in the score, by which its seeds were counted out.
+        self._by_bill = ranked_by_bill(about) and "factors" not in about
+        objective = "traffic" if self._by_bill else about["objective"]
+        self.measures = measures_for(objective, False, self._by_bill or latency_is_free(about))
         self.score = self.measures["score"]
-        self.higher_is_better = self.score.key == "revenue" or bool(about["higher_is_better"])
+        self.higher_is_better = self.score.key == "revenue" or (
+            bool(about["higher_is_better"]) and not self._by_bill
+        )
         self.twins: list[list[str]] = about.get("twins", [])
         shown = ["revenue", "bill", "hit_ratio", "mean_latency", "message_bytes"]
-        if about["objective"] == "traffic":
+        if objective == "traffic":
             shown = ["bill", "byte_hit_ratio", "mean_latency", "message_bytes"]
         measured = {self.score.key, *result.summary["measure"]}
         self.headline = [key for key in dict.fromkeys([self.score.key, *shown]) if key in measured]
@@ -91,6 +97,7 @@ class SweepFindings:
     @property
     def notes(self) -> list[str]:
         notes = [DEMAND.get(self.about["demand"], "Demand is forecast or observed, as varied.")]
+        notes = notes * uses_demand(self.about) + [BY_BILL] * self._by_bill
         if self.about["repeats"] > 1:
             notes.append(
                 "Figures are means over the seeds, ± half the Student-t 95% interval. All policies "
@@ -119,7 +126,8 @@ class SweepFindings:
             for number, key in enumerate(self.varied)
         ]
         columns.append(Column("policy", labels, numeric=False))
-        columns.append(Column("kind", [self.kinds[label] for label in labels], numeric=False))
+        kinds = kinds_in_full(self.about)
+        columns.append(Column("kind", [kinds[label] for label in labels], numeric=False))
         if self.about["failures"]:
             seeds = [str(self._means[*point, label, self.score.key].seeds) for point, label in rows]
             columns.append(Column("seeds", seeds, "runs that finished"))

@@ -78,7 +78,7 @@ def _lines(table: TextTable, width: int | None) -> Iterator[tuple[str, str]]:
 
 def _first_width(table: TextTable) -> int:
     labels = (f" {printable(label)}" for label in table.policies)
-    return max(map(cell_len, [*labels, *table.columns[1].cells]), default=0) + 1
+    return max(map(cell_len, [*labels, "decentralized"])) + 1
 
 
 def _blocks(table: TextTable, width: int | None) -> list[list[Column]]:

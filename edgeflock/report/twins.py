@@ -80,7 +80,6 @@ class TwinFindings(SweepFindings):
             "seed. Each case changes one thing in the scenario as given.",
             f"Twins tie where the whole interval is within {TIE:.1%} of zero. Otherwise one wins "
             "where it leaves out zero. No correction is made for the number of cases.",
-            super().notes[0],
         ]
         if not isinstance(self.about["settings"]["workload"]["requests"], int | None):
             notes.append(

@@ -1,8 +1,10 @@
 """From a scenario and a choice of policies to the plan that an engine runs."""
 
+import re
 from collections.abc import Iterable, Mapping
 from copy import deepcopy
 from math import ceil
+from pathlib import Path
 
 from edgeflock.agents.forecast.base import Forecaster
 from edgeflock.agents.log import RequestLog
@@ -15,14 +17,21 @@ from edgeflock.study.own_code import pickle_module_by_value
 from edgeflock.study.registry import forecaster_from, policy_from
 
 Policies = str | Policy | Iterable[str | Policy] | Mapping[str, str | Policy]
-"""Policies as text or as objects. A mapping gives them labels."""
+"""Policies as text or as objects. A mapping gives them labels, and so does "LABEL=text"."""
+_LABELLED = re.compile(
+    r"(?P<label>[^:]*[^:\s])\s*=\s*(?P<policy>[^=:\d\s][^=:]*(?::.*)?)", re.DOTALL
+)
 
 
 def plan_for(
     scenario: Scenario, policies: Policies | None = None, forecaster: Forecaster | str | None = None
 ) -> Plan:
     settings = scenario.settings.run
-    chosen = _labelled(settings.policies if policies is None else policies, scenario)
+    given = labelled(settings.policies if policies is None else policies, scenario)
+    chosen = {
+        label: policy_from(policy, scenario.folder) if isinstance(policy, str) else policy
+        for label, policy in given.items()
+    }
     forecaster = forecaster or settings.forecaster
     if isinstance(forecaster, str):
         forecaster = forecaster_from(forecaster, scenario.folder)
@@ -63,13 +72,17 @@ def log_for(scenario: Scenario) -> RequestLog:
     return RequestLog(idle, keep)
 
 
-def _labelled(policies: Policies, scenario: Scenario) -> dict[str, Policy]:
+def labelled(policies: Policies, scenario: Scenario) -> dict[str, str | Policy]:
+    """The policies by label, still as they were given but for a text's "LABEL=" before it."""
     if isinstance(policies, Mapping):
         pairs = list(policies.items())
     else:
         listed = [policies] if isinstance(policies, str | Policy | type) else policies
-        pairs = [(each if isinstance(each, str) else type(each).__name__, each) for each in listed]
-    chosen: dict[str, Policy] = {}
+        pairs = [
+            _split_label(each, scenario) if isinstance(each, str) else (type(each).__name__, each)
+            for each in listed
+        ]
+    chosen: dict[str, str | Policy] = {}
     for label, policy in pairs:
         if label in chosen:
             raise InputError(f"policy {label!r} is given twice. Name each policy once.")
@@ -78,7 +91,15 @@ def _labelled(policies: Policies, scenario: Scenario) -> dict[str, Policy]:
                 f"{policy!r} is not a policy. Give a name, or an instance of a class that derives "
                 "from edgeflock.CentralPolicy or edgeflock.SitePolicy."
             )
-        chosen[label] = policy_from(policy, scenario.folder) if isinstance(policy, str) else policy
+        chosen[label] = policy
     if not chosen:
         raise InputError("There is no policy to run. `edgeflock policies` lists them.")
     return chosen
+
+
+def _split_label(text: str, scenario: Scenario) -> tuple[str, str]:
+    """A label and a policy's text. A file that has "=" in its path is no label."""
+    found, file = _LABELLED.fullmatch(text), text.partition(":")[0]
+    if not found or any((folder / file).is_file() for folder in (Path(), scenario.folder)):
+        return text, text
+    return found["label"].strip(), found["policy"]

@@ -20,7 +20,7 @@ from edgeflock.agents.forecast.base import Forecaster
 from edgeflock.agents.policies.caches.base import EvictingCache
 from edgeflock.agents.policy import RequestPolicy, SitePolicy
 from edgeflock.agents.task import describe
-from edgeflock.coordinator.policy import CentralPolicy
+from edgeflock.coordinator.policy import CentralPolicy, CoordinatedCache
 from edgeflock.model.errors import InputError, suggest
 from edgeflock.model.guard import built_in
 from edgeflock.runtime.plan import Policy
@@ -98,6 +98,16 @@ def kind_of(policy: type) -> str:
     if issubclass(policy, RequestPolicy):
         return "per-request"
     return "centralized" if issubclass(policy, CentralPolicy) else "decentralized"
+
+
+def where_decided(policy: type) -> str | None:
+    """For a per-request cache whose sites exchange messages, whether a coordinator takes part."""
+    if issubclass(policy, CoordinatedCache):
+        return "centralized"
+    if not issubclass(policy, RequestPolicy):
+        return None
+    users_own = not policy.decide.__module__.startswith("edgeflock.")
+    return "decentralized" if policy.twin or users_own else None
 
 
 def parameters(cls: type) -> dict[str, inspect.Parameter]:

@@ -10,7 +10,7 @@ from edgeflock.emulation.slots import SlotLoop
 from edgeflock.model.scoring.scores import SCORINGS
 from edgeflock.records.folder import FORMAT
 from edgeflock.scenario import Scenario
-from edgeflock.study.registry import kind_of
+from edgeflock.study.kinds import kinds_of
 from edgeflock.study.twins import twins_among
 
 _LIBRARIES = ("edgeflock", "ray", "numpy", "numba", "highspy")
@@ -42,7 +42,7 @@ def summarise(scenario: Scenario, loop: SlotLoop, bound: bool) -> dict[str, Any]
         "warmup": loop.plan.warmup,
         "sizes_in_bytes": world.items.in_bytes,
         "policies": policies,
-        "kinds": {label: kind_of(type(policy)) for label, policy in loop.plan.policies.items()},
+        **kinds_of(loop.plan.policies),
         "twins": twins_among(loop.plan.policies),
         "failures": {
             label: {"slot": state.failure[0], "error": state.failure[1]}

@@ -88,7 +88,8 @@ def test_under_traffic_the_bill_leads_and_the_score_ranks():
     summary["policies"]["a"]["bill"], summary["policies"]["b"]["bill"] = 80, 100
     run = RunFindings(summary)
     assert run.answer == ["a had the lowest bill: 80.00, which is 20.0% less than b."]
-    assert [column.title for column in run.table(run.headline).columns[2:4]] == ["bill", "revenue"]
+    assert [column.title for column in run.table(run.headline).columns[2:3]] == ["bill"]
+    assert "revenue" not in run.headline
 
     summary["policies"]["b"]["bill"] = 10
     run = RunFindings(summary | {"settings": {"objective": {"latency_price": 1}}})

@@ -1,3 +1,4 @@
+import colorsys
 import json
 import shutil
 import subprocess
@@ -6,6 +7,7 @@ import sys
 import matplotlib
 import polars as pl
 import pytest
+from matplotlib.colors import to_rgb
 
 import edgeflock
 from edgeflock.report import write_report
@@ -13,6 +15,7 @@ from edgeflock.report.charts.sources import SOURCES, source_shares
 from edgeflock.report.charts.styles import styles_for
 from edgeflock.report.charts.timeline import series
 from edgeflock.report.measures import measures_for
+from edgeflock.study.papers import paper_named
 from support.reports import Overfill, Page, small_city
 
 
@@ -130,13 +133,19 @@ def test_joined_slots_weigh_ratios_by_requests_and_skip_idle_slots():
     ]
 
 
-def test_a_policy_has_its_colour_whatever_else_is_on_the_page():
-    labels = ["flock", "ol-medc", "ol-medc:k=4", "mine.py:Mine", "lru:route=hash"]
-    whole = styles_for(dict.fromkeys(labels, "centralized"))
-    assert len({style.colour for style in whole.values()}) == len(labels)
-    for label in labels:
-        alone = styles_for({"other": "per-request", label: "centralized"})
-        assert alone[label].colour == whole[label].colour
+def test_the_usual_policies_have_their_colours_whatever_else_is_on_the_page():
+    whole = styles_for(dict.fromkeys(["mine.py:Mine", "flock", "ol-medc:k=4", "ol-medc"], ""))
+    for label in ("flock", "ol-medc"):
+        assert styles_for({label: ""})[label].colour == whole[label].colour
+
+
+@pytest.mark.parametrize("paper", ["medc", "cedc", "edc", "tedc"])
+def test_no_three_policies_of_a_paper_are_shades_of_one_colour(paper):
+    styles = styles_for(dict.fromkeys(paper_named(paper).policies, ""))
+    colours = [colorsys.rgb_to_hsv(*to_rgb(style.colour)) for style in styles.values()]
+    hues = [hue for hue, saturation, _ in colours if saturation > 0.2]
+    assert len(set(colours)) == len(styles)
+    assert all(sum((other - hue) % 1 < 1 / 9 for other in hues) < 3 for hue in hues)
 
 
 def test_the_sources_of_joined_slots_are_shares_of_their_bytes():

@@ -150,6 +150,13 @@ class Canvas:
         self.panels[-1].set_xlabel(across)
         self.main.set_ylabel(up)
 
+    def limit_to_shares(self) -> None:
+        """Ends the axis at 0% and 100%, which the interval of a few seeds may run far past."""
+        for axes in self.panels:
+            low, high = axes.get_ylim()
+            margin = 0.02 * (min(high, 1) - max(low, 0))
+            axes.set_ylim(max(low, -margin), min(high, 1 + margin))
+
 
 def outliers_among(means: Mapping[str, float], higher_is_better: bool) -> dict[str, bool]:
     """The policies that miss the best by several times its size, as `Canvas` takes them."""

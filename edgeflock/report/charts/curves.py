@@ -12,6 +12,7 @@ from edgeflock.report.charts.canvas import Canvas, Chart, label_of, outlier_note
 from edgeflock.report.charts.styles import MUTED, PolicyStyle
 from edgeflock.report.measures import Measure
 from edgeflock.report.sweep import Estimate, Point, SweepFindings
+from edgeflock.report.table import shortened
 from edgeflock.scenario.keys.units import BYTES, SECONDS, quantity
 
 Curves = dict[str, list[Estimate | None]]
@@ -98,9 +99,8 @@ def _draw(
     figure: Figure,
 ) -> None:
     """Draws a line for each policy over the `values` of `key`, or dots if they are no numbers."""
-    canvas = Canvas(
-        figure, measure, outliers=outliers, legend={label: styles[label] for label in lines}
-    )
+    legend = {label: styles[label] for label in lines}
+    canvas = Canvas(figure, measure, outliers=outliers, legend=legend)
     numbers = _numbers(values)
     places = numbers or list(range(len(values)))
     # Values that grow by a factor, such as 1, 4, 16 and 64, would crowd at the left.
@@ -108,7 +108,7 @@ def _draw(
         places = min(numbers, [math.log(number) for number in numbers], key=_unevenness)
 
     for rank, (label, line) in enumerate(lines.items()):
-        aside = 0 if numbers else 0.6 * ((rank + 0.5) / len(lines) - 0.5)
+        aside = 0 if numbers else _aside(rank, lines, key)
         marks = sorted(zip(places, line, strict=True), key=lambda mark: mark[0])
         axes, style = canvas.axes_of(label), styles[label]
         axes.plot(
@@ -128,13 +128,26 @@ def _draw(
             axes.plot(across * 2, low + high, "_", color=style.colour, markersize=5, gid=style.tag)
     if paired:
         canvas.main.axhline(0, color=MUTED, linewidth=0.8, zorder=1)
+    if measure.unit == "share" and not paired:
+        canvas.limit_to_shares()
 
-    ticks = spaced_ticks(dict(zip(places, values, strict=True)), canvas) if key else {}
+    if key:
+        ticks = spaced_ticks(dict(zip(places, values, strict=True)), canvas)
+    else:
+        # With nothing varied, the dots stand side by side, each over its policy's name.
+        letters = max((30 if canvas.narrow else 84) // len(lines) - 2, 3)
+        ticks = {_aside(n, lines, key): shortened(label, letters) for n, label in enumerate(lines)}
     canvas.main.set_xticks(list(ticks), list(ticks.values()))
     if not numbers:
         canvas.main.set_xlim(-0.5, len(values) - 0.5)
     scale = " (log scale)" * (bool(numbers) and places is not numbers)
-    canvas.name_axes(label_of(key) + scale, f"difference in {measure.title}" if paired else title)
+    up = f"difference in {measure.title}" if paired else title
+    canvas.name_axes(label_of(key or "policy") + scale, up)
+
+
+def _aside(rank: int, lines: Curves, key: str) -> float:
+    """How far a policy's dot stands from the middle of its group."""
+    return (0.6 if key else 1) * ((rank + 0.5) / len(lines) - 0.5)
 
 
 def _unevenness(numbers: list[float]) -> float:

@@ -2,12 +2,12 @@
 
 import colorsys
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from hashlib import sha256
 from typing import Any
+from zlib import crc32
 
-from matplotlib.colors import to_hex, to_rgb
+from matplotlib.colors import to_rgb
 
 INK, MUTED, RULE, FAULT = "#1d2733", "#5b6775", "#e2e6eb", "#a6411d"
 # From the palettes of Okabe and Ito and of Paul Tol, without the colours that vanish on white.
@@ -26,6 +26,12 @@ _COLOURS = {
     "ip-medc": "#222222",
     "none": "#8a939e",
 }
+_PALETTE = [
+    *(colour for label, colour in _COLOURS.items() if label != "none"),
+    *("#cc3311", "#ee3377", "#8c510a", "#7b3fe4"),
+]
+DISTINCT = 0.2
+"""The `difference` from which two lines do not pass for shades of one colour."""
 _MARKERS = "os^DvP<X>*phd"
 _DASHES = {
     "centralized": (0, (4, 1.8)),
@@ -65,23 +71,29 @@ class PolicyStyle:
         return f"policy-{self.number}"
 
 
-def colour_of(label: str) -> str:
-    """A policy's colour. It depends on the label alone, so it is the same on every page."""
-    if label in _COLOURS:
-        return _COLOURS[label]
-    digest = sha256(label.encode(errors="backslashreplace")).digest()
-    drawn = [
-        colorsys.hls_to_rgb(hue / 256, 0.26 + 0.24 * lightness / 256, 0.75)
-        for hue, lightness in zip(digest[::2], digest[1::2], strict=True)
-    ]
-    named = [to_rgb(colour) for colour in _COLOURS.values()]
-    apart = (rgb for rgb in drawn if min(math.dist(rgb, other) for other in named) > 0.25)
-    return to_hex(next(apart, drawn[0]))
-
-
 def styles_for(kinds: Mapping[str, str]) -> dict[str, PolicyStyle]:
-    """Two labels may have like colours, so the markers go by the policies' order on this page."""
+    """Markers go by the policies' order on this page, so they differ even where colours run out."""
+    colours = {label: _COLOURS[label] for label in kinds if label in _COLOURS}
+    for label in kinds:
+        if label not in colours:
+            colours[label] = _colour_beside(label, list(colours.values()))
     return {
-        label: PolicyStyle(number, colour_of(label), _MARKERS[number % len(_MARKERS)], kind)
+        label: PolicyStyle(number, colours[label], _MARKERS[number % len(_MARKERS)], kind)
         for number, (label, kind) in enumerate(kinds.items())
     }
+
+
+def _colour_beside(label: str, taken: Sequence[str]) -> str:
+    """The label's own colour of the palette, or if that is like one `taken`, the least like any."""
+
+    def clearance(colour: str) -> float:
+        return min((difference(colour, other) for other in taken), default=math.inf)
+
+    own = _PALETTE[crc32(label.encode(errors="backslashreplace")) % len(_PALETTE)]
+    return own if clearance(own) >= DISTINCT else max(_PALETTE, key=clearance)
+
+
+def difference(one: str, other: str) -> float:
+    """How unlike two colours look as thin lines, where lightness tells less than hue does."""
+    first, second = (colorsys.rgb_to_yiq(*to_rgb(colour)) for colour in (one, other))
+    return math.dist((first[0] / 2, *first[1:]), (second[0] / 2, *second[1:]))

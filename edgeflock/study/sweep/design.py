@@ -22,8 +22,9 @@ from edgeflock.model.scoring.scores import SCORINGS
 from edgeflock.runtime.plan import Policy
 from edgeflock.scenario import Scenario, ScenarioSpec
 from edgeflock.scenario.keys.settings import Settings
-from edgeflock.study.planning import Policies, plan_for
-from edgeflock.study.registry import described, kind_of, policy_from
+from edgeflock.study.kinds import kinds_of
+from edgeflock.study.planning import Policies, labelled, plan_for
+from edgeflock.study.registry import described, policy_from
 from edgeflock.study.sweep.vary import Varied, Vary, varied
 from edgeflock.study.twins import twins_among
 
@@ -122,10 +123,9 @@ def _design(
     policies: Policies | None,
     cases: Mapping[str, Case] | None = None,
 ) -> Design:
-    listed = _listed(scenario.settings.run.policies if policies is None else policies)
-    chosen = plan_for(scenario, listed).policies
-    sources = listed.values() if isinstance(listed, Mapping) else listed
-    texts = {k: text for k, text in zip(chosen, sources, strict=True) if isinstance(text, str)}
+    sources = labelled(scenario.settings.run.policies if policies is None else policies, scenario)
+    chosen = plan_for(scenario, sources).policies
+    texts = {label: text for label, text in sources.items() if isinstance(text, str)}
     points = [dict(zip(grid, values, strict=True)) for values in product(*grid.values())]
     first = scenario.settings.run.seed
     if not 1 <= repeats <= MOST_RUNS / (len(points) * len(chosen)) or first + repeats > 2**63:
@@ -193,12 +193,6 @@ def _check(
     return _Checked(scenario.settings, scenario.fingerprint, scenario.warnings, forecaster)
 
 
-def _listed(policies: Policies) -> Mapping[str, str | Policy] | list[str | Policy]:
-    if isinstance(policies, str | Policy | type):
-        return [policies]
-    return policies if isinstance(policies, Mapping) else list(policies)
-
-
 def _owners(key: str, texts: Mapping[str, str]) -> list[str]:
     """The labels of the policies whose parameter `key` is: none, for a key of the scenario."""
     if key.partition(".")[0] in Settings.model_fields:
@@ -251,7 +245,7 @@ def _about(checked: list[_Checked], chosen: Mapping[str, Policy]) -> dict[str, A
         "objective": ", ".join(objectives),
         "higher_is_better": directions.pop() if len(directions) == 1 else None,
         "policies": list(chosen),
-        "kinds": {label: kind_of(type(policy)) for label, policy in chosen.items()},
+        **kinds_of(chosen),
         "warnings": list(dict.fromkeys(text for each in checked for text in each.warnings)),
         "settings": settings,
     }
