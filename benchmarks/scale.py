@@ -73,6 +73,9 @@ authenticate = false
 policies = ["flock"]
 """
 
+OWN = ("flock", "planner")
+"""These may decide better than the release did."""
+
 
 class Run(NamedTuple):
     seconds: float
@@ -219,8 +222,9 @@ def growth():
         figure(f"{sites} sites, flock's messages a site and slot", messages[-1])
         kilobytes = flock["message_bytes"] / sites / slots / 1e3
         figure(f"{sites} sites, flock's kilobytes a site and slot", kilobytes)
-        ratio = flock["revenue"] / done.totals["ol-medc"]["revenue"]
-        figure(f"{sites} sites, flock's revenue over ol-medc's", ratio)
+        # Either may be negative, so their ratio would say nothing.
+        figure(f"{sites} sites, ol-medc's revenue", theirs := done.totals["ol-medc"]["revenue"])
+        figure(f"{sites} sites, flock's revenue", flock["revenue"], at_least=theirs)
     small, large = runs
     figure("growth of time", large.seconds / small.seconds, at_most=12)
     figure("growth of memory", large.gigabytes / small.gigabytes)

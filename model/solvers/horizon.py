@@ -32,6 +32,10 @@ class Horizon:
     coefficient ρ, observed with white noise. Noise lowers the autocorrelation equally at every
     lag, while drift lowers it more at longer lags, so the ratio of two lags gives ρ. The rest of
     the variance is noise, which sets the gain of the filter that smooths the rate.
+
+    Thin counts overrate the items that happen to have been asked for. So while the item of a
+    typical request has had only n requests, the horizon is at most 1 + n². From three requests on,
+    which dense demand has in its first slot, that leaves the default horizon whole.
     """
 
     longest: float = 8.0
@@ -44,6 +48,8 @@ class Horizon:
     _older: Demand = field(init=False, default_factory=Demand.of)
     _similarity: Floats = field(init=False, default_factory=lambda: np.zeros(3))
     _gain: float = field(init=False, default=0.0)
+    _evidence: float = field(init=False, default=0.0)
+    """The requests so far for the item of a typical request: Σ count × share, over the slots."""
 
     def weigh(self, demand: Demand) -> Demand:
         """Learns from this slot's `demand`, and adds to it what is expected over the horizon."""
@@ -54,7 +60,7 @@ class Horizon:
         if len(demand):
             self._compare(demand)
         persistence, drift_to_noise = self._estimate()
-        self.slots = 1 / (1 - persistence * (1 - 1 / self.longest))
+        self.slots = min(1 / (1 - persistence * (1 - 1 / self.longest)), 1 + self._evidence**2)
         # A Kalman filter's gain: a running mean without drift, and the last slot without noise.
         variance = self._gain + drift_to_noise
         self._gain = variance / (variance + 1) if self._gain else float(len(demand) > 0)
@@ -65,6 +71,7 @@ class Horizon:
         item, count = _by_item(ints(demand.item), floats(demand.count))
         total = count.sum()
         shares = Demand(np.zeros(len(item), np.int64), item, count / total)
+        self._evidence += float(count @ shares.count)
         if len(self._older):
             similarity = [_dot(shares, other) for other in (shares, self._last, self._older)]
             self._similarity = _MEMORY * self._similarity + total * floats(similarity)

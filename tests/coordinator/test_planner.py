@@ -115,8 +115,9 @@ def test_two_sites_swap_items_that_neither_would_give_up_alone():
 
 def test_a_transfer_is_weighed_against_several_slots():
     view = View(make_world([1], [], [[0]], [1]), Demand.of([0], [0], [1]), NOTHING)
-    assert len(Planner(horizon=1).place(view)) == 0
-    assert len(Planner().place(view)) == 1
+    for planner, held in (Planner(horizon=1), [0, 0, 0]), (Planner(), [0, 1, 1]):
+        # One request is too little to go by.
+        assert [len(planner.place(view)) for _ in held] == held
 
 
 def test_ties_move_nothing_and_spare_room_keeps_what_is_held():

@@ -51,7 +51,15 @@ def test_constant_demand_is_weighed_over_the_longest_horizon():
     horizon = Horizon(longest=5)
     assert len(horizon.weigh(Demand.of())) == 0
     for _ in range(5):
-        assert horizon.weigh(Demand.of([0, 1], [3, 4], [2, 1])).count == pytest.approx([10, 5])
+        assert horizon.weigh(Demand.of([0, 1], [3, 4], [8, 4])).count == pytest.approx([40, 20])
+
+
+def test_thin_counts_are_weighed_over_more_slots_only_as_they_add_up():
+    horizon, slots = Horizon(), []
+    for _ in range(20):
+        horizon.weigh(Demand.of(np.zeros(10), np.arange(10), np.full(10, 0.5)))
+        slots.append(horizon.slots)
+    assert slots == pytest.approx([min(1 + (0.5 * seen) ** 2, 8) for seen in range(1, 21)])
 
 
 def test_its_state_does_not_grow_with_the_items_seen():

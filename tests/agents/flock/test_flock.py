@@ -107,8 +107,10 @@ def test_sites_that_share_users_move_at_once_on_different_items():
 
 def test_a_transfer_that_one_slot_cannot_pay_for_is_made_for_the_horizon():
     world, demand = make_world([1], [], [[0]], [1]), Demand.of([0], [0], [1])
-    assert len(InMemorySites(world, Flock(horizon=1)).play(demand)[-1]) == 0
-    assert len(InMemorySites(world, Flock()).play(demand)[-1]) == 1
+    for policy, held in (Flock(horizon=1), [0, 0, 0]), (Flock(), [0, 1, 1]):
+        sites = InMemorySites(world, policy)
+        # One request is too little to go by.
+        assert [len(sites.play(demand)[-1]) for _ in held] == held
 
 
 def test_an_item_without_demand_stays_until_its_room_is_needed():
