@@ -122,22 +122,29 @@ _SCORES = {
     "latency-cost": Measure("score", "hit count", "the score; higher is better", "count"),
     "delay": Measure("score", "mean delay", "seconds that a user waits; lower is better", "", True),
 }
+_PRICED_SCORES = {
+    "traffic": Measure("score", "score", "the bill plus all other prices; lower is better"),
+    "revenue": Measure("score", "net revenue", "revenue less the price of messages"),
+}
 _DECIDING = ("messages", "message_bytes", "decide_seconds")
 _HEADLINE = ("revenue", "bill", "share_of_bound", "hit_ratio", "mean_latency", "origin_bytes")
 _TRAFFIC_HEADLINE = ("revenue", "byte_hit_ratio", "mean_latency", "origin_bytes", "peer_bytes")
 
 
 def measures_for(
-    objective: str, sizes_in_bytes: bool, only_bill: bool = False
+    objective: str, sizes_in_bytes: bool, only_bill: bool = False, priced: bool = False
 ) -> dict[str, Measure]:
     """Every measure by its key.
 
     "score" leads to the measure that equals it, if there is one: `revenue` under that objective,
-    and `bill` under `traffic` where latency has no price, which `only_bill` says.
+    and `bill` under `traffic` where latency has no price, which `only_bill` says. Neither
+    equals it where messages are `priced`.
     """
     known = {measure.key: measure for measure in _MEASURES}
     for key in () if sizes_in_bytes else _SIZES:
         known[key] = replace(known[key], unit="count")
+    if objective in _PRICED_SCORES and priced:
+        return {"score": _PRICED_SCORES[objective]} | known
     if objective == "traffic" and only_bill:
         return {"score": known["bill"]} | known
     return {"score": _SCORES.get(objective, known["revenue"])} | known
@@ -156,6 +163,12 @@ def latency_is_free(about: Mapping[str, Any]) -> bool:
     """Whether a run's summary, or a sweep's, has no price on latency anywhere."""
     varied = any(key.startswith("objective") for key in about.get("varied", ()))
     return not varied and not about.get("settings", {}).get("objective", {}).get("latency_price")
+
+
+def messages_are_priced(about: Mapping[str, Any]) -> bool:
+    """Whether a run's summary, or a sweep's, has a price on messages anywhere."""
+    stated = about.get("settings", {}).get("objective", {}).get("message_price")
+    return bool(stated) or "objective.message_price" in about.get("varied", ())
 
 
 def percent(share: float) -> str:

@@ -18,7 +18,14 @@ from edgeflock.report.kinds import (
     ranked_by_bill,
     uses_demand,
 )
-from edgeflock.report.measures import Measure, headline_for, latency_is_free, measures_for, percent
+from edgeflock.report.measures import (
+    Measure,
+    headline_for,
+    latency_is_free,
+    measures_for,
+    messages_are_priced,
+    percent,
+)
 from edgeflock.report.ranking import Ranking, answer, listed
 from edgeflock.report.table import Column, TextTable
 from edgeflock.scenario.keys.units import show_size
@@ -49,7 +56,10 @@ class RunFindings:
         self.objective: str = "traffic" if self._by_bill else summary["objective"]
         """The one by which the policies are ranked."""
         self.measures = measures_for(
-            self.objective, summary["sizes_in_bytes"], self._by_bill or latency_is_free(summary)
+            self.objective,
+            summary["sizes_in_bytes"],
+            self._by_bill or latency_is_free(summary),
+            messages_are_priced(summary) and not self._by_bill,
         )
         self._ranked = "bill" if self._by_bill else "score"
         self.score = self.measures["score"]

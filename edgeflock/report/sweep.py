@@ -8,7 +8,13 @@ import polars as pl
 
 from edgeflock.records.sweep import SweepResult
 from edgeflock.report.kinds import kind_shown, kinds_in_full, ranked_by_bill, uses_demand
-from edgeflock.report.measures import Measure, latency_is_free, measures_for, percent
+from edgeflock.report.measures import (
+    Measure,
+    latency_is_free,
+    measures_for,
+    messages_are_priced,
+    percent,
+)
 from edgeflock.report.ranking import Ranking, decentralizing, listed, winner
 from edgeflock.report.run import BY_BILL, DEMAND, counted
 from edgeflock.report.table import Column, TextTable
@@ -41,7 +47,12 @@ class SweepFindings:
         # A comparison's leads are in the score, by which its seeds were counted out.
         self._by_bill = ranked_by_bill(about) and "factors" not in about
         objective = "traffic" if self._by_bill else about["objective"]
-        self.measures = measures_for(objective, False, self._by_bill or latency_is_free(about))
+        self.measures = measures_for(
+            objective,
+            False,
+            self._by_bill or latency_is_free(about),
+            messages_are_priced(about) and not self._by_bill,
+        )
         self.score = self.measures["score"]
         self.higher_is_better = self.score.key == "revenue" or (
             bool(about["higher_is_better"]) and not self._by_bill

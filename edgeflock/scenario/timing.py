@@ -10,6 +10,7 @@ import math
 from dataclasses import replace
 
 from edgeflock.model.network import Catalogue
+from edgeflock.model.scoring.scores import IN_MONEY
 from edgeflock.model.timing import ControlTime, Timing
 from edgeflock.scenario.context import Context
 from edgeflock.scenario.keys import units
@@ -74,10 +75,10 @@ def control_time(settings: Settings) -> ControlTime | None:
 
 def _warn_of_unused_keys(context: Context) -> None:
     given, untimed = context.settings, "timing.latency_time is not set"
+    if given.objective.name not in IN_MONEY:
+        context.unused("objective", "message_price", "the objective's score is no sum of money")
     if given.objective.name != "traffic":
-        context.unused(
-            "objective", "response_price message_price", 'objective.name is not "traffic"'
-        )
+        context.unused("objective", "response_price", 'objective.name is not "traffic"')
     elif not context.timed:
         context.unused("objective", "response_price", untimed)
     if not context.timed:

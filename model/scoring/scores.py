@@ -107,16 +107,30 @@ def _reachable(world: World, service: ServedRequests) -> Bools:
     return reachable
 
 
+def _message_cost(sums: Mapping[str, float], prices: Objective) -> float:
+    return prices.message_price * sums.get("message_bytes", 0) / prices.size_unit
+
+
+IN_MONEY = ("traffic", "revenue", "system-cost")
+"""The objectives whose scores are sums of money, and so count the price of messages."""
 SCORINGS = {
     "traffic": Scoring(
         lambda _: {},
-        lambda sums, prices: sums["bill"] + prices.latency_price * sums["latency"],
+        lambda sums, prices: (
+            sums["bill"] + prices.latency_price * sums["latency"] + _message_cost(sums, prices)
+        ),
         higher_is_better=False,
     ),
-    "revenue": Scoring(lambda _: {}, lambda sums, _: sums["revenue"], higher_is_better=True),
+    "revenue": Scoring(
+        lambda _: {},
+        lambda sums, prices: sums["revenue"] - _message_cost(sums, prices),
+        higher_is_better=True,
+    ),
     "system-cost": Scoring(
         _system_cost,
-        lambda sums, _: sums["storage_cost"] + sums["cost"] + sums["miss_cost"],
+        lambda sums, prices: (
+            sums["storage_cost"] + sums["cost"] + sums["miss_cost"] + _message_cost(sums, prices)
+        ),
         higher_is_better=False,
     ),
     # One more replica would serve a request that was left out, so holding nothing does not win.
