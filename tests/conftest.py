@@ -49,6 +49,13 @@ settings.load_profile("seeded")
 providers.is_local_module_file = lambda _: False
 
 
+def pytest_configure(config):
+    if hasattr(config, "workerinput"):  # One of xdist's workers.
+        from support.compiling import compile_each_kernel_once
+
+        compile_each_kernel_once()
+
+
 @pytest.fixture(scope="module")
 def cluster():
     """A real local Ray cluster."""

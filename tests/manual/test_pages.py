@@ -1,57 +1,72 @@
-"""The manual is run as it is written."""
+"""The manual's commands and code run, and its links lead somewhere."""
 
 import os
 import re
+import runpy
+import shlex
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
 
-from support.places import TOP
+from support.places import TOP, edgeflock
 
 PAGES = [TOP / "README.md", *sorted((TOP / "docs").glob("*.md"))]
 
 
+# What a command does is tested elsewhere. Here it has only to run, so it gets few slots.
+SHORT = ["--set", "workload.slots=6", "--set", "workload.requests=500"]
+TAKE_A_SCENARIO = ("run", "sweep", "size", "compare", "forecast")
+
+
 @pytest.fixture
-def shell(tmp_path):
-    """Runs a command as if at the top of a checkout, with the environment activated."""
+def checkout(tmp_path, monkeypatch):
+    """As if at the top of a checkout, with the environment activated."""
     (tmp_path / "examples").symlink_to(TOP / "examples")
-    path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
-
-    def run(*command):
-        done = subprocess.run(
-            command, cwd=tmp_path, env=os.environ | {"PATH": path}, capture_output=True, text=True
-        )
-        assert done.returncode == 0, f"{command}\n{done.stderr}"
-        return done.stdout
-
-    return run
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
 
 
+def run_line(line):
+    program, *words = shlex.split(line)
+    if program == "edgeflock" and not set(line) & set("|>*"):
+        done = edgeflock(*words, *(SHORT if words[0] in TAKE_A_SCENARIO else ()))
+    else:
+        done = subprocess.run(["sh", "-c", line], capture_output=True, text=True)
+    assert done.returncode == 0, f"{line}\n{done.stderr}"
+    return done.stdout
+
+
+@pytest.mark.medium
 @pytest.mark.parametrize(
     "page", ["README.md", "docs/getting-started.md", "docs/writing-a-policy.md"]
 )
-def test_the_commands_and_code_of_a_page_run(page, shell):
+def test_the_commands_and_code_of_a_page_run(page, checkout):
     text = (TOP / page).read_text()
     # .ci/run calls the make targets itself.
     commands = re.findall(r"^\$ (?!make )(.+)", text, re.MULTILINE)
     assert commands
     for command in commands:
-        shell("sh", "-c", command)
+        run_line(command)
     for code in re.findall(r"^```python\n(.*?)^```", text, re.MULTILINE | re.DOTALL):
-        shell(sys.executable, "-c", code)
+        Path("snippet.py").write_text(code)
+        runpy.run_path("snippet.py", run_name="__main__")
 
 
-def test_every_example_runs(shell):
-    policies = []
+@pytest.mark.medium
+def test_every_example_runs(checkout, monkeypatch, capsys):
+    monkeypatch.syspath_prepend(TOP / "examples")
+    monkeypatch.delitem(sys.modules, "my_policy", raising=False)
+    policies = ""
     for example in sorted((TOP / "examples").glob("*.py")):
-        if named := re.search(r"--policy (\S+\.py:\w+)", example.read_text()):
+        if named := re.search(r"--policy \S+\.py:\w+", example.read_text()):
             assert len(example.read_text().splitlines()) < 30
-            policies += ["--policy", named[1]]
+            policies += f" {named[0]}"
         else:
-            assert shell(sys.executable, example)
-    table = shell("edgeflock", "run", "city", "--engine", "inline", *policies)
+            runpy.run_path(str(example), run_name="__main__")
+            assert capsys.readouterr().out
+    table = run_line(f"edgeflock run city --engine inline{policies}")
     assert "MyPolicy" in table
     assert "GoodNeighbour" in table
 

@@ -12,7 +12,7 @@ import psutil
 import pytest
 
 from edgeflock.cli import COMMANDS
-from support.places import FOUR_SITES, edgeflock
+from support.places import FOUR_SITES, edgeflock, edgeflock_process
 from support.waiting import wait_for_slot, wait_until
 
 SCENARIO = FOUR_SITES / "scenario.toml"
@@ -27,7 +27,9 @@ def rows(path):
 @pytest.mark.parametrize("engine", ["inline", "ray"])
 def test_four_sites_gives_the_expected_answers(engine, tmp_path):
     policies = ["--policy", "st-medc", "--policy", "ol-medc:k=4", "--policy", "ip-medc"]
-    done = edgeflock("run", SCENARIO, *policies, "--engine", engine, "--out", tmp_path, "--json")
+    # Only a process of its own shows that Ray adds nothing to the standard output.
+    run = edgeflock_process if engine == "ray" else edgeflock
+    done = run("run", SCENARIO, *policies, "--engine", engine, "--out", tmp_path, "--json")
     assert done.returncode == 0, done.stderr
     summary = json.loads(done.stdout)
     assert summary == json.loads((tmp_path / "summary.json").read_text())

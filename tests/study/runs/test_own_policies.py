@@ -1,5 +1,4 @@
 import json
-import os
 import sys
 import threading
 
@@ -75,15 +74,15 @@ def test_a_policy_whose_state_cannot_be_saved_still_runs(tmp_path):
     assert api.Result.read(tmp_path).placements.rows() == [("Returns", 0, "s0", "d2", "add")]
 
 
-def test_an_installed_package_adds_a_policy_by_an_entry_point(tmp_path):
+def test_an_installed_package_adds_a_policy_by_an_entry_point(tmp_path, monkeypatch):
     (tmp_path / "plugged.py").write_text(FAULTY)
     about = tmp_path / "plugged-1.0.dist-info"
     about.mkdir()
     (about / "METADATA").write_text("Metadata-Version: 2.1\nName: plugged\nVersion: 1.0\n")
     (about / "entry_points.txt").write_text("[edgeflock.policies]\nplug = plugged:Raises\n")
-    path = os.pathsep.join(filter(None, [str(tmp_path), os.environ.get("PYTHONPATH")]))
+    monkeypatch.syspath_prepend(tmp_path)
     options = ["--policy", "plug:at=9", "--engine", "inline", "--json"]
-    done = edgeflock("run", SCENARIO, *options, cwd=tmp_path, env=os.environ | {"PYTHONPATH": path})
+    done = edgeflock("run", SCENARIO, *options, cwd=tmp_path)
     assert json.loads(done.stdout)["policies"]["plug:at=9"]["hits"] > 0
 
 
