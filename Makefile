@@ -3,7 +3,7 @@ BIN = .venv/bin
 PYTEST = $(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
 export OPENBLAS_NUM_THREADS = 1
 
-.PHONY: demo test test-quick test-slow lint reference bench install
+.PHONY: demo test test-quick test-slow test-lowest lint reference bench install
 
 demo: .venv/installed
 	$(BIN)/edgeflock run city
@@ -17,6 +17,14 @@ test-quick: .venv/installed-dev
 
 test-slow: .venv/installed-dev
 	$(PYTEST) -m slow
+
+# The lowest version of each dependency that pyproject.toml allows. Run it after changing a bound.
+# The package is copied in, so that another numba does not write over the checkout's saved kernels.
+test-lowest:
+	$(PYTHON) -m venv --clear .venv-lowest
+	.venv-lowest/bin/python .ci/lowest.py pins > .venv-lowest/pins.txt
+	.venv-lowest/bin/python -m pip install --quiet --only-binary :all: --constraint .venv-lowest/pins.txt .
+	.venv-lowest/bin/python .ci/lowest.py check
 
 # Run it after changing a public name, its docstring, or a command.
 reference: .venv/installed
@@ -33,7 +41,7 @@ bench: .venv/installed-dev
 install: .venv/installed
 
 .venv/installed: pyproject.toml constraints.txt
-	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "edgeflock needs Python 3.11 or later: make PYTHON=python3.11")'
+	@$(PYTHON) -c 'import sys; sys.exit(not (3, 11) <= sys.version_info < (3, 15) and "edgeflock needs Python 3.11 to 3.14: make PYTHON=python3.11")'
 	$(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable .
 	$(BIN)/python -m compileall -q agents coordinator crypto edgeflock model protocol
