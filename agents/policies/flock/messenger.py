@@ -20,7 +20,7 @@ from edgeflock.model.arrays import Bools, Ints, ints
 from edgeflock.model.demand import Demand
 from edgeflock.protocol.envelope import Envelope
 
-# How many times running a neighbour is asked for what was missed.
+# How many times running a neighbour is asked for what was missed, while no asking has ever helped.
 _TRIES = 5
 
 _NO_DEMAND = Demand.of()
@@ -86,7 +86,12 @@ class Messenger:
 
     @property
     def _overdue(self) -> bool:
-        return self._site.round > min(self.lag + _TRIES * self._round_trip, self._timeout)
+        return self._site.round > min(self.lag + self._tries * self._round_trip, self._timeout)
+
+    @property
+    def _tries(self) -> int:
+        """Where messages get lost it asks until the timeout, as its twin's coordinator does."""
+        return self._timeout if self.holdings.lossy else _TRIES
 
     @property
     def _round_trip(self) -> int:
@@ -141,6 +146,7 @@ class Messenger:
         if isinstance(message, Opening) and sender not in self.demands:
             self.demands[sender] = Demand(message.zone, message.item, message.count)
             self._unopened.discard(sender)
+            self.holdings.lossy |= bool(self._asked.get(sender))
             self.revised, self.changed_in = True, self._site.round
         if message.round < self._latest[sender]:
             return
@@ -181,7 +187,7 @@ class Messenger:
                 self._replace(neighbour, ints(), ints())
             elif site.round < (asked[-1] + self._round_trip if asked else 1 + self.lag):
                 continue
-            elif len(asked) < _TRIES:
+            elif len(asked) < self._tries:
                 asked.append(site.round)
                 due[neighbour in self._unopened].append(neighbour)
             elif not silent:

@@ -20,6 +20,8 @@ class NeighbourHoldings:
 
     unreachable: set[int] = field(default_factory=set)
     """The neighbours that stayed silent when asked, and have not been heard since."""
+    lossy: bool = False
+    """Whether a neighbour's opening has ever come only after it was asked for."""
     lag: int = 0
     """The most rounds that a message of the latest slot was late."""
     _held: Ints = field(default_factory=ints)
