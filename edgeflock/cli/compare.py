@@ -29,11 +29,24 @@ def command(
         list[str] | None,
         Option(
             metavar="NAME",
-            help="size, drift, distance, loss, partition or outage. Repeatable.  [default: all]",
+            help="size, drift, distance, links, slot, price, loss, partition, outage or churn. "
+            "Repeatable.  [default: all]",
         ),
     ] = None,
+    axes: Annotated[
+        str | None,
+        Option("--map", metavar="A,B", help="The map's two factors.  [default: outage,price]"),
+    ] = None,
     repeats: Annotated[
-        int | None, Option(min=2, metavar="N", help="Seeds for each case.  [default: 5]")
+        int | None,
+        Option(min=2, metavar="N", help="Seeds for each case.  [default: as many as settle it]"),
+    ] = None,
+    budget: Annotated[
+        int | None, Option(min=2, metavar="N", help="The most seeds for a case.  [default: 60]")
+    ] = None,
+    tie: Annotated[
+        float | None,
+        Option(metavar="PERCENT", help="A lead that is surely under this is a tie.  [default: 1]"),
     ] = None,
     overrides: options.Overrides = None,
     seed: options.FirstSeed = None,
@@ -51,26 +64,32 @@ def command(
 
     \b
     Example:
-      edgeflock compare city --factor outage --factor loss --repeats 10
+      edgeflock compare city --factor outage --factor churn
       edgeflock compare access.log
     """
     from edgeflock.cli.progress import heartbeat, watching
     from edgeflock.records import folder
+    from edgeflock.records.trial import BUDGET, TIE
     from edgeflock.report.twins import TwinFindings
     from edgeflock.scenario import load
     from edgeflock.scenario.assumed import one_pattern
-    from edgeflock.study.compare import comparison
+    from edgeflock.study.compare import compare_in, comparison
     from edgeflock.study.request import command_line, request_of
     from edgeflock.study.run import Options
-    from edgeflock.study.sweep import Workers, sweep_in
+    from edgeflock.study.sweep import Workers
 
     source = one_pattern(scenario) if scenario else None
     given: dict[str, Any] = {"scenario": source, "policy": policy, "factor": factor}
     given |= {"set": overrides, "repeats": repeats, "seed": seed, "data": data and str(data)}
+    given |= {"map": axes, "budget": budget, "tie": tie}
+    if repeats and budget:
+        raise InputError("--repeats fixes the seeds, so --budget has no effect. Give one of them.")
+    if tie is not None and not 0 <= tie < 100:
+        raise InputError(f"--tie cannot be {tie:g}. Give a percentage from 0 to below 100.")
     if resume and out is None:
         raise InputError("--resume needs the comparison's folder. Give it as --out.")
     request = request_of(given, out if resume else None, folder.SWEEP_MANIFEST)
-    request.setdefault("repeats", 5)
+    request.setdefault("tie", 100 * TIE)
     if "scenario" not in request:
         raise InputError("Name a scenario, as in: edgeflock compare city")
 
@@ -79,7 +98,13 @@ def command(
             request["scenario"], request.get("set", ()), request.get("data"), request.get("seed")
         )
         planned = comparison(
-            loaded, request.get("policy"), request.get("factor"), request["repeats"]
+            loaded,
+            request.get("policy"),
+            request.get("factor"),
+            request.get("repeats"),
+            budget=request.get("budget", BUDGET),
+            tie=request["tie"] / 100,
+            axes=request["map"].split(",") if "map" in request else None,
         )
     show_assumed(request["scenario"], loaded)
     warn(*planned.about["warnings"])
@@ -89,7 +114,7 @@ def command(
             engine.value, address, resume=resume, request=request, command=line, watcher=watcher
         )
         out = out or folder.new_folder(f"{loaded.name}-compare")
-        result = sweep_in(out, planned, workers, how)
+        result = compare_in(out, planned, workers, how)
 
     findings = TwinFindings(result)
     if as_json:
@@ -99,6 +124,6 @@ def command(
             )
         )
     else:
-        print_findings(findings.table(), findings.answer, findings.notes)
+        print_findings(findings.table(), findings.answer, findings.brief_notes)
     print(f"Report and tables: {printable(str(out / 'report.html'))}", file=sys.stderr)
     raise_failures(result.failures, out)

@@ -24,9 +24,14 @@ from edgeflock.runtime.build import build_id
 FORMAT = 1
 ABOUT, JOURNAL = "sweep.json", "finished.jsonl"
 RUNS, SUMMARY, DIFFERENCES = "runs.csv", "summary.csv", "differences.csv"
+SLOTS = "slots.csv"
+RIVALS = "rivals"
+"""The folder, inside a comparison's, of its sweep of other policies."""
+BY_SLOT = "by slot"
 _LABELS = ("policy", "baseline", "measure")
 
-Measures = dict[str, float]
+Measures = dict[str, Any]
+"""A run's totals by name, and under `BY_SLOT` a list for each measure that is kept by slot."""
 Row = Sequence[str | float | None]
 
 
@@ -86,6 +91,13 @@ class SweepResult:
         return "\n".join([f"{self.about['demand']} demand", repr(scores), *self.failures])
 
 
+def slots_of(result: SweepResult) -> pl.DataFrame | None:
+    """A row for each point, policy, seed and slot, if the sweep kept any."""
+    if result.folder is None or not (result.folder / SLOTS).is_file():
+        return None
+    return _table(result.folder / SLOTS, result.keys)
+
+
 def is_complete(folder: Path) -> bool:
     """Whether a sweep's tables are there, with every run in them."""
     try:
@@ -124,7 +136,7 @@ def _table(path: Path, keys: Iterable[str]) -> pl.DataFrame:
         return pl.DataFrame(
             column.str.strip_prefix("'")
             if column.name in text
-            else column.cast(pl.Int64 if column.name in ("seed", "n") else pl.Float64)
+            else column.cast(pl.Int64 if column.name in ("seed", "slot", "n") else pl.Float64)
             for column in table
         )
     except (OSError, pl.exceptions.PolarsError):

@@ -27,6 +27,7 @@ from edgeflock.report.charts.sources import SOURCES, sources_chart
 from edgeflock.report.charts.styles import PolicyStyle, styles_for
 from edgeflock.report.charts.timeline import timelines
 from edgeflock.report.charts.tradeoff import tradeoff
+from edgeflock.report.charts.twin_charts import twin_charts
 from edgeflock.report.map.site_map import SiteMap
 from edgeflock.report.run import RunFindings
 from edgeflock.report.sizing import SizingFindings
@@ -92,7 +93,7 @@ def _sweep(folder: Path) -> ReportContent:
     if "factors" in result.about:
         twins = TwinFindings(result)
         styles = styles_for(twins.kinds)
-        charts = list(lead_charts(twins, styles))
+        charts = [*lead_charts(twins), *twin_charts(twins, styles)]
         table, details = twins.table(), twins.details()
         return ReportContent("compare", twins.about, twins, styles, table, charts, details)
     sweep = SweepFindings(result)

@@ -106,9 +106,14 @@ class SweepFindings:
         return sentences
 
     @property
+    def demand_note(self) -> list[str]:
+        """What the policies were shown of demand, if any of them was."""
+        note = DEMAND.get(self.about["demand"], "Demand is forecast or observed, as varied.")
+        return [note] * uses_demand(self.about)
+
+    @property
     def notes(self) -> list[str]:
-        notes = [DEMAND.get(self.about["demand"], "Demand is forecast or observed, as varied.")]
-        notes = notes * uses_demand(self.about) + [BY_BILL] * self._by_bill
+        notes = self.demand_note + [BY_BILL] * self._by_bill
         if self.about["repeats"] > 1:
             notes.append(
                 "Figures are means over the seeds, ± half the Student-t 95% interval. All policies "

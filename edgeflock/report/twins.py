@@ -1,17 +1,25 @@
 """The sentences and table of `edgeflock compare`: where each twin wins, and where they tie."""
 
-from collections.abc import Iterator
-from typing import Literal, NamedTuple
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from statistics import fmean
+from typing import NamedTuple
 
-from edgeflock.records.sweep import SweepResult
+from edgeflock.records.sweep import RIVALS, SweepResult, is_sweep, slots_of
+from edgeflock.records.trial import Interval, Trial, Winner, winner_of
+from edgeflock.report.kinds import kinds_in_full
+from edgeflock.report.ranking import listed
 from edgeflock.report.run import counted
 from edgeflock.report.sweep import SweepFindings
 from edgeflock.report.table import Column, TextTable
+from edgeflock.report.tilts import tilts_for
 from edgeflock.scenario.keys.units import show_size
 
-TIE = 0.005
-"""Twins tie where the whole interval of the lead is within this share of zero."""
-Winner = Literal["decentralized", "centralized", "tie", "unclear"]
+# A comparison that records no trial had one look, this tie, and no correction for its cases.
+_EARLIER_TIE = 0.005
+_MOST_LISTED = 6
+Scores = dict[tuple[str, ...], dict[int, float]]
+"""By the varied keys' values and the policy, and then by seed."""
 
 
 class Lead(NamedTuple):
@@ -25,6 +33,7 @@ class Lead(NamedTuple):
     low: float | None
     high: float | None
     winner: Winner
+    extreme: bool = False
 
     @property
     def pair(self) -> tuple[str, str]:
@@ -34,14 +43,9 @@ class Lead(NamedTuple):
     def margin(self) -> str:
         return "" if self.high is None else f" ± {self.high - self.lead:.1%}"
 
-
-def winner_of(low: float | None, high: float | None) -> Winner:
-    """Who wins, given the ends of the 95% interval of the decentralized twin's lead."""
-    if low is None or high is None:
-        return "unclear"
-    if low >= -TIE and high <= TIE:
-        return "tie"
-    return "decentralized" if low > 0 else "centralized" if high < 0 else "unclear"
+    @property
+    def title(self) -> str:
+        return self.case + " (extreme)" * self.extreme
 
 
 class TwinFindings(SweepFindings):
@@ -49,37 +53,58 @@ class TwinFindings(SweepFindings):
 
     def __init__(self, result: SweepResult) -> None:
         super().__init__(result)
-        self._means |= self._estimates(result.summary, ["busiest_node_bytes"], "measure")
-        distances = self.about["factors"].get("distance", ())
+        about = self.about
+        self._means |= self._estimates(result.summary, ["score", "busiest_node_bytes"], "measure")
+        self.trial = Trial(**about.get("trial", {"looks": [about["repeats"]], "tie": _EARLIER_TIE}))
+        self.slots = slots_of(result)
+        self.measure = replace(self.score, key="score", per_request=False)
+        """What the leads are in. It is the score also in cases that put a price on messages."""
+        # Before the clock, nothing delayed a per-request cache, so those ties were no findings.
+        undelayed = () if "trial" in about else about["factors"].get("distance", ())
+        scores = _scores(result)
         self.leads = [
             lead
             for local, central in self.twins
             for case in self.varied["case"]
-            # A tie that the emulation cannot break would be no finding.
-            if not (self.kinds[local] == "per-request" and case in distances)
-            if (lead := self._lead(case, local, central))
+            if not (self.kinds[local] == "per-request" and case in undelayed)
+            if (lead := self._lead(scores, case, local, central))
         ]
 
     @property
     def extent(self) -> str:
-        cases = counted(len(self.varied["case"]), "case")
-        return f"{cases}, {counted(self.about['repeats'], 'seed')}"
+        seeds = sorted(lead.seeds for lead in self.leads) or [0]
+        least = f"{seeds[0]} to " * (seeds[0] < seeds[-1])
+        return f"{counted(len(self.varied['case']), 'case')}, {least}{counted(seeds[-1], 'seed')}"
 
     @property
     def answer(self) -> list[str]:
         sentences = [sentence for pair in self.twins for sentence in self._about_pair(*pair)]
+        sentences += self._best_of_each_kind()
         if failed := len(self.about["failures"]):
             sentences.append(f"The means leave out {counted(failed, 'failed run')}.")
         return sentences
 
     @property
+    def tilts(self) -> list[tuple[str, str]]:
+        """What differs between the twins besides where they decide, and whom it favours."""
+        kinds = [self.kinds[local] for local, _ in self.twins]
+        return tilts_for(self.about["factors"], kinds) if "trial" in self.about else []
+
+    @property
+    def brief_notes(self) -> list[str]:
+        """For the terminal, which has no room for the tilts."""
+        return self.notes + ["The report lists where the trial is not level."] * bool(self.tilts)
+
+    @property
     def notes(self) -> list[str]:
         notes = [
             f"The lead is how much better the decentralized twin's {self.score.title} was, in "
-            "percent of the centralized twin's mean, ± half its Student-t 95% interval, paired by "
-            "seed. Each case changes one thing in the scenario as given.",
-            f"Twins tie where the whole interval is within {TIE:.1%} of zero. Otherwise one wins "
-            "where it leaves out zero. No correction is made for the number of cases.",
+            "percent of the centralized twin's mean, ± half its Student-t interval, paired by "
+            f"seed. Twins tie where the whole interval is within {100 * self.trial.tie:g}% of "
+            "zero. Otherwise one wins where it leaves out zero.",
+            self._method(),
+            *self.demand_note,
+            *self._about_cases(),
         ]
         if not isinstance(self.about["settings"]["workload"]["requests"], int | None):
             notes.append(
@@ -87,11 +112,48 @@ class TwinFindings(SweepFindings):
                 "days' traffic."
             )
         if any(lead.winner == "unclear" for lead in self.leads):
-            notes.append("More seeds may settle a case that is unclear: raise --repeats.")
-        if "per-request" in self.kinds.values() and "distance" in self.about["factors"]:
-            notes.append("Control time delays no per-request cache, so those have no distances.")
+            option = "--budget" if len(self.trial.looks) > 1 else "--repeats"
+            notes.append(f"More seeds may settle a case that is unclear: raise {option}.")
         skipped = self.about["skipped"].items()
         return notes + [f"The factor {name} is left out: {why}" for name, why in skipped]
+
+    def _method(self) -> str:
+        looks, tests = self.trial.looks, counted(self.trial.tests, "case")
+        if "trial" not in self.about:
+            return (
+                "Each interval is at 95%, with no correction for the number of cases. The "
+                "coordinator of that release sent no lost order again, which favours the sites."
+            )
+        if len(looks) == 1:
+            return f"The intervals are widened so that those of all {tests} hold together at 95%."
+        return (
+            f"A case stops once it is settled, after {', '.join(map(str, looks[:-1]))} or "
+            f"{looks[-1]} seeds. The intervals are widened so that they hold together at 95%, "
+            f"over all those looks at all {tests}. Stopping early makes a win look a little larger."
+        )
+
+    def _about_cases(self) -> Iterator[str]:
+        about, factors = self.about, self.about["factors"]
+        if about.get("extreme"):
+            yield "An extreme case is worse than a working network should ever be."
+        if about.get("by_bill"):
+            yield "Revenue says nothing of per-request caches, so the objective is traffic."
+        if "price" in factors:
+            yield (
+                "Where messages have a price, it counts in the score. Beside items of plain "
+                "sizes, a megabyte of messages is one unit of size."
+            )
+        if timed := [name for name in ("distance", "links", "slot") if name in factors]:
+            if "trial" in about:
+                yield (
+                    f"Under {listed(timed)}, deciding takes time. Unless a case says otherwise, a "
+                    f"mean link takes {about['link_time']} and the coordinator is "
+                    f"{about['coordinator_time']} away, one way."
+                    + " A short slot has the requests of a full one."
+                    * ("slot" in timed)
+                )
+            if "per-request" in self.kinds.values() and not about.get("clock"):
+                yield "Only the clock delays a per-request cache, so those have no such cases."
 
     def table(self) -> TextTable:
         """The verdicts, before the twins' scores, so that a narrow window shows them."""
@@ -100,7 +162,8 @@ class TwinFindings(SweepFindings):
         return self._table(
             Column("lead", cells, "of the decentralized twin"),
             Column("winner", [lead.winner for lead in leads], numeric=False),
-            *self._both(self.score.key, f"its mean {self.score.title.removeprefix('mean ')}"),
+            Column("seeds", [str(lead.seeds) for lead in leads], "that the case was given"),
+            *self._both("score", f"its mean {self.score.title.removeprefix('mean ')}"),
         )
 
     def details(self) -> TextTable:
@@ -117,7 +180,7 @@ class TwinFindings(SweepFindings):
     def _table(self, *columns: Column) -> TextTable:
         """A row for each pair and case, under the policy that won it or else the first twin."""
         leads = self.leads
-        first = [Column("case", [lead.case for lead in leads], numeric=False)]
+        first = [Column("case", [lead.title for lead in leads], numeric=False)]
         if len(self.twins) > 1:
             first.append(Column("policy", [lead.decentralized for lead in leads], numeric=False))
         labels = [
@@ -138,45 +201,91 @@ class TwinFindings(SweepFindings):
                 cells = [write(each.mean) if each else "-" for each in side]
                 yield Column(prefix + title, cells, meaning)
 
-    def _lead(self, case: str, local: str, central: str) -> Lead | None:
-        if not (difference := self.difference((case,), local, central)):
+    def _lead(self, scores: Scores, case: str, local: str, central: str) -> Lead | None:
+        ours, theirs = _paired(scores.get((case, local), {}), scores.get((case, central), {}))
+        if not ours:
             return None
-        ours, theirs = (self._means[case, label, self.score.key].mean for label in (local, central))
-        scale = (1 if self.higher_is_better else -1) / (abs(theirs) or abs(ours) or 1)
-        low = high = None
-        if difference.low is not None and difference.high is not None:
-            low, high = sorted((difference.low * scale, difference.high * scale))
-        lead = difference.mean * scale
-        return Lead(case, local, central, difference.seeds, lead, low, high, winner_of(low, high))
+        interval = self.trial.interval(ours, theirs, self.higher_is_better)
+        winner = winner_of(interval.low, interval.high, self.trial.tie)
+        extreme = case in self.about.get("extreme", ())
+        return Lead(case, local, central, len(ours), *interval, winner, extreme)
 
     def _about_pair(self, local: str, central: str) -> Iterator[str]:
-        leads = [each for each in self.leads if each.pair == (local, central)]
+        leads = [lead for lead in self.leads if lead.pair == (local, central)]
         if not leads:
             yield f"{local} and {central} never both finished."
             return
-        if (first := leads[0]).case == self.varied["case"][0]:
-            leads, by = leads[1:], f"by {abs(first.lead):.1%}{first.margin}"
-            lead = f"{first.lead:+z.1%}{first.margin}"
-            outcomes = {
-                "decentralized": f"decentralized {local} beats its twin {central} {by}",
-                "centralized": f"centralized {central} beats its twin {local} {by}",
-                "tie": f"{local} and its centralized twin {central} tie ({lead})",
-                "unclear": f"the seeds do not separate {local} from its twin {central} ({lead})",
-            }
-            yield f"In the scenario as given, {outcomes[first.winner]}."
-            ours, theirs = (
-                show_size(self._means[first.case, label, "message_bytes"].mean, in_bytes=True)
-                for label in first.pair
-            )
-            yield f"To decide, {local} sends {ours} of messages in a run, and {central} {theirs}."
-        for side, label in (("decentralized", local), ("centralized", central)):
-            won = sorted(
-                (lead for lead in leads if lead.winner == side), key=lambda it: -abs(it.lead)
-            )
-            each = "; ".join(f"{lead.case}, by {abs(lead.lead):.1%}{lead.margin}" for lead in won)
-            if leads:
-                wins = f"wins with {each}" if won else "wins in no changed case"
-                yield f"{side.capitalize()} {label} {wins}."
+        if leads[0].case == self.varied["case"][0]:
+            yield from self._as_given(leads.pop(0))
+        # Where a factor wins alone, its crossings with others would only repeat that.
+        alone = {case for cases in self.about["factors"].values() for case in cases}
+        for side, label in (("decentralized", local), ("centralized", central)) if leads else ():
+            won = sorted((it for it in leads if it.winner == side), key=lambda it: -abs(it.lead))
+            single = [lead.case for lead in won if lead.case in alone]
+            named = [w for w in won if w.case in alone or not any(s in w.case for s in single)]
+            each = [f"{lead.title}, by {abs(lead.lead):.1%}{lead.margin}" for lead in named]
+            if more := len(won) - len(named):
+                each.append(f"and in {counted(more, 'case')} where one of these meets another")
+            wins = f"wins with {'; '.join(each)}" if won else "wins in no changed case"
+            yield f"{side.capitalize()} {label} {wins}."
         for winner, start in (("tie", "They tie"), ("unclear", "The seeds do not separate them")):
-            if cases := [lead.case for lead in leads if lead.winner == winner]:
+            cases = [lead.title for lead in leads if lead.winner == winner]
+            if len(cases) > _MOST_LISTED:
+                yield f"{start} in {len(cases)} changed cases."
+            elif cases:
                 yield f"{start} with {'; '.join(cases)}."
+
+    def _as_given(self, first: Lead) -> Iterator[str]:
+        local, central = first.pair
+        by, lead = f"by {abs(first.lead):.1%}{first.margin}", f"{first.lead:+z.1%}{first.margin}"
+        outcomes = {
+            "decentralized": f"decentralized {local} beats its twin {central} {by}",
+            "centralized": f"centralized {central} beats its twin {local} {by}",
+            "tie": f"{local} and its centralized twin {central} tie ({lead})",
+            "unclear": f"the seeds do not separate {local} from its twin {central} ({lead})",
+        }
+        yield f"In the scenario as given, {outcomes[first.winner]}."
+        ours, theirs = (
+            show_size(self._means[first.case, label, "message_bytes"].mean, in_bytes=True)
+            for label in first.pair
+        )
+        yield f"To decide, {local} sends {ours} of messages in a run, and {central} {theirs}."
+
+    def _best_of_each_kind(self) -> Iterator[str]:
+        """The twins and their rivals on the scenario as given, if those were played."""
+        if not (folder := self._result.folder) or not is_sweep(folder / RIVALS):
+            return
+        rivals = SweepResult.read(folder / RIVALS)
+        scores, kinds = _scores(rivals), kinds_in_full(rivals.about)
+        whole = [label for (label,), each in scores.items() if len(each) == rivals.about["repeats"]]
+        whole.sort(key=lambda label: fmean(scores[label,].values()), reverse=self.higher_is_better)
+        central = next((label for label in whole if kinds[label].startswith("centralized")), None)
+        local = next((label for label in whole if not kinds[label].startswith("centralized")), None)
+        if local and central:
+            ours, theirs = _paired(scores[local,], scores[central,])
+            lead = Trial([len(ours)]).interval(ours, theirs, self.higher_is_better)
+            yield (
+                f"Of {len(whole)} policies on the scenario as given, the best with a coordinator "
+                f"is {central}, and the best without is {local}, whose lead is {_written(lead)} "
+                f"({counted(len(ours), 'seed')}; a plain 95% interval)."
+            )
+
+
+def _scores(result: SweepResult) -> Scores:
+    scores: Scores = {}
+    if "score" in result.runs:
+        for *place, seed, score in result.runs[*result.keys, "policy", "seed", "score"].iter_rows():
+            scores.setdefault(tuple(place), {})[seed] = score
+    return scores
+
+
+def _paired(
+    ours: dict[int, float], theirs: dict[int, float]
+) -> tuple[Sequence[float], Sequence[float]]:
+    seeds = sorted(ours.keys() & theirs.keys())
+    return [ours[seed] for seed in seeds], [theirs[seed] for seed in seeds]
+
+
+def _written(interval: Interval) -> str:
+    margin = "" if interval.high is None else f" ± {interval.high - interval.lead:.1%}"
+    return f"{interval.lead:+z.1%}{margin}"

@@ -8,7 +8,7 @@ from typing import Any
 from edgeflock.records import folder
 
 _OPTIONS: tuple[str, ...] = ("vary", "policy", "factor", "capacity", "storage-price", "target")
-_OPTIONS += ("set", "repeats", "seed", "data")
+_OPTIONS += ("map", "set", "repeats", "budget", "tie", "seed", "data")
 
 
 def request_of(given: Mapping[str, Any], resumed: Path | None, manifest: str) -> dict[str, Any]:

@@ -56,7 +56,7 @@ def curves(sweep: SweepFindings, styles: Mapping[str, PolicyStyle]) -> Iterator[
             what.replace("_", "-") + f"-{number}" * (len(panels) > 1),
             ", ".join([title[0].upper() + title[1:], *(f"{k} = {v}" for k, v in panel.items())]),
             caption + interval + outlier_note(outliers),
-            partial(_draw, measure, title, key, values, lines, styles, outliers, paired),
+            partial(draw_curves, measure, title, key, values, lines, styles, outliers, paired),
         )
 
 
@@ -87,7 +87,7 @@ def _amounts(values: list[str]) -> list[float]:
     return []
 
 
-def _draw(
+def draw_curves(
     measure: Measure,
     title: str,
     key: str,

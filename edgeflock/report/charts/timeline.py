@@ -31,7 +31,7 @@ def timelines(
 ) -> Iterator[Chart]:
     length = run.summary["slots"]
     step = max(math.ceil(length / MOST_POINTS), 1)
-    spans = _spans([{"kind": _WARM_UP, "start": 0, "end": run.warmup}, *faults], length)
+    spans = fault_spans([{"kind": _WARM_UP, "start": 0, "end": run.warmup}, *faults], length)
     for key in run.charted:
         measure = run.measures[key]
         lines = series(slots, measure, step)
@@ -49,7 +49,7 @@ def timelines(
             + outlier_note(outliers)
         )
         shown = {label: styles[label] for label in (*run.ranking.order, *lines) if label in lines}
-        draw = partial(_draw, measure, lines, shown, outliers, spans, length)
+        draw = partial(draw_timeline, measure, lines, shown, outliers, spans, length)
         yield Chart(key.replace("_", "-"), f"{measure.title.capitalize()} over time", caption, draw)
 
 
@@ -64,7 +64,7 @@ def series(slots: pl.DataFrame, measure: Measure, step: int) -> dict[str, pl.Dat
     return {label: line for (label,), line in points.partition_by("policy", as_dict=True).items()}
 
 
-def _spans(faults: Sequence[Mapping[str, Any]], length: int) -> Spans:
+def fault_spans(faults: Sequence[Mapping[str, Any]], length: int) -> Spans:
     """For each kind of fault, the stretches of slots that have one."""
     spans: Spans = {}
     for fault in sorted(faults, key=lambda fault: fault["start"]):
@@ -89,7 +89,7 @@ def _label_rows(spans: Spans, length: int, name: float) -> dict[str, int]:
     return rows
 
 
-def _draw(
+def draw_timeline(
     measure: Measure,
     lines: Mapping[str, pl.DataFrame],
     styles: Mapping[str, PolicyStyle],

@@ -1,32 +1,40 @@
-"""The conditions that `edgeflock compare` varies, each as changes to the user's scenario."""
+"""The conditions that `edgeflock compare` varies, each at a few levels.
+
+Every burden on one side has its mirror on the other. A far coordinator (`distance`) faces slow
+`links` between the sites, its `outage` faces `churn` among them, and the coordinator's load, which
+grows with `size` and tells in a short `slot`, faces the `price` of the sites' many messages.
+"""
 
 import math
 from collections.abc import Callable
+from itertools import pairwise
+
+import numpy as np
 
 from edgeflock.model.errors import InputError
+from edgeflock.model.scoring.scores import IN_MONEY
 from edgeflock.scenario import Scenario
 from edgeflock.scenario.keys.settings import LONGEST_SIDE, File
+from edgeflock.study.compare.levels import SLOT_SECONDS, Level, clock_keys, duration
 from edgeflock.study.sweep.vary import as_toml
 
-Changes = tuple[str, ...]
-Factor = dict[str, Changes]
-"""The changes that make each case, by the case's name."""
-LATENCY_SECONDS = 0.005
-"""The time for a unit of latency, where the scenario does not let control take time."""
+PLAIN_SIZE_BYTES = 1e6
+"""To price a message beside items of plain sizes, those count as megabytes."""
+_CHURN_STRETCHES = 8
 
 
 class CannotVary(Exception):
     """The scenario has no key that would change a factor."""
 
 
-def _size(scenario: Scenario) -> Factor:
+def _size(scenario: Scenario) -> list[Level]:
     """The area, users, links and requests that are generated grow with the sites."""
     network, workload = scenario.settings.network, scenario.settings.workload
     if not isinstance(network.sites, int):
         raise CannotVary("the sites come from a file.")
     counts: dict[str, object] = {"network.sites": network.sites, "network.users": network.users}
     counts |= {"network.links": network.links, "workload.requests": workload.requests}
-    levels = {}
+    levels = []
     for sites in (math.ceil(network.sites / 2), 2 * network.sites, 4 * network.sites):
         scale = sites / network.sites
         grown: dict[str, object] = {
@@ -41,107 +49,175 @@ def _size(scenario: Scenario) -> Factor:
                 min(side * math.sqrt(scale), LONGEST_SIDE) for side in network.area
             ]
         if sites != network.sites:
-            levels[f"{sites} sites"] = tuple(
-                f"{key}={as_toml(value)}" for key, value in grown.items()
-            )
+            keys = tuple(f"{key}={as_toml(value)}" for key, value in grown.items())
+            levels.append(Level(f"{sites} sites", keys, below=scale < 1))
     stated = scenario.recipe.document.get("network", {})
     if isinstance(workload.requests, File) and "sites" not in stated:
         try:
-            scenario.changed(next(iter(levels.values())))
+            scenario.changed(levels[0].keys)
         except InputError:
             raise CannotVary("the requests name their sites.") from None
     return levels
 
 
-def _drift(scenario: Scenario) -> Factor:
+def _drift(scenario: Scenario) -> list[Level]:
     """A log's drift is what it is, but longer slots put more of it between two decisions."""
     settings = scenario.settings
     if not isinstance(settings.workload.requests, File):
         own = settings.workload.drift
-        return {f"drift {d:g}": (f"workload.drift={d}",) for d in (0.0, 0.1, 0.3) if d != own}
+        return [
+            Level(f"drift {drift:g}", (f"workload.drift={drift}",), below=drift < own)
+            for drift in (0.0, 0.3)
+            if drift != own
+        ]
     if (seconds := scenario.slot_seconds) is None or scenario.faults:
         raise CannotVary("the requests come from a file, and its slots cannot be made longer.")
-    levels: dict[str, tuple[str, ...]] = {}
+    levels = []
     for times in (2, 4):
-        changes = (
+        keys = (
             f"workload.slot_length={seconds * times:f}s",
             f"workload.slots={math.ceil(scenario.workload.slots / times)}",
             f"run.warmup={settings.run.warmup // times}",
         )
-        if scenario.changed(changes).workload.requests(0).count.sum() != sum(
+        if scenario.changed(keys).workload.requests(0).count.sum() != sum(
             scenario.workload.requests(slot).count.sum()
             for slot in range(min(times, scenario.workload.slots))
         ):
             raise CannotVary("the requests come from a file that numbers its own slots.")
-        levels[f"slots of {_duration(seconds * times)}"] = changes
+        levels.append(Level(f"slots of {duration(seconds * times)}", keys))
     return levels
 
 
-def _distance(scenario: Scenario) -> Factor:
-    """Distance matters only once control takes time, and then by its share of a slot."""
-    slot = scenario.slot_seconds or 3600
-    timing = [] if scenario.slot_seconds else ["workload.slot_length=1h"]
-    if not (unit := scenario.control and scenario.control.latency_seconds):
-        unit = LATENCY_SECONDS
-        timing.append(f"control.latency_time={unit}s")
-    return {
-        f"coordinator {_duration(share * slot)} away": (
-            *timing,
-            f"control.coordinator_latency={share * slot / unit}",
+def _distance(_: Scenario) -> list[Level]:
+    """In the same city, and on the far side of the world or behind a satellite."""
+    return [
+        Level(f"coordinator {duration(far)} away", times={"coordinator": far})
+        for far in (0.005, 0.3)
+    ]
+
+
+def _links(scenario: Scenario) -> list[Level]:
+    """Links as long as a continent; and, where the clock can run, links that content fills."""
+    if not len(scenario.world.network.source):
+        raise CannotVary("the sites have no links.")
+    levels = [Level("links of 50ms", times={"link": 0.05})]
+    if scenario.world.network.bandwidth is None and can_have_clock(scenario):
+        bandwidth = _thin(scenario)
+        levels += [Level(f"links of {bandwidth}", bandwidth=bandwidth)] if bandwidth else []
+    return levels
+
+
+def can_have_clock(scenario: Scenario) -> bool:
+    """Whether it has the request times and the sizes in bytes that `[timing]` needs."""
+    try:
+        scenario.changed(clock_keys(scenario))
+    except InputError:
+        return False
+    return True
+
+
+def _thin(scenario: Scenario) -> str | None:
+    """Twice the rate at which a mean site is asked for bytes in the busiest slot."""
+    size, slots = (
+        scenario.world.items.size,
+        map(scenario.workload.requests, range(scenario.workload.slots)),
+    )
+    busiest = max((float(slot.count @ size[slot.item]) for slot in slots), default=0)
+    bits = 2 * 8 * busiest / scenario.world.sites / (scenario.slot_seconds or SLOT_SECONDS)
+    rounded = float(f"{bits:.2g}")
+    prefix, unit = next((p for p in (("G", 1e9), ("M", 1e6)) if rounded >= p[1]), ("k", 1e3))
+    return f"{rounded / unit:g}{prefix}b/s" if bits else None
+
+
+def _slot(scenario: Scenario) -> list[Level]:
+    own = scenario.slot_seconds or SLOT_SECONDS
+    if own <= 1:
+        raise CannotVary("the slots are a second or shorter already.")
+    return [Level(f"{short}s slots", times={"slot": short}) for short in (10, 1) if short < own]
+
+
+def _price(scenario: Scenario) -> list[Level]:
+    """As dear as content from the origin; and as on a metered mobile or satellite line."""
+    objective = scenario.world.objective
+    if objective.name not in IN_MONEY or not objective.cloud_cost:
+        raise CannotVary("the score has no price for bytes, by which to price messages.")
+    price = objective.cloud_cost / (1 if scenario.world.items.in_bytes else PLAIN_SIZE_BYTES)
+    return [
+        Level(name, (f"objective.message_price={times * price}",), extreme=times > 1)
+        for name, times in (("messages at origin price", 1), ("messages at 100x origin price", 100))
+    ]
+
+
+def _loss(_: Scenario) -> list[Level]:
+    return [
+        Level(
+            f"{rate:.0%} of messages lost",
+            faults=({"kind": "message-loss", "rate": rate},),
+            extreme=rate > 0.1,
         )
-        for share in (0.0001, 0.01, 0.1)
-    }
-
-
-def _loss(scenario: Scenario) -> Factor:
-    return {
-        f"{rate:.0%} of messages lost": _with_fault(scenario, kind="message-loss", rate=rate)
         for rate in (0.1, 0.4)
-    }
+    ]
 
 
-def _partition(scenario: Scenario) -> Factor:
-    return _for_a_while(scenario, "a third cut off", kind="partition", share=1 / 3)
+def _partition(scenario: Scenario) -> list[Level]:
+    """Sites that lose both the other sites and the coordinator; and links that fail alone."""
+    levels = _for_a_while(scenario, "a third cut off", kind="partition", share=1 / 3)
+    if len(scenario.world.network.source):
+        levels += _for_a_while(scenario, "a third of links down", kind="link-down", share=1 / 3)[
+            -1:
+        ]
+    return levels
 
 
-def _outage(scenario: Scenario) -> Factor:
+def _outage(scenario: Scenario) -> list[Level]:
     return _for_a_while(scenario, "no coordinator", kind="coordinator-down")
 
 
-def _for_a_while(scenario: Scenario, name: str, **fault: object) -> Factor:
+def _churn(scenario: Scenario) -> list[Level]:
+    """In each eighth of the scored slots other sites are down, and they return empty."""
+    if scenario.world.sites < 2:
+        raise CannotVary("there is only one site.")
+    edges = np.linspace(scenario.settings.run.warmup, scenario.workload.slots, _CHURN_STRETCHES + 1)
+    stretches = list(pairwise(dict.fromkeys(map(round, edges.tolist()))))
+    return [
+        Level(
+            f"{share:.0%} of sites down in turn",
+            faults=tuple(
+                {"kind": "site-down", "share": share, "start": start, "end": end}
+                for start, end in stretches
+            ),
+            extreme=share > 0.1,
+        )
+        for share in (0.1, 0.3)
+    ]
+
+
+def _for_a_while(scenario: Scenario, name: str, **fault: object) -> list[Level]:
     """The fault for an eighth and for half of the scored slots, in their middle."""
     first = scenario.settings.run.warmup
     scored = scenario.workload.slots - first
-    levels = {}
-    for share in (1 / 8, 1 / 2):
-        length = math.ceil(share * scored)
+    levels = []
+    for length in dict.fromkeys(math.ceil(share * scored) for share in (1 / 8, 1 / 2)):
         start = first + math.ceil((scored - length) / 2)
-        changes = _with_fault(scenario, **fault, start=start, end=start + length)
-        levels[f"{name} for {length} slot{'s' * (length != 1)}"] = changes
+        levels.append(
+            Level(
+                f"{name} for {length} slot{'s' * (length != 1)}",
+                faults=({**fault, "start": start, "end": start + length},),
+                extreme=length >= scored / 2,
+            )
+        )
     return levels
 
 
-def _with_fault(scenario: Scenario, **fault: object) -> Changes:
-    own = [given.model_dump(exclude_defaults=True) for given in scenario.settings.faults]
-    return (f"faults={as_toml([*own, fault])}",)
-
-
-def _duration(seconds: float) -> str:
-    """
-    >>> [_duration(seconds) for seconds in (0.36, 90, 360, 7200)]
-    ['0.36s', '90s', '6min', '2h']
-    """
-    for unit, length in (("d", 86400), ("h", 3600), ("min", 60)):
-        if round(seconds, 6) % length == 0:
-            return f"{seconds / length:g}{unit}"
-    return f"{seconds:g}s"
-
-
-FACTORS: dict[str, Callable[[Scenario], Factor]] = {
+FACTORS: dict[str, Callable[[Scenario], list[Level]]] = {
     "size": _size,
     "drift": _drift,
     "distance": _distance,
+    "links": _links,
+    "slot": _slot,
+    "price": _price,
     "loss": _loss,
     "partition": _partition,
     "outage": _outage,
+    "churn": _churn,
 }

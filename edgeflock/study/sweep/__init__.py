@@ -23,6 +23,7 @@ from edgeflock.study.run import Options
 from edgeflock.study.summary import versions
 from edgeflock.study.sweep.cell import Outcomes, play
 from edgeflock.study.sweep.design import Design, design
+from edgeflock.study.sweep.stages import stages
 from edgeflock.study.sweep.tables import write_tables
 from edgeflock.study.sweep.vary import Vary
 
@@ -89,21 +90,28 @@ class Workers:
         return tasks
 
 
+def manifest_of(planned: Design, options: Options) -> dict[str, Any]:
+    return {"inputs": planned.inputs, "code": planned.code(), "request": options.request}
+
+
 def sweep_in(
     path: Path, planned: Design, workers: Workers, options: Options, title: str | None = None
 ) -> SweepResult:
-    manifest = {"inputs": planned.inputs, "code": planned.code(), "request": options.request}
+    manifest = manifest_of(planned, options)
     with folder.claimed(path, manifest, options.resume, folder.SWEEP_MANIFEST):
         if not is_complete(path):
             journal = Journal(path)
             errors = _play(planned, journal, workers, options)
+            # A trial may have needed only the first of its seeds.
+            _, last = planned.run(max([0, *journal.finished, *errors]))
+            seeds = range(planned.seeds[0], last + 1)
             about = {
                 "format": FORMAT,
                 "scenario": planned.recipe.name,
                 "title": title,
                 "varied": planned.varied,
-                "repeats": len(planned.seeds),
-                "seeds": list(planned.seeds),
+                "repeats": len(seeds),
+                "seeds": list(seeds),
                 "measures": write_tables(path, planned, journal.finished),
                 "failures": list(_failures(planned, errors)),
                 **planned.about,
@@ -120,27 +128,24 @@ def sweep_in(
 
 def _play(planned: Design, journal: Journal, workers: Workers, how: Options) -> dict[int, str]:
     """Plays the runs that `journal` lacks. Returns why each that failed did so."""
-    errors, watcher = {}, how.watcher
+    errors: dict[int, str] = {}
+    watcher = how.watcher
     if journal.outdated:
         watcher.remark(f"edgeflock has changed, so {journal.outdated:,} runs are played again.")
-    left = (
-        [number for number in cell if number not in journal.finished] for cell in planned.cells()
-    )
-    watcher.progress(len(journal.finished))
-    for outcomes in workers.play(planned, list(filter(None, left)), how):
-        journal.add(
-            {
-                number: outcome
-                for number, outcome in outcomes.items()
-                if not isinstance(outcome, str)
-            }
-        )
-        for number, error in outcomes.items():
-            if isinstance(error, str):
-                errors[number] = error
-                variant, seed = planned.run(number)
-                watcher.remark(f"{run_name(variant.point, variant.label, seed)} failed.")
-        watcher.progress(len(journal.finished) + len(errors))
+    for cells, spared, remark in stages(planned, journal.finished):
+        left = ([number for number in cell if number not in journal.finished] for cell in cells)
+        if remark:
+            watcher.remark(remark)
+        watcher.progress(min(len(journal.finished) + len(errors) + spared, planned.runs))
+        for outcomes in workers.play(planned, list(filter(None, left)), how):
+            journal.add({n: run for n, run in outcomes.items() if not isinstance(run, str)})
+            for number, error in outcomes.items():
+                if isinstance(error, str):
+                    errors[number] = error
+                    variant, seed = planned.run(number)
+                    watcher.remark(f"{run_name(variant.point, variant.label, seed)} failed.")
+            watcher.progress(min(len(journal.finished) + len(errors) + spared, planned.runs))
+    watcher.progress(planned.runs)
     return errors
 
 

@@ -9,7 +9,7 @@ at the start.
 
 import json
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from hashlib import sha256
 from itertools import product
@@ -19,6 +19,7 @@ from edgeflock.agents.forecast.base import Forecaster
 from edgeflock.model.errors import InputError, suggest
 from edgeflock.model.printable import printable_errors
 from edgeflock.model.scoring.scores import SCORINGS
+from edgeflock.records.trial import Trial
 from edgeflock.runtime.plan import Policy
 from edgeflock.scenario import Scenario, ScenarioSpec
 from edgeflock.scenario.keys.settings import Settings
@@ -43,6 +44,9 @@ class Variant(NamedTuple):
     point: dict[str, str]
     """The first point that has it."""
     capacity: float | None = None
+    by_slot: tuple[str, ...] = ()
+    counts_load: bool = False
+    """These three are as in a `Case`."""
 
 
 class Case(NamedTuple):
@@ -51,6 +55,17 @@ class Case(NamedTuple):
     changes: tuple[str, ...] = ()
     capacity: float | None = None
     """If given, every site has it, whatever the scenario or its files say."""
+    by_slot: tuple[str, ...] = ()
+    """The measures that are kept for each slot, besides the totals."""
+    counts_load: bool = False
+    """Whether the busiest node's messages are counted even if control takes no time."""
+
+
+class Contest(NamedTuple):
+    """The variants of two twins in one case."""
+
+    decentralized: int
+    centralized: int
 
 
 class Point(NamedTuple):
@@ -74,6 +89,9 @@ class Design:
     """What sweep.json says of the scenarios."""
     inputs: str
     """A digest of the grid, the seeds and every scenario."""
+    trial: Trial | None = None
+    contests: Sequence[Contest] = ()
+    """Under a `trial` only these are played, each until it is settled."""
 
     @property
     def runs(self) -> int:
@@ -153,11 +171,9 @@ def _design(
             if (key := (case, label, *given.values())) not in numbers:
                 numbers[key] = len(variants)
                 changed = _with(texts[label], given, scenario) if given else policy
-                variants.append(
-                    Variant(
-                        changes, label, changed, checked[changes].forecaster, values, case.capacity
-                    )
-                )
+                forecaster = checked[changes].forecaster
+                kept = case.capacity, case.by_slot, case.counts_load
+                variants.append(Variant(changes, label, changed, forecaster, values, *kept))
             at_point.append(numbers[key])
         laid_out.append(Point(values, at_point))
     inputs = json.dumps([grid, repeats, [each.fingerprint for each in checked.values()]])

@@ -1,4 +1,4 @@
-"""Writes a sweep's three tables: its runs, their means, and the differences between policies.
+"""Writes a sweep's tables: its runs, their means, the differences between policies, and slots.
 
 Each mean is over the seeds, with a Student-t 95% interval. Two policies are compared by the mean of
 their difference at each seed. They saw the same network and requests there, so what a seed does to
@@ -6,14 +6,23 @@ both cancels out. A failed run is left out of the means, and its seed out of the
 """
 
 from collections.abc import Iterator, Mapping
-from itertools import permutations
+from itertools import permutations, product
 from pathlib import Path
 
 import numpy as np
 from scipy.special import stdtrit
 
 from edgeflock.model.arrays import Floats
-from edgeflock.records.sweep import DIFFERENCES, RUNS, SUMMARY, Measures, Row, write_table
+from edgeflock.records.sweep import (
+    BY_SLOT,
+    DIFFERENCES,
+    RUNS,
+    SLOTS,
+    SUMMARY,
+    Measures,
+    Row,
+    write_table,
+)
 from edgeflock.study.sweep.design import Design, Point
 
 _INTERVAL = ("measure", "n", "mean", "low", "high")
@@ -37,7 +46,7 @@ def interval(samples: Floats) -> tuple[Floats, Floats, Floats]:
 def write_tables(path: Path, design: Design, finished: Mapping[int, Measures]) -> list[str]:
     """Returns the names of the measures."""
     keys, labels = list(design.varied), design.labels
-    taken = {*keys, "policy", "baseline", "seed", "measure", "n"}
+    taken = {*keys, "policy", "baseline", "seed", "measure", "n", BY_SLOT}
     found = (name for number in sorted(finished) for name in finished[number])
     names = [name for name in dict.fromkeys(found) if name not in taken]
 
@@ -71,7 +80,18 @@ def write_tables(path: Path, design: Design, finished: Mapping[int, Measures]) -
     ):
         every = ([*point.values.values(), *row] for point in design.points for row in rows(point))
         write_table(path / name, [*keys, *header], every)
+    if kept := list(dict.fromkeys(name for each in design.variants for name in each.by_slot)):
+        header = [*keys, "policy", "seed", "slot", *kept]
+        write_table(path / SLOTS, header, _by_slot(design, finished, kept))
     return names
+
+
+def _by_slot(design: Design, finished: Mapping[int, Measures], names: list[str]) -> Iterator[Row]:
+    for point, (repeat, seed) in product(design.points, enumerate(design.seeds)):
+        for label, variant in zip(design.labels, point.variants, strict=True):
+            if series := finished.get(design.number(variant, repeat), {}).get(BY_SLOT):
+                for slot, row in enumerate(zip(*(series[name] for name in names), strict=True)):
+                    yield [*point.values.values(), label, seed, slot, *row]
 
 
 def _intervals(names: list[str], samples: Floats) -> Iterator[Row]:

@@ -7,7 +7,8 @@ from typer.testing import CliRunner
 
 import edgeflock
 from edgeflock.cli import build
-from edgeflock.report.twins import TwinFindings, winner_of
+from edgeflock.records.trial import winner_of
+from edgeflock.report.twins import TwinFindings
 from edgeflock.study.compare import comparison
 from edgeflock.study.registry import policy_from
 from edgeflock.study.run import Options
@@ -56,13 +57,16 @@ def test_a_subclass_is_no_twin():
 def test_a_twin_is_added_with_the_same_parameters_and_every_factor_is_varied():
     planned = comparison(small_city(), ["flock:horizon=2"], repeats=2)
     assert planned.about["twins"] == [["flock:horizon=2", "central-flock:horizon=2"]]
-    assert " ".join(planned.about["factors"]) == "size drift distance loss partition outage"
+    assert " ".join(planned.about["factors"]) == (
+        "size drift distance links slot price loss partition outage churn"
+    )
 
 
-def test_the_scenarios_own_twins_are_compared_and_caches_have_no_distance():
+def test_the_scenarios_own_twins_are_compared_and_only_the_clock_delays_caches():
     planned = comparison(small_city("run.policies=['lru', 'flock-cache']"), repeats=2)
     assert planned.about["policies"] == ["flock-cache", "central-cache"]
-    assert list(planned.about["skipped"]) == ["distance"]
+    assert list(planned.about["skipped"]) == ["distance", "links", "slot"]
+    assert planned.about["objective"] == "traffic"
 
 
 def test_a_policy_without_a_twin_is_refused():
@@ -95,6 +99,7 @@ def test_a_continental_network_grows_within_the_largest_area():
         (0.001, 0.02, "decentralized"),
         (-0.02, -0.001, "centralized"),
         (-0.02, 0.001, "unclear"),
+        (-0.011, 0.009, "unclear"),
         (None, None, "unclear"),
     ],
 )
@@ -107,20 +112,21 @@ def test_the_sentences_follow_the_runs(tmp_path, objective, sign):
     (file := tmp_path / "twins.py").write_text(TWINS)
     changes = [f"objective.name={objective}", "workload.size=1", "workload.drift=0"]
     scenario = small_city(*changes, "workload.slots=1", "workload.items=4", "run.demand=observed")
-    planned = comparison(scenario, [f"{file}:Here"], ["outage"], repeats=3)
+    planned = comparison(scenario, [f"{file}:Here"], ["outage"], repeats=5)
     result = sweep_in(tmp_path / "out", planned, Workers(), Options("inline"))
     here, there = (
         result.runs.filter(case="no coordinator for 1 slot", policy=f"{file}:{name}")["score"]
         for name in ("Here", "There")
     )
     scale = abs(there.mean()) or here.mean()
-    low, high = stats.ttest_rel(here, there).confidence_interval()
+    # Two cases share the 5%.
+    low, high = stats.ttest_rel(here, there).confidence_interval(0.975)
     lead, half = sign * (low + high) / 2 / scale, (high - low) / 2 / scale
     first, messages, local, central = TwinFindings(result).answer
     sent = result.runs.filter(case="as given", policy=f"{file}:There")["message_bytes"].mean()
     assert messages.endswith(f"0 B of messages in a run, and {file}:There {sent:.4g} B.")
     assert first.endswith("tie (+0.0% ± 0.0%).")
-    assert local.endswith(f"wins with no coordinator for 1 slot, by {lead:.1%} ± {half:.1%}.")
+    assert local.endswith(f"with no coordinator for 1 slot (extreme), by {lead:.1%} ± {half:.1%}.")
     assert central.endswith("wins in no changed case.")
     assert local in Page(tmp_path / "out").text
 
@@ -139,4 +145,5 @@ def test_a_bare_log_is_compared_by_one_command(tmp_path):
             for name in ("flock-cache", "central-cache")
         )
         assert lead["lead"] == pytest.approx(1 - local / central, abs=1e-9)
-        assert f"{lead['case']} {1 - local / central:+z.1%}" in Page(tmp_path / "out").text
+        title = lead["case"] + " (extreme)" * lead["extreme"]
+        assert f"{title} {1 - local / central:+z.1%}" in Page(tmp_path / "out").text

@@ -1,0 +1,87 @@
+"""What still differs between twins besides where they decide, and whom it favours."""
+
+from collections.abc import Collection
+from typing import NamedTuple
+
+_SITES, _COORDINATOR, _EITHER = "For the sites", "For the coordinator", "Either way"
+_TIMED = ("distance", "links", "slot")
+
+
+class Tilt(NamedTuple):
+    """One inequality. It bears on a comparison that has any of its `factors`, or on all."""
+
+    favours: str
+    text: str
+    factors: tuple[str, ...] = ()
+    kind: str | None = None
+    """The kind of the decentralized twins that it concerns, if not all."""
+
+
+_TILTS = (
+    Tilt(
+        _SITES,
+        "Twins follow a rule that a site can follow. A coordinator could use its view of the "
+        "whole network for a better one: see the best policy of each kind.",
+    ),
+    Tilt(
+        _SITES,
+        "There is one coordinator, with no standby, and its sites have no rule of their own to "
+        "fall back on.",
+        ("outage", "partition"),
+    ),
+    Tilt(
+        _SITES,
+        "Sites that are cut off lose the coordinator, though they still reach the origin. Nobody "
+        "tells the coordinator of links that are down, while a site notices a silent neighbour.",
+        ("partition",),
+    ),
+    Tilt(
+        _SITES,
+        "A message is lost as often, and priced the same, however many links it crosses.",
+        ("loss", "price"),
+    ),
+    Tilt(
+        _COORDINATOR,
+        "The coordinator's machine and its line cost nothing, and it never loses its state. A "
+        "site that fails loses all it has learnt.",
+    ),
+    Tilt(
+        _COORDINATOR,
+        "There is no multicast or compression: a site pays for its message once for each "
+        "neighbour. No policy sends less when messages are dear.",
+        ("price",),
+    ),
+    Tilt(
+        _COORDINATOR,
+        "Rounds are in step across the network, so each lasts as long as its slowest message. "
+        "That costs most for the twin that needs more rounds.",
+        _TIMED,
+    ),
+    Tilt(
+        _EITHER,
+        "The time of computing is assumed, for each message and byte that a node handles. The "
+        "coordinator is as fast as one site, and its passes over the sites take no further time.",
+        _TIMED,
+    ),
+    Tilt(
+        _EITHER,
+        "Both twins use the same forecaster at the sites. What it sends between sites, as nmf "
+        "does, is charged to both, meets the same links, and is never sent again.",
+        kind="decentralized",
+    ),
+    Tilt(
+        _EITHER,
+        "Both built-in caches admit, evict and look up at the sites, so only their estimates are "
+        "centralized. Neither sends lost counts or bids again within a slot.",
+        kind="per-request",
+    ),
+)
+
+
+def tilts_for(factors: Collection[str], kinds: Collection[str]) -> list[tuple[str, str]]:
+    """Whom each favours, and what it is."""
+    return [
+        (tilt.favours, tilt.text)
+        for tilt in _TILTS
+        if tilt.kind in (None, *kinds) and (not tilt.factors or set(tilt.factors) & set(factors))
+    ]
