@@ -16,7 +16,7 @@ try:
     from numba.core import event
     from numba.core.dispatcher import Dispatcher
     from numba.core.registry import cpu_target
-    from numba.core.types import unliteral
+    from numba.core.types.misc import unliteral
     from numba.cpython.unsafe.numbers import trailing_zeros as _trailing_zeros_instruction
 
     _OPTIONS = ("_nrt", "forceinline", "no_cfunc_wrapper", "no_cpython_wrapper")

@@ -64,6 +64,13 @@ def pinned(hosts, name, labels):
     return ["run", folder / "scenario.toml", "--policy", "dca", "--address", ADDRESS, "--json"]
 
 
+@pytest.mark.parametrize("name", ["head", "north", "south"])
+def test_each_node_keeps_its_logs_in_its_own_private_folder(hosts, name):
+    state = hosts.folder / name
+    assert (state / "ray" / "session_latest" / "logs" / "raylet.out").is_file()
+    assert state.stat().st_mode & 0o777 == 0o700
+
+
 def test_two_runs_share_three_hosts_one_spread_and_one_pinned(hosts, job):
     arguments, expected = job
     spread = hosts.edgeflock(*arguments, "--out", hosts.disk / "spread")

@@ -36,7 +36,6 @@ class Hosts:
         self.environment = os.environ | {
             "PATH": _PATH,
             "RAY_AUTH_TOKEN": secrets.token_hex(32),
-            "EDGEFLOCK_STATE": str(self.disk / "ray"),
             "HOME": str(self.disk),
             # By default Ray takes a minute to find a machine dead. This takes about 20 s.
             "RAY_health_check_period_ms": "1000",
@@ -105,13 +104,14 @@ class Hosts:
     def _start(self, name, role, *options):
         node = [TOP / "deploy" / "edgeflock-node", role, "--ip", HOSTS[name], "--name", name]
         node += ["--cpus", "1", *options]
+        own = {"PYTHONUNBUFFERED": "1", "EDGEFLOCK_STATE": str(self.folder / name)}
         if role == "worker":
             hide = 'mount -t tmpfs tmpfs "$0" && exec "$@"'
             node = [*_OWN_PROCESSES, "sh", "-c", hide, self.disk, *node]
         with (self.folder / f"{name}.log").open("w") as log:
             self.nodes[name] = subprocess.Popen(
                 [*self._on(name), *node],
-                env=self.environment | {"PYTHONUNBUFFERED": "1"},
+                env=self.environment | own,
                 stdout=log,
                 stderr=log,
             )
