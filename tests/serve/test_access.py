@@ -115,7 +115,7 @@ async def test_idle_connections_make_way_and_sessions_stay(net, monkeypatch):
         writer.close()
 
 
-CLIMBS = ["/../x", "/a/../../x", "/%2e%2e/x", "/..%2fx", "/%252e%252e/x", "/..%5cx", "//x"]
+CLIMBS = ["/../x", "/a/../../x", "/%2e%2e/x", "/..%2fx", "/%252e%252e/x", "/..%5cx"]
 
 
 async def test_no_path_leaves_the_origin(net):

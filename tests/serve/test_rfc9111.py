@@ -49,11 +49,11 @@ def scripted(net, path, *responses):
 
 async def test_section_3_only_storable_responses_are_stored(net, get):
     told = {"Cache_Control": "max-age=60"}
-    for status in (404, 410, 302, 307):
+    for status in (299, 302, 307, 400, 404, 410, 500, 503, 599):
         assert await reused(net, get, status, **told), status
         assert not await reused(net, get, status), status
     assert await reused(net, get, 301)
-    for status in (299, 401, 429, 500, 503):
+    for status in (401, 412, 428, 429, 431, 511):
         assert not await reused(net, get, status, **told), status
     net.origin.put("/form", b"posted", **told)
     await get("/form", "POST")
@@ -257,7 +257,9 @@ async def test_section_4_2_4_and_5_2_2_nothing_is_served_stale_against_a_directi
 ):
     """5.2.2.2 must-revalidate, 5.2.2.4 no-cache, 5.2.2.8 proxy-revalidate, 5.2.2.10 s-maxage."""
     await net.start(0, public=True, stale_if_error=999, stale_while_revalidate=999)
-    net.origin.put("/a", b"a", Cache_Control=f"max-age=9, stale-if-error=999, {forbids}")
+    net.origin.put(
+        "/a", b"a", ETag='"1"', Cache_Control=f"max-age=9, stale-if-error=999, {forbids}"
+    )
     await net.public(0, "/a")
     await net.origin.stop()
     wait(10)
@@ -394,10 +396,15 @@ async def test_section_5_2_2_4_no_cache_is_validated_each_time(net, either):
 
 
 async def test_section_5_2_2_5_and_5_2_2_7_no_store_and_private_reach_no_disk(net, either):
-    """Also 5.2.2.3: must-understand comes with no-store, which stands."""
-    for control in ("no-store", "private", 'private="X-A"', "must-understand, no-store"):
+    for control in ("no-store", "private", 'private="X-A"', "must-understand, private"):
         assert not await reused(net, either, Cache_Control=f"max-age=60, {control}")
     assert not net.files(0)
+
+
+async def test_section_5_2_2_3_must_understand_overrules_no_store_for_a_known_status(net, either):
+    control = "max-age=60, no-store, must-understand"
+    assert await reused(net, either, Cache_Control=control)
+    assert not await reused(net, either, 599, Cache_Control=control)
 
 
 async def test_section_5_2_2_6_no_body_is_transformed(net, either):
@@ -406,7 +413,12 @@ async def test_section_5_2_2_6_no_body_is_transformed(net, either):
 
 
 async def test_section_5_3_a_faulty_expires_is_past_and_max_age_overrules_it(net, either):
-    assert not await reused(net, either, Expires="0")
+    good = "Thu, 18 Aug 2050 02:01:18 GMT"
+    assert await reused(net, either, Expires=good.upper())
+    for right, wrong in (good, "0"), ("GMT", "UTC"), ("2050", "50"), (",", ""), (" 02", " 2"):
+        assert not await reused(net, either, Expires=good.replace(right, wrong)), wrong
+    scripted(net, "/two", (200, b"a", [("Expires", good), ("Expires", date(99))]))
+    assert [(await either("/two")).source for _ in "ab"] == ["origin"] * 2
     assert not await reused(net, either, Expires=date(60), Cache_Control="max-age=0")
     assert await reused(net, either, Expires="0", Cache_Control="max-age=60")
     assert await reused(net, either, Expires="0", Cache_Control="s-maxage=60")
@@ -447,3 +459,73 @@ async def test_rfc9211_an_upstream_cache_status_comes_first(net, either):
     await either("/a")
     for _ in range(2):
         assert (await either("/a")).headers.getall("Cache-Status") == ['upstream; hit, "s0"; hit']
+
+
+@pytest.mark.parametrize(
+    ("targeted", "general", "stored"),
+    [
+        ("max-age=60", "no-store", True),
+        ('note="a, b";x=1, max-age=60', "max-age=0", True),
+        ("no-store=?0, max-age=60", "no-cache", True),
+        ("max-age=0", "max-age=60", False),
+        ("no-store", "max-age=60", False),
+        ("private", "max-age=60", False),
+        ("max-age=60", "private", False),
+        ("max-age=60, &&", "no-store", False),
+        ("max-age=60,", "no-store", False),
+        ('max-age="60"', "no-store", False),
+        ("", "max-age=60", True),
+    ],
+)
+async def test_rfc9213_a_valid_cdn_cache_control_comes_first(net, get, targeted, general, stored):
+    headers = {"CDN_Cache_Control": targeted, "Cache_Control": general, "Expires": "0"}
+    assert await reused(net, get, **headers) == stored
+    assert (await get("/0")).headers["Cache-Control"] == general
+
+
+async def test_section_4_1_spellings_of_the_same_languages_share_a_variant(net, either):
+    async def page(request):
+        headers = {"Vary": "Accept-Language"}
+        return web.Response(text=request.headers["Accept-Language"], headers=headers)
+
+    net.origin.pages["/base/a"] = page
+    for asked, expected in [
+        ("EN-us , zh-hant;Q=0.5", (b"en-US,zh-Hant;q=0.5", "origin")),
+        ("en-US,zh-Hant;q=0.5", (b"en-US,zh-Hant;q=0.5", "local")),
+        ("en,de", (b"en,de", "origin")),
+        ("de,en", (b"de,en", "origin")),
+    ]:
+        assert (await either("/a", Accept_Language=asked))[2:] == expected
+
+
+async def test_an_error_with_a_lifetime_does_not_replace_a_copy_that_may_stand_in(net, get, wait):
+    good, bad = ({"Cache-Control": text} for text in ("max-age=9, stale-if-error=99", "max-age=60"))
+    scripted(net, "/a", (200, b"good", good), (503, b"busy", bad))
+    await get("/a")
+    wait(10)
+    assert [(await get("/a")).body for _ in range(3)] == [b"good"] * 3
+
+
+async def test_without_a_default_lifetime_only_what_can_be_revalidated_is_stored(net):
+    await net.start(0, public=True, fresh_seconds=0)
+    net.origin.put("/plain", b"a")
+    net.origin.put("/tagged", b"a", ETag='"1"')
+    for path in ("/plain", "/tagged") * 2:
+        assert (await net.public(0, path)).body == b"a"
+    assert [seen.headers.get("If-None-Match") for seen in net.origin.seen] == [*[None] * 3, '"1"']
+    assert net.caches[0].store.entries.keys() == {"/tagged"}
+
+
+@pytest.mark.parametrize(
+    "headers",
+    [{"Cache_Control": "max-age=0", "ETag": '"1"'}, {"Expires": "0"}, {"Vary": "*"}],
+    ids=str,
+)
+async def test_what_cannot_be_reused_is_not_fetched_in_the_background(net, headers):
+    await net.start(0, public=True, keep_misses=False)
+    net.origin.put("/a", b"a", **headers)
+    net.origin.put("/b", b"b")
+    await net.public(0, "/a")
+    (cache := net.caches[0]).place(["/a", "/b"])
+    await until(lambda: all(task.done() for task in cache._prefetchers))
+    assert [seen.path for seen in net.origin.seen] == ["/base/a", "/base/b"]

@@ -43,7 +43,7 @@ class SiteCache:
         self.draining = False
         """Whether balancers, and the policy's routing, should send it nothing more."""
         self.tasks = BackgroundTasks()
-        self.database = SiteDatabase(folder, name, settings.origin)
+        self.database = SiteDatabase(folder, name, settings.routing)
         self.store = Store(folder / "items", self.database, capacity, settings.keep_misses)
         self.log = SiteLog(self.database)
         logs = settings.access_log
@@ -57,12 +57,11 @@ class SiteCache:
             ),
             self.tasks,
         )
-        self.origin = OriginClient(settings, self.store.vary, lambda n: fetched.update(origin=n))
+        self.origin = OriginClient(settings, self.store.vary, self.metrics)
         policy = policy or PolicyHooks()
         self.store.on_lost = policy.lost
         self.fetcher = Fetcher(
             name,
-            settings,
             self.store,
             policy,
             self.peers,
@@ -76,6 +75,16 @@ class SiteCache:
     async def load(self) -> None:
         await self.store.load()
         self.tasks.start(self._write_logs())
+
+    def reconfigure(self, settings: ProxySettings) -> None:
+        """Takes new origins, rules and limits. A host whose origin has changed starts empty."""
+        self.origin.configure(settings)
+        earlier, self.settings = self.settings.routing, settings
+        if settings.routing.describe() != earlier.describe():
+            for entry in list(self.store.entries.values()):
+                if not settings.routing.continues(earlier, entry.item):
+                    self.store.drop(entry)
+            self.database.write("UPDATE site SET origin = ?", [(settings.routing.describe(),)])
 
     def place(self, items: Iterable[str]) -> None:
         """Keeps `items` from now on, and fetches those that are not here or are stale."""
@@ -100,7 +109,7 @@ class SiteCache:
     async def close(self) -> None:
         await self.tasks.stop()
         await self.peers.close()
-        await self.origin.close()
+        self.origin.close()
         self._flush()
         self.database.close()
 

@@ -12,22 +12,27 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
+from typing import TypeVar
 from urllib.parse import quote
 
 from edgeflock.serve.proxy.disk.store import Entry, Store
 from edgeflock.serve.proxy.fill import Filler
 from edgeflock.serve.proxy.http.cache_key import item_of
+from edgeflock.serve.proxy.http.freshness import SERVER_ERRORS
+from edgeflock.serve.proxy.http.metadata import Metadata
 from edgeflock.serve.proxy.http.request import CacheRequest, Cause
 from edgeflock.serve.proxy.http.response import NotRevalidated, Response, Unavailable
 from edgeflock.serve.proxy.policy import PolicyHooks
-from edgeflock.serve.proxy.settings import ProxySettings
 from edgeflock.serve.proxy.sources.origin_client import OriginClient
 from edgeflock.serve.proxy.sources.peers import Peer, PeerResponse, Peers
 from edgeflock.serve.proxy.sources.transfer import READ_AHEAD, Download, Relay
 from edgeflock.serve.proxy.tasks import BackgroundTasks
 
 _UNCACHEABLE_PATHS = 4096
-_ORIGIN_ERRORS = (500, 502, 503, 504)
+
+Key = TypeVar("Key")
+Fetch = asyncio.Future[Response | Unavailable | None]
+"""A fetch that others may join. It gives None if its response is not for them."""
 
 
 class Fetcher:
@@ -36,7 +41,6 @@ class Fetcher:
     def __init__(
         self,
         site: str,
-        settings: ProxySettings,
         store: Store,
         policy: PolicyHooks,
         peers: Peers,
@@ -48,7 +52,6 @@ class Fetcher:
         """The site's name in Cache-Status, as a string of RFC 8941."""
         self.warming_until = 0.0
         """Until then a miss is looked up at the peers under any policy, as items have moved."""
-        self._settings = settings
         self._store = store
         self._policy = policy
         self._peers = peers
@@ -56,15 +59,19 @@ class Fetcher:
         self._count_peer_bytes = count_peer_bytes
         self._tasks = tasks
         self._filler = Filler(store, policy, tasks)
-        self._fetches: dict[str, asyncio.Future[Response | Unavailable | None]] = {}
+        self._fetches: dict[str, Fetch] = {}
         # Requests for these neither wait for each other nor go to peers.
         self._uncacheable: OrderedDict[tuple[str, bool], None] = OrderedDict()
+        # These are stale on arrival, so a copy fetched ahead would spare no one the origin.
+        self._never_fresh: OrderedDict[str, None] = OrderedDict()
 
     async def get(self, request: CacheRequest) -> Response:
         """Raises `Unavailable` if no one has it."""
+        settings = self._origin.settings
+        if settings.routing.rule_of(request.path).bypass:
+            return await self._from_origin(request, f"{self.label}; fwd=bypass", None)
         if response := await self._hit(request):
             return response
-        settings = self._settings
         if request.cause is not Cause.BACKGROUND and (
             response := await self._stale(
                 request, "stale-while-revalidate", settings.stale_while_revalidate, "hit"
@@ -83,9 +90,7 @@ class Fetcher:
                 raise NotRevalidated(*error.args) from None
             raise
         status = response.meta.status
-        if status in _ORIGIN_ERRORS and (
-            stale := await on_error(f"fwd=stale; fwd-status={status}")
-        ):
+        if status in SERVER_ERRORS and (stale := await on_error(f"fwd=stale; fwd-status={status}")):
             response.close()
             return stale
         return response
@@ -152,7 +157,7 @@ class Fetcher:
         # The first wait may show that the response varies, and the second is for the right one.
         for _ in range(2):
             item = item_of(path, vary, request.headers)
-            if (fetch := self._fetches.get(item)) is None:
+            if (fetch := self._fetches.get(item)) is None or _abandoned(fetch):
                 return await self._lead(item, request)
             shared = await asyncio.shield(fetch)
             if isinstance(shared, Unavailable):
@@ -193,13 +198,21 @@ class Fetcher:
             fetch.set_result(shared)
             if isinstance(shared, Response) and isinstance(shared.body, Download):
                 ended = self._tasks.start(shared.body.ended.wait())
-                ended.add_done_callback(lambda _: self._fetches.pop(item))
+                ended.add_done_callback(lambda _: self._forget(item, fetch))
             else:
-                del self._fetches[item]
+                self._forget(item, fetch)
+
+    def _forget(self, item: str, fetch: Fetch) -> None:
+        if self._fetches.get(item) is fetch:
+            del self._fetches[item]
 
     async def _fetch(self, request: CacheRequest) -> Response:
         """Fetches a miss: from a peer that holds it, through another site, or from the origin."""
         stale, kind = self._store.find(request), (request.path, request.has_credentials)
+        useless = kind in self._uncacheable or request.path in self._never_fresh
+        renewing = stale and self._served_at_once(stale.meta, time.time())
+        if request.cause is Cause.BACKGROUND and useless and not renewing:
+            raise Unavailable("a copy could not be reused")
         why = "stale" if stale else "vary-miss" if self._store.vary(request.path) else "uri-miss"
         forward = f"{self.label}; fwd={why}"
         response = None
@@ -209,13 +222,18 @@ class Fetcher:
         response = response or await self._from_origin(request, forward, stale)
         if response.meta.shareable:
             self._uncacheable.pop(kind, None)
-            if request.method == "GET" and isinstance(response.body, Relay):
+            self._never_fresh.pop(request.path, None)
+            if not self._served_at_once(response.meta, response.meta.asked):
+                _remember(self._never_fresh, request.path)
+            if isinstance(response.body, Relay) and response.body.upstream.partial:
                 self._fill_later(request, response)
         elif response.meta.status < 400 and not request.no_store:
-            self._uncacheable[kind] = None
-            if len(self._uncacheable) > _UNCACHEABLE_PATHS:
-                self._uncacheable.popitem(last=False)
+            _remember(self._uncacheable, kind)
         return response
+
+    def _served_at_once(self, meta: Metadata, now: float) -> bool:
+        allowed = self._origin.settings.stale_while_revalidate
+        return meta.fresh(now) or meta.usable_stale("stale-while-revalidate", allowed, now)
 
     async def _from_holder(self, request: CacheRequest, forward: str) -> Response | None:
         # The site that forwarded a request has looked already.
@@ -290,6 +308,13 @@ class Fetcher:
             meta, upstream = await self._origin.get(request, None)
         assert upstream is not None
         item = item_of(request.path, meta.vary, request.headers)
+        if stale and meta.status in SERVER_ERRORS:
+            # An error does not take the place of a copy that may stand in for it.
+            allowed, now = self._origin.settings.stale_if_error, time.time()
+            if stale.meta.usable_stale("stale-if-error", allowed, now) or (
+                self._served_at_once(stale.meta, now)
+            ):
+                meta = replace(meta, shareable=False)
         # A user's own error or private page says nothing about the copy that others share.
         if stale and not meta.shareable and meta.status < 500 and not request.has_credentials:
             self._store.drop(stale)
@@ -308,3 +333,15 @@ class Fetcher:
 
         if self._filler.lacks(response):
             self._tasks.start(fill())
+
+
+def _abandoned(fetch: Fetch) -> bool:
+    """Whether its transfer has failed, or has long waited for a user who does not read."""
+    shared = fetch.result() if fetch.done() else None
+    return isinstance(shared, Response) and isinstance(shared.body, Download) and shared.body.dead
+
+
+def _remember(recent: OrderedDict[Key, None], key: Key) -> None:
+    recent[key] = None
+    if len(recent) > _UNCACHEABLE_PATHS:
+        recent.popitem(last=False)

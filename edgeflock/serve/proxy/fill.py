@@ -49,31 +49,36 @@ class Filler:
             if len(data) != meta.size or meta.digest not in (None, digest):
                 raise Unavailable("the body is damaged")
             response = response._replace(meta=replace(meta, digest=digest), body=data)
-        elif not upstream.partial:
-            with suppress(OSError):
-                file = self._store.new_file()
-                download = Download(meta, file, self.spool, reopen, from_peer)
-                response = response._replace(body=download)
         await self.count(request, response)
-        if isinstance(response.body, Download):
+        if small or upstream.partial:
+            return response
 
-            def wanted() -> bool:
-                # A body of no stated size may be endless, so a user's ends with its readers.
-                known = meta.size is not None or request.cause is Cause.BACKGROUND
-                return known and self._store.wants(item, meta.size or download.written)
+        def wanted() -> bool:
+            # A body of no stated size may be endless, so a user's ends with its readers.
+            if meta.size is None:
+                return request.cause is Cause.BACKGROUND and self._store.wants(
+                    item, download.written
+                )
+            return self._store.wants(item, meta.size)
 
-            async def keep(whole: Metadata) -> None:
-                if meta.size is None:
-                    await self.count(request, response._replace(meta=whole))
-                with suppress(OSError):
-                    self._store.add(item, file, whole)
+        async def keep(whole: Metadata) -> None:
+            if meta.size is None:
+                await self.count(request, response._replace(meta=whole))
+            with suppress(OSError):
+                self._store.add(item, file, whole)
 
-            async def run() -> None:
-                await download.run(upstream, wanted, keep)
-                self._store.finish_fill(item, file)
+        async def run() -> None:
+            await download.run(upstream, keep)
+            self._store.finish_fill(item, file)
 
-            self._tasks.start(run())
-        return response
+        try:
+            file = self._store.new_file()
+            download = Download(meta, file, self.spool, reopen, from_peer, wanted)
+        except OSError:
+            self._store.finish_fill(item)
+            return response
+        self._tasks.start(run())
+        return response._replace(body=download)
 
     async def count(self, request: CacheRequest, response: Response) -> None:
         """Tells the policy of a miss whose size is known, and stores a small body that it wants."""

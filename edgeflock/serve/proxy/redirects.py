@@ -4,7 +4,8 @@ import time
 from dataclasses import replace
 
 from edgeflock.serve.proxy.fetch import Fetcher
-from edgeflock.serve.proxy.http.headers import joined
+from edgeflock.serve.proxy.http.cache_key import split_key
+from edgeflock.serve.proxy.http.headers import directives, joined
 from edgeflock.serve.proxy.http.metadata import Metadata
 from edgeflock.serve.proxy.http.request import CacheRequest
 from edgeflock.serve.proxy.http.response import Response, Unavailable
@@ -40,11 +41,13 @@ async def followed(request: CacheRequest, fetcher: Fetcher, origin: OriginClient
         meta = response.meta
         if meta.status in _REDIRECTS:
             target = origin.resolve(request.path, meta.headers.get("Location", ""))
-            if not target or target.partition("?")[0] != f"{request.path.partition('?')[0]}/":
+            host, asked = split_key(request.path)
+            if not target or target.partition("?")[0] != f"{asked.partition('?')[0]}/":
                 response.close()
                 if target is None:
                     raise Unavailable("the origin redirects outside itself")
-                request, redirects = replace(request, path=target), [*redirects, meta]
+                key = origin.settings.key_of(host, target)
+                request, redirects = replace(request, path=key), [*redirects, meta]
                 continue
         response = relocated(response, request.path, origin, "/content")
         if redirects or "Set-Cookie" in meta.headers:
@@ -58,14 +61,17 @@ def _as_passed_on(target: Metadata, redirects: list[Metadata], path: str) -> Met
     headers, now = target.headers.copy(), time.time()
     limits = {"private"} if headers.popall("Set-Cookie", None) else set()
     for redirect in redirects:
-        limits |= redirect.control.keys() & {"no-store", "private"}
+        limits |= directives(joined(redirect.headers, "Cache-Control")).keys() & {
+            "no-store",
+            "private",
+        }
         expires = redirect.born + redirect.lifetime if redirect.shareable else now
         if expires < target.born + target.lifetime:
             limits.add("no-cache")
         if redirect.vary:
             headers["Vary"] = ", ".join((*headers.getall("Vary", ()), *redirect.vary))
-        headers["Content-Location"] = f"/content{path}"
-    if added := sorted(limits - target.control.keys()):
+        headers["Content-Location"] = f"/content{split_key(path)[1]}"
+    if added := sorted(limits - directives(joined(headers, "Cache-Control")).keys()):
         headers["Cache-Control"] = ", ".join(
             filter(None, (joined(headers, "Cache-Control"), *added))
         )

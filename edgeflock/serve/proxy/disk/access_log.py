@@ -1,7 +1,9 @@
 """The access log: one JSON object for each request, which `edgeflock run` reads as it is."""
 
 import json
+import os
 import time
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 from urllib.parse import quote
@@ -9,17 +11,33 @@ from urllib.parse import quote
 from edgeflock.model.errors import InputError
 from edgeflock.serve.proxy.disk.database import SiteDatabase
 
-_KEYS = (
-    *("time", "site", "user", "x_forwarded_for", "method", "url"),
-    *("status", "size", "transferred", "served_from"),
-)
+_MODE = 0o640
+"""It names users."""
 
 
 class Client(NamedTuple):
     """Who asked: a session's public key or an address, and the X-Forwarded-For header if any."""
 
     user: str
-    forwarded_for: str | None = None
+    x_forwarded_for: str | None = None
+
+
+class Answer(NamedTuple):
+    """What was asked for, and how it went."""
+
+    method: str
+    url: str
+    status: int
+    size: int
+    """The whole item's."""
+    transferred: int
+    served_from: str
+    duration: float
+    ttl: float | None
+    """The item's whole lifetime. None if it could not be stored."""
+
+
+_KEYS = ("time", "site", *Client._fields, *Answer._fields)
 
 
 class AccessLog:
@@ -32,25 +50,20 @@ class AccessLog:
         self._rows: list[tuple[object, ...]] = []
         try:
             folder.mkdir(parents=True, exist_ok=True)
-            self._file.touch(0o640)
+            self._file.touch(_MODE)
         except OSError as error:
             raise InputError(
                 f"cannot write {self._file}: {error.strerror}. Change --access-log."
             ) from None
 
-    def note(
-        self, client: Client, method: str, url: str, status: int, size: int, sent: int, source: str
-    ) -> None:
-        """`size` is the whole item's, and `sent` what this request got of it."""
-        self._rows.append(
-            (round(time.time(), 6), self._site, *client, method, url, status, size, sent, source)
-        )
+    def note(self, client: Client, answer: Answer) -> None:
+        self._rows.append((round(time.time(), 6), self._site, *client, *answer))
 
     def flush(self) -> None:
         rows, self._rows = self._rows, []
 
         def write() -> None:
-            with self._file.open("a") as file:
+            with open(self._file, "a", opener=partial(os.open, mode=_MODE)) as file:
                 file.writelines(
                     f"{json.dumps(dict(zip(_KEYS, row, strict=True)))}\n" for row in rows
                 )

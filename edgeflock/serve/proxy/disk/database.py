@@ -5,10 +5,12 @@ import logging
 import sqlite3
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
 from edgeflock.model.errors import InputError
+from edgeflock.serve.proxy.routing import Routing
 
 FORMAT = 2
 FILE = "site.db"
@@ -66,15 +68,18 @@ def connect(path: Path, *, create: bool = False) -> sqlite3.Connection:
 class SiteDatabase:
     """Reads and writes the file on one thread, in the order asked, so that no request waits."""
 
-    def __init__(self, folder: Path, site: str, origin: str) -> None:
+    def __init__(self, folder: Path, site: str, routing: Routing) -> None:
         self._database = connect(folder / FILE, create=True)
         self._thread = ThreadPoolExecutor(1, "records")
         with self._database as database:
+            origin, row = routing.describe(), database.execute("SELECT origin FROM site").fetchone()
             # Another origin's items are not this one's, whatever their paths.
-            if database.execute("SELECT origin FROM site").fetchall() != [(origin,)]:
-                database.execute("DELETE FROM items")
-                database.execute("DELETE FROM placed")
-                database.execute("DELETE FROM policy")
+            if row != (origin,):
+                earlier = Routing.described(row[0]) if row else Routing(())
+                database.create_function("continues", 1, partial(routing.continues, earlier))
+                database.execute("DELETE FROM items WHERE NOT continues(item)")
+                database.execute("DELETE FROM placed WHERE NOT continues(item)")
+                database.execute("DELETE FROM policy WHERE NOT EXISTS (SELECT * FROM items)")
             database.execute("DELETE FROM site")
             database.execute("INSERT INTO site VALUES (?, ?)", (site, origin))
 

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple, cast
 from aiohttp import web
 from multidict import CIMultiDict
 
-from edgeflock.serve.proxy.http.headers import forwarded_for, forwarded_on_miss
+from edgeflock.serve.proxy.http.headers import Claims, forwarded_on_miss
 from edgeflock.serve.proxy.http.outflow import LEAST_PIECE, Outflow
 
 _REQUEST_LINE = re.compile(rb"GET (/[!-~]*) HTTP/1\.1\r\n")
@@ -31,7 +31,7 @@ class PlainHeaders(NamedTuple):
     public: dict[str, str]
     """As `forwarded_on_miss` gives them, in public mode and with sessions."""
     session: dict[str, str]
-    forwarded_for: str | None
+    claims: Claims
 
 
 FastPath = Callable[["Connection", str, PlainHeaders], bytes | None]
@@ -62,6 +62,8 @@ class Connection(web.RequestHandler):
         self._wire = cast(asyncio.Transport, transport)
         self._wire.set_write_buffer_limits(LEAST_PIECE // 2)
         super().connection_made(transport)
+        # aiohttp keeps these once they are read, and could not read them after a hang-up.
+        _ = self.peername, self.ssl_context
 
     def data_received(self, data: bytes) -> None:
         if self._fast_path and data:
@@ -134,5 +136,5 @@ class Connection(web.RequestHandler):
         if not special and len(headers.getall("host", ())) == 1:
             authorization = headers.get("authorization", "")
             public, session = (forwarded_on_miss(headers, mode) for mode in (True, False))
-            self._plain = PlainHeaders(authorization, public, session, forwarded_for(headers))
+            self._plain = PlainHeaders(authorization, public, session, Claims.of(headers))
         return True

@@ -4,6 +4,7 @@ import re
 from collections.abc import Mapping
 from email.utils import mktime_tz, parsedate_tz
 from functools import lru_cache
+from typing import NamedTuple, Self
 
 from multidict import CIMultiDict, CIMultiDictProxy
 
@@ -26,7 +27,8 @@ _FOR_THE_CACHE = re.compile(
 )
 _PUBLIC_ONLY = frozenset(("authorization", "cookie", "via", "accept-encoding"))
 _URLS = ("location", "content-location", "link", "referer")
-_LONGEST_LOGGED = 256
+_LONGEST_FORWARDED = 256
+_CONTROL = re.compile(r"[\x00-\x08\x0a-\x1f\x7f]")
 _CODINGS = ("br", "gzip", "zstd")
 _DIRECTIVE = re.compile(r'([\w-]+)\s*(?:=\s*(?:"((?:[^"\\]|\\.)*)"|([^\s,]*)))?')
 
@@ -35,26 +37,40 @@ def end_to_end(headers: Mapping[str, str]) -> CIMultiDict[str]:
     """The headers without those that concern only one connection."""
     listed = names(",".join(v for name, v in headers.items() if name.lower() == "connection"))
     return CIMultiDict(
-        (name, value if value.isascii() else _as_utf8(name, value))
+        (name, writable(name, value))
         for name, value in headers.items()
         if name.lower() not in listed and not _HOP_BY_HOP.fullmatch(name.lower())
     )
 
 
-def _as_utf8(name: str, value: str) -> str:
-    """aiohttp reads a byte that is not UTF-8 as a surrogate, which it cannot write."""
+def writable(name: str, value: str) -> str:
+    """A byte that is not UTF-8 was read as a surrogate. A control byte becomes a space."""
+    if value.isprintable():
+        return value
     in_url = name.lower() in _URLS
 
     def written(surrogate: re.Match[str]) -> str:
         byte = ord(surrogate[0]) - 0xDC00
         return f"%{byte:02X}" if in_url else chr(byte)
 
-    return re.sub("[\udc80-\udcff]", written, value)
+    return re.sub("[\udc80-\udcff]", written, _CONTROL.sub(" ", value))
 
 
-def forwarded_for(headers: Headers) -> str | None:
-    """What the request says of the client behind a balancer, for the access log alone."""
-    return _as_utf8("", joined(headers, "X-Forwarded-For")[:_LONGEST_LOGGED]) or None
+class Claims(NamedTuple):
+    """What a request says of whom it is for and from. None of it is passed on as it is."""
+
+    host: str
+    forwarded_for: str | None
+    forwarded_proto: str | None
+
+    @classmethod
+    def of(cls, headers: Headers) -> Self:
+        # The last hops are those that can be trusted, so a long list loses its first ones.
+        hops = joined(headers, "X-Forwarded-For")
+        if len(hops) > _LONGEST_FORWARDED:
+            hops = hops[-_LONGEST_FORWARDED:].partition(",")[2].strip()
+        scheme = joined(headers, "X-Forwarded-Proto")
+        return cls(headers.get("Host", ""), writable("", hops) or None, scheme or None)
 
 
 def forwarded(headers: Mapping[str, str]) -> dict[str, str]:
@@ -76,6 +92,8 @@ def forwarded_on_miss(headers: Mapping[str, str], public: bool) -> dict[str, str
     }
     if codings := _accepted_codings(kept.pop("accept-encoding", "")):
         kept["accept-encoding"] = codings
+    if "accept-language" in kept:
+        kept["accept-language"] = _accepted_languages(kept["accept-language"])
     return kept
 
 
@@ -118,3 +136,17 @@ def _accepted_codings(text: str) -> str:
     members = (member.partition(";") for member in text.lower().replace(" ", "").split(","))
     accepted = {name for name, _, weight in members if not re.fullmatch(r"q=0\.?0*", weight)}
     return ", ".join(coding for coding in _CODINGS if coding in accepted)
+
+
+@lru_cache(maxsize=256)
+def _accepted_languages(text: str) -> str:
+    """Accept-Language as browsers spell it. The order stays, since origins read it as a ranking."""
+
+    def spelled(member: str) -> str:
+        tag, mark, weight = member.partition(";")
+        language, *subtags = tag.split("-")
+        # RFC 5646, section 2.1.1: a region in capitals, and a script with one.
+        cased = ({2: each.upper(), 4: each.title()}.get(len(each), each) for each in subtags)
+        return "-".join((language, *cased)) + mark + weight
+
+    return ",".join(map(spelled, filter(None, "".join(text.lower().split()).split(","))))

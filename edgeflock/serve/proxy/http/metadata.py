@@ -9,22 +9,23 @@ from typing import Self
 
 from multidict import CIMultiDict
 
+from edgeflock.serve.proxy.http.freshness import Lifetimes, control_of, may_share, stated_lifetime
 from edgeflock.serve.proxy.http.headers import (
     VIA,
     Headers,
     delta_seconds,
-    directives,
     end_to_end,
     joined,
     names,
     timestamp,
+    writable,
 )
 from edgeflock.serve.proxy.http.request import CacheRequest
 
-_STORED_BY_DEFAULT = frozenset((200, 203, 204, 301, 308))
-_STORED_IF_TOLD = frozenset((300, 302, 303, 307, 403, 404, 405, 410, 414, 451, 501))
-# The first three are worked out again for each response, and the last describes one message.
-_NOT_KEPT = ("Content-Length", "Content-Range", "Age", "Content-Digest")
+IMPLIED_VARY = "Edgeflock-Vary"
+"""Kept among a response's headers, for what the site knows it to vary by. Users do not get it."""
+# The first two are worked out again for each response, and the last describes one message.
+_NOT_KEPT = ("Content-Length", "Age", "Content-Digest")
 # The stored bytes depend on these, so a 304 cannot change them.
 _NOT_UPDATED = ("Content-Encoding", "Repr-Digest", "ETag")
 _NEVER_STALE = frozenset(("no-cache", "must-revalidate", "proxy-revalidate", "s-maxage"))
@@ -50,7 +51,7 @@ class Metadata:
     status: int = 200
 
     @classmethod
-    def of(cls, status: int, headers: Headers, asked: float, default_lifetime: float) -> Self:
+    def of(cls, status: int, headers: Headers, asked: float, lifetimes: Lifetimes) -> Self:
         """Reads the origin's response to a request that was sent at the time `asked`."""
         kept = end_to_end(headers)
         for name in _NOT_KEPT:
@@ -60,16 +61,16 @@ class Metadata:
         born = asked - delta_seconds(headers.get("Age", "").partition(",")[0].strip())
         if date is None:
             kept["Date"] = formatdate(date := asked, usegmt=True)
-        stated = _stated_lifetime(kept, date)
-        storable = status in _STORED_BY_DEFAULT or (status in _STORED_IF_TOLD and bool(stated))
+        control = control_of(headers)
+        lifetime = lifetimes.of(status, stated_lifetime(kept, control, date))
         return cls(
             kept,
             0 if status == 204 else content_length(headers),
             stated_digest(headers),
             asked,
             min(born, date),
-            default_lifetime if stated is None else stated,
-            storable and _may_share(headers),
+            lifetime or 0,
+            lifetime is not None and may_share(status, headers, control),
             status,
         )
 
@@ -82,7 +83,7 @@ class Metadata:
         ours = self.headers.get("Last-Modified", "")
         return not ours or timestamp(headers.get("Last-Modified", ours)) == timestamp(ours)
 
-    def updated(self, headers: Headers, asked: float, default_lifetime: float) -> "Metadata":
+    def updated(self, headers: Headers, asked: float, lifetimes: Lifetimes) -> "Metadata":
         """This response after the origin has confirmed it by a 304 with `headers`."""
         news, merged = end_to_end(headers), self.headers.copy()
         for name in _NOT_UPDATED:
@@ -90,7 +91,7 @@ class Metadata:
         for name in {*news, "Date"}:
             merged.popall(name, None)
         merged.extend(news)
-        fresh = Metadata.of(self.status, merged, asked, default_lifetime)
+        fresh = Metadata.of(self.status, merged, asked, lifetimes)
         return replace(fresh, size=self.size, digest=self.digest)
 
     def fresh(self, now: float) -> bool:
@@ -121,20 +122,30 @@ class Metadata:
 
     @cached_property
     def control(self) -> dict[str, str]:
-        return directives(joined(self.headers, "Cache-Control"))
+        return control_of(self.headers)
+
+    @cached_property
+    def tags(self) -> frozenset[str]:
+        """The names by which the origin lets it be purged."""
+        keys = " ".join(self.headers.getall("Surrogate-Key", ())).split()
+        tags = map(str.strip, joined(self.headers, "Cache-Tag").split(","))
+        return frozenset(filter(None, (*keys, *tags)))
 
     @cached_property
     def vary(self) -> tuple[str, ...]:
         """The request headers that choose between this response and others at its path."""
         # Some origins compress and forget to say that they vary.
         implied = {"accept-encoding"} if "Content-Encoding" in self.headers else set()
+        implied |= names(joined(self.headers, IMPLIED_VARY))
         return tuple(sorted(names(joined(self.headers, "Vary")) | implied))
 
     @cached_property
     def outgoing(self) -> CIMultiDict[str]:
         """The headers that users get with it, apart from Age and Cache-Status."""
-        headers = self.headers.copy()
+        # Earlier releases stored control bytes as they came.
+        headers = CIMultiDict((name, writable(name, value)) for name, value in self.headers.items())
         headers.popall("Cache-Status", None)
+        headers.popall(IMPLIED_VARY, None)
         headers.setdefault("Date", formatdate(self.born, usegmt=True))
         headers["Via"] = ", ".join((*headers.getall("Via", ()), VIA))
         if self.status == 200 and self.size is not None:
@@ -179,24 +190,3 @@ def stated_digest(headers: Headers) -> bytes | None:
     """The SHA-256 in Repr-Digest (RFC 9530)."""
     found = _DIGEST.search(headers.get("Repr-Digest", ""))
     return base64.b64decode(found[1]) if found else None
-
-
-def _may_share(headers: Headers) -> bool:
-    return not (
-        directives(joined(headers, "Cache-Control")).keys() & {"no-store", "private"}
-        or names(joined(headers, "Vary")) & {"*", "authorization", "cookie"}
-        or "Set-Cookie" in headers
-        or headers.get("Content-Type", "").startswith("text/event-stream")
-    )
-
-
-def _stated_lifetime(headers: Headers, date: float) -> float | None:
-    control = directives(joined(headers, "Cache-Control"))
-    if "no-cache" in control:
-        return 0
-    for name in ("s-maxage", "max-age"):
-        if name in control:
-            return delta_seconds(control[name])
-    if "Expires" in headers:
-        return max((timestamp(headers["Expires"]) or 0) - date, 0)
-    return None

@@ -2,13 +2,13 @@
 
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from enum import Enum
 from typing import Self
 
 from aiohttp import web
 
-from edgeflock.serve.proxy.http.headers import Headers, directives, forwarded_on_miss, joined
+from edgeflock.serve.proxy.http.headers import Headers, directives, joined
 
 Interim = Callable[[int, Headers], None]
 """Is told of each 1xx response, such as 103 Early Hints."""
@@ -31,6 +31,7 @@ class CacheRequest:
 
     method: str
     path: str
+    """The cache key."""
     headers: Mapping[str, str]
     """Those that may go to the origin, by their names in lower case."""
     cause: Cause = Cause.USER
@@ -38,17 +39,25 @@ class CacheRequest:
     """The byte range that is wanted. A negative start counts from the end."""
     if_range: str | None = None
     no_store: bool = False
+    interim: Interim | None = None
 
     @classmethod
-    def of(cls, request: web.BaseRequest, path: str, public: bool) -> Self:
+    def of(
+        cls,
+        request: web.BaseRequest,
+        path: str,
+        headers: Mapping[str, str],
+        interim: Interim | None = None,
+    ) -> Self:
         return cls(
             request.method,
             path,
-            forwarded_on_miss(request.headers, public),
+            headers,
             Cause.USER,
             byte_range(request),
             request.headers.get("If-Range"),
             "no-store" in directives(joined(request.headers, "Cache-Control")),
+            interim,
         )
 
     @property
@@ -57,7 +66,9 @@ class CacheRequest:
 
     def in_background(self) -> "CacheRequest":
         """A request for the whole of the same item, which no user waits for."""
-        return replace(self, method="GET", cause=Cause.BACKGROUND, span=None, if_range=None)
+        return CacheRequest(
+            "GET", self.path, self.headers, Cause.BACKGROUND, no_store=self.no_store
+        )
 
 
 def byte_range(request: web.BaseRequest) -> slice | None:

@@ -1,20 +1,30 @@
 """Sends a response to a user: conditions, ranges and streaming, as in RFC 9110."""
 
 import asyncio
+import re
 import time
 from collections.abc import AsyncGenerator, Callable
 from contextlib import aclosing
+from http.client import responses
 from typing import NamedTuple, Protocol
 
-from aiohttp import ETag, web
+from aiohttp import web
 from multidict import CIMultiDict
 
 from edgeflock.serve.proxy.http.connection import Connection
-from edgeflock.serve.proxy.http.headers import LONGEST_SECONDS, timestamp
+from edgeflock.serve.proxy.http.headers import (
+    LONGEST_SECONDS,
+    Headers,
+    end_to_end,
+    joined,
+    timestamp,
+)
 from edgeflock.serve.proxy.http.metadata import Metadata
 from edgeflock.serve.proxy.http.request import byte_range
 
 CHUNK = 1 << 18
+# Some origins' tags lack their quotes, and users send those back as they are.
+_ENTITY_TAG = re.compile(r'(?:W/)?"[^"]*"|[^\s,]+')
 
 Chunks = AsyncGenerator[bytes, None]
 Piece = Callable[[], int]
@@ -133,10 +143,22 @@ async def _handed_over(request: web.BaseRequest, connection: Connection, size: i
     return size
 
 
+def send_interim(request: web.BaseRequest, status: int, headers: Headers) -> None:
+    """Passes on a 1xx response, unless the user speaks HTTP/1.0 or is not reading."""
+    transport = request.transport
+    if request.version < (1, 1) or request.protocol.writing_paused:
+        return
+    lines = "".join(f"{name}: {value}\r\n" for name, value in end_to_end(headers).items())
+    if transport and not transport.is_closing():
+        transport.write(f"HTTP/1.1 {status} {responses.get(status, '')}\r\n{lines}\r\n".encode())
+
+
 def precondition_fails(request: web.BaseRequest, meta: Metadata) -> bool:
     """Whether the request's If-Match, or else its If-Unmodified-Since, rules this response out."""
     if "If-Match" in request.headers:
-        return not _listed(meta.outgoing.get("ETag", ""), request.if_match, strong=True)
+        return not _listed(
+            meta.outgoing.get("ETag", ""), joined(request.headers, "If-Match"), strong=True
+        )
     since = request.headers.get("If-Unmodified-Since")
     return bool(since and _later(meta.headers.get("Last-Modified"), since))
 
@@ -160,8 +182,7 @@ def _evaluated(request: web.BaseRequest, meta: Metadata) -> tuple[int, int, int 
     if precondition_fails(request, meta):
         return 412, 0, 0
     if "If-None-Match" in asks:
-        # The second test is for origins whose tags lack their quotes.
-        if _listed(tag, request.if_none_match, strong=False) or asks["If-None-Match"] == tag != "":
+        if _listed(tag, joined(asks, "If-None-Match"), strong=False):
             return 304, 0, 0
     elif _later(modified or meta.outgoing["Date"], asks.get("If-Modified-Since")) is False:
         return 304, 0, 0
@@ -172,13 +193,13 @@ def _evaluated(request: web.BaseRequest, meta: Metadata) -> tuple[int, int, int 
     return (206, start, stop) if start < stop else (416, 0, 0)
 
 
-def _listed(tag: str, listed: tuple[ETag, ...] | None, strong: bool) -> bool:
-    weak, value = tag.startswith("W/"), tag.removeprefix("W/").strip('"')
-    return any(
-        each.value == "*"
-        or (tag and each.value == value and not (strong and (weak or each.is_weak)))
-        for each in listed or ()
-    )
+def _listed(tag: str, condition: str, strong: bool) -> bool:
+    def matches(other: str) -> bool:
+        weak = tag.startswith("W/") or other.startswith("W/")
+        same = tag.removeprefix("W/").strip('"') == other.removeprefix("W/").strip('"')
+        return bool(tag) and same and not (strong and weak)
+
+    return any(each == "*" or matches(each) for each in _ENTITY_TAG.findall(condition))
 
 
 def _later(date: str | None, than: str | None) -> bool | None:

@@ -18,9 +18,8 @@ from yarl import URL
 
 from edgeflock.serve.proxy.http.cache_key import MAX_PUBLIC_PATH, checked_path
 from edgeflock.serve.proxy.http.headers import VIA
-from edgeflock.serve.proxy.http.request import range_header
-from edgeflock.serve.proxy.http.response import Unavailable
-from edgeflock.serve.proxy.sources.http_client import HttpClient
+from edgeflock.serve.proxy.http.request import Interim, range_header
+from edgeflock.serve.proxy.sources.http_client import HttpClient, Unreachable
 from edgeflock.serve.proxy.sources.upstream import Upstream, file_tag
 
 
@@ -34,23 +33,24 @@ class Origin(Protocol):
         headers: Mapping[str, str],
         span: slice | None = None,
         body: AsyncIterable[bytes] | None = None,
+        interim: Interim | None = None,
     ) -> Upstream:
         """Sends a request. An origin may ignore `span`, and send the whole body."""
 
     def resolve(self, path: str, reference: str) -> str | None:
         """The path that a URL in the response for `path` leads to. None if it leads elsewhere."""
 
-    async def close(self) -> None: ...
+    def close(self) -> None: ...
 
 
 class HttpOrigin:
     """An HTTP server, of which the service may front only what is under one path."""
 
-    def __init__(self, url: str, timeout: float) -> None:
+    def __init__(self, url: str, timeout: float, authority: str | None) -> None:
         self._root = URL(url)
         self._prefix = self._root.raw_path.rstrip("/")
         root = self._root
-        tls = ssl.create_default_context() if root.scheme == "https" else None
+        tls = ssl.create_default_context(cafile=authority) if root.scheme == "https" else None
         self._http = HttpClient(root.raw_host or "", root.port or 0, tls, timeout)
         self._usual = {
             "Host": root.host_port_subcomponent or "",
@@ -69,6 +69,7 @@ class HttpOrigin:
         headers: Mapping[str, str],
         span: slice | None = None,
         body: AsyncIterable[bytes] | None = None,
+        interim: Interim | None = None,
     ) -> Upstream:
         asked, ranged = time.time(), range_header(span)
         sent = CIMultiDict(self._usual)
@@ -76,7 +77,7 @@ class HttpOrigin:
         sent["Via"] = ", ".join(filter(None, (headers.get("via"), VIA)))
         if body is None and method in ("POST", "PUT", "PATCH"):
             sent["Content-Length"] = "0"
-        reply = await self._http.request(method, self._prefix + path, sent, body)
+        reply = await self._http.request(method, self._prefix + path, sent, body, interim)
         return Upstream.of(reply, asked, bool(ranged))
 
     def resolve(self, path: str, reference: str) -> str | None:
@@ -93,7 +94,7 @@ class HttpOrigin:
             pass
         return None
 
-    async def close(self) -> None:
+    def close(self) -> None:
         self._http.close()
 
 
@@ -110,15 +111,17 @@ class FolderOrigin:
         headers: Mapping[str, str],
         span: slice | None = None,
         body: AsyncIterable[bytes] | None = None,
+        interim: Interim | None = None,
     ) -> Upstream:
         if method not in ("GET", "HEAD"):
             return _without_body(405, Allow="GET, HEAD")
         return await asyncio.to_thread(self._open, path, headers.get("If-None-Match"), span)
 
     def resolve(self, path: str, reference: str) -> str | None:
-        return reference  # Its only redirects are its own, to full paths.
+        # Its only redirects are its own, to full paths.
+        return reference if reference.startswith("/") and not reference.startswith("//") else None
 
-    async def close(self) -> None:
+    def close(self) -> None:
         pass
 
     def _open(self, path: str, known: str | None, span: slice | None) -> Upstream:
@@ -136,7 +139,7 @@ class FolderOrigin:
             file = found.open("rb", buffering=0)
         except (OSError, RuntimeError):  # The second is a loop of links.
             if not self._root.is_dir():
-                raise Unavailable("the origin's folder is gone") from None
+                raise Unreachable("the origin's folder is gone") from None
             return _without_body(404)
         facts = os.fstat(file.fileno())
         kind, encoding = mimetypes.guess_type(f"/{name}")
@@ -154,8 +157,8 @@ class FolderOrigin:
         return upstream
 
 
-def origin_at(place: str, timeout: float) -> Origin:
-    return HttpOrigin(place, timeout) if "://" in place else FolderOrigin(Path(place))
+def origin_at(place: str, timeout: float, authority: str | None) -> Origin:
+    return HttpOrigin(place, timeout, authority) if "://" in place else FolderOrigin(Path(place))
 
 
 def _without_body(status: int, **headers: str) -> Upstream:

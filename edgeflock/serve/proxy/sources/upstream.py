@@ -41,6 +41,7 @@ class Upstream:
         if ranged and response.status == 206 and extent:
             first, last, size = map(int, extent.groups())
             headers["Content-Length"] = str(size)
+            del headers["Content-Range"]
             upstream.status, upstream.position = 200, first
             upstream.stop = None if (first, last + 1) == (0, size) else last + 1
         return upstream

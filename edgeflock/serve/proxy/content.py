@@ -1,0 +1,202 @@
+"""Answers a user's request for content, and counts and logs it.
+
+The request's host and target give its key and its rule. A GET or HEAD then goes to the cache,
+unless the rule bypasses that; anything else is passed on to the origin. `fast_hit` does the same
+for a fresh 200 in memory, without aiohttp and without waiting.
+"""
+
+import math
+import time
+from contextlib import suppress
+from functools import partial
+
+from aiohttp import web
+
+from edgeflock.serve.proxy.cache import SiteCache
+from edgeflock.serve.proxy.disk.access_log import Answer, Client
+from edgeflock.serve.proxy.disk.request_log import LoggedRequest
+from edgeflock.serve.proxy.http.cache_key import MAX_PATH, host_and_target
+from edgeflock.serve.proxy.http.connection import Connection, PlainHeaders
+from edgeflock.serve.proxy.http.headers import VIA, Claims, forwarded_on_miss, joined
+from edgeflock.serve.proxy.http.request import CacheRequest
+from edgeflock.serve.proxy.http.response import (
+    HttpError,
+    Response,
+    precondition_fails,
+    send,
+    send_interim,
+)
+from edgeflock.serve.proxy.redirects import followed, relocated
+from edgeflock.serve.proxy.routing import NO_RULE, Route, Rule, UnknownHost
+from edgeflock.serve.proxy.writes import write_through
+
+_MAX_HOPS = 8
+
+
+class Content:
+    """The part of a site's routes that users come for. Sessions have been checked already."""
+
+    def __init__(self, cache: SiteCache) -> None:
+        self._cache = cache
+
+    def route(self, request: web.BaseRequest, target: str) -> Route:
+        settings = self._cache.settings
+        try:
+            if len(target) > MAX_PATH and not settings.public:
+                raise ValueError(f"a path may have at most {MAX_PATH:,} characters")
+            return settings.routing.route(*host_and_target(request.headers.get("Host", ""), target))
+        except ValueError as error:
+            raise HttpError(421 if isinstance(error, UnknownHost) else 400, error) from None
+
+    async def serve_publicly(self, request: web.BaseRequest) -> web.StreamResponse:
+        began, cache, claims = time.monotonic(), self._cache, Claims.of(request.headers)
+        if joined(request.headers, "Via").count(VIA) >= _MAX_HOPS:
+            raise HttpError(508, "the origin leads back to this service")
+        route, cached = self.route(request, request.raw_path), None
+        if request.method in ("GET", "HEAD") and not route.rule.bypass:
+            headers = forwarded_on_miss(request.headers, public=True)
+            headers = self._for_origin(headers, route.rule, request.protocol, claims)
+            asked = CacheRequest.of(request, route.key, headers, partial(send_interim, request))
+            cached = await self._from_cache(request, asked)
+        response = cached or await write_through(
+            request, route, self._about_user(request.protocol, claims), cache
+        )
+        response = relocated(response, route.key, cache.origin)
+        reply, sent = await send(request, response, evaluate=cached is not None)
+        client = self._client(request.protocol, claims, None)
+        self._note(b"", client, request.method, route.key, response, reply.status, sent, began)
+        return reply
+
+    async def serve_session(
+        self, request: web.BaseRequest, target: str, user: bytes
+    ) -> web.StreamResponse:
+        began, cache, claims = time.monotonic(), self._cache, Claims.of(request.headers)
+        route, headers = self.route(request, target), forwarded_on_miss(request.headers, False)
+        headers = self._for_origin(headers, route.rule, request.protocol, claims)
+        asked = CacheRequest.of(request, route.key, headers)
+        response = await followed(asked, cache.fetcher, cache.origin)
+        reply, sent = await send(request, response)
+        client = self._client(request.protocol, claims, user)
+        self._note(user, client, request.method, route.key, response, reply.status, sent, began)
+        return reply
+
+    def fast_hit(
+        self, connection: Connection, user: bytes | None, target: str, plain: PlainHeaders
+    ) -> bytes | None:
+        """The whole reply, or None to take the usual way. A public request has no `user`."""
+        began, cache, now = time.monotonic(), self._cache, time.time()
+        routing, key, rule = cache.settings.routing, target, NO_RULE
+        # A target that is a stored key has been checked, unless it poses as a variant or a host.
+        if not routing.plain or "#" in target or target.startswith("//"):
+            try:
+                key, _, rule = routing.route(plain.claims.host, target)
+            except ValueError:
+                return None
+        headers = plain.public if user is None else plain.session
+        request = CacheRequest(
+            "GET", key, self._for_origin(headers, rule, connection, plain.claims)
+        )
+        entry = None if rule.bypass else cache.store.find(request)
+        if entry is None or not (meta := entry.meta).fresh(now) or not meta.passes_unchanged:
+            return None
+        if (
+            entry.size > connection.outflow.piece()
+            or (body := cache.store.in_memory(entry)) is None
+        ):
+            return None
+        cache.fetcher.count_hit(request, entry)
+        status = f"{cache.fetcher.label}; hit"
+        response = Response(entry.item, meta, body, "local", status)
+        client = self._client(connection, plain.claims, user)
+        self._note(user or b"", client, "GET", key, response, 200, len(body), began)
+        rest = f"Cache-Status: {status}\r\nAge: {max(int(now - meta.born), 0)}\r\n\r\n"
+        return b"".join((meta.encoded, rest.encode(), body))
+
+    def note_error(self, request: web.BaseRequest, status: int, began: float, public: bool) -> None:
+        """Counts a request that the site itself refused or could not answer. Logs a public one."""
+        cache, seconds, url = self._cache, time.monotonic() - began, request.raw_path
+        cache.metrics.statuses[status] += 1
+        cache.metrics.seconds["none"].observe(seconds)
+        client = self._client(request.protocol, Claims.of(request.headers), None)
+        if public and client and cache.access_log:
+            with suppress(HttpError):
+                url = self.route(request, url).key
+            answer = Answer(request.method, url, status, 0, 0, "none", round(seconds, 6), None)
+            cache.access_log.note(client, answer)
+
+    async def _from_cache(self, request: web.BaseRequest, asked: CacheRequest) -> Response | None:
+        """The cache's response to a public GET or HEAD. None if only the origin may answer it."""
+        fetcher, origin = self._cache.fetcher, self._cache.settings.routing.origin_of(asked.path)
+        remote = origin is not None and "://" in origin.urls[0]
+        # The site has nothing to compare a validator with, and would fetch the whole body for it.
+        validating = "If-None-Match" in request.headers or "If-Modified-Since" in request.headers
+        if validating and remote and not asked.span and fetcher.never_stores(asked):
+            return None
+        response = await fetcher.get(asked)
+        # A 412 is the origin server's to give (RFC 9111, section 4.3.2). A folder's is this site.
+        refused = response.meta.status == 200 and precondition_fails(request, response.meta)
+        if refused and remote:
+            response.close()
+            return None
+        return response
+
+    def _for_origin(
+        self, headers: dict[str, str], rule: Rule, connection: web.RequestHandler, claims: Claims
+    ) -> dict[str, str]:
+        if rule.ignore_cookies:
+            headers = rule.without_ignored_cookies(headers)
+        if self._cache.settings.pass_address:
+            headers = headers | self._about_user(connection, claims)
+        return headers
+
+    def _about_user(self, connection: web.RequestHandler, claims: Claims) -> dict[str, str]:
+        if not self._cache.settings.pass_address:
+            return {}
+        balancers, peer = self._cache.settings.balancers, _address(connection)
+        own = "https" if connection.ssl_context else "http"
+        return {
+            "x-forwarded-for": balancers.user(peer, claims.forwarded_for),
+            "x-forwarded-proto": balancers.scheme(peer, claims.forwarded_proto, own),
+        }
+
+    def _client(
+        self, connection: web.RequestHandler, claims: Claims, user: bytes | None
+    ) -> Client | None:
+        """Who asked, if there is an access log to tell."""
+        if not self._cache.access_log:
+            return None
+        if user is not None:
+            return Client(user.hex())
+        address = self._cache.settings.balancers.user(_address(connection), claims.forwarded_for)
+        return Client(address, claims.forwarded_for)
+
+    def _note(
+        self,
+        user: bytes,
+        client: Client | None,
+        method: str,
+        key: str,
+        response: Response,
+        status: int,
+        sent: int,
+        began: float,
+    ) -> None:
+        """Counts a request that has been answered, and logs it."""
+        cache, meta, source = self._cache, response.meta, response.source
+        metrics, seconds, size = cache.metrics, time.monotonic() - began, meta.size or sent
+        metrics.requests[source] += 1
+        metrics.sent[source] += sent
+        metrics.statuses[status] += 1
+        metrics.seconds[source].observe(seconds)
+        # What cannot be cached is no demand for a cache.
+        if method == "GET" and meta.shareable and status < 400:
+            distance = math.inf if source == "origin" else response.distance
+            cache.log.note(LoggedRequest(user, response.item, size), distance)
+        if client and cache.access_log:
+            ttl = float(meta.lifetime) if meta.shareable else None
+            answer = Answer(method, key, status, size, sent, source, round(seconds, 6), ttl)
+            cache.access_log.note(client, answer)
+
+
+def _address(connection: web.RequestHandler) -> str:
+    return connection.peername[0] if connection.peername else ""
