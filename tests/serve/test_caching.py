@@ -192,7 +192,7 @@ async def test_an_item_placed_for_a_peers_sake_is_kept_fresh(net, monkeypatch):
     await net.start(0, 1, keep_misses=False)
     cache, real = net.caches[0], time.time
     net.origin.put("/a", b"a", Cache_Control="max-age=100", ETag='"1"')
-    net.origin.put("/never", b"n", Cache_Control="no-cache")
+    net.origin.put("/never", b"n", Cache_Control="no-cache", ETag='"1"')
     cache.place(["/a", "/never"])
     await until(lambda: not cache.store.missing())
     monkeypatch.setattr(time, "time", lambda: real() + 110)

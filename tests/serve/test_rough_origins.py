@@ -158,3 +158,30 @@ async def test_an_http_1_0_user_sees_the_end_of_a_body_without_a_length(net):
     net.origin.put_halves("/b", b"whole", sized=False, cut=True).set()
     with pytest.raises(ConnectionResetError):
         await exchange(net.public_urls[0], request.replace(b"/a", b"/b"))
+
+
+async def test_a_control_byte_in_a_header_becomes_a_space(net):
+    async with raw_origin(answering(OK.replace(b"OK\r\n", b"OK\r\nX-A: a\x01b\x7fc\r\n"))) as url:
+        await net.start(0, public=True, origin=url)
+        assert [(await net.public(0, "/a")).headers["X-A"] for _ in range(3)] == ["a b c"] * 3
+
+
+async def test_early_hints_are_passed_on_at_once_and_not_stored(net):
+    hints, go = b"HTTP/1.1 103 Early Hints\r\nLink: </a.css>; rel=preload\r\n\r\n", asyncio.Event()
+
+    async def talk(reader, writer):
+        await answering(hints)(reader, writer)
+        await go.wait()
+        writer.write(OK)
+
+    request = b"GET /a HTTP/1.1\r\nHost: a\r\nConnection: close\r\n\r\n"
+    async with raw_origin(talk) as url:
+        await net.start(0, public=True, origin=url)
+        reader, writer = await asyncio.open_connection("127.0.0.1", port_of(net.public_urls[0]))
+        writer.write(request)
+        assert await asyncio.wait_for(reader.readuntil(b"\r\n\r\n"), 20) == hints
+        go.set()
+        assert (await reader.read()).endswith(b"ok")
+        writer.close()
+        for later in (request, b"GET /old HTTP/1.0\r\n\r\n"):
+            assert b"Link" not in await exchange(net.public_urls[0], later)

@@ -1,6 +1,7 @@
 """Users who read slowly, pause, read nothing, or come in crowds."""
 
 import asyncio
+import io
 import json
 import ssl
 import sys
@@ -11,6 +12,7 @@ from contextlib import ExitStack
 import pytest
 
 from edgeflock.crypto.tls import server_context
+from edgeflock.serve.proxy import fill
 from edgeflock.serve.proxy.http import listener
 from support.proxies import noise, until
 from support.wire import exchange, narrow_socket
@@ -129,3 +131,69 @@ async def test_a_full_site_says_503_at_once_and_makes_room(net, elapse):
         for _ in range(4):
             await elapse(2)
         assert (await net.public(0, "/a")).status == 200
+
+
+async def paused_user(net, stack, path):
+    """A user who has asked for `path` and stopped reading, once its transfer has stopped too."""
+    user = stack.enter_context(narrow_socket(net.public_urls[0]))
+    user.sendall(f"GET {path} HTTP/1.1\r\nHost: a\r\nConnection: close\r\n\r\n".encode())
+    fetches = net.caches[0].fetcher._fetches
+    await until(lambda: path in fetches and fetches[path].done() and stalled(net))
+    await until(lambda: fetches[path].result().body._paused_at)
+    return user
+
+
+async def rest_of(user):
+    return (await asyncio.to_thread(read_some, user, 2 * len(BIG))).partition(b"\r\n\r\n")[2]
+
+
+@pytest.mark.parametrize("sized", [True, False])
+async def test_paused_users_of_large_files_do_not_stop_a_site_storing(net, monkeypatch, sized):
+    monkeypatch.setattr(fill, "LEAST_SPOOL", 2 * len(BIG) if sized else 0)
+    await net.start(0, public=True, capacity=5_000_000)
+    net.origin.put("/item", item := BIG[:4_000_000])
+    with ExitStack() as stack:
+        users = []
+        for path in ("/1", "/2"):
+            net.origin.put_halves(path, BIG, sized=sized).set()
+            users.append(await paused_user(net, stack, path))
+        for _ in range(3):
+            assert (await net.public(0, "/item")).body == item
+            await until(lambda: "/item" in net.caches[0].store.entries)
+        for user in users:
+            body = await rest_of(user)
+            assert (body if sized else unchunked(body)) == BIG
+    assert len(net.origin.seen) == 3
+
+
+def unchunked(data):
+    stream, body = io.BytesIO(data), b""
+    while size := int(stream.readline(), 16):
+        body += stream.read(size + 2)[:-2]
+    return body
+
+
+async def test_an_item_that_finds_no_room_in_the_spool_is_fetched_once(net, monkeypatch):
+    monkeypatch.setattr(fill, "LEAST_SPOOL", 0)
+    await net.start(0, public=True, capacity=300_000)
+    go = net.origin.put_halves("/first", BIG[:200_000])
+    first = await net.http.get(f"{net.public_urls[0]}/first")
+    net.origin.put("/second", BIG[:200_000])
+    assert (await net.public(0, "/second")).body == BIG[:200_000]
+    go.set()
+    await first.read()
+    assert len(net.origin.seen) == 2
+
+
+@pytest.mark.parametrize("pause", [0, 3])
+async def test_a_transfer_that_the_origin_gave_up_on_fails_no_user(net, elapse, pause):
+    await net.start(0, public=True, capacity=1000)
+    net.origin.put("/big", BIG * 3)
+    with ExitStack() as stack:
+        user = await paused_user(net, stack, "/big")
+        net.origin.seen[0].transport.abort()
+        await elapse(pause)
+        got = await net.public(0, "/big")
+        assert got.body == BIG * 3
+        assert not (pause and "collapsed" in got.headers["Cache-Status"])
+        assert (await asyncio.to_thread(read_some, user, 4 * len(BIG))).endswith(BIG * 3)

@@ -55,7 +55,7 @@ def with_tables(
     }
     given = {key: document[key] for key in TABLE_KEYS if key in document}
     settings = replace(settings, **_table(readers, given))
-    hosts = [None] if settings.origin else list[str | None]()
+    hosts: list[str | None] = [None] if settings.origin else []
     for number, origin in enumerate(settings.origins, 1):
         if origin.host in hosts:
             whose = f"the host {origin.host}" if origin.host else "any other host"
@@ -136,7 +136,7 @@ def _table(readers: Readers, table: object) -> dict[str, Any]:
     for key in table.keys() - readers.keys():
         near = get_close_matches(key, readers, 1) or readers
         raise _Misfit(f".{key}", f"there is no such key. Use {', '.join(near)}.")
-    return {_FIELDS.get(k, k): _at(f".{k}", readers[k], value) for k, value in table.items()}
+    return {_FIELDS.get(key) or key: _at(f".{key}", readers[key], table[key]) for key in table}
 
 
 def _list(read: Callable[[Any], T], values: object) -> tuple[T, ...]:
