@@ -2,7 +2,6 @@
 
 import sys
 from collections.abc import Iterable, Sequence
-from math import floor, isfinite, log10
 from textwrap import fill
 from typing import TYPE_CHECKING
 
@@ -13,20 +12,6 @@ from edgeflock.model.printable import printable
 if TYPE_CHECKING:
     from edgeflock.report.table import TextTable
     from edgeflock.scenario import Scenario
-
-
-def plus_minus(mean: float | None, high: float | None, digits: int = 4) -> str:
-    """A mean and the top of its interval, to `digits` digits of the larger of mean and half-width.
-
-    >>> plus_minus(12.3456, 12.8)
-    '12.35 ± 0.45'
-    """
-    if mean is None:
-        return "-"
-    half = None if high is None else high - mean
-    scale = max(abs(mean), half or 0)
-    decimals = min(max(digits - 1 - floor(log10(scale)), 0), 9) if scale and isfinite(scale) else 0
-    return f"{mean:,.{decimals}f}" + ("" if half is None else f" ± {half:,.{decimals}f}")
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[str]], left: int) -> None:

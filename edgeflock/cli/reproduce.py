@@ -4,12 +4,13 @@ import json
 import sys
 from dataclasses import asdict
 from functools import partial
+from textwrap import fill
 from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
 from edgeflock.cli import options
-from edgeflock.cli.printing import plus_minus, print_table, say
+from edgeflock.cli.printing import print_table, say
 from edgeflock.cli.sweep import raise_failures, warn_of_gap
 from edgeflock.model.errors import InputError
 from edgeflock.model.printable import printable
@@ -89,8 +90,12 @@ def command(
 
 
 def _show(paper: "Paper", findings: "Findings") -> None:
+    from edgeflock.report.measures import plus_minus
+
     say(f"{paper.source}, set {findings.name}: {findings.title}")
     say(f"{findings.extent}; {findings.demand} demand.")
+    if findings.differs:
+        say(fill(findings.differs, 80))
     say(f"The paper: {findings.finding}\n")
     rows = []
     for name, points in findings.means.items():

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 from edgeflock.cli import options
-from edgeflock.cli.printing import plus_minus, print_table, say, warn
+from edgeflock.cli.printing import print_table, say, warn
 from edgeflock.model.errors import InputError, RunError
 from edgeflock.model.printable import printable
 
@@ -117,6 +117,7 @@ def warn_of_gap(gap: float) -> None:
 
 def _show(result: "SweepResult") -> None:
     from edgeflock.report.kinds import ranked_by_bill, uses_demand
+    from edgeflock.report.measures import plus_minus
 
     about, keys = result.about, result.keys
     score = "bill" if ranked_by_bill(about) else "score"

@@ -25,6 +25,8 @@ FORMAT = 1
 ABOUT, JOURNAL = "sweep.json", "finished.jsonl"
 RUNS, SUMMARY, DIFFERENCES = "runs.csv", "summary.csv", "differences.csv"
 SLOTS = "slots.csv"
+PUBLISHED = "published.json"
+"""In the sweep of one of a paper's sets: the published figures, and the paper's own measures."""
 RIVALS = "rivals"
 """The folder, inside a comparison's, of its sweep of other policies."""
 BY_SLOT = "by slot"

@@ -8,7 +8,7 @@ figures draw the same ones, each at its own size.
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Literal
 
@@ -18,7 +18,7 @@ from edgeflock.model.errors import InputError
 from edgeflock.records import sizing
 from edgeflock.records.folder import FORMAT, NETWORK, SLOTS, SUMMARY
 from edgeflock.records.storage import read_json
-from edgeflock.records.sweep import SweepResult, is_sweep
+from edgeflock.records.sweep import PUBLISHED, SweepResult, is_sweep
 from edgeflock.report.charts.canvas import Chart
 from edgeflock.report.charts.capacity import capacity_charts
 from edgeflock.report.charts.curves import curves
@@ -29,6 +29,7 @@ from edgeflock.report.charts.timeline import timelines
 from edgeflock.report.charts.tradeoff import tradeoff
 from edgeflock.report.charts.twin_charts import twin_charts
 from edgeflock.report.map.site_map import SiteMap
+from edgeflock.report.paper import paper_charts, published_table
 from edgeflock.report.run import RunFindings
 from edgeflock.report.sizing import SizingFindings
 from edgeflock.report.sweep import SweepFindings
@@ -50,6 +51,9 @@ class ReportContent:
     details: TextTable | None = None
     """The measures that `table` leaves out."""
     site_map: SiteMap | None = None
+    paper: Mapping[str, Any] | None = None
+    """published.json, where the sweep is one of a paper's sets."""
+    published: TextTable | None = None
 
 
 def read_content(folder: Path) -> ReportContent:
@@ -99,7 +103,14 @@ def _sweep(folder: Path) -> ReportContent:
     sweep = SweepFindings(result)
     styles = styles_for(sweep.kinds)
     charts = list(curves(sweep, styles))
-    return ReportContent("sweep", sweep.about, sweep, styles, sweep.table(), charts)
+    content = ReportContent("sweep", sweep.about, sweep, styles, sweep.table(), charts)
+    if not (folder / PUBLISHED).is_file():
+        return content
+    paper = read_json(folder / PUBLISHED, FORMAT)
+    own = {chart.name: chart for chart in paper_charts(paper, styles)}
+    charts = [*own.values(), *(chart for chart in charts if chart.name not in own)]
+    published = published_table(paper, next(iter(styles)))
+    return replace(content, charts=charts, paper=paper, published=published)
 
 
 def _sizing(folder: Path) -> ReportContent:

@@ -171,6 +171,24 @@ def messages_are_priced(about: Mapping[str, Any]) -> bool:
     return bool(stated) or "objective.message_price" in about.get("varied", ())
 
 
+def plus_minus(mean: float | None, high: float | None, digits: int = 4) -> str:
+    """A mean and the top of its interval, to `digits` digits of the larger of mean and half-width.
+
+    >>> plus_minus(12.3456, 12.8)
+    '12.35 ± 0.45'
+    """
+    if mean is None:
+        return "-"
+    half = None if high is None else high - mean
+    scale = max(abs(mean), half or 0)
+    decimals = (
+        min(max(digits - 1 - math.floor(math.log10(scale)), 0), 9)
+        if scale and math.isfinite(scale)
+        else 0
+    )
+    return f"{mean:,.{decimals}f}" + ("" if half is None else f" ± {half:,.{decimals}f}")
+
+
 def percent(share: float) -> str:
     """A difference in percent, which never reads as none when there is one."""
     return "under 0.01%" if share < 1e-4 else f"{share:,.{2 if share < 0.01 else 1}%}"

@@ -108,7 +108,7 @@ class Canvas:
         """`outliers` has, for each such policy, whether it lies above the rest."""
         self._outliers = outliers or {}
         self.narrow, width, legend = is_narrow(figure), figure.get_figwidth(), legend or {}
-        entry = 0.75 + LETTER * max((len(label_of(label)) for label in legend), default=0)
+        entry = 0.82 + LETTER * max((len(label_of(label)) for label in legend), default=0)
         if self.narrow:
             columns = max(int(width / entry), 1)
             right, below = 0.25, 0.2 * math.ceil(len(legend) / columns) + 0.1 * bool(legend)

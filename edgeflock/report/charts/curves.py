@@ -97,6 +97,7 @@ def draw_curves(
     outliers: Mapping[str, bool],
     paired: bool,
     figure: Figure,
+    published: Mapping[str, list[float | None]] | None = None,
 ) -> None:
     """Draws a line for each policy over the `values` of `key`, or dots if they are no numbers."""
     legend = {label: styles[label] for label in lines}
@@ -126,6 +127,12 @@ def draw_curves(
             across, low, high = zip(*bars, strict=True)
             axes.vlines(across, low, high, color=style.colour, linewidth=1, gid=style.tag)
             axes.plot(across * 2, low + high, "_", color=style.colour, markersize=5, gid=style.tag)
+        if printed := (published or {}).get(label):
+            heights = [math.nan if value is None else value for value in printed]
+            beside = [place + aside for place in places]
+            axes.plot(beside, heights, "x", color=style.colour, markersize=8, gid=style.tag)
+    if published:
+        canvas.panels[0].set_title("× as published", loc="right", fontsize=8, color=MUTED, pad=2)
     if paired:
         canvas.main.axhline(0, color=MUTED, linewidth=0.8, zorder=1)
     if measure.unit == "share" and not paired:
@@ -135,7 +142,7 @@ def draw_curves(
         ticks = spaced_ticks(dict(zip(places, values, strict=True)), canvas)
     else:
         # With nothing varied, the dots stand side by side, each over its policy's name.
-        letters = max((30 if canvas.narrow else 84) // len(lines) - 2, 3)
+        letters = max((30 if canvas.narrow else 94) // len(lines) - 2, 3)
         ticks = {_aside(n, lines, key): shortened(label, letters) for n, label in enumerate(lines)}
     canvas.main.set_xticks(list(ticks), list(ticks.values()))
     if not numbers:

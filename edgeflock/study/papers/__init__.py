@@ -25,6 +25,18 @@ class Measure(_Data):
     per: list[Term] = []
     plus: Term = 0
     digits: int = 4
+    unit: str = ""
+    peak: bool = False
+    """Whether it is the largest value of any slot, and not worked out from the totals."""
+
+    @property
+    def columns(self) -> list[str]:
+        """Those of its terms that a run measures."""
+        terms = (*self.of, *self.per, self.plus)
+        return [term for term in terms if isinstance(term, str) and "." not in term]
+
+    def axis(self, name: str) -> str:
+        return f"{name} ({self.unit})" if self.unit else name
 
 
 class Published(_Data):
@@ -36,6 +48,8 @@ class Published(_Data):
     """A value of the varied key. Without one, the figure is a mean over the whole set."""
     policy: str | None = None
     percent: Literal["of", "above", "below"] | None = None
+    times: str | None = None
+    """For computation times: the policy as a multiple of whose time the others' are compared."""
 
 
 class Effort(_Data):
@@ -65,6 +79,10 @@ class Experiment(_Data):
     rent: Renting | None = None
     needs: str | None = None
     """Data that few have. Without it the set is skipped, unless it was asked for."""
+    differs: str | None = None
+    """How its setting differs from the paper's, where that bears on every figure."""
+    over_time: str | None = None
+    """The paper's figure that plots the measures slot by slot."""
     show: list[str] = []
     figures: list[Published] = []
 

@@ -3,13 +3,14 @@
 from collections.abc import Iterator, Mapping
 from functools import reduce
 from math import isfinite, prod
-from operator import getitem
+from operator import getitem, mul
 from typing import Any, NamedTuple
 
 import numpy as np
+import polars as pl
 
 from edgeflock.model.arrays import Floats, floats
-from edgeflock.records.sweep import SweepResult
+from edgeflock.records.sweep import SweepResult, slots_of
 from edgeflock.study.papers import Measure, Published, Term
 from edgeflock.study.sweep.tables import interval
 
@@ -35,11 +36,35 @@ def samples(measure: Measure, sweeps: Mapping[str, SweepResult]) -> Samples:
         about = result.about
         for point in next(iter(about["varied"].values()), [name]):
             found[point] = {p: np.full(about["repeats"], np.nan) for p in about["policies"]}
-        for run in result.runs.to_dicts():
+        for run in _peaks(measure, result) if measure.peak else result.runs.to_dicts():
             point = run[result.keys[0]] if result.keys else name
             value = _value(measure, run, about["settings"])
             found[point][run["policy"]][run["seed"] - about["seeds"][0]] = value
     return found
+
+
+def _peaks(measure: Measure, result: SweepResult) -> list[dict[str, Any]]:
+    """Each run's largest values of any slot. An earlier release's sweep has kept none."""
+    if (slots := slots_of(result)) is None:
+        return []
+    runs = slots.group_by(*result.keys, "policy", "seed")
+    return runs.agg(pl.col(*measure.columns).max()).to_dicts()
+
+
+def in_one_slot(measure: Measure, settings: Any) -> pl.Expr:
+    """The measure, of each row of a sweep's slots.csv."""
+
+    def term(name: Term) -> pl.Expr:
+        if name in measure.columns:
+            return pl.col(str(name))
+        if isinstance(name, str):
+            name = 1 if name == "workload.slots" else reduce(getitem, name.split("."), settings)
+        return pl.lit(name, pl.Float64)
+
+    above, below = (
+        reduce(mul, map(term, terms), pl.lit(1.0)) for terms in (measure.of, measure.per)
+    )
+    return above / below + term(measure.plus)
 
 
 def _value(measure: Measure, run: Mapping[str, Any], settings: Any) -> float:
@@ -53,11 +78,14 @@ def _value(measure: Measure, run: Mapping[str, Any], settings: Any) -> float:
 
 
 def mean(values: Floats) -> float | None:
-    return _finite(interval(values)[1])
+    return finite(interval(values)[1])
 
 
-def compare(published: Published, found: Samples, key: str) -> Iterator[Figure]:
-    """Nothing, if the figure is for a point that was not run."""
+def compare(published: Published, found: Samples, key: str, peak: bool = False) -> Iterator[Figure]:
+    """Nothing, if the figure is for a point that was not run.
+
+    A set's figure is the mean of its points, or of a `peak` measure the largest.
+    """
     points = [
         by_policy
         for point, by_policy in found.items()
@@ -68,17 +96,23 @@ def compare(published: Published, found: Samples, key: str) -> Iterator[Figure]:
     where = "" if published.at is None else f" at {key.partition('.')[2]}={published.at}"
 
     def by_seed(policy: str) -> Floats:
-        return floats(np.mean([by_policy[policy] for by_policy in points], axis=0))
+        join = np.max if peak else np.mean
+        return floats(join([by_policy[policy] for by_policy in points], axis=0))
 
     for other, paper in published.paper.items():
         name, values = other, by_seed(other)
+        if other == published.times:
+            continue
+        if base := published.times:
+            name, values = f"{other}, times {base}", _ratio(values, by_seed(base))
+            paper = float(f"{paper / published.paper[base]:.3g}")
         if published.policy and published.percent:
             name = f"{published.policy}, % {published.percent} {other}"
             ratio = 100 * _ratio(by_seed(published.policy), values)
             values = {"of": ratio, "above": ratio - 100, "below": 100 - ratio}[published.percent]
         n, ours, half = interval(values)
-        low, high = _finite(ours - half), _finite(ours + half)
-        yield Figure(f"{published.measure}{where}: {name}", paper, _finite(ours), low, high, int(n))
+        low, high = finite(ours - half), finite(ours + half)
+        yield Figure(f"{published.measure}{where}: {name}", paper, finite(ours), low, high, int(n))
 
 
 def _ratio(above: Floats, below: Floats) -> Floats:
@@ -93,5 +127,5 @@ def _ratio(above: Floats, below: Floats) -> Floats:
     return ratio + (above - ratio * below) / float(below[both].mean())
 
 
-def _finite(value: Floats) -> float | None:
+def finite(value: Floats) -> float | None:
     return float(value) if isfinite(value) else None

@@ -8,10 +8,12 @@ from typing import Any
 
 from edgeflock.model.errors import InputError
 from edgeflock.records import folder
-from edgeflock.records.sweep import SweepResult, write_table
+from edgeflock.records.storage import write_json
+from edgeflock.records.sweep import FORMAT, PUBLISHED, SweepResult, write_table
 from edgeflock.scenario import Scenario, load
 from edgeflock.study.papers import Effort, Experiment, Paper, paper_named
-from edgeflock.study.papers.figures import Figure, compare, mean, samples
+from edgeflock.study.papers.charts import charts_of
+from edgeflock.study.papers.figures import Figure, Samples, compare, mean, samples
 from edgeflock.study.rent import rent
 from edgeflock.study.request import command_line
 from edgeflock.study.run import Options
@@ -44,6 +46,7 @@ class Findings:
     failures: list[str] = field(default_factory=list)
     gap: float = 0.0
     """The largest that an exact policy had left when its time ran out."""
+    differs: str | None = None
 
 
 @dataclass(frozen=True)
@@ -98,11 +101,33 @@ class Reproduction:
                     with watching(name, planned.runs) as watcher:
                         line = command_line(request)
                         how = replace(options, request=request, command=line, watcher=watcher)
-                        results[mode] = sweep_in(path / name, planned, workers, how, title)
-                findings = _findings(self.paper, prepared, results)
+                        unreported = replace(how, kept=False)
+                        results[mode] = sweep_in(path / name, planned, workers, unreported, title)
+                show = {name: self.paper.measures[name] for name in prepared.experiment.show}
+                found = {name: samples(measure, results) for name, measure in show.items()}
+                findings = _findings(self.paper, prepared, results, found)
+                charts = list(charts_of(self.paper, prepared.experiment, found, results))
+                for result in results.values():
+                    _publish(result, findings, charts, options.kept)
                 rows += [[findings.name, *figure] for figure in findings.figures]
                 yield findings
             write_table(path / FIGURES, ["set", *Figure._fields], rows)
+
+
+def _publish(
+    result: SweepResult, findings: Findings, charts: list[dict[str, Any]], report: bool
+) -> None:
+    """Writes what the sweep's page shows of the paper. A set's modes each get all of it."""
+    assert result.folder
+    said = {key: getattr(findings, key) for key in ("finding", "extent", "differs", "key")}
+    figures = [figure._asdict() for figure in findings.figures]
+    write_json(
+        result.folder / PUBLISHED, {"format": FORMAT, **said, "figures": figures, "charts": charts}
+    )
+    if report:
+        from edgeflock.report import write_report
+
+        write_report(result.folder)
 
 
 def _lay_out(paper: Paper, experiment: Experiment, given: Mapping[str, Any]) -> _Set:
@@ -112,6 +137,9 @@ def _lay_out(paper: Paper, experiment: Experiment, given: Mapping[str, Any]) -> 
     common = {name: given[name] for name in ("seed", "data") if name in given}
     common |= {"scenario": paper.scenario, "repeats": given.get("repeats", effort.repeats)}
     common |= {"policy": experiment.policies or paper.policies}
+    shown = [paper.measures[name] for name in experiment.show]
+    slotted = (measure for measure in shown if measure.peak or experiment.over_time)
+    by_slot = tuple(dict.fromkeys(name for measure in slotted for name in measure.columns))
     sweeps = {}
     for mode, more in (experiment.modes or {"": {}}).items():
         request: dict[str, Any] = common | {
@@ -125,7 +153,8 @@ def _lay_out(paper: Paper, experiment: Experiment, given: Mapping[str, Any]) -> 
         ]
         if not experiment.rent:
             planned = design(scenario, request["vary"], request["repeats"], request["policy"])
-            sweeps[mode] = request, planned
+            variants = [variant._replace(by_slot=by_slot) for variant in planned.variants]
+            sweeps[mode] = request, replace(planned, variants=variants)
     ours = Effort(repeats=common["repeats"], slots=full.slots and slots)
     extent = _extent(ours) + ("" if ours == full else f", where the paper has {_extent(full)}")
     return _Set(experiment, scenario, extent, sweeps)
@@ -140,7 +169,9 @@ def _extent(effort: Effort) -> str:
     return " of ".join(f"{count} {noun}{'s' * (count > 1)}" for count, noun in counts if count)
 
 
-def _findings(paper: Paper, prepared: _Set, results: Mapping[str, SweepResult]) -> Findings:
+def _findings(
+    paper: Paper, prepared: _Set, results: Mapping[str, SweepResult], found: Mapping[str, Samples]
+) -> Findings:
     experiment, demand = prepared.experiment, prepared.scenario.settings.run.demand
     heading = experiment.name, experiment.title, experiment.finding, prepared.extent, demand
     if renting := experiment.rent:
@@ -154,12 +185,15 @@ def _findings(paper: Paper, prepared: _Set, results: Mapping[str, SweepResult]) 
         best = Figure("megabytes rented", renting.paper, rental.best.megabytes, None, None, 1)
         return Findings(*heading, "megabytes", {"revenue": revenue}, [best])
     key = next(iter(experiment.vary), "mode" if experiment.modes else "")
-    found = {name: samples(paper.measures[name], results) for name in experiment.show}
     means = {
         name: {point: {p: mean(v) for p, v in values.items()} for point, values in points.items()}
         for name, points in found.items()
     }
-    figures = [f for each in experiment.figures for f in compare(each, found[each.measure], key)]
+    figures = [
+        f
+        for each in experiment.figures
+        for f in compare(each, found[each.measure], key, paper.measures[each.measure].peak)
+    ]
     failures = [failure for result in results.values() for failure in result.failures]
     gap = max(result.gap for result in results.values())
-    return Findings(*heading, key, means, figures, failures, gap)
+    return Findings(*heading, key, means, figures, failures, gap, experiment.differs)

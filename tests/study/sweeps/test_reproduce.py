@@ -6,6 +6,7 @@ import pytest
 import xlsxwriter
 
 import edgeflock as api
+from edgeflock.report.content import read_content
 from edgeflock.study.papers import Published, paper_named
 from edgeflock.study.papers.figures import compare
 from edgeflock.study.papers.reproduce import Reproduction
@@ -110,6 +111,37 @@ def test_a_shortened_set_says_so_and_measures_a_slot(tmp_path):
     scenario = api.load("paper-medc", [*changes, "network.cost=[0, 2]"], data)
     revenue = api.run(scenario, "ol-medc", engine="inline").slots["revenue"].mean()
     assert findings.means["revenue"]["cost"]["ol-medc"] == pytest.approx(revenue)
+
+
+@needs_data
+@pytest.mark.medium
+def test_a_set_over_time_is_drawn_slot_by_slot_beside_the_published_figures(tmp_path):
+    changes, data = ["workload.slots=3", "network.site_sample=3"], DATA / "eua"
+    (findings,) = reproduce(
+        tmp_path, paper="cedc", only=["1"], repeats=2, data=str(data), set=changes
+    )
+    content = read_content(tmp_path / "set-1")
+    assert content.published.rows[0][:2] == ("system cost: cedc-o, % below oo", "8.6")
+    assert [chart.title for chart in content.charts[:5:4]] == [
+        "System cost over time",
+        "Latency over time",
+    ]
+    for chart in content.paper["charts"]:
+        for policy, values in chart["by_slot"].items():
+            assert np.mean(values) == pytest.approx(findings.means[chart["measure"]][""][policy])
+    scenarios = (api.load("paper-cedc", changes, data, seed) for seed in (1, 2))
+    slots = [api.run(scenario, "do", engine="inline").slots["score"] for scenario in scenarios]
+    assert content.paper["charts"][0]["by_slot"]["do"] == pytest.approx(np.mean(slots, axis=0))
+
+
+def test_computation_times_are_compared_as_ratios_of_the_slowest_point():
+    found = {
+        "1": {"a": np.array([1.0, 1]), "b": np.array([30.0, 30])},
+        "2": {"a": np.array([2.0, 2]), "b": np.array([8.0, 8])},
+    }
+    published = Published(measure="time", times="a", paper={"a": 0.01, "b": 2.5})
+    (figure,) = compare(published, found, "t.k", peak=True)
+    assert figure[:3] == ("time: b, times a", 250, 15)
 
 
 def test_the_shanghai_set_reads_a_station_list_without_a_header(tmp_path):
