@@ -20,8 +20,8 @@ class Tilt(NamedTuple):
 _TILTS = (
     Tilt(
         _SITES,
-        "Twins follow a rule that a site can follow. A coordinator could use its view of the "
-        "whole network for a better one: see the best policy of each kind.",
+        "Twins follow a rule that was made, and tuned, for the sites. A coordinator could use its "
+        "view of the whole network for a better one: see the best policy of each kind.",
     ),
     Tilt(
         _SITES,
@@ -42,8 +42,9 @@ _TILTS = (
     ),
     Tilt(
         _COORDINATOR,
-        "The coordinator's machine and its line cost nothing, and it never loses its state. A "
-        "site that fails loses all it has learnt.",
+        "The coordinator's machine costs nothing, and it never loses its state, while a site that "
+        "fails loses all it has learnt. It has its own line to each site, which slow or failed "
+        "links between the sites do not touch.",
     ),
     Tilt(
         _COORDINATOR,
@@ -54,13 +55,20 @@ _TILTS = (
     Tilt(
         _COORDINATOR,
         "Rounds are in step across the network, so each lasts as long as its slowest message. "
-        "That costs most for the twin that needs more rounds.",
+        "That costs most for the twin that needs more rounds, and a site's earlier changes in a "
+        "slot wait for its last.",
         _TIMED,
     ),
     Tilt(
         _EITHER,
         "The time of computing is assumed, for each message and byte that a node handles. The "
         "coordinator is as fast as one site, and its passes over the sites take no further time.",
+        _TIMED,
+    ),
+    Tilt(
+        _EITHER,
+        "Neither twin decides ahead of a slot. Users' waiting counts only if the scenario puts a "
+        "price on it, so a slow network tells only through placements that come late.",
         _TIMED,
     ),
     Tilt(

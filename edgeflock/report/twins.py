@@ -140,8 +140,8 @@ class TwinFindings(SweepFindings):
             yield "Revenue says nothing of per-request caches, so the objective is traffic."
         if "price" in factors:
             yield (
-                "Where messages have a price, it counts in the score. Beside items of plain "
-                "sizes, a megabyte of messages is one unit of size."
+                "A message price is a multiple of the origin's price for as many bytes, and "
+                "counts in the score. Plain sizes are taken for megabytes."
             )
         if timed := [name for name in ("distance", "links", "slot") if name in factors]:
             if "trial" in about:

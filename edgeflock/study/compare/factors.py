@@ -143,8 +143,12 @@ def _price(scenario: Scenario) -> list[Level]:
         raise CannotVary("the score has no price for bytes, by which to price messages.")
     price = objective.cloud_cost / (1 if scenario.world.items.in_bytes else PLAIN_SIZE_BYTES)
     return [
-        Level(name, (f"objective.message_price={times * price}",), extreme=times > 1)
-        for name, times in (("messages at origin price", 1), ("messages at 100x origin price", 100))
+        Level(
+            f"message price {times}x",
+            (f"objective.message_price={times * price}",),
+            extreme=times > 1,
+        )
+        for times in (1, 100)
     ]
 
 
