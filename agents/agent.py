@@ -1,7 +1,7 @@
 """The edge agent: a state machine with no I/O and no clock of its own.
 
 A host drives the agent through a slot: `open`, one `tick` a round, and `close`. In round 0 the
-forecaster sends item totals to its partners. In round 1 the agent turns what came back into the
+forecaster sends one message to its partners. In round 1 the agent turns what came back into the
 slot's demand, and starts one task for each policy. Every later round hands each task the envelopes
 of its own channel, and returns what it sent. `close` writes the slot's requests to the log, which
 is the only place that a forecast reads them from, so no forecast sees its own slot.
@@ -10,7 +10,7 @@ The policies share the log and the forecast, and each has its own cache. An erro
 that policy alone; one in the forecaster fails all those that read the demand.
 """
 
-from collections.abc import Generator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from copy import deepcopy
 from dataclasses import dataclass, field, replace
@@ -19,20 +19,19 @@ from typing import Any
 
 import numpy as np
 
-from edgeflock.agents.cache import Cache
-from edgeflock.agents.forecast.base import Forecaster
+from edgeflock.agents.cache import Cache, Holdings
+from edgeflock.agents.forecast.base import Forecaster, shared_by
 from edgeflock.agents.log import RequestLog
 from edgeflock.agents.neighbourhood import Neighbourhood
 from edgeflock.agents.policies.caches.keep_misses import MissCache
-from edgeflock.agents.policy import Exchange, RequestPolicy, Site, SitePolicy
-from edgeflock.agents.task import GuardedTimer, PolicyTask, defined_at
+from edgeflock.agents.policy import Exchange, RequestPolicy, Site, SitePolicy, close_site
+from edgeflock.agents.task import GuardedTimer, PolicyTask, checked_exchange
 from edgeflock.crypto.handshake import HandshakeServer, Rejected
 from edgeflock.model.arrays import Ints, ints
 from edgeflock.model.demand import Demand, Requests
 from edgeflock.model.guard import built_in, read_only
 from edgeflock.model.scoring.service import Outcome
 from edgeflock.protocol.envelope import FORECAST_CHANNEL, Inbox, Outgoing
-from edgeflock.protocol.slot import Totals
 from edgeflock.protocol.state import attributes
 
 
@@ -167,21 +166,17 @@ class Agent:
         self._begun = False
 
     def _share(self) -> list[Outgoing]:
-        totals = self.forecaster.share(self.log) if self.forecaster and self._uses_demand else None
-        if self.forecaster is None or totals is None:
+        if self.forecaster is None or not self._uses_demand:
             return []
-        return [
-            Outgoing(FORECAST_CHANNEL, ints(self.forecaster.partners(self.neighbourhood)), totals)
-        ]
+        shared = shared_by(self.forecaster, self.log, self.neighbourhood)
+        return [Outgoing(FORECAST_CHANNEL, *shared)] if shared else []
 
     def _demand(self, inbox: Inbox) -> Demand:
         if not self._uses_demand:
             return Demand.of()
         if self.forecaster is None:
             return Demand.of(self._requests.zone, self._requests.item, self._requests.count)
-        pooled = {
-            sender: m for sender, m in inbox.get(FORECAST_CHANNEL, []) if isinstance(m, Totals)
-        }
+        pooled = dict(inbox.get(FORECAST_CHANNEL, []))
         demand = self.forecaster.predict(
             self.log, pooled, self.neighbourhood.shown_to(self.forecaster)
         )
@@ -192,9 +187,13 @@ class Agent:
         self._begun = True
         observed = self.forecaster is None
         for number, earned in self._earned.items():
-            policy, cache = self.policies[number], self.caches[number]
+            policy = self.policies[number]
+            cache: Holdings = self.caches[number]
+            if isinstance(policy, RequestPolicy):
+                cache = policy.site_holdings() or cache
             around = self.neighbourhood.shown_to(policy)
-            shown = demand if built_in(policy) else read_only(demand)
+            shown = demand if policy.uses_demand else None
+            shown = shown if built_in(policy) else read_only(shown)
             site = Site(around, cache, self._slot, shown, earned, observed, self._seed)
             self._sites[number] = site
             self._tasks[number] = PolicyTask(partial(_decide, policy, site))
@@ -202,6 +201,7 @@ class Agent:
     def _close_task(self, number: int) -> TaskResult:
         task, policy = self._tasks[number], self.policies[number]
         task.end()
+        close_site(self._sites[number])
         if not policy.uses_demand:
             return TaskResult(task.seconds, task.failure)
         forecasting = self._forecasting
@@ -212,7 +212,5 @@ class Agent:
 def _decide(policy: SitePolicy, site: Site) -> Exchange | None:
     if isinstance(policy, RequestPolicy):
         policy.start(site.neighbourhood)
-    exchange = policy.decide(site)
-    if exchange is None or isinstance(exchange, Generator):
-        return exchange
-    raise TypeError(f"decide() returns nothing. Call site.hold(items){defined_at(policy.decide)}")
+        return checked_exchange(policy.slot_exchange(site), policy.decide)
+    return checked_exchange(policy.decide(site), policy.decide)

@@ -1,14 +1,28 @@
 """What a site holds under a slot policy, and the check that it fits.
 
 `Cache.hold` replaces the whole contents at once, so a policy that asks for too much changes
-nothing. Per-request caches do not pass through here: each keeps count of its own space.
+nothing. Per-request caches do not pass through here: each keeps count of its own space, and shows
+it to `decide` as `Holdings` of its own.
 """
 
 from collections.abc import Iterable
+from typing import Protocol
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from edgeflock.model.arrays import SLACK, Floats, Ints, ints, numbers
+
+
+class Holdings(Protocol):
+    """What lies behind `Site.held`, `Site.hold` and `Site.fetch`."""
+
+    @property
+    def items(self) -> Ints: ...
+
+    def hold(self, items: Iterable[int] | Ints) -> None: ...
+
+    def fetch(self, items: Iterable[int] | Ints, sizes: ArrayLike | None) -> None: ...
 
 
 class Cache:
@@ -34,3 +48,7 @@ class Cache:
                 f"{self._capacity:.15g}"
             )
         self.items = wanted
+
+    def fetch(self, items: Iterable[int] | Ints, sizes: ArrayLike | None) -> None:
+        """Adds to the contents. The catalogue has every size."""
+        self.hold(np.append(self.items, numbers(items)))

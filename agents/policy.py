@@ -15,15 +15,16 @@ from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from edgeflock.agents.cache import Cache
+from edgeflock.agents.cache import Holdings
 from edgeflock.agents.neighbourhood import Neighbourhood
 from edgeflock.model.arrays import Bools, Ints, numbers, random_stream
 from edgeflock.model.demand import Demand
 from edgeflock.model.events import Changes, RequestBatch
 from edgeflock.model.network import Network
 from edgeflock.model.scoring.service import Outcome
-from edgeflock.protocol.envelope import COORDINATOR, Envelope
+from edgeflock.protocol.envelope import Envelope
 from edgeflock.protocol.message import Message, encode
 
 
@@ -47,9 +48,9 @@ class Site:
     def __init__(
         self,
         neighbourhood: Neighbourhood,
-        cache: Cache,
+        cache: Holdings,
         slot: int,
-        demand: Demand,
+        demand: Demand | None,
         earned: Outcome,
         observed: bool,
         seed: int,
@@ -59,14 +60,23 @@ class Site:
         self.slot = slot
         self.round = 0
         """Rounds since deciding began. It is the same at every site."""
-        self.demand = demand
-        """The requests that arrive here in this slot: seen if `observed`, and else forecast."""
+        if demand is not None:
+            self.demand = demand
         self.observed = observed
         self.earned = earned
         """How the requests that arrived here in the slot before fared."""
         self.outbox: list[tuple[Ints, Message]] = []
         self._cache = cache
         self._seed = seed
+        self._closed = False
+
+    @cached_property
+    def demand(self) -> Demand:
+        """The requests that arrive here in this slot: seen if `observed`, and else forecast."""
+        raise ValueError(
+            "site.demand is worked out only for a policy that asks for it. Set `uses_demand = "
+            "True` on the class, or count requests in hit() and admits()"
+        )
 
     @property
     def held(self) -> Ints:
@@ -80,10 +90,20 @@ class Site:
 
     def hold(self, items: Iterable[int] | Ints) -> None:
         """Holds exactly `items`. Only the slot's last choice is fetched and paid for."""
+        self._check_open("hold")
         self._cache.hold(items)
+
+    def fetch(self, items: Iterable[int] | Ints, sizes: ArrayLike | None = None) -> None:
+        """Adds `items` to what the site holds. A `CachePolicy`'s victims make room for them.
+
+        A cache at a live site has no catalogue, and needs the `sizes`.
+        """
+        self._check_open("fetch")
+        self._cache.fetch(items, sizes)
 
     def send(self, sites: Iterable[int] | Ints, message: Message) -> None:
         """Sends `message`. It arrives in the next round, unless a fault loses or delays it."""
+        self._check_open("send")
         if not isinstance(message, Message):
             raise TypeError(
                 f"site.send(sites, message) expects a Message, and got {message!r:.40}. Define "
@@ -94,9 +114,21 @@ class Site:
         if not type(message).__module__.startswith("edgeflock."):
             encode(message)
             count = self.neighbourhood.network.sites
-            if len(receivers) and not COORDINATOR <= receivers.min() <= receivers.max() < count:
+            if len(receivers) and not 0 <= receivers.min() <= receivers.max() < count:
                 raise ValueError(f"sites are numbered from 0 to {count - 1}")
         self.outbox.append((receivers, message))
+
+    def _check_open(self, method: str) -> None:
+        if self._closed:
+            raise ValueError(
+                f"site.{method}() works only while decide() runs, and the rounds of slot "
+                f"{self.slot} are over. Keep what is to be done, and do it in the next decide()"
+            )
+
+
+def close_site(site: Site) -> None:
+    """Ends the slot's rounds for a policy that has kept its `Site`."""
+    site._closed = True
 
 
 class SitePolicy:
@@ -140,6 +172,14 @@ class RequestPolicy(SitePolicy):
         """Comes before any other call, and again at each slot's start."""
 
     def decide(self, site: Site) -> Exchange | None:
+        return None
+
+    def slot_exchange(self, site: Site) -> Exchange | None:
+        """What the agent runs as a slot starts: `decide`, and any messages that options add."""
+        return self.decide(site)
+
+    def site_holdings(self) -> Holdings | None:
+        """Its contents for `Site.held` and `Site.hold`, if its `decide` goes through those."""
         return None
 
     def prefetch(self) -> Changes:

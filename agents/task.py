@@ -8,13 +8,14 @@ the run go on.
 """
 
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Generator
 from pathlib import Path
 from typing import TypeVar
 
 from edgeflock.agents.policy import Exchange, Wait
 from edgeflock.model.kernel import work_clock
 from edgeflock.protocol.envelope import Envelope
+from edgeflock.protocol.message import Message
 
 Result = TypeVar("Result")
 
@@ -63,11 +64,24 @@ class PolicyTask(GuardedTimer):
             if self._begin:
                 begin, self._begin = self._begin, None
                 self._exchange = begin()
-                return self._exchange is not None and next(self._exchange) is not Wait.MESSAGE
-            return self._exchange is not None and self._exchange.send(envelopes) is not Wait.MESSAGE
+                return self._exchange is not None and _awake(next(self._exchange))
+            return self._exchange is not None and _awake(self._exchange.send(envelopes))
         except StopIteration:
             self._exchange = None
             return False
+
+
+def _awake(yielded: object) -> bool:
+    if isinstance(yielded, Message):
+        raise TypeError("yield sends nothing. Call site.send(sites, message), and then yield")
+    return yielded is not Wait.MESSAGE
+
+
+def checked_exchange(returned: object, decide: object) -> Exchange | None:
+    """What a policy's method `decide` returned, if it is an exchange or nothing."""
+    if returned is None or isinstance(returned, Generator):
+        return returned
+    raise TypeError(f"decide() returns nothing. Call site.hold(items){defined_at(decide)}")
 
 
 def defined_at(method: object) -> str:

@@ -42,6 +42,7 @@ if TYPE_CHECKING:
     from edgeflock.scenario import build as build
     from edgeflock.scenario import load as load
     from edgeflock.study.episode import Episode as Episode
+    from edgeflock.study.policy_check import check_policy as check_policy
     from edgeflock.study.run import run as run
     from edgeflock.study.sweep import sweep as sweep
 
@@ -68,6 +69,7 @@ _MODULES = {
     "records.sweep": ["SweepResult"],
     "scenario": ["Scenario", "build", "load"],
     "study.episode": ["Episode"],
+    "study.policy_check": ["check_policy"],
     "study.run": ["run"],
     "study.sweep": ["sweep"],
 }

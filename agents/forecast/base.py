@@ -1,10 +1,12 @@
 """The base class of forecasters."""
 
+from typing import Any
+
 from edgeflock.agents.log import RequestLog
 from edgeflock.agents.neighbourhood import Neighbourhood
-from edgeflock.model.arrays import Ints, ints
+from edgeflock.model.arrays import Ints, ints, numbers
 from edgeflock.model.demand import Demand
-from edgeflock.protocol.slot import Totals
+from edgeflock.protocol.message import Message
 
 
 class Forecaster:
@@ -18,15 +20,34 @@ class Forecaster:
         """The sites that are sent what `share` returns."""
         return ints()
 
-    def share(self, log: RequestLog) -> Totals | None:
-        """Item-level totals for the partners' forecasts."""
+    def share(self, log: RequestLog) -> Message | None:
+        """Any message for the partners' forecasts, such as `Totals` or a model's weights."""
         return None
 
     def predict(
-        self, log: RequestLog, pooled: dict[int, Totals], neighbourhood: Neighbourhood
+        self, log: RequestLog, pooled: dict[int, Any], neighbourhood: Neighbourhood
     ) -> Demand:
         """The requests expected in the slot that opens. `pooled` is what came, by sender."""
         raise NotImplementedError
+
+
+def shared_by(
+    forecaster: Forecaster, log: RequestLog, neighbourhood: Neighbourhood
+) -> tuple[Ints, Message] | None:
+    """The receivers and the message of a forecaster's one exchange in a slot, if it has any."""
+    if (message := forecaster.share(log)) is None:
+        return None
+    if not isinstance(message, Message):
+        raise TypeError(
+            f"share() returns a Message or None, and not {message!r:.40}. Define one as "
+            "`class Weights(edgeflock.Message): values: edgeflock.Floats`"
+        )
+    if getattr(forecaster.partners, "__func__", None) is Forecaster.partners:
+        raise TypeError(
+            "share() returned a message, and nobody is to get it. Define partners(self, "
+            "neighbourhood), and return for example neighbourhood.linked()"
+        )
+    return numbers(forecaster.partners(neighbourhood.shown_to(forecaster))), message
 
 
 def check_share(name: str, value: float) -> None:

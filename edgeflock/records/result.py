@@ -24,6 +24,7 @@ class Result:
     folder: Path | None
     _slots: bytes
     _placements: bytes
+    _kept: tuple[dict[str, Any], list[Any]] | None = None
 
     @classmethod
     def read(cls, path: str | Path) -> Self:
@@ -65,6 +66,27 @@ class Result:
         return {
             label: f"in slot {failure['slot']}: {failure['error']}" for label, failure in failures
         }
+
+    @property
+    def policies(self) -> dict[str, Any]:
+        """The policy objects as the run left them, by label, if it was given `keep_policies`.
+
+        That is a list with one for each site, or for a centralized policy the one object.
+        """
+        return self._kept_objects()[0]
+
+    @property
+    def forecasters(self) -> list[Any]:
+        """Each site's forecaster, likewise. Under observed demand there are none."""
+        return self._kept_objects()[1]
+
+    def _kept_objects(self) -> tuple[dict[str, Any], list[Any]]:
+        if self._kept is None:
+            raise InputError(
+                "This result holds no policy objects. Play the run with keep_policies=True: a "
+                "finished run's folder does not store them."
+            )
+        return self._kept
 
     def __repr__(self) -> str:
         failed = [f"{label} failed {why}" for label, why in self.failures.items()]

@@ -26,7 +26,7 @@ from edgeflock.model.faults import active_faults
 from edgeflock.model.placement import Placement
 from edgeflock.model.scoring.service import Outcome
 from edgeflock.protocol.envelope import COORDINATOR, FORECAST_CHANNEL
-from edgeflock.protocol.state import pack_state, unpack_state
+from edgeflock.protocol.state import attributes, pack_state, unpack_state
 from edgeflock.runtime.control_log import ControlLog, LoggedAgent, LoggingRouter
 from edgeflock.runtime.plan import Plan
 from edgeflock.runtime.requests import CacheReport, Caches, RequestFeed, serve_forwarded, serve_own
@@ -137,6 +137,19 @@ class Host:
 
     def save(self, addresses: Iterable[int]) -> dict[int, bytes]:
         return {address: pack_state(self._node(address).state()) for address in addresses}
+
+    def learnt(self, _: None) -> dict[int, dict[int, dict[str, object]]]:
+        """The attributes of each node's policies and forecaster, by address and channel."""
+        parts: dict[int, dict[int, object]] = {
+            site: {**dict(enumerate(agent.policies)), FORECAST_CHANNEL: agent.forecaster}
+            for site, agent in self.agents.items()
+        }
+        if self.coordinator:
+            parts[COORDINATOR] = dict(self.coordinator.policies)
+        return {
+            address: {channel: attributes(part) for channel, part in by_channel.items()}
+            for address, by_channel in parts.items()
+        }
 
     def restore(self, states: dict[int, bytes]) -> None:
         for address, state in states.items():

@@ -43,5 +43,10 @@ class Plan:
     @property
     def needs_users(self) -> bool:
         """Whether agents must see who made each request: to admit users, or for their logs."""
+        return self.authenticate or self.uses_demand
+
+    @property
+    def uses_demand(self) -> bool:
+        """Whether any policy reads the demand, as every centralized one does."""
         policies = self.policies.values()
-        return self.authenticate or any(getattr(each, "uses_demand", True) for each in policies)
+        return any(isinstance(each, CentralPolicy) or each.uses_demand for each in policies)

@@ -1,7 +1,7 @@
 """Compares forecasters on a workload, apart from any policy.
 
 Each site gets a request log and a copy of each forecaster, without agents or an engine. In each
-slot the forecasters exchange totals and predict, the predictions are scored against the requests
+slot the forecasters exchange messages and predict, the predictions are scored against the requests
 that arrive, and only then are those requests logged.
 """
 
@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from edgeflock.agents.forecast.base import Forecaster
+from edgeflock.agents.forecast.base import Forecaster, shared_by
 from edgeflock.agents.forecast.sparse import ItemCounts
 from edgeflock.agents.log import RequestLog
 from edgeflock.agents.neighbourhood import Neighbourhood
@@ -24,8 +24,7 @@ from edgeflock.model.errors import InputError, RunError
 from edgeflock.model.kernel import work_clock
 from edgeflock.model.printable import printable
 from edgeflock.model.world import World
-from edgeflock.protocol.message import encode
-from edgeflock.protocol.slot import Totals
+from edgeflock.protocol.message import Bounds, Message, decode, encode
 
 TOP = 0.05
 """The part of the catalogue that a forecast is asked to pick."""
@@ -113,9 +112,10 @@ def compare(
             for site, requests in enumerate(arrivals)
             if seen[site] >= WARM_UP and (scored is None or site in scored)
         }
+        bounds = Bounds(world.sites, world.zones, len(world.items))
         for label, own in copies.items():
             try:
-                forecasts = _forecast(own, logs, sites, sums[label])
+                forecasts = _forecast(own, logs, sites, sums[label], bounds)
             except Exception as error:
                 why = f"forecaster {label!r} failed in slot {slot}: {describe(error)}"
                 raise RunError(printable(why)) from error
@@ -141,16 +141,22 @@ def compare(
 
 
 def _forecast(
-    forecasters: list[Forecaster], logs: list[RequestLog], sites: list[Neighbourhood], sums: _Sums
+    forecasters: list[Forecaster],
+    logs: list[RequestLog],
+    sites: list[Neighbourhood],
+    sums: _Sums,
+    bounds: Bounds,
 ) -> list[Demand]:
     began = work_clock()
-    pooled: defaultdict[int, dict[int, Totals]] = defaultdict(dict)
+    pooled: defaultdict[int, dict[int, Message]] = defaultdict(dict)
     for forecaster, log, site in zip(forecasters, logs, sites, strict=True):
-        if (totals := forecaster.share(log)) is not None:
-            partners = forecaster.partners(site)
-            sums.message_bytes += len(encode(totals)) * len(partners)
+        if shared := shared_by(forecaster, log, site):
+            partners, data = shared[0].tolist(), encode(shared[1])
+            sums.message_bytes += len(data) * len(partners)
+            # As in a run, receivers get a copy: the sender may go on to change its own arrays.
+            received = decode(data, bounds)
             for partner in partners:
-                pooled[int(partner)][site.site] = totals
+                pooled[partner][site.site] = received
     forecasts = [
         forecaster.predict(log, pooled[site.site], site)
         for forecaster, log, site in zip(forecasters, logs, sites, strict=True)

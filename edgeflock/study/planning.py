@@ -1,6 +1,7 @@
 """From a scenario and a choice of policies to the plan that an engine runs."""
 
 import re
+import warnings
 from collections.abc import Iterable, Mapping
 from copy import deepcopy
 from math import ceil
@@ -8,6 +9,7 @@ from pathlib import Path
 
 from edgeflock.agents.forecast.base import Forecaster
 from edgeflock.agents.log import RequestLog
+from edgeflock.agents.policies.caches.base import EvictingCache
 from edgeflock.agents.policy import RequestPolicy
 from edgeflock.model.errors import InputError
 from edgeflock.runtime.plan import Plan, Policy
@@ -46,8 +48,7 @@ def plan_for(
             ) from None
     for label, policy in chosen.items():
         try:
-            if isinstance(policy, RequestPolicy):
-                policy.check_network(scenario.world.network)
+            _check_options(policy, scenario)
         except ValueError as error:
             raise InputError(f"policy {label!r}: {error}") from None
     return Plan(
@@ -61,6 +62,27 @@ def plan_for(
         settings.warmup,
         scenario.control,
     )
+
+
+def _check_options(policy: Policy, scenario: Scenario) -> None:
+    """An object's options may have been set on its class, or after it was made."""
+    if isinstance(policy, EvictingCache):
+        policy.check_options()
+    if isinstance(policy, RequestPolicy):
+        policy.check_network(scenario.world.network)
+        if getattr(policy, "keep_misses", False) is True:
+            raise ValueError("keep_misses is for slot policies. A cache's admits() decides that.")
+
+
+def warn_of_idle_forecaster(plan: Plan) -> None:
+    """For a caller who has named a forecaster."""
+    if plan.forecaster is None:
+        why = 'run.demand is "observed". Set it to "forecast"'
+    elif not plan.uses_demand:
+        why = "none of the policies reads a forecast"
+    else:
+        return
+    warnings.warn(f"The forecaster has no effect, because {why}.", stacklevel=3)
 
 
 def log_for(scenario: Scenario) -> RequestLog:

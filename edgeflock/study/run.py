@@ -6,6 +6,7 @@ without, to see what they cost. It then writes summary.json, which marks the run
 the report. Without `out`, all this happens in a temporary folder, so there is one path for both.
 """
 
+import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
@@ -25,7 +26,8 @@ from edgeflock.runtime.inline import InlineEngine
 from edgeflock.runtime.plan import Plan
 from edgeflock.scenario import Scenario, load
 from edgeflock.study.fault_cost import without_faults
-from edgeflock.study.planning import Policies, plan_for
+from edgeflock.study.learnt import Learnt, learnt
+from edgeflock.study.planning import Policies, plan_for, warn_of_idle_forecaster
 from edgeflock.study.registry import described
 from edgeflock.study.runner import ProgressListener, Runner
 from edgeflock.study.summary import summarise
@@ -43,13 +45,14 @@ def run(
     out: str | Path | None = None,
     resume: bool = False,
     events: bool = False,
+    keep_policies: bool = False,
 ) -> Result:
     """Runs `policies`, by default the scenario's own, on the same requests.
 
     The `ray` engine uses the cluster at `address`, or else the caller's Ray session, or else a
     local cluster of its own. With `out`, the run's folder and its report are written there, and
     with `events` also events.parquet. A policy that fails is named in `Result.failures`, and the
-    others go on.
+    others go on. With `keep_policies`, `Result.policies` has every site's policy object.
 
     >>> run("city", ["flock", "ol-medc:k=4"], engine="inline").totals["policy"].to_list()
     ['flock', 'ol-medc:k=4']
@@ -58,8 +61,13 @@ def run(
         scenario = load(scenario)
     plan = plan_for(scenario, policies, forecaster)
     if forecaster is not None:
+        warn_of_idle_forecaster(plan)
         scenario = _naming(scenario, forecaster)
-    options = Options(engine, address, actors, bound, resume, events=events)
+    if actors is not None and engine == "inline":
+        warnings.warn("actors has no effect, because the inline engine has none.", stacklevel=2)
+    options = Options(
+        engine, address, actors, bound, resume, events=events, keep_policies=keep_policies
+    )
     if out is not None:
         return run_in(Path(out), scenario, plan, options)
     if resume or events:
@@ -94,6 +102,7 @@ class Options:
     command: str | None = None
     watcher: ProgressListener = field(default_factory=ProgressListener)
     events: bool = False
+    keep_policies: bool = False
 
     def __post_init__(self) -> None:
         if self.engine not in ("ray", "inline"):
@@ -112,24 +121,25 @@ def run_in(path: Path, scenario: Scenario, plan: Plan, options: Options) -> Resu
         "request": options.request,
     }
     with folder.claimed(path, manifest, options.resume):
-        if not (path / folder.SUMMARY).exists():
-            _play(path, scenario, plan, options)
+        finished = (path / folder.SUMMARY).exists()
+        objects = None if finished else _play(path, scenario, plan, options)
         if options.kept:
             from edgeflock.report import write_report
 
             write_report(path)
-        return Result.read(path)
+        return replace(Result.read(path), _kept=objects)
 
 
-def _play(path: Path, scenario: Scenario, plan: Plan, options: Options) -> None:
+def _play(path: Path, scenario: Scenario, plan: Plan, options: Options) -> Learnt | None:
     events = EventLog(path, plan.world, list(plan.policies))
-    with _engine(plan, options) as engine:
+    with started_engine(plan, options) as engine:
         loop = SlotLoop(plan, scenario.workload, engine)
         saving = options.kept or engine.can_lose_hosts
         runner = Runner(
             loop, scenario, path, options.watcher, saving, events if options.events else None
         )
         runner.play()
+        objects = learnt(plan, engine) if options.keep_policies else None
         how = engine.describe() | {"recoveries": runner.recoveries}
         calm = without_faults(path, scenario, loop, options.watcher, saving)
     summary = summarise(scenario, loop, options.bound) | {"engine": how, "command": options.command}
@@ -138,10 +148,11 @@ def _play(path: Path, scenario: Scenario, plan: Plan, options: Options) -> None:
     write_json(path / folder.SUMMARY, summary | {"without_faults": calm})
     events.clear()
     runner.checkpoints.clear()
+    return objects
 
 
 @contextmanager
-def _engine(plan: Plan, options: Options) -> Iterator[Engine]:
+def started_engine(plan: Plan, options: Options) -> Iterator[Engine]:
     if options.engine == "inline":
         yield InlineEngine()
         return

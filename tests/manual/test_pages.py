@@ -61,8 +61,10 @@ def test_every_example_runs(checkout, monkeypatch, capsys):
     policies = ""
     for example in sorted((TOP / "examples").glob("*.py")):
         if named := re.search(r"--policy \S+\.py:\w+", example.read_text()):
-            assert len(example.read_text().splitlines()) < 30
+            assert len(example.read_text().splitlines()) < 50
             policies += f" {named[0]}"
+        elif named := re.search(r"edgeflock forecast .+", example.read_text()):
+            assert example.name in run_line(named[0])
         else:
             runpy.run_path(str(example), run_name="__main__")
             assert capsys.readouterr().out

@@ -25,6 +25,7 @@ GUIDES = [
     "scenarios",
     "sizing",
     "sweeps",
+    "writing-a-cache",
 ]
 
 
@@ -64,7 +65,8 @@ def test_a_guides_commands_print_what_it_shows(guide):
 
 
 @pytest.mark.slow
-def test_the_first_policy_prints_what_its_guide_shows():
-    text = (TOP / "docs" / "writing-a-policy.md").read_text()
+@pytest.mark.parametrize("guide", ["writing-a-policy", "writing-a-cache"])
+def test_a_guides_first_program_prints_what_it_shows(guide):
+    text = (TOP / "docs" / f"{guide}.md").read_text()
     code, shown = re.search(r"```python\n([^`]*)```\n\n```text\n([^`]*)```", text).groups()
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == shown

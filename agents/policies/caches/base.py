@@ -9,6 +9,7 @@ made.
 """
 
 from collections.abc import Callable
+from contextlib import closing, suppress
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, ClassVar, Literal
 
@@ -20,6 +21,7 @@ from edgeflock.agents.policies.caches.admission import ADMISSIONS, Admission
 from edgeflock.agents.policies.caches.routing import ring_of
 from edgeflock.agents.policies.caches.store import Algorithm, CompiledStore
 from edgeflock.agents.policy import Exchange, RequestPolicy, Site, Wait
+from edgeflock.agents.task import checked_exchange
 from edgeflock.model.arrays import Bools, Ints, ints
 from edgeflock.model.errors import suggest
 from edgeflock.model.events import Changes, RequestBatch
@@ -90,7 +92,7 @@ class EvictingCache(RequestPolicy):
 
     @property
     def routes(self) -> bool:
-        return self.route != "direct"
+        return self.route != "direct" or type(self).via is not EvictingCache.via
 
     def start(self, neighbourhood: Neighbourhood) -> None:
         self._network = neighbourhood.network
@@ -101,8 +103,9 @@ class EvictingCache(RequestPolicy):
         if self._front:
             self._in_front = self._front.held()
 
-    def decide(self, site: Site) -> Exchange | None:
-        return self._exchange_contents(site) if self.no_copy else None
+    def slot_exchange(self, site: Site) -> Exchange | None:
+        own = checked_exchange(self.decide(site), self.decide)
+        return _beside(self._exchange_contents(site), own) if self.no_copy else own
 
     def via(self, name_hash: Ints, reachable: Bools) -> Ints | None:
         if self.route == "hash":
@@ -156,7 +159,8 @@ class EvictingCache(RequestPolicy):
 
     def _exchange_contents(self, site: Site) -> Exchange:
         self._at_peers = ints()
-        if len(held := self.held()):
+        # A user's subclass may have an attribute of that name.
+        if len(held := EvictingCache.held(self)):
             latency = routes_of(self._network).latency.from_site(site.number)
             limit = min(self.no_copy, site.neighbourhood.objective.latency_limit)
             near = np.flatnonzero(latency <= limit)
@@ -177,6 +181,21 @@ class EvictingCache(RequestPolicy):
 
     def _discard(self, store: Any, item: int) -> None:
         raise NotImplementedError
+
+
+def _beside(contents: Exchange, own: Exchange | None) -> Exchange:
+    """Runs `no_copy`'s exchange, which only ever waits for messages, beside the policy's `own`."""
+    next(contents)
+    if own is not None:
+        with closing(own), suppress(StopIteration):
+            wait = next(own)
+            while True:
+                contents.send(envelopes := (yield wait))
+                others = [each for each in envelopes if not isinstance(each.message, Contents)]
+                if others or wait is not Wait.MESSAGE:
+                    wait = own.send(others)
+    while True:
+        contents.send((yield Wait.MESSAGE))
 
 
 class CompiledCache(EvictingCache):
