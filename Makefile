@@ -15,8 +15,9 @@ test: .venv/installed-dev
 test-quick: .venv/installed-dev
 	$(PYTEST) -m "not slow and not medium"
 
+# These spend much of their time waiting, so a third worker still finds a core.
 test-slow: .venv/installed-dev
-	$(PYTEST) -m slow
+	$(PYTEST) -m slow --numprocesses 3
 
 # The lowest version of each dependency that pyproject.toml allows. Run it after changing a bound.
 # The package is copied in, so that another numba does not write over the checkout's saved kernels.

@@ -9,13 +9,18 @@ import pytest
 from hypothesis import HealthCheck, settings
 from hypothesis.internal.conjecture import providers
 
-# What `make test-quick` leaves out, beside every test that takes the fixture `cluster`.
+# Tests whose paths start so are `medium` without a mark, as is each that takes `cluster`.
 MEDIUM = (
+    "agents/caches/test_eviction.py::test_equals_its_twin",
+    "agents/caches/test_eviction.py::test_single_requests",
+    "agents/caches/test_eviction.py::test_the_documented_misses",
     "agents/flock/test_flock_faults",
-    "agents/forecast/test_command",
+    "agents/flock_cache/test_network",
+    "agents/forecast/test_forecasters.py::test_nmf_",
     "coordinator/papers/",
     "emulation/test_referee.py::test_a_slow_replay",
     "emulation/test_referee.py::test_lru_equals",
+    "emulation/test_slots.py::test_every_policy",
     "manual/",
     "model/test_kernel",
     "report/",
@@ -24,7 +29,6 @@ MEDIUM = (
     "runtime/test_ray_engine",
     "scenario/test_assumed",
     "scenario/test_commands",
-    "scenario/test_limits",
     "scenario/test_public_data",
     "serve/test_emulated",
     "serve/test_failures",

@@ -27,7 +27,9 @@ def call(*command, cwd=None):
 @pytest.mark.slow
 @pytest.mark.skipif(not (TOP / ".git").exists(), reason="this is not a git checkout")
 @pytest.mark.parametrize(("source", "engine"), [("wheel", "ray"), ("git", "inline")])
-def test_an_installed_copy_runs(source, engine, tmp_path):
+def test_an_installed_copy_runs(source, engine, tmp_path, monkeypatch):
+    if source == "git":  # It has the wheel's files, and that case compiles their kernels.
+        monkeypatch.setenv("NUMBA_DISABLE_JIT", "1")
     target = f"git+{TOP.as_uri()}"
     if source == "wheel":
         call("git", "clone", "--quiet", TOP, tmp_path / "clone")

@@ -78,6 +78,7 @@ def test_a_sweep_opens_whole(release, folder):
         assert_frame_equal(found, released, check_dtypes=False)
 
 
+@pytest.mark.slow
 @each_release("run", "events", "sweep", "compare")
 def test_a_finished_folder_is_shown_and_stays_as_it_was(release, folder, capsys):
     before = files(folder)
@@ -88,6 +89,7 @@ def test_a_finished_folder_is_shown_and_stays_as_it_was(release, folder, capsys)
     assert before.items() <= files(folder).items()
 
 
+@pytest.mark.slow
 @each_release("compare", "size")
 def test_a_finished_folder_is_reported_and_stays_as_it_was(release, folder):
     before = files(folder)
@@ -98,6 +100,7 @@ def test_a_finished_folder_is_reported_and_stays_as_it_was(release, folder):
     assert before.items() <= files(folder).items()
 
 
+@pytest.mark.slow
 @each_release("run", "events")
 def test_a_half_finished_run_ends_as_the_release_ended_it(release, folder):
     assert list(Path(f"half-{folder}/checkpoints").iterdir())
@@ -111,6 +114,7 @@ def test_a_half_finished_run_ends_as_the_release_ended_it(release, folder):
         assert_same(*events, release)
 
 
+@pytest.mark.slow
 @each_release("sweep")
 def test_a_half_finished_sweep_ends_as_the_release_ended_it(release, folder):
     assert Path("half-sweep/finished.jsonl").read_text()
@@ -119,7 +123,7 @@ def test_a_half_finished_sweep_ends_as_the_release_ended_it(release, folder):
     assert_same(SweepResult.read("half-sweep").runs, released, release)
 
 
-@pytest.mark.medium
+@pytest.mark.slow
 @each_release("compare")
 def test_a_half_finished_comparison_ends_with_the_same_policies_and_seeds(release, folder):
     """Its cases and its figures are those of today's `compare` and today's `flock`."""
@@ -136,6 +140,7 @@ def test_a_half_finished_comparison_ends_with_the_same_policies_and_seeds(releas
     assert set(pl.read_csv("compare/runs.csv").columns) <= set(resumed.runs.columns)
 
 
+@pytest.mark.slow
 @each_release("run", "events", "sweep", "size")
 def test_the_same_command_writes_every_file_column_and_field(release, folder):
     command(f"{LINES[folder]} --engine inline --out again")

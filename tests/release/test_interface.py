@@ -116,6 +116,7 @@ def test_the_example_programs_of_a_release_run(examples, capsys):
         assert last_words in capsys.readouterr().out
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize("release", RELEASES)
 def test_the_example_policies_of_a_release_run(release, examples):
     own = ["my_policy.py:MyPolicy", "good_neighbour.py:GoodNeighbour", "my_cache.py:MyCache"]

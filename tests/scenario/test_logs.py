@@ -274,7 +274,8 @@ def test_an_item_of_several_columns(tmp_path):
 @pytest.mark.parametrize(
     "files", [("ams.log", "ams.log.1", "fra.log"), ("ams/a.log", "ams/a.log.1", "fra/a.log")]
 )
-def test_each_file_may_name_its_site(tmp_path, files):
+def test_each_file_may_name_its_site(tmp_path, files, monkeypatch):
+    monkeypatch.chdir(tmp_path)  # The current folder is searched first, and a checkout has logs.
     for name in files:
         (tmp_path / name).parent.mkdir(exist_ok=True)
         (tmp_path / name).write_text(written(COMMON))

@@ -1,5 +1,6 @@
 """Every policy that has a name runs under every objective and demand, on both engines."""
 
+from itertools import cycle, product
 from math import isfinite
 
 import numpy as np
@@ -65,8 +66,11 @@ def engine(cluster):
         yield engine
 
 
-@pytest.mark.parametrize("objective", SCORINGS)
-@pytest.mark.parametrize("demand", DEMANDS)
+# Only `traffic` changes what agents do, so the other objectives take turns at the two demands.
+@pytest.mark.parametrize(
+    ("objective", "demand"),
+    sorted({*zip(SCORINGS, cycle(DEMANDS)), *product(["traffic"], DEMANDS)}),
+)
 def test_ray_gives_what_inline_gives(engine, demand, objective):
     world = awkward_world(objective)
     assert untimed(run_all(world, demand, engine)) == untimed(run_all(world, demand))
