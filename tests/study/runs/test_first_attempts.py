@@ -12,7 +12,7 @@ import edgeflock
 from edgeflock import cli
 from edgeflock.cli import progress
 from edgeflock.emulation.slots import SlotLoop
-from edgeflock.model import kernel
+from edgeflock.model.compiler import compile_time
 from edgeflock.study import run
 from support.places import FOUR_SITES
 
@@ -70,7 +70,7 @@ def test_a_pipe_gets_lines_while_nothing_advances_and_kernels_compile(monkeypatc
     monkeypatch.setattr(progress, "QUIET_SECONDS", 0.05)
     shown, deadline = "", time.monotonic() + 30
     # A worker holds this lock while it compiles.
-    with kernel._turn_lock(), progress.watching("town", 10):
+    with compile_time._lock_file(), progress.watching("town", 10):
         while "compiling" not in shown and time.monotonic() < deadline:
             time.sleep(0.02)
             shown += capsys.readouterr().err
