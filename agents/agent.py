@@ -31,6 +31,7 @@ from edgeflock.model.arrays import Ints, ints
 from edgeflock.model.demand import Demand, Requests
 from edgeflock.model.guard import built_in, read_only
 from edgeflock.model.scoring.service import Outcome
+from edgeflock.model.timing import Fetches
 from edgeflock.protocol.envelope import FORECAST_CHANNEL, Inbox, Outgoing
 from edgeflock.protocol.state import attributes
 
@@ -80,11 +81,17 @@ class Agent:
         self._uses_demand = any(policy.uses_demand for policy in policies)
         self._clear()
 
-    def open(self, slot: int, earned: Mapping[int, Outcome]) -> None:
-        """Begins a slot for the channels in `earned`, which has each one's last outcome."""
+    def open(
+        self, slot: int, earned: Mapping[int, Outcome], fetched: Mapping[int, Fetches] | None = None
+    ) -> None:
+        """Begins a slot for the channels in `earned`, which has each one's last outcome.
+
+        `fetched` has their last slot's transfers, of which each policy sees this site's.
+        """
         self._clear()
         self._slot = slot
         self._earned = earned
+        self._fetched = fetched or {}
 
     def receive(self, tokens: Sequence[bytes], requests: Requests, now: float) -> None:
         """Takes the slot's requests, whose `user` indexes `tokens`. Without a session, none."""
@@ -194,7 +201,8 @@ class Agent:
             around = self.neighbourhood.shown_to(policy)
             shown = demand if policy.uses_demand else None
             shown = shown if built_in(policy) else read_only(shown)
-            site = Site(around, cache, self._slot, shown, earned, observed, self._seed)
+            fetched = self._fetched.get(number)
+            site = Site(around, cache, self._slot, shown, earned, observed, self._seed, fetched)
             self._sites[number] = site
             self._tasks[number] = PolicyTask(partial(_decide, policy, site))
 

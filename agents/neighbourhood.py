@@ -30,6 +30,7 @@ class Neighbourhood:
         self.network = world.network
         self.items = world.items
         self.objective = world.objective
+        self.timing = world.timing
         self.origin_price = world.origin_price
         self._nearby: dict[int, Nearby] = {}
 

@@ -24,6 +24,7 @@ from edgeflock.model.demand import Demand
 from edgeflock.model.events import Changes, RequestBatch
 from edgeflock.model.network import Network
 from edgeflock.model.scoring.service import Outcome
+from edgeflock.model.timing import Fetches
 from edgeflock.protocol.envelope import Envelope
 from edgeflock.protocol.message import Message, encode
 
@@ -54,6 +55,7 @@ class Site:
         earned: Outcome,
         observed: bool,
         seed: int,
+        fetched: Fetches | None = None,
     ) -> None:
         self.neighbourhood = neighbourhood
         self.number = neighbourhood.site
@@ -68,6 +70,7 @@ class Site:
         self.outbox: list[tuple[Ints, Message]] = []
         self._cache = cache
         self._seed = seed
+        self._fetched = fetched
         self._closed = False
 
     @cached_property
@@ -82,6 +85,11 @@ class Site:
     def held(self) -> Ints:
         """The items that the site holds, in order."""
         return self._cache.items.copy()
+
+    @cached_property
+    def fetched(self) -> Fetches:
+        """What the transfers to this site took in the slot before. Empty without a clock."""
+        return self._fetched.at(numbers([self.number])) if self._fetched else Fetches.of()
 
     @cached_property
     def random(self) -> np.random.Generator:

@@ -9,6 +9,10 @@ from edgeflock.model.arrays import Bools, Floats, Ints, ints
 
 SLOT_START = -1
 """The row of a change that comes before a slot's first request."""
+ORIGIN = -1
+"""In the place of a site, as the source of some bytes."""
+NOWHERE = -1
+"""No site."""
 
 
 class RequestBatch(NamedTuple):

@@ -53,6 +53,8 @@ class ActiveFaults:
     coordinated: Bools
     """Sites that the coordinator can exchange messages with."""
     coordinator_down: bool
+    working: Bools
+    """Which of the whole network's links `world` still has."""
 
     def at(self, slot: int, faults: Sequence[Fault], whole: World) -> "ActiveFaults":
         """The damage in `slot`: this same object while no fault begins or ends."""
@@ -81,4 +83,4 @@ def active_faults(world: World, faults: tuple[Fault, ...] = ()) -> ActiveFaults:
         world = World.of(linked, cover, world.items, world.objective, world.timing)
     coordinator_down = any(fault.kind == "coordinator-down" for fault in faults)
     coordinated = ~down & ~parted & (not coordinator_down)
-    return ActiveFaults(faults, world, down, emptied, coordinated, coordinator_down)
+    return ActiveFaults(faults, world, down, emptied, coordinated, coordinator_down, working)

@@ -5,6 +5,13 @@ All times are stated, in seconds. Nothing is measured, so that results repeat.
 
 import math
 from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from edgeflock.model.arrays import Floats, Ints, floats, ints
+from edgeflock.model.pairs import first_of, pair, second_of
 
 
 @dataclass(frozen=True)
@@ -33,3 +40,35 @@ class ControlTime:
     """For a node to work out, or decide on, each 1,000 bytes that it sends or takes in."""
     coordinator_latency: float
     """From any site to the coordinator, in units of latency."""
+
+
+@dataclass(frozen=True, eq=False)
+class Fetches:
+    """What the transfers that ended in a slot took, added up by site and source, in that order."""
+
+    site: Ints
+    source: Ints
+    """Another site, or -1 for the origin."""
+    transfers: Ints
+    size: Floats
+    """Their bytes."""
+    seconds: Floats
+    """From each one's request to its last byte, summed."""
+
+    @classmethod
+    def of(
+        cls,
+        site: ArrayLike = (),
+        source: ArrayLike = (),
+        size: ArrayLike = (),
+        seconds: ArrayLike = (),
+    ) -> Self:
+        """From an entry for each transfer."""
+        pairs, entry = np.unique(pair(ints(site), ints(source) + 1), return_inverse=True)
+        totals = (floats(np.bincount(entry, floats(of), len(pairs))) for of in (size, seconds))
+        return cls(first_of(pairs), second_of(pairs) - 1, ints(np.bincount(entry)), *totals)
+
+    def at(self, sites: Ints) -> "Fetches":
+        """The entries of these sites."""
+        kept = np.isin(self.site, sites)
+        return Fetches(*(column[kept] for column in vars(self).values()))

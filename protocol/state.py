@@ -14,7 +14,7 @@ from typing import Any
 import msgpack
 import numpy as np
 
-_ARRAY, _SCALAR, _COLLECTION, _OBJECT = range(4)
+_ARRAY, _SCALAR, _COLLECTION, _OBJECT, _RECORDS = range(5)
 _COLLECTIONS: dict[str, type] = {
     kind.__name__: kind for kind in (tuple, set, frozenset, Counter, OrderedDict)
 }
@@ -56,6 +56,10 @@ def _pack(value: Any) -> msgpack.ExtType:
     if (kind is np.ndarray or isinstance(value, np.generic)) and value.dtype.kind in "biufS":
         code = _ARRAY if kind is np.ndarray else _SCALAR
         parts = [value.dtype.str, list(value.shape), value.tobytes()]
+    elif kind is np.ndarray and value.ndim == 1 and _is_record_of_numbers(value.dtype):
+        fields = [[name, value.dtype[name].str] for name in value.dtype.names]
+        columns = [value[name].tobytes() for name in value.dtype.names]
+        code, parts = _RECORDS, [fields, len(value), columns]
     elif kind is deque:
         code, parts = _COLLECTION, ["deque", list(value), value.maxlen]
     elif _COLLECTIONS.get(kind.__name__) is kind:
@@ -74,6 +78,11 @@ def _unpack(code: int, data: bytes) -> object:
     if code in (_ARRAY, _SCALAR):
         array = np.frombuffer(parts[2], parts[0]).reshape(parts[1]).copy()
         return array if code == _ARRAY else array[()]
+    if code == _RECORDS:
+        records = np.zeros(parts[1], np.dtype([tuple(field) for field in parts[0]], align=True))
+        for (name, number_type), column in zip(parts[0], parts[2], strict=True):
+            records[name] = np.frombuffer(column, number_type)
+        return records
     if code == _COLLECTION:
         return deque(*parts[1:]) if parts[0] == "deque" else _COLLECTIONS[parts[0]](parts[1])
     kind = _class(parts[0], parts[1])
@@ -85,6 +94,10 @@ def _unpack(code: int, data: bytes) -> object:
     for name, attribute in parts[2].items():
         object.__setattr__(value, name, attribute)
     return value
+
+
+def _is_record_of_numbers(dtype: np.dtype[Any]) -> bool:
+    return dtype.isalignedstruct and all(dtype[name].kind in "biuf" for name in dtype.names or ())
 
 
 def _class(module: str, name: str) -> type | None:

@@ -1,12 +1,18 @@
-"""Prices a replayed slot: each transfer once, from where its bytes really came."""
+"""Prices a replayed slot: each transfer once, from where its bytes really came.
+
+Two things move bytes. A request does, unless a site that covers its user serves it and no copy is
+kept. A fill does, unless a request carried it. Bytes from the origin have one price, and bytes
+between sites are priced by the cheapest path. The replay is only read.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from edgeflock.emulation.replay import NOWHERE, ORIGIN, Replay
+from edgeflock.emulation.replay import Replay, Served
 from edgeflock.model.arrays import Bools, Floats, Ints
 from edgeflock.model.demand import Requests
+from edgeflock.model.events import NOWHERE, ORIGIN, Events
 from edgeflock.model.kernel import kernel
 from edgeflock.model.routes import routes_of
 from edgeflock.model.world import World
@@ -26,40 +32,51 @@ class Transfers(NamedTuple):
         return paid / prices.size_unit
 
 
+class _RequestBytes(NamedTuple):
+    """What requests moved. The arrays have an entry for each row whose bytes crossed links."""
+
+    from_origin: float
+    kept_from_origin: float
+    """The part of `from_origin` that filled a cache."""
+    row: Ints
+    sender: Ints
+    receiver: Ints
+    kept: Bools
+    """Whether the receiver kept a copy."""
+
+
 def transfers(world: World, requests: Requests, played: Replay) -> tuple[Transfers, Transfers]:
     """All of a slot's transfers, and those among them that filled a cache."""
-    events, served, size = played.events, played.served, world.items.size
-    route_cost = routes_of(world.network).cost
-    from_origin, filled_from_origin, rows, sender, home, kept = _request_transfers(
+    size = world.items.size
+    moved = _request_bytes(
         world.homes(),
-        size,
-        (requests.zone, requests.item, requests.count),
-        (served.source, served.via, served.direct),
-        (events.row, events.site, played.carried),
+        requests.zone,
+        requests.count * size[requests.item],
+        played.served,
+        played.events,
+        played.carried,
     )
-    cost = route_cost.between(home, sender)
+    cost = routes_of(world.network).cost.between(moved.receiver, moved.sender)
     if len(cut_off := np.flatnonzero(np.isinf(cost))):
-        cost[cut_off] = _from_cover(world, requests.zone[rows[cut_off]], sender[cut_off])
-        # No link leads from the source to the site that keeps a copy, so that site fetches its own.
-        unfed = cut_off[kept[cut_off]]
-        refetched = played.carried & np.isin(events.row, rows[unfed])
-        played.carried[refetched], played.source[refetched], kept[unfed] = False, ORIGIN, False
-        linked = ~(served.direct[rows] & ~kept)
-        rows, cost, kept = rows[linked], cost[linked], kept[linked]
-    moved = requests.count[rows] * size[requests.item[rows]]
+        zone = requests.zone[moved.row[cut_off]]
+        cost[cut_off] = _from_cover(world, zone, moved.sender[cut_off])
+    volume, kept = requests.count[moved.row] * size[requests.item[moved.row]], moved.kept
+    on_links, alone = volume * cost, _fills_alone(world, played)
+    everything = moved.from_origin, volume.sum(), on_links.sum()
+    fills = moved.kept_from_origin, volume[kept].sum(), on_links[kept].sum()
+    return Transfers(*np.add(alone, everything).tolist()), Transfers(*np.add(alone, fills).tolist())
 
+
+def _fills_alone(world: World, played: Replay) -> Transfers:
+    """The fills that no request carried."""
+    events = played.events
     alone = np.flatnonzero(events.fill & ~played.carried)
-    source, fetched = played.source[alone], size[events.item[alone]]
+    # A site is its own source when the bytes were on their way to it already.
+    alone = alone[played.source[alone] != events.site[alone]]
+    source, size = played.source[alone], world.items.size[events.item[alone]]
     peer = source != ORIGIN
-    path = route_cost.between(events.site[alone][peer], source[peer])
-    own = np.array([fetched[~peer].sum(), fetched[peer].sum(), (fetched[peer] * path).sum()])
-    links = moved * cost
-    return (
-        Transfers(*(own + np.array([from_origin, moved.sum(), links.sum()])).tolist()),
-        Transfers(
-            *(own + np.array([filled_from_origin, moved[kept].sum(), links[kept].sum()])).tolist()
-        ),
-    )
+    cost = routes_of(world.network).cost.between(events.site[alone][peer], source[peer])
+    return Transfers(size[~peer].sum(), size[peer].sum(), (size[peer] * cost).sum())
 
 
 def _from_cover(world: World, zone: Ints, sender: Ints) -> Floats:
@@ -70,35 +87,33 @@ def _from_cover(world: World, zone: Ints, sender: Ints) -> Floats:
 
 
 @kernel
-def _request_transfers(
-    homes: Ints,
-    size: Floats,
-    requests: tuple[Ints, Ints, Ints],
-    served: tuple[Ints, Ints, Bools],
-    events: tuple[Ints, Ints, Bools],
-) -> tuple[float, float, Ints, Ints, Ints, Bools]:
-    """The bytes that the origin sent for requests, and those of them that filled a cache.
-
-    Then, for the rows whose bytes crossed links: the row, the sending and the receiving site, and
-    whether the receiver kept a copy.
-    """
-    (zone, item, count), (source, via, direct), (row, site, carried) = requests, served, events
-    crossing, kept = np.empty((3, len(item)), np.int64), np.empty(len(item), np.bool_)
-    from_origin = filled_from_origin = 0.0
+def _request_bytes(
+    arrival_site: Ints, zone: Ints, volume: Floats, served: Served, events: Events, carried: Bools
+) -> _RequestBytes:
+    rows, senders, receivers = np.empty((3, len(zone)), np.int64)
+    kept = np.empty(len(zone), np.bool_)
+    from_origin = kept_from_origin = 0.0
     event = found = 0
-    for k in range(len(item)):
-        home, at_home, anywhere = homes[zone[k]], False, False
-        while event < len(row) and row[event] <= k:
-            anywhere |= carried[event]
-            at_home |= carried[event] and site[event] == home
+    for row in range(len(zone)):
+        site, kept_there, kept_anywhere = arrival_site[zone[row]], False, False
+        while event < len(events.row) and events.row[event] <= row:
+            kept_anywhere |= carried[event]
+            kept_there |= carried[event] and events.site[event] == site
             event += 1
-        if source[k] == ORIGIN:
-            from_origin += count[k] * size[item[k]]
-            filled_from_origin += anywhere * size[item[k]]
-        sender = via[k] if source[k] == ORIGIN else source[k]
-        if sender != NOWHERE and (at_home or not direct[k]):
-            crossing[0, found], crossing[1, found], crossing[2, found] = k, sender, home
-            kept[found] = at_home
+        sender = served.source[row]
+        if sender == ORIGIN:
+            from_origin += volume[row]
+            kept_from_origin += kept_anywhere * volume[row]
+            sender = served.via[row]
+        if sender != NOWHERE and (kept_there or not served.direct[row]):
+            rows[found], senders[found], receivers[found] = row, sender, site
+            kept[found] = kept_there
             found += 1
-    rows, senders, receivers = crossing[0, :found], crossing[1, :found], crossing[2, :found]
-    return from_origin, filled_from_origin, rows, senders, receivers, kept[:found]
+    return _RequestBytes(
+        from_origin,
+        kept_from_origin,
+        rows[:found],
+        senders[:found],
+        receivers[:found],
+        kept[:found],
+    )

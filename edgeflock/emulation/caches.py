@@ -10,17 +10,16 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 
 from edgeflock.emulation.arrivals import Dispatcher
-from edgeflock.emulation.referee import CacheActivity
-from edgeflock.emulation.replay import NOWHERE, ImpossibleEvent, replay
+from edgeflock.emulation.replay import CacheActivity, ImpossibleEvent, replay
 from edgeflock.model.arrays import Ints, ints
 from edgeflock.model.demand import Requests
-from edgeflock.model.events import Events
+from edgeflock.model.events import NOWHERE, Events
 from edgeflock.model.faults import ActiveFaults
 from edgeflock.model.pairs import pair
 from edgeflock.model.placement import Placement
 from edgeflock.runtime.engine import Engine
-from edgeflock.runtime.host import HostReport
-from edgeflock.runtime.requests import CacheReport
+from edgeflock.runtime.host import Host, HostReport
+from edgeflock.runtime.requests import CacheReport, RequestFeed
 
 
 class CacheRun:
@@ -40,12 +39,14 @@ class CacheRun:
         self._faults = faults
         self._cooperate = bool(getattr(policy, "cooperate", True))
         self._events: list[Events] = []
-        self._via = ints()
+        self.routes = ints()
+        """The site that each request goes through if it misses, or `NOWHERE`. May be empty."""
+        self._forwarded = ints()
         first_pass = [report.caches for report in reports if report.caches]
         self.add(first_pass)
         self._routed = [routed for report in first_pass for routed in report.routed]
         prefetched = Events.joined(each for report in first_pass for each in report.prefetched)
-        self.opening = _opening(before, faults, prefetched)
+        self.placed = _after_prefetch(before, faults, prefetched)
         """What the sites hold when the first request comes."""
 
     def add(self, reports: Iterable[CacheReport]) -> None:
@@ -60,37 +61,42 @@ class CacheRun:
         """The site that each request is forwarded to, or -1. None if the policy routes nothing."""
         if self.failures or not self._routed:
             return None
-        via = np.full(len(self.requests), NOWHERE)
+        self.routes = np.full(len(self.requests), NOWHERE)
         for rows, sites in self._routed:
-            via[rows] = sites
-        world, events = self._faults.world, Events.joined(self._events)
+            self.routes[rows] = sites
+        world, unaided = self._faults.world, CacheActivity(False, Events.joined(self._events))
         try:
-            alone = replay(world, self.requests, self.opening, self.opening, events, ints(), False)
+            alone = replay(world, self.requests, self.placed, self.placed, unaided)
         except ImpossibleEvent as error:
             self.failures[0] = str(error)
             return None
-        home = world.homes()[self.requests.zone]
-        self._via = np.where((alone.served.source == home) & (via != home), NOWHERE, via)
-        return self._via
+        site = world.homes()[self.requests.zone]
+        self._forwarded = forwarded(self.routes, site, alone.served.source)
+        return self._forwarded
 
     def activity(self) -> CacheActivity:
-        return CacheActivity(self._cooperate, Events.joined(self._events), self._via)
+        return CacheActivity(self._cooperate, Events.joined(self._events), self._forwarded)
+
+
+def forwarded(routes: Ints, site: Ints, source: Ints) -> Ints:
+    """`routes`, less those that a request's own `site` spared it by being its `source`."""
+    return np.where((source == site) & (routes != site), NOWHERE, routes)
 
 
 def forward_misses(runs: Mapping[int, CacheRun], dispatcher: Dispatcher, engine: Engine) -> None:
     """The second pass, for every channel of `runs` that routes."""
-    feeds: defaultdict[int, dict[int, object]] = defaultdict(dict)
+    by_host: defaultdict[int, dict[int, RequestFeed]] = defaultdict(dict)
     for channel, run in runs.items():
-        if (via := run.forward()) is not None:
-            for host, feed in dispatcher.feeds(run.requests, via).items():
-                if len(feed.row):
-                    feeds[host][channel] = feed
-    for reports in engine.call("serve_forwarded", feeds).values() if feeds else ():
+        if (next_site := run.forward()) is not None:
+            for host, misses in dispatcher.for_caches(run.requests, next_site).items():
+                if len(misses.row):
+                    by_host[host][channel] = misses
+    for reports in engine.call(Host.serve_forwarded, by_host).values() if by_host else ():
         for channel, report in reports.items():
             runs[channel].add([report])
 
 
-def _opening(before: Placement, faults: ActiveFaults, prefetched: Events) -> Placement:
+def _after_prefetch(before: Placement, faults: ActiveFaults, prefetched: Events) -> Placement:
     """`before` itself, unless a site has lost its cache or has fetched ahead."""
     if faults.emptied.any():
         before = before.where(~faults.emptied[before.site])

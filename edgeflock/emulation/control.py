@@ -1,62 +1,117 @@
-"""Models control-plane delay: a site serves from its old placement until the new one arrives."""
+"""Control time: how long a slot's rounds of messages take, and so when its placement takes effect.
 
-from collections import defaultdict
+Rounds are in step across the network. Each lasts for its busiest node's work, then for as long as
+its bytes need on the links, then for its longest journey. A round without messages is a wait, as
+long as the longest before it. A site serves from its old placement until the round of its last
+change begins.
+
+Under `[timing]` the clock plays these rounds, and their bytes compete with content. A scenario with
+only `[control]` has no bandwidths and need have no request times, so `unlimited_starts` and
+`delayed` stand in for the clock there.
+"""
+
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from edgeflock.emulation import referee
-from edgeflock.model.arrays import Floats, Ints, ints
+from edgeflock.model.arrays import Floats, Ints, floats, ints
 from edgeflock.model.demand import Requests
 from edgeflock.model.faults import ActiveFaults
 from edgeflock.model.placement import Placement
+from edgeflock.model.routes import routes_of
 from edgeflock.model.timing import ControlTime
 from edgeflock.protocol.envelope import COORDINATOR
-from edgeflock.runtime.control_log import ControlLog
+from edgeflock.runtime.control_log import ControlLog, Sent
 
 MEASURES = ("control_seconds", "busiest_node_messages", "busiest_node_bytes")
 # These describe the slot's placement as a whole, and are no sums over its requests.
 _OF_THE_SLOT = ("storage", "storage_cost", "replicas", "latency_excess")
 
 
+class Round(NamedTuple):
+    """One round's messages. The arrays have an entry for each that had a path to its receiver."""
+
+    work_seconds: float
+    travel_seconds: float
+    sender: Ints
+    receiver: Ints
+    size: Floats
+
+
 @dataclass(frozen=True)
-class SlotTiming:
-    """When each site's placement took effect, and the load of deciding."""
+class Decision:
+    """One policy's rounds in one slot."""
 
-    seconds: Floats
-    """For each site, from the slot's start. It is 0 where nothing changed."""
-    sums: dict[str, float]
-    """The `MEASURES`."""
+    rounds: list[Round | None]
+    """None for a round without messages."""
+    last_change: Ints
+    """For each site, the round at whose beginning its placement takes effect."""
+    busiest_node: tuple[float, float] = (0.0, 0.0)
+    """The most messages, and the most bytes, that one node sent and took in."""
+
+    @classmethod
+    def instant(cls, sites: int) -> "Decision":
+        return cls([], np.zeros(sites, np.int64))
+
+    def sums(self, control_seconds: float) -> dict[str, float]:
+        return dict(zip(MEASURES, (control_seconds, *self.busiest_node), strict=True))
 
 
-def timing(control: ControlTime, logs: Sequence[ControlLog], sites: int) -> SlotTiming:
-    """Rounds are in step, so each lasts for its longest journey and its busiest node's work.
-
-    A round without messages is a wait, as long as the longest round before it.
-    """
-    handled: defaultdict[int, list[tuple[Ints, int]]] = defaultdict(list)
-    for round, nodes, size in (entry for log in logs for entry in log.handled):
-        handled[round].append((nodes, size))
-    changed = {site: round for log in logs for site, round in log.changed.items()}
-    lengths = np.zeros(max([*handled, *changed.values()], default=0) + 1)
+def decision(
+    control: ControlTime, logs: Sequence[ControlLog], faults: ActiveFaults, fetches_ahead: bool
+) -> Decision:
+    """A cache that `fetches_ahead` does so once it has heard its last message."""
+    sites = faults.world.sites
+    last_change = np.zeros(sites, np.int64)
+    for log in logs:
+        by_site = log.last_heard if fetches_ahead else log.changed
+        last_change[ints(list(by_site))] = list(by_site.values())
+    by_round: dict[int, list[Sent]] = {}
+    for sent in (sent for log in logs for sent in log.sent):
+        by_round.setdefault(sent.round, []).append(sent)
+    rounds: list[Round | None] = [None] * (max([*by_round, last_change.max()]) + 1)
     load = np.zeros((2, sites + 1))
-    for round in range(len(lengths)):
-        if round not in handled:
-            lengths[round] = lengths.max()
-            continue
-        addresses, sizes = zip(*handled[round], strict=True)
-        node = np.concatenate(addresses) - COORDINATOR
-        messages = np.bincount(node, minlength=sites + 1)
-        volume = np.bincount(node, np.repeat(sizes, list(map(len, addresses))), sites + 1)
-        work = messages * control.message_seconds + volume * control.kilobyte_seconds / 1000
-        furthest = max(log.furthest.get(round, 0.0) for log in logs)
-        lengths[round] = work.max() + furthest * control.latency_seconds
-        load += np.stack((messages, volume))
-    seconds = np.zeros(sites)
-    seconds[ints(list(changed))] = np.append(0, lengths.cumsum())[ints(list(changed.values()))]
-    figures = float(seconds.max()), *load.max(axis=1).tolist()
-    return SlotTiming(seconds, dict(zip(MEASURES, figures, strict=True)))
+    for number, sent_in_round in by_round.items():
+        rounds[number], handled = _round(control, sent_in_round, faults)
+        load += handled
+    messages, volume = load.max(axis=1).tolist()
+    return Decision(rounds, last_change, (messages, volume))
+
+
+def _round(control: ControlTime, sent: list[Sent], faults: ActiveFaults) -> tuple[Round, Floats]:
+    """The round, and the messages and bytes that each node handled in it."""
+    _, senders, receivers, sizes = zip(*sent, strict=True)
+    copies = list(map(len, receivers))
+    sender, size = np.repeat(senders, copies), floats(np.repeat(sizes, copies))
+    receiver = np.concatenate(receivers)
+    routes, site = routes_of(faults.world.network), np.maximum(sender, receiver)
+    central = (sender == COORDINATOR) | (receiver == COORDINATOR)
+    linked = routes.component[sender] == routes.component[receiver]
+    reached = np.where(central, faults.coordinated[site], linked)
+
+    node = np.append(sender, receiver[reached]) - COORDINATOR
+    nodes = faults.world.sites + 1
+    messages = np.bincount(node, minlength=nodes)
+    volume = np.bincount(node, np.append(size, size[reached]), nodes)
+    work = messages * control.message_seconds + volume * control.kilobyte_seconds / 1000
+    between_sites = reached & ~central
+    furthest = routes.latency.between(sender[between_sites], receiver[between_sites]).max(initial=0)
+    if (reached & central).any():
+        furthest = max(furthest, control.coordinator_latency)
+    travel = float(furthest * control.latency_seconds)
+    round = Round(float(work.max()), travel, sender[reached], receiver[reached], size[reached])
+    return round, np.stack((messages, volume))
+
+
+def unlimited_starts(rounds: Sequence[Round | None]) -> Floats:
+    """When each round begins, from the slot's start, if no link holds a message up."""
+    lengths = [0.0]
+    for round in rounds:
+        lengths.append(round.work_seconds + round.travel_seconds if round else max(lengths))
+    return np.cumsum(lengths)
 
 
 def delayed(
@@ -79,7 +134,7 @@ def delayed(
         early = replace(requests, count=count).take(count > 0)
         waiting = switch >= last
         held = before.where(waiting[before.site]) | chosen.where(~waiting[chosen.site])
-        real, instant = (referee.score_slot(faults, early, its, its) for its in (held, chosen))
+        real, instant = (referee.score_slot(faults, early, each, each) for each in (held, chosen))
         for name in sums.keys() - _OF_THE_SLOT:
             sums[name] += real.sums[name] - instant.sums[name]
         earned, first = earned + (real.earned - instant.earned), last

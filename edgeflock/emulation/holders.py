@@ -1,62 +1,82 @@
-"""Which sites hold each item at the moment, in a form that a kernel can ask and change."""
+"""Which sites hold each item at the moment, in a form that a kernel can ask and change.
+
+Each item has one 64-bit word, with a bit for each site that holds it. Up to 64 sites that is the
+whole answer. In a larger network sites share bits, so a set bit only says "perhaps", and a hash
+table of sites and items settles it. Most look-ups fail, and those end at the word.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from edgeflock.model.arrays import Ints, Rows
+from edgeflock.model.counting_sort import counting_sort
 from edgeflock.model.kernel import kernel, leaf_kernel, trailing_zeros
 from edgeflock.model.pairs import pair
 from edgeflock.model.placement import Placement
 
+_WORD_BITS = 64
+# Odd multipliers that spread consecutive numbers evenly over 32 bits.
+_SITE_MULTIPLIER, _ITEM_MULTIPLIER = 0x85EBCA6B, 0x9E3779B1
+
 
 class Holders(NamedTuple):
     bits: Ints
-    """A bit for each holder of each item. Past 64 sites, sites share bits, which are then never
-    cleared, and only save searches of `table` that would fail."""
+    """Each item's word. Bits that several sites share are never cleared."""
     table: Ints
-    """Past 64 sites, an open-addressing set of sites and items. The sign says: held now."""
+    """Empty up to 64 sites. Else an open-addressing set of `pair(site, item) + 1`, in which a
+    copy that has been evicted is negative."""
 
 
-def no_holders(sites: int, items: int, most_copies: int) -> Holders:
-    places = 0 if sites <= 64 else 1 << (2 * most_copies + 1).bit_length()
-    return Holders(np.zeros(items, np.int64), np.zeros(places, np.int64))
+def holders_of(held: Placement, sites: int, items: int, most_fills: int) -> Holders:
+    """`held`, with room for `most_fills` more copies."""
+    buckets = 0 if sites <= _WORD_BITS else table_size(len(held) + most_fills)
+    holders = Holders(np.zeros(items, np.int64), np.zeros(buckets, np.int64))
+    _hold_all(holders, held.site, held.item)
+    return holders
+
+
+def as_placement(holders: Holders) -> Placement:
+    if len(holders.table):
+        return Placement.of_pairs(holders.table[holders.table > 0] - 1)
+    items = np.flatnonzero(holders.bits != 0)
+    site, item = _copies_by_item(items, holders.bits[items])
+    start, order = counting_sort(site, _WORD_BITS)
+    return Placement(np.arange(_WORD_BITS).repeat(np.diff(start)), item.take(order))
+
+
+def table_size(most_entries: int) -> int:
+    """A power of two that keeps an open-addressing table under half full."""
+    return 1 << (2 * most_entries + 1).bit_length()
 
 
 @leaf_kernel
-def _place(table: Ints, key: int) -> int:
-    place = (key * 0x2545F4914F6CDD1D >> 32) + (key * 0x1E3779B97F4A7C15 >> 45) & len(table) - 1
-    while table[place] and abs(table[place]) != key:
-        place = place + 1 & len(table) - 1
-    return place
+def first_bucket(site: int, item: int, buckets: int) -> int:
+    """Where the search for a copy begins in an open-addressing table."""
+    mixed = (int(site) * _SITE_MULTIPLIER + int(item) * _ITEM_MULTIPLIER) & 0xFFFFFFFF
+    return mixed * buckets >> 32
+
+
+@leaf_kernel
+def site_bit(site: int) -> int:
+    return int(np.int64(1) << (site & _WORD_BITS - 1))
 
 
 @leaf_kernel
 def holds(holders: Holders, site: int, item: int) -> bool:
-    bit = holders.bits[item] >> (site & 63) & 1 != 0
-    if not len(holders.table):
-        return bool(bit)
-    return bool(bit and holders.table[_place(holders.table, pair(site, item) + 1)] > 0)
+    if not holders.bits[item] & site_bit(site):
+        return False
+    return bool(not len(holders.table) or holders.table[_bucket(holders.table, site, item)] > 0)
 
 
 @leaf_kernel
 def set_held(holders: Holders, site: int, item: int, held: bool) -> None:
     if len(holders.table):
         key = pair(site, item) + 1
-        holders.table[_place(holders.table, key)] = key if held else -key
-        holders.bits[item] |= int(held) << (site & 63)
+        holders.table[_bucket(holders.table, site, item)] = key if held else -key
+        holders.bits[item] |= site_bit(site) * held
     else:
-        holders.bits[item] = holders.bits[item] & ~(1 << site) | int(held) << site
-
-
-@kernel
-def site_bits(candidates: Rows) -> Ints:
-    """For each row, the bits of its sites. An item with none of them has no holder there."""
-    bits = np.zeros(len(candidates.start) - 1, np.int64)
-    for row in range(len(bits)):
-        for entry in range(candidates.start[row], candidates.start[row + 1]):
-            bits[row] |= 1 << (candidates.column[entry] & 63)
-    return bits
+        holders.bits[item] = holders.bits[item] & ~site_bit(site) | site_bit(site) * held
 
 
 @leaf_kernel
@@ -69,30 +89,43 @@ def first_holder(holders: Holders, candidates: Rows, row: int, item: int) -> int
     return -1
 
 
-def as_placement(holders: Holders) -> Placement:
-    if len(holders.table):
-        return Placement.of_pairs(holders.table[holders.table > 0] - 1)
-    held = np.flatnonzero(holders.bits != 0)
-    return Placement(*_by_site(held, holders.bits[held]))
+@kernel
+def site_bits(candidates: Rows) -> Ints:
+    """For each row, the bits of its sites. An item with none of them has no holder there."""
+    bits = np.zeros(len(candidates.start) - 1, np.int64)
+    for row in range(len(bits)):
+        for entry in range(candidates.start[row], candidates.start[row + 1]):
+            bits[row] |= site_bit(candidates.column[entry])
+    return bits
+
+
+@leaf_kernel
+def _bucket(table: Ints, site: int, item: int) -> int:
+    """The bucket that has this copy, or else the empty one that it would take."""
+    bucket, key = first_bucket(site, item, len(table)), pair(site, item) + 1
+    while table[bucket] and abs(table[bucket]) != key:
+        bucket = bucket + 1 & len(table) - 1
+    return bucket
+
+
+@leaf_kernel
+def _hold_all(holders: Holders, site: Ints, item: Ints) -> None:
+    for copy in range(len(site)):
+        set_held(holders, site[copy], item[copy], True)
 
 
 @kernel
-def _by_site(held: Ints, bits: Ints) -> tuple[Ints, Ints]:
-    """A site and an item for each of the `bits` of the items `held`, by a counting sort."""
-    place = np.zeros(66, np.int64)
-    for left in bits:
-        while left:
-            place[trailing_zeros(left) + 2] += 1
-            left &= left - 1
-    for site in range(2, 66):
-        place[site] += place[site - 1]
-    sites, items = np.empty(place[65], np.int64), np.empty(place[65], np.int64)
-    for entry, left in enumerate(bits):
-        while left:
-            site = trailing_zeros(left)
-            items[place[site + 1]] = held[entry]
-            place[site + 1] += 1
-            left &= left - 1
-    for site in range(64):
-        sites[place[site] : place[site + 1]] = site
-    return sites, items
+def _copies_by_item(items: Ints, words: Ints) -> tuple[Ints, Ints]:
+    """A site and an item for each bit that is set in the `words` of `items`."""
+    copies = 0
+    for word in words:
+        while word:
+            word &= word - 1
+            copies += 1
+    site, item, copy = np.empty(copies, np.int64), np.empty(copies, np.int64), 0
+    for entry, word in enumerate(words):
+        while word:
+            site[copy], item[copy] = trailing_zeros(word), items[entry]
+            word &= word - 1
+            copy += 1
+    return site, item

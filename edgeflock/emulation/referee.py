@@ -1,15 +1,21 @@
-"""Computes every score, from the requests and the caches' events. No policy scores itself."""
+"""Computes every score, from the requests and the caches' events. No policy scores itself.
+
+A slot is scored in three passes. `replay` finds where each request and each fill got its bytes.
+In a timed run the clock then corrects those sources. `score_replay` at last prices the transfers,
+and adds up hits, latency and the objective's own parts. It gives sums, which add up over slots;
+`measures` turns sums into the ratios and the score that users see.
+"""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
 from edgeflock.emulation.bill import transfers
-from edgeflock.emulation.replay import NOWHERE, ORIGIN, Replay, replay
-from edgeflock.model.arrays import Bools, Floats, Ints, floats, ints
+from edgeflock.emulation.replay import Asked, CacheActivity, Replay, replay
+from edgeflock.model.arrays import Bools, Floats, Ints, floats
 from edgeflock.model.demand import Requests
-from edgeflock.model.events import Events
+from edgeflock.model.events import NOWHERE, ORIGIN
 from edgeflock.model.faults import ActiveFaults
 from edgeflock.model.kernel import kernel
 from edgeflock.model.placement import Placement
@@ -20,17 +26,9 @@ from edgeflock.model.world import World
 
 COSTS_OF_DECIDING = ("messages", "message_bytes", "message_hops", "decide_seconds")
 # Sums that users see only as ratios.
-_WORKINGS = ("bytes", "hit_bytes", "latency")
-
-
-@dataclass(frozen=True)
-class CacheActivity:
-    """What a per-request cache did while a slot's requests passed."""
-
-    cooperate: bool
-    events: Events = field(default_factory=lambda: Events.joined([]))
-    via: Ints = field(default_factory=ints)
-    """The site that each row was forwarded to, or -1. Empty if none was."""
+_WORKINGS = ("bytes", "hit_bytes", "latency", "response_seconds")
+# The columns of `_add_up`. The first four are an `Outcome`.
+_REQUESTS, _HITS, _BENEFIT, _DISTANCE, _BYTES, _HIT_BYTES, _LOCAL_BYTES, _COLUMNS = range(8)
 
 
 @dataclass(frozen=True)
@@ -42,38 +40,59 @@ class SlotScore:
     held: Placement
     """What the sites that are up hold at the slot's end."""
     replay: Replay
+    distance: Floats
+    """How far each row was served from: infinite for a miss."""
+    detour: Floats | float
+    """For each miss, the latency to the site that it went through."""
+
+    def latency(self, world: World) -> Floats:
+        """Of each row's requests."""
+        missed = world.objective.cloud_latency + self.detour
+        return np.where(np.isinf(self.distance), missed, self.distance)
 
 
 def score_slot(
     faults: ActiveFaults,
     requests: Requests,
     before: Placement,
-    opening: Placement,
+    placed: Placement,
     activity: CacheActivity | None = None,
 ) -> SlotScore:
-    """Scores a slot in which the caches went from `before` to `opening`, and then served.
+    """Scores an untimed slot in which the caches went from `before` to `placed`, and then served.
 
     A slot policy has no `activity`. Raises `ImpossibleEvent` for a cache that breaks a rule.
     """
-    world, did = faults.world, activity or CacheActivity(cooperate=True)
-    played = replay(world, requests, before, opening, did.events, did.via, did.cooperate)
-    served, homes = played.served, world.homes()
-    held = played.stored
+    played = replay(faults.world, requests, before, placed, activity or CacheActivity())
+    # The papers price a new copy from those of the slot before, even one that is gone by then.
+    cost = None if activity else transfer_cost(faults.world, before, placed)
+    return score_replay(faults, requests, played, activity, cost)
+
+
+def score_replay(
+    faults: ActiveFaults,
+    requests: Requests,
+    played: Replay,
+    activity: CacheActivity | None,
+    cost: float | None = None,
+) -> SlotScore:
+    """`cost` is that of the slot's new copies: by default, the price of its fills."""
+    world, held, did = faults.world, played.stored, activity or CacheActivity()
     if faults.down.any():
         held = held.where(~faults.down[held.site])
-    distance, detours, forwarded = _distances(world, requests, played, did.via)
+    distance, detour, forwarded = _distances(world, requests, played, did.forward_to)
     by_site = _add_up(
-        (requests.zone, requests.item, requests.count),
-        (distance, served.direct),
-        homes,
+        Asked.of(requests, did),
+        distance,
+        played.served.direct,
+        world.homes(),
         world.items.latency_limit,
         world.items.size,
         world.sites,
     )
     count, hits, benefit, far, all_bytes, hit_bytes, local_bytes = by_site.sum(axis=0).tolist()
+    detours = float((requests.count * detour).sum()) if forwarded else 0.0
     everything, fills = transfers(world, requests, played)
-    # The papers price a new copy from those of the slot before, even one that is gone by then.
-    cost = fills.price(world) if activity else transfer_cost(world, before, opening)
+    cost = fills.price(world) if cost is None else cost
     sums = {
         "revenue": world.objective.gamma * benefit - cost,
         "benefit": benefit,
@@ -92,9 +111,9 @@ def score_slot(
         # A slot policy's holdings stand still, so its sites need ask nobody.
         "lookups": played.lookups + forwarded if activity else 0,
     }
-    seen = SlotObservations(world, held, requests, distance)
-    sums |= SCORINGS[world.objective.name].parts(seen)
-    return SlotScore(sums, floats(by_site[:-1, : len(Outcome._fields)]), held, played)
+    sums |= SCORINGS[world.objective.name].parts(SlotObservations(world, held, requests, distance))
+    earned = floats(by_site[:-1, : len(Outcome._fields)])
+    return SlotScore(sums, earned, held, played, distance, detour)
 
 
 def measures(world: World, sums: Mapping[str, float]) -> dict[str, float]:
@@ -116,46 +135,43 @@ def measures(world: World, sums: Mapping[str, float]) -> dict[str, float]:
 
 
 def _distances(
-    world: World, requests: Requests, played: Replay, via: Ints
-) -> tuple[Floats, float, int]:
-    """How far each hit was served from, the latency of misses' detours, and the forwards."""
+    world: World, requests: Requests, played: Replay, forward_to: Ints
+) -> tuple[Floats, Floats | float, int]:
+    """`SlotScore.distance` and `SlotScore.detour`, and how many requests were forwarded."""
     served = played.served
-    if not len(via):
+    if not len(forward_to):
         return served.distance, 0.0, 0
-    home = world.homes()[requests.zone]
-    rows = np.flatnonzero((via != NOWHERE) & (via != home))
+    site = world.homes()[requests.zone]
+    rows = np.flatnonzero((forward_to != NOWHERE) & (forward_to != site))
     forwarded = int(requests.count[rows].sum())
     rows = rows[np.isinf(served.distance[rows])]
-    latency = routes_of(world.network).latency.between(home[rows], via[rows])
+    latency = routes_of(world.network).latency.between(site[rows], forward_to[rows])
     hit = served.source[rows] != ORIGIN
-    distance = served.distance.copy()
-    distance[rows[hit]] = latency[hit]
-    return distance, float((requests.count[rows[~hit]] * latency[~hit]).sum()), forwarded
+    distance, detour = served.distance.copy(), np.zeros(len(requests))
+    distance[rows[hit]], detour[rows[~hit]] = latency[hit], latency[~hit]
+    return distance, detour, forwarded
 
 
 @kernel
 def _add_up(
-    requests: tuple[Ints, Ints, Ints],
-    served: tuple[Floats, Bools],
-    home: Ints,
+    asked: Asked,
+    distance: Floats,
+    direct: Bools,
+    arrival_site: Ints,
     limit: Floats,
     size: Floats,
     sites: int,
 ) -> Floats:
-    """Each site's `Outcome`, and its bytes: all, of hits, and from a covering site.
-
-    The last row is for requests that reach no site.
-    """
-    (zone, item, count), (distance, direct) = requests, served
-    sums = np.zeros((sites + 1, 7))
-    for k in range(len(item)):
-        site, volume = home[zone[k]], count[k] * size[item[k]]
-        sums[site, 0] += count[k]
-        sums[site, 4] += volume
-        if distance[k] < np.inf:
-            sums[site, 1] += count[k]
-            sums[site, 2] += count[k] * max(limit[item[k]] - distance[k], 0.0)
-            sums[site, 3] += count[k] * distance[k]
-            sums[site, 5] += volume
-            sums[site, 6] += volume * direct[k]
+    """A row of sums for each site, and a last one for the requests that reach no site."""
+    sums = np.zeros((sites + 1, _COLUMNS))
+    for row, item in enumerate(asked.item):
+        site, count = arrival_site[asked.zone[row]], asked.repeats[row]
+        sums[site, _REQUESTS] += count
+        sums[site, _BYTES] += count * size[item]
+        if distance[row] < np.inf:
+            sums[site, _HITS] += count
+            sums[site, _BENEFIT] += count * max(limit[item] - distance[row], 0.0)
+            sums[site, _DISTANCE] += count * distance[row]
+            sums[site, _HIT_BYTES] += count * size[item]
+            sums[site, _LOCAL_BYTES] += count * size[item] * direct[row]
     return sums

@@ -1,5 +1,21 @@
-"""Replays a slot's requests, fills and evictions in order, to find where each one's bytes were."""
+"""Replays a slot's requests, fills and evictions in order, to find where each one's bytes were.
 
+Each site plays its slot alone, and reports only what it admitted and evicted at which request. It
+cannot know whether a peer held an item at that moment. The replay merges all sites' reports into
+one order and keeps the true holdings as it walks through the requests:
+
+1. `_serve` finds each request's source: a site that covers the user, else the nearest holder in
+   reach if the policy cooperates, else the site that the miss is forwarded to, else the origin.
+2. `_apply` then makes the changes that this request caused. A fill is *carried* if the request's
+   own bytes pass through the site. Any other fill is a transfer of its own.
+
+Changes at the slot's start come before the first request. No report is believed: a change that
+cannot have happened ends the replay with `ImpossibleEvent`. Transfers take no time here;
+`clock/` corrects the sources when they do.
+"""
+
+from dataclasses import dataclass, field
+from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
@@ -8,32 +24,54 @@ from edgeflock.emulation.holders import (
     Holders,
     as_placement,
     first_holder,
+    holders_of,
     holds,
-    no_holders,
     set_held,
     site_bits,
 )
-from edgeflock.model.arrays import SLACK, Bools, Floats, Ints, Rows, ints, starts
+from edgeflock.emulation.slot_start import free_space, placement_changes
+from edgeflock.model.arrays import Bools, Floats, Ints, Rows, ints
+from edgeflock.model.counting_sort import counting_sort
 from edgeflock.model.demand import Requests
-from edgeflock.model.events import SLOT_START, Events
-from edgeflock.model.kernel import kernel, leaf_kernel
-from edgeflock.model.pairs import pair
+from edgeflock.model.events import NOWHERE, ORIGIN, SLOT_START, Events
+from edgeflock.model.kernel import inner_kernel, leaf_kernel
 from edgeflock.model.placement import Placement
-from edgeflock.model.scoring.service import nearest
+from edgeflock.model.routes import routes_of
 from edgeflock.model.world import World
 
-ORIGIN = NOWHERE = -1
-_CHEAPEST = -2
-_REFUSALS = (
-    "it evicts item {item!r} from site {site!r}, which does not hold it",
-    "it takes item {item!r} into site {site!r}, which holds it already",
-    "it overfills site {site!r} with item {item!r}",
-    "it changes site {site!r} in the middle of a row of several requests",
-)
+CHEAPEST = -2
+"""As a fill's source: whichever site is the cheapest holder when its turn comes."""
 
 
 class ImpossibleEvent(ValueError):
     """A cache reported something that cannot have happened."""
+
+
+class _Verdict(IntEnum):
+    POSSIBLE = 0
+    NOT_HELD = 1
+    ALREADY_HELD = 2
+    OVERFULL = 3
+    INSIDE_A_ROW = 4
+
+
+_WHY_IMPOSSIBLE = {
+    _Verdict.NOT_HELD: "it evicts item {item!r} from site {site!r}, which does not hold it",
+    _Verdict.ALREADY_HELD: "it takes item {item!r} into site {site!r}, which holds it already",
+    _Verdict.OVERFULL: "it overfills site {site!r} with item {item!r}",
+    _Verdict.INSIDE_A_ROW: "it changes site {site!r} in the middle of a row of several requests",
+}
+
+
+@dataclass(frozen=True)
+class CacheActivity:
+    """What the caches did while a slot's requests passed. By default, as a slot policy's do."""
+
+    cooperate: bool = True
+    events: Events = field(default_factory=lambda: Events.joined([]))
+    """They need be in order only within each site."""
+    forward_to: Ints = field(default_factory=ints)
+    """The site that each row would go through if it missed, or `NOWHERE`. May be empty."""
 
 
 class Served(NamedTuple):
@@ -48,6 +86,11 @@ class Served(NamedTuple):
     direct: Bools
     """Whether the source covers the user, so that no link need carry the bytes."""
 
+    @classmethod
+    def blank(cls, rows: int) -> "Served":
+        source, via = np.empty((2, rows), np.int64)
+        return cls(source, via, np.empty(rows), np.empty(rows, bool))
+
 
 class Replay(NamedTuple):
     served: Served
@@ -58,213 +101,206 @@ class Replay(NamedTuple):
     carried: Bools
     """Whether the fill's bytes were those of its request, passing by."""
     lookups: int
+    """How often a site asked another whether it holds an item."""
     stored: Placement
     """What the caches hold afterwards."""
 
 
+class Geography(NamedTuple):
+    """The parts of a `World` that kernels read to find a source. `World` explains them."""
+
+    cover: Rows
+    reach: Rows
+    suppliers: Rows
+    arrival_site: Ints
+    cover_bits: Ints
+    """For each zone, the `site_bits` of its cover."""
+    component: Ints
+    """The same number for sites that a path joins."""
+    size: Floats
+    latency_limit: Floats
+
+    @classmethod
+    def of(cls, world: World) -> "Geography":
+        return cls(
+            world.cover,
+            world.reach,
+            world.suppliers,
+            world.homes(),
+            site_bits(world.cover),
+            routes_of(world.network).component,
+            world.items.size,
+            world.items.latency_limit,
+        )
+
+
+class Asked(NamedTuple):
+    """A slot's requests, and where the policy lets their misses go."""
+
+    zone: Ints
+    item: Ints
+    repeats: Ints
+    """How many requests each row stands for."""
+    forward_to: Ints
+    cooperate: bool
+
+    @classmethod
+    def of(cls, requests: Requests, activity: CacheActivity) -> "Asked":
+        columns = requests.zone, requests.item, requests.count, activity.forward_to
+        zone, item, repeats, forward_to = map(ints, columns)
+        return cls(zone, item, repeats, forward_to, activity.cooperate)
+
+
+class _Caches(NamedTuple):
+    holders: Holders
+    free: Floats
+
+
+class _Changes(NamedTuple):
+    """Events in order, with the columns of `Replay` that `_apply` fills in."""
+
+    events: Events
+    source: Ints
+    """Until then, the source that the fill would like."""
+    carried: Bools
+
+
 def replay(
-    world: World,
-    requests: Requests,
-    before: Placement,
-    opening: Placement,
-    events: Events,
-    via: Ints,
-    cooperate: bool,
+    world: World, requests: Requests, before: Placement, placed: Placement, activity: CacheActivity
 ) -> Replay:
-    """The caches go from `before` to `opening`, and then change by `events` as requests pass.
-
-    `events` need be in order only within each site. `via` has the site that each row's miss is sent
-    through, or is empty. Raises `ImpossibleEvent`.
-    """
-    rows, during = len(requests), len(events.row)
-    if during:
-        events = Events(*_by_row(*events, rows))
-    source = np.full(during, _CHEAPEST)
-    if opening is not before:
-        first, wanted = _slot_start(world, before, opening)
+    """The caches go from `before` to `placed` as the slot starts, and then do `activity`."""
+    events = activity.events
+    if len(events.row):
+        events = events.take(counting_sort(events.row, len(requests))[1])
+    source = np.full(len(events.row), CHEAPEST)
+    if placed is not before:
+        first, wanted = placement_changes(world, before, placed)
         events, source = Events.joined([first, events]), np.concatenate((wanted, source))
-    sites = np.empty((2, rows), np.int64)
-    served = Served(sites[0], sites[1], np.empty(rows), np.empty(rows, bool))
-    carried = np.zeros(len(source), bool)
-    holders = no_holders(world.sites, len(world.items), len(before) + len(source))
-    _load(holders, before.site, before.item)
-    size = world.items.size
-    refused, why, lookups = _replay(
-        holders,
-        _free_space(world, before),
-        (world.cover, world.reach, world.suppliers, size, world.items.latency_limit),
-        site_bits(world.cover),
-        (ints(requests.zone), ints(requests.item), ints(requests.count), via),
-        cooperate,
-        events,
+    changes = _Changes(events, source, np.zeros(len(source), bool))
+    holders = holders_of(before, world.sites, len(world.items), len(source))
+    served = Served.blank(len(requests))
+    verdict, event, lookups = _replay(
+        Geography.of(world),
+        _Caches(holders, free_space(world, before)),
+        Asked.of(requests, activity),
         served,
-        source,
-        carried,
+        changes,
     )
-    if refused >= 0:
-        site, item = world.network.names[events.site[refused]], events.item[refused]
-        raise ImpossibleEvent(_REFUSALS[why].format(site=site, item=world.items.names[item]))
-    stored = as_placement(holders) if during else opening
-    return Replay(served, events, source, carried, lookups, stored)
-
-
-def _free_space(world: World, held: Placement) -> Floats:
-    # Sums of fractions taken in another order differ in their last bits.
-    capacity = world.network.capacity * (1 + 1e-11) + 2 * SLACK
-    return capacity - held.used(world.items.size, world.sites)
-
-
-def _slot_start(world: World, before: Placement, opening: Placement) -> tuple[Events, Ints]:
-    """The changes from one placement to the next, in an order that works, and each fill's source.
-
-    Sites fetch at the same time, so a fill comes from the cheapest site that held the item before.
-    That copy is evicted only after it has been sent, unless full sites wait for each other.
-    """
-    added, dropped = opening - before, before - opening
-    entry = nearest(world.suppliers, added.site, added.item, before, len(world.items))
-    source = np.append(world.suppliers.column, ORIGIN)[entry]
-    doomed = np.flatnonzero(dropped.has(source, added.item) & (source != ORIGIN))
-    needs = np.full(len(added), -1)
-    needs[doomed] = pair(dropped.site, dropped.item).searchsorted(pair(source, added.item)[doomed])
-    size = world.items.size
-    order = _order_changes(
-        _free_space(world, before),
-        (starts(added.site, world.sites), size[added.item], needs),
-        (starts(dropped.site, world.sites), size[dropped.item]),
-    )
-    changes = Events(
-        np.full(len(order), SLOT_START),
-        np.concatenate((added.site, dropped.site)),
-        np.concatenate((added.item, dropped.item)),
-        np.arange(len(order)) < len(added),
-    )
-    return changes.take(order), np.append(source, np.full(len(dropped), ORIGIN))[order]
-
-
-@kernel
-def _order_changes(
-    free: Floats, fills: tuple[Ints, Floats, Ints], evictions: tuple[Ints, Floats]
-) -> Ints:
-    """Numbers the fills first and the evictions after them. A fill `needs` one to come later."""
-    (fill_start, fill_size, needs), (eviction_start, eviction_size) = fills, evictions
-    order, done = np.empty(len(needs) + len(eviction_size), np.int64), 0
-    waiting = np.zeros(len(eviction_size), np.int64)
-    for needed in needs:
-        if needed >= 0:
-            waiting[needed] += 1
-    next_fill, force = fill_start.copy(), False
-    while done < len(order):
-        done_before = done
-        for site in range(len(free)):
-            for eviction in range(eviction_start[site], eviction_start[site + 1]):
-                blocking = force and next_fill[site] < fill_start[site + 1]
-                if waiting[eviction] == 0 or (blocking and waiting[eviction] > 0):
-                    waiting[eviction], force = -1, False
-                    free[site] += eviction_size[eviction]
-                    order[done] = len(needs) + eviction
-                    done += 1
-            for fill in range(next_fill[site], fill_start[site + 1]):
-                # A fill that can never fit is let through, for the replay to refuse.
-                if fill_size[fill] > free[site] and not force:
-                    break
-                if needs[fill] >= 0 and waiting[needs[fill]] > 0:
-                    waiting[needs[fill]] -= 1
-                free[site] -= fill_size[fill]
-                order[done], next_fill[site] = fill, fill + 1
-                done += 1
-        force = done == done_before
-    return order
-
-
-@kernel
-def _by_row(
-    row: Ints, site: Ints, item: Ints, fill: Bools, rows: int
-) -> tuple[Ints, Ints, Ints, Bools]:
-    """A stable counting sort."""
-    place = np.zeros(rows + 1, np.int32)
-    for k in row:
-        place[k + 1] += 1
-    for k in range(rows):
-        place[k + 1] += place[k]
-    order = np.empty(len(row), np.int32)
-    for k in range(len(row)):
-        order[place[row[k]]] = k
-        place[row[k]] += 1
-    ordered = np.empty_like(row), np.empty_like(site), np.empty_like(item), np.empty_like(fill)
-    for at, k in enumerate(order):
-        ordered[0][at], ordered[1][at], ordered[2][at] = row[k], site[k], item[k]
-        ordered[3][at] = fill[k]
-    return ordered
-
-
-@leaf_kernel
-def _load(holders: Holders, site: Ints, item: Ints) -> None:
-    for copy in range(len(site)):
-        set_held(holders, site[copy], item[copy], True)
+    if verdict != _Verdict.POSSIBLE:
+        site, item = world.network.names[events.site[event]], world.items.names[events.item[event]]
+        raise ImpossibleEvent(_WHY_IMPOSSIBLE[verdict].format(site=site, item=item))
+    stored = as_placement(holders) if len(activity.events.row) else placed
+    return Replay(served, events, source, changes.carried, lookups, stored)
 
 
 @leaf_kernel
 def _replay(
-    holders: Holders,
-    free: Floats,
-    world: tuple[Rows, Rows, Rows, Floats, Floats],
-    cover_bits: Ints,
-    requests: tuple[Ints, Ints, Ints, Ints],
-    cooperate: bool,
-    events: Events,
-    served: Served,
-    fill_source: Ints,
-    carried: Bools,
-) -> tuple[int, int, int]:
-    """Returns the event that it refused or -1, its place in `_REFUSALS`, and the look-ups."""
-    cover, reach, suppliers, size, limit = world
-    zones, items, counts, routed = requests
+    geography: Geography, caches: _Caches, asked: Asked, served: Served, changes: _Changes
+) -> tuple[_Verdict, int, int]:
+    """Returns the verdict on the last event that it looked at, that event, and the look-ups."""
     event = lookups = 0
-    for row in range(SLOT_START, len(items)):
-        home = item = via = source = NOWHERE
+    for row in range(SLOT_START, len(asked.item)):
         if row != SLOT_START:
-            zone, item, distance = zones[row], items[row], np.inf
-            covering = cover.start[zone + 1] - cover.start[zone]
-            if covering:
-                home = cover.column[cover.start[zone]]
-            entry = -1
-            if holders.bits[item] & cover_bits[zone]:
-                entry = first_holder(holders, cover, zone, item)
-            served.direct[row] = entry >= 0
-            if entry >= 0:
-                source, distance = cover.column[entry], 0.0
-            elif cooperate:
-                end = reach.start[zone + 1]
-                while end > reach.start[zone] and reach.value[end - 1] > limit[item]:
-                    end -= 1
-                lookups += counts[row] * (end - reach.start[zone] - covering)
-                entry = first_holder(holders, reach, zone, item)
-                if 0 <= entry < end:
-                    source, distance = reach.column[entry], reach.value[entry]
-            if source == ORIGIN and len(routed) and routed[row] != NOWHERE and routed[row] != home:
-                if holds(holders, routed[row], item):
-                    source = routed[row]
-                else:
-                    via = routed[row]
-            served.source[row], served.via[row], served.distance[row] = source, via, distance
-
-        while event < len(events.row) and events.row[event] == row:
-            site, changed, fill = events.site[event], events.item[event], events.fill[event]
-            if row != SLOT_START and counts[row] != 1:
-                return event, 3, 0
-            if holds(holders, site, changed) == fill:
-                return event, int(fill), 0
-            free[site] += size[changed] * (1 - 2 * fill)
-            if free[site] < 0 and fill:
-                return event, 2, 0
-            wanted = fill_source[event]
-            if not fill:
-                fill_source[event] = NOWHERE
-            elif changed == item and site != source and (site == home or site == via):  # noqa: SIM109
-                fill_source[event], carried[event] = source, True
-            elif wanted == _CHEAPEST or (wanted != ORIGIN and not holds(holders, wanted, changed)):
-                entry = first_holder(holders, suppliers, site, changed)
-                fill_source[event] = suppliers.column[entry] if entry >= 0 else ORIGIN
-            set_held(holders, site, changed, fill)
+            lookups += _serve(geography, caches.holders, asked, served, row)
+        while event < len(changes.events.row) and changes.events.row[event] == row:
+            verdict = _apply(geography, caches, asked, served, changes, event)
+            if verdict != _Verdict.POSSIBLE:
+                return verdict, event, lookups
             event += 1
-    return -1, 0, lookups
+    return _Verdict.POSSIBLE, event, lookups
+
+
+@inner_kernel
+def _serve(geography: Geography, holders: Holders, asked: Asked, served: Served, row: int) -> int:
+    """Fills in one row of `served`. Returns the look-ups that it took."""
+    zone, item = asked.zone[row], asked.item[row]
+    cover, reach = geography.cover, geography.reach
+    source, via, distance, lookups = ORIGIN, NOWHERE, np.inf, 0
+    covering = -1
+    if holders.bits[item] & geography.cover_bits[zone]:
+        covering = first_holder(holders, cover, zone, item)
+    if covering >= 0:
+        source, distance = cover.column[covering], 0.0
+    elif asked.cooperate:
+        end, peers = peers_in_reach(geography, zone, item)
+        lookups = asked.repeats[row] * peers
+        nearest = first_holder(holders, reach, zone, item)
+        if 0 <= nearest < end:
+            source, distance = reach.column[nearest], reach.value[nearest]
+    if source == ORIGIN:
+        via = next_site(geography, asked, row)
+        if via != NOWHERE and holds(holders, via, item):
+            source, via = via, NOWHERE
+    served.source[row], served.via[row] = source, via
+    served.distance[row], served.direct[row] = distance, covering >= 0
+    return lookups
+
+
+@inner_kernel
+def _apply(
+    geography: Geography,
+    caches: _Caches,
+    asked: Asked,
+    served: Served,
+    changes: _Changes,
+    event: int,
+) -> _Verdict:
+    """Makes one fill or eviction if it is possible, and notes where a fill's bytes came from."""
+    events, holders = changes.events, caches.holders
+    row, site, item = events.row[event], events.site[event], events.item[event]
+    fill = events.fill[event]
+    if row != SLOT_START and asked.repeats[row] != 1:
+        return _Verdict.INSIDE_A_ROW
+    if holds(holders, site, item) == fill:
+        return _Verdict.ALREADY_HELD if fill else _Verdict.NOT_HELD
+    caches.free[site] += -geography.size[item] if fill else geography.size[item]
+    if fill and caches.free[site] < 0:
+        return _Verdict.OVERFULL
+
+    source = changes.source[event]
+    if not fill:
+        source = NOWHERE
+    elif passes_through(geography, asked, served, row, site, item):
+        source = served.source[row]
+        if source == ORIGIN or geography.component[source] == geography.component[site]:
+            changes.carried[event] = True
+        else:
+            # The user was served through another covering site, which no link joins to this one.
+            source = ORIGIN
+    elif source == CHEAPEST or (source != ORIGIN and not holds(holders, source, item)):
+        cheapest = first_holder(holders, geography.suppliers, site, item)
+        source = geography.suppliers.column[cheapest] if cheapest >= 0 else ORIGIN
+    changes.source[event] = source
+    set_held(holders, site, item, fill)
+    return _Verdict.POSSIBLE
+
+
+@inner_kernel
+def peers_in_reach(geography: Geography, zone: int, item: int) -> tuple[int, int]:
+    """Where a zone's reach ends under the item's latency limit, and the peers that it has there.
+
+    The sites that cover the zone are in its reach, and are no peers.
+    """
+    reach, cover = geography.reach, geography.cover
+    end = reach.start[zone + 1]
+    while end > reach.start[zone] and reach.value[end - 1] > geography.latency_limit[item]:
+        end -= 1
+    return end, end - reach.start[zone] - (cover.start[zone + 1] - cover.start[zone])
+
+
+@inner_kernel
+def next_site(geography: Geography, asked: Asked, row: int) -> int:
+    """The other site that a row's miss is forwarded to, or `NOWHERE`."""
+    if len(asked.forward_to) and asked.forward_to[row] != geography.arrival_site[asked.zone[row]]:
+        return int(asked.forward_to[row])
+    return NOWHERE
+
+
+@inner_kernel
+def passes_through(
+    geography: Geography, asked: Asked, served: Served, row: int, site: int, item: int
+) -> bool:
+    """Whether a row's bytes are those of `item`, and come to `site` on their way to the user."""
+    if row == SLOT_START or item != asked.item[row] or site == served.source[row]:
+        return False
+    return bool(site == geography.arrival_site[asked.zone[row]] or site == served.via[row])

@@ -16,7 +16,7 @@ from typing import Any
 
 import msgpack
 
-from edgeflock.emulation.slots import PolicyState
+from edgeflock.emulation.scorer import PolicyState
 from edgeflock.model.errors import InputError
 from edgeflock.protocol.state import pack_state, unpack_state
 from edgeflock.records.storage import replacing, writing

@@ -20,7 +20,7 @@ from typing import Any
 import numpy as np
 from filelock import FileLock, Timeout
 
-from edgeflock.emulation.slots import PolicySlot
+from edgeflock.emulation.scorer import PolicySlot
 from edgeflock.model.arrays import Floats
 from edgeflock.model.errors import InputError
 from edgeflock.records.cells import cell

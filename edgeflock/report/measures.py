@@ -53,6 +53,13 @@ _MEASURES = (
         "mean_latency", "mean latency", "over all requests, a miss at the cloud's latency", "", True
     ),
     Measure(
+        "mean_response_seconds", "mean response", "from a request to its last byte", "seconds", True
+    ),
+    Measure("p50_response_seconds", "median response", "half took no longer", "seconds", True),
+    Measure("p99_response_seconds", "p99 response", "99% took no longer", "seconds", True),
+    Measure("delayed_hits", "delayed hits", "waited for a transfer under way", "count"),
+    Measure("expired_copies", "expired copies", "were fetched again at a request", "count"),
+    Measure(
         "origin_bytes", "origin traffic", "what the origin sent, for misses and fills", "bytes"
     ),
     Measure(
@@ -111,7 +118,7 @@ _MEASURES = (
 _SIZES: tuple[str, ...] = ("origin_bytes", "peer_bytes", "storage")
 _SIZES += ("local_bytes", "peer_served_bytes", "origin_served_bytes")
 _SCORES = {
-    "traffic": Measure("score", "score", "the bill plus the price of latency; lower is better"),
+    "traffic": Measure("score", "score", "the bill plus the price of waiting; lower is better"),
     "system-cost": Measure("score", "system cost", "storage, moves and misses; lower is better"),
     "replicas": Measure(
         "score",
@@ -160,9 +167,10 @@ def headline_for(objective: str, score: Measure) -> list[str]:
 
 
 def latency_is_free(about: Mapping[str, Any]) -> bool:
-    """Whether a run's summary, or a sweep's, has no price on latency anywhere."""
+    """Whether a run's summary, or a sweep's, has no price on latency or response time anywhere."""
     varied = any(key.startswith("objective") for key in about.get("varied", ()))
-    return not varied and not about.get("settings", {}).get("objective", {}).get("latency_price")
+    prices = about.get("settings", {}).get("objective", {})
+    return not (varied or prices.get("latency_price") or prices.get("response_price"))
 
 
 def messages_are_priced(about: Mapping[str, Any]) -> bool:

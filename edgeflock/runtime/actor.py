@@ -2,7 +2,7 @@
 
 import gc
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import cloudpickle
@@ -66,8 +66,8 @@ class HostActor:
         sent = {receiver: self._send(receiver, batch) for receiver, batch in outgoing.items()}
         return Reply((sent, wake), self._output.take())
 
-    def call(self, method: str, argument: object) -> Reply:
-        return Reply(getattr(self._host, method)(argument), self._output.take())
+    def call(self, method: Callable[[Host, Any], Any], argument: object) -> Reply:
+        return Reply(method(self._host, argument), self._output.take())
 
     def _send(self, receiver: int, batch: bytes) -> Batch | None:
         if receiver == self._number:

@@ -1,12 +1,15 @@
 """What an engine does: it runs hosts, and carries their batches to each other."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping
+from typing import NamedTuple, TypeVar
 
 from edgeflock.model.arrays import Ints
-from edgeflock.runtime.host import SlotStart
+from edgeflock.runtime.host import Host, SlotStart
 from edgeflock.runtime.plan import Plan
+
+Argument = TypeVar("Argument")
+Answer = TypeVar("Answer")
 
 
 class RoundResult(NamedTuple):
@@ -36,8 +39,10 @@ class Engine(ABC):
         """Runs `round` on each host in `senders`, once it has the last step's batch from those."""
 
     @abstractmethod
-    def call(self, method: str, arguments: Mapping[int, object]) -> dict[int, Any]:
-        """Calls a method of `Host` on each host in `arguments`."""
+    def call(
+        self, method: Callable[[Host, Argument], Answer], arguments: Mapping[int, Argument]
+    ) -> dict[int, Answer]:
+        """Calls `method`, such as `Host.close`, on each host in `arguments`."""
 
     @abstractmethod
     def describe(self) -> dict[str, object]:

@@ -25,6 +25,7 @@ from edgeflock.model.demand import Requests
 from edgeflock.model.faults import active_faults
 from edgeflock.model.placement import Placement
 from edgeflock.model.scoring.service import Outcome
+from edgeflock.model.timing import Fetches
 from edgeflock.protocol.envelope import COORDINATOR, FORECAST_CHANNEL
 from edgeflock.protocol.state import attributes, pack_state, unpack_state
 from edgeflock.runtime.control_log import ControlLog, LoggedAgent, LoggingRouter
@@ -48,6 +49,8 @@ class SlotStart(NamedTuple):
     """For each channel still running, an `Outcome` of the last slot in a row for each site here."""
     arrivals: Arrivals | None
     """Only under observed demand. Otherwise no host has them until it has decided."""
+    fetched: dict[int, Fetches]
+    """In a run with a clock, what the last slot's transfers to these sites took, by channel."""
 
 
 class SlotEnd(NamedTuple):
@@ -91,7 +94,7 @@ class Host:
             self.coordinator = Coordinator(plan.world, central, plan.forecaster is None, plan.seed)
 
     def open(self, slot_start: SlotStart) -> None:
-        slot, earned, arrivals = slot_start
+        slot, earned, arrivals, fetched = slot_start
         self._slot, self._channels = slot, list(earned)
         self._faults = self._faults.at(slot, self._plan.faults, self._plan.world)
         self._up: dict[int, Agent | Coordinator] = {}
@@ -99,9 +102,8 @@ class Host:
             if self._faults.emptied[site]:
                 self.agents[site] = self._new_agent(site)
             elif not self._faults.down[site]:
-                agent.open(
-                    slot, {channel: Outcome(*earned[channel][row].tolist()) for channel in earned}
-                )
+                outcomes = {channel: Outcome(*earned[channel][row].tolist()) for channel in earned}
+                agent.open(slot, outcomes, fetched)
                 self._up[site] = agent
         if self.coordinator and not self._faults.coordinator_down:
             self.coordinator.open(slot, earned)
@@ -159,7 +161,7 @@ class Host:
         routing = self._owner, self._faults, self._slot, self._plan.seed
         if self._plan.control is None:
             return Rounds(self._up, MessageRouter(*routing))
-        router, nodes = LoggingRouter(*routing, self._plan.control), dict[int, Node](self._up)
+        router, nodes = LoggingRouter(*routing), dict[int, Node](self._up)
         for site in self.agents.keys() & nodes.keys():
             nodes[site] = LoggedAgent(site, self.agents[site], self._channels, router)
         return Rounds(nodes, router)

@@ -1,11 +1,10 @@
 """The engine that carries the encoded messages within one process."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from edgeflock.runtime.engine import Engine, RoundResult
+from edgeflock.runtime.engine import Answer, Argument, Engine, RoundResult
 from edgeflock.runtime.host import Host, SlotStart
 from edgeflock.runtime.plan import Plan
 
@@ -25,8 +24,10 @@ class InlineEngine(Engine):
             self.host.rounds.router.deliver(batch)
         return {0: RoundResult(list(batches), wake)}
 
-    def call(self, method: str, arguments: Mapping[int, object]) -> dict[int, Any]:
-        return {0: getattr(self.host, method)(arguments[0])}
+    def call(
+        self, method: Callable[[Host, Argument], Answer], arguments: Mapping[int, Argument]
+    ) -> dict[int, Answer]:
+        return {0: method(self.host, arguments[0])}
 
     def describe(self) -> dict[str, object]:
         return {"name": "inline"}

@@ -40,6 +40,11 @@ class Plan:
             for policy in self.policies.values()
         ]
 
+    @cached_property
+    def fetches_ahead(self) -> list[bool]:
+        """For each channel, whether a change at a slot's start is a prefetch, not a placement."""
+        return [isinstance(policy, RequestPolicy) for policy in self.policies.values()]
+
     @property
     def needs_users(self) -> bool:
         """Whether agents must see who made each request: to admit users, or for their logs."""

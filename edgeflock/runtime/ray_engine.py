@@ -2,7 +2,7 @@
 
 import time
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cache
 from typing import Any
@@ -16,8 +16,8 @@ from edgeflock.model.errors import InputError, RunError
 from edgeflock.runtime import liveness, policy_output
 from edgeflock.runtime.actor import Batch, HostActor
 from edgeflock.runtime.build import check_build, for_workers
-from edgeflock.runtime.engine import Engine, HostLost, RoundResult
-from edgeflock.runtime.host import SlotStart
+from edgeflock.runtime.engine import Answer, Argument, Engine, HostLost, RoundResult
+from edgeflock.runtime.host import Host, SlotStart
 from edgeflock.runtime.layout import lay_out, machines
 from edgeflock.runtime.plan import Plan
 
@@ -81,7 +81,9 @@ class RayEngine(Engine):
         self._batches = {host: sent for host, (sent, _) in stepped.items()}
         return {host: RoundResult(list(sent), wake) for host, (sent, wake) in stepped.items()}
 
-    def call(self, method: str, arguments: Mapping[int, object]) -> dict[int, Any]:
+    def call(
+        self, method: Callable[[Host, Argument], Answer], arguments: Mapping[int, Argument]
+    ) -> dict[int, Answer]:
         return self._gather(
             {
                 host: self.actors[host].call.remote(method, argument)

@@ -38,7 +38,7 @@ from edgeflock.scenario.sanity import sanity_warnings
 from edgeflock.scenario.timing import control_time, fit_for_clock, make_timing
 from edgeflock.scenario.workload.generated import generate
 from edgeflock.scenario.workload.items import make_items
-from edgeflock.scenario.workload.recorded import arrange, logged_sites
+from edgeflock.scenario.workload.recorded import arrange, logged_sites, names_by_number
 from edgeflock.scenario.workload.trace import read_trace
 
 _USERS_A_SITE = 25
@@ -62,6 +62,8 @@ class Scenario:
     warnings: tuple[str, ...]
     recipe: "ScenarioSpec"
     inputs: InputReport = field(default_factory=InputReport)
+    user_names: pl.Series | None = None
+    """By number. Requests that name no user have numbers past its end."""
 
     @property
     def folder(self) -> Path:
@@ -133,6 +135,7 @@ def _make(recipe: ScenarioSpec, context: Context) -> Scenario:
         users = make_users(context, sites, source)
         zone, cover = zones(users.cover)
         workload, headcount = generate(context, users, zone, len(items), clocked), len(users)
+        user_names = users.names
     else:
         listed = make_users(context, sites, given.network.users) if given.network.users else None
         if listed is None:
@@ -140,6 +143,7 @@ def _make(recipe: ScenarioSpec, context: Context) -> Scenario:
             context.unused("network", keys, "network.users is not set")
         workload, cover = arrange(context, trace, sites, listed, pl.Series(items.names), clocked)
         headcount = int(np.count_nonzero(np.bincount(workload.user)))
+        user_names = names_by_number(trace, listed)
     network = Network(
         tuple(sites.names),
         capacities(context, sites, float(items.size.sum())),
@@ -173,6 +177,7 @@ def _make(recipe: ScenarioSpec, context: Context) -> Scenario:
         tuple(map(printable, dict.fromkeys(warnings))),
         recipe,
         input_report(context),
+        user_names,
     )
 
 

@@ -66,7 +66,12 @@ def control_time(settings: Settings) -> ControlTime | None:
     latency_time = given.latency_time or settings.timing.latency_time
     if latency_time is None or length is None:
         return None
-    times = (length, latency_time, given.message_time, given.kilobyte_time)
+    # What a node's work takes is an assumption, which [timing] alone does not make.
+    work = (
+        getattr(given, key) if given.latency_time or key in given.model_fields_set else "0s"
+        for key in ("message_time", "kilobyte_time")
+    )
+    times = (length, latency_time, *work)
     slot, latency, message, kilobyte = (units.seconds(each, zero=True) for each in times)
     far = given.coordinator_latency
     far = settings.objective.cloud_latency if far is None else far

@@ -5,7 +5,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from edgeflock.emulation.referee import measures
 from edgeflock.emulation.slots import SlotLoop
 from edgeflock.scenario import Scenario
 from edgeflock.study.runner import ProgressListener, Runner
@@ -31,7 +30,7 @@ def without_faults(
     Runner(calm, replace(scenario, faults=()), path / _SCRATCH, watcher, saving).play()
     shutil.rmtree(path / _SCRATCH)
     return {
-        label: measures(scenario.world, state.sums)
+        label: state.totals(scenario.world)
         for label, state in zip(loop.plan.policies, calm.policy_states, strict=True)
         if label in finished and not state.failure
     }

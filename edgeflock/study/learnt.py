@@ -11,6 +11,7 @@ from edgeflock.coordinator.policy import CentralPolicy
 from edgeflock.model.errors import RunError
 from edgeflock.protocol.envelope import COORDINATOR, FORECAST_CHANNEL
 from edgeflock.runtime.engine import Engine
+from edgeflock.runtime.host import Host
 from edgeflock.runtime.plan import Plan
 
 
@@ -22,7 +23,7 @@ class Learnt(NamedTuple):
 
 def learnt(plan: Plan, engine: Engine) -> Learnt:
     try:
-        by_host = engine.call("learnt", dict.fromkeys(engine.owner.tolist()))
+        by_host = engine.call(Host.learnt, dict.fromkeys(engine.owner.tolist()))
         # Ray's arrays are read-only, and lie in memory that goes with the cluster.
         nodes = {at: deepcopy(parts) for host in by_host.values() for at, parts in host.items()}
     except TypeError as error:

@@ -14,7 +14,8 @@ from typing import Literal
 from unittest.mock import patch
 
 from edgeflock.agents.forecast.base import Forecaster
-from edgeflock.emulation.slots import PolicySlot, SlotLoop
+from edgeflock.emulation.scorer import PolicySlot
+from edgeflock.emulation.slots import SlotLoop
 from edgeflock.model.demand import Requests, Workload
 from edgeflock.model.faults import Fault
 from edgeflock.protocol.state import Unsaveable

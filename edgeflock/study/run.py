@@ -131,7 +131,11 @@ def run_in(path: Path, scenario: Scenario, plan: Plan, options: Options) -> Resu
 
 
 def _play(path: Path, scenario: Scenario, plan: Plan, options: Options) -> Learnt | None:
-    events = EventLog(path, plan.world, list(plan.policies))
+    events = EventLog(path, plan.world, list(plan.policies), scenario.user_names)
+    if options.events and plan.control and not plan.world.timing:
+        options.watcher.remark(
+            "Without [timing], events.parquet shows each placement as if it took effect at once."
+        )
     with started_engine(plan, options) as engine:
         loop = SlotLoop(plan, scenario.workload, engine)
         saving = options.kept or engine.can_lose_hosts

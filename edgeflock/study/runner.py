@@ -54,7 +54,7 @@ class Runner:
         self._watcher = watcher
         self._saving = saving
         self._events = events
-        loop.on_events = events.add if events else None
+        loop.scorer.on_events = events.add if events else None
         self._next_save = 0.0
 
     def play(self) -> None:
@@ -83,7 +83,7 @@ class Runner:
                 checkpoint, lengths, spooled = None, {}, 0
                 self.checkpoints.clear()
             self._events.cut_to(spooled)
-        self._tables.cut_to(lengths, loop.measure_names())
+        self._tables.cut_to(lengths, loop.scorer.measure_names())
         if checkpoint:
             loop.start(checkpoint.slot, checkpoint.policy_states, checkpoint.states)
         else:

@@ -5,7 +5,6 @@ from importlib.metadata import version
 from typing import Any
 
 from edgeflock.coordinator.bound import bill, upper_bound
-from edgeflock.emulation.referee import measures
 from edgeflock.emulation.slots import SlotLoop
 from edgeflock.model.scoring.scores import SCORINGS
 from edgeflock.records.folder import FORMAT
@@ -24,7 +23,7 @@ def summarise(scenario: Scenario, loop: SlotLoop, bound: bool) -> dict[str, Any]
     world = scenario.world
     policy_states = dict(zip(loop.plan.policies, loop.policy_states, strict=True))
     policies = {
-        label: state.notes | measures(world, state.sums)
+        label: state.notes | state.totals(world)
         for label, state in policy_states.items()
         if not state.failure
     }

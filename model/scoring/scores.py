@@ -107,6 +107,13 @@ def _reachable(world: World, service: ServedRequests) -> Bools:
     return reachable
 
 
+def _traffic_score(sums: Mapping[str, float], prices: Objective) -> float:
+    """The bill, and what waiting and messages cost. Only a timed run has response times."""
+    waiting = prices.latency_price * sums["latency"]
+    waiting += prices.response_price * sums.get("response_seconds", 0)
+    return sums["bill"] + waiting + _message_cost(sums, prices)
+
+
 def _message_cost(sums: Mapping[str, float], prices: Objective) -> float:
     return prices.message_price * sums.get("message_bytes", 0) / prices.size_unit
 
@@ -114,13 +121,7 @@ def _message_cost(sums: Mapping[str, float], prices: Objective) -> float:
 IN_MONEY = ("traffic", "revenue", "system-cost")
 """The objectives whose scores are sums of money, and so count the price of messages."""
 SCORINGS = {
-    "traffic": Scoring(
-        lambda _: {},
-        lambda sums, prices: (
-            sums["bill"] + prices.latency_price * sums["latency"] + _message_cost(sums, prices)
-        ),
-        higher_is_better=False,
-    ),
+    "traffic": Scoring(lambda _: {}, _traffic_score, higher_is_better=False),
     "revenue": Scoring(
         lambda _: {},
         lambda sums, prices: sums["revenue"] - _message_cost(sums, prices),

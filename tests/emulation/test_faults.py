@@ -91,7 +91,7 @@ def test_messages_are_lost_and_delayed_at_their_rates():
     faults = Fault("message-loss", 0, 1, rate=0.2), Fault("message-delay", 0, 1, rate=0.5, rounds=3)
     listeners = {round: Listener(round) for round in (1, 2, 4)}
     turns = play(world, Listed(STEADY.listed[:1]), listeners, faults=faults)
-    heard = [len(its[0].held) for its in turns.values()]
+    heard = [len(slots[0].held) for slots in turns.values()]
     assert heard == [pytest.approx(400, abs=50), 0, pytest.approx(400, abs=50)]
     assert turns[1][0].measures["messages"] == 1000
 

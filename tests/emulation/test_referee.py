@@ -50,9 +50,11 @@ def check_against_events(folder, world, seed, texts):
     policies = {text: policy_from(text) for text in texts}
     sums, events = play_with_events(folder, world, workload, policies, faults=faults, warmup=1)
     for label, policy in policies.items():
-        its, cooperates = events.filter(policy=label), getattr(policy, "cooperate", True)
-        slow = totals_from_events(its, world, workload, faults, cooperates, warmup=1)
+        own, cooperates = events.filter(policy=label), getattr(policy, "cooperate", True)
+        slow = totals_from_events(own, world, workload, faults, cooperates, warmup=1)
         assert [sums[label][k] for k in TOTALS] == pytest.approx([slow[k] for k in TOTALS]), label
+        scored = own.filter(pl.col("slot") >= 1, action="serve")
+        assert scored["latency"].sum() == pytest.approx(slow["latency"]), label
 
 
 @settings(max_examples=20, phases=[Phase.generate])

@@ -144,8 +144,8 @@ def test_messages_count_once_for_each_receiver_and_hops_follow_the_links():
         world, Listed([asking((0, 0, 9))]), {"chatty": Chatty(), **named("st-medc", "none")}
     )
     costs = {
-        label: [its[0].measures[name] for name in ("messages", "message_hops")]
-        for label, its in turns.items()
+        label: [slots[0].measures[name] for name in ("messages", "message_hops")]
+        for label, slots in turns.items()
     }
     # Four calls, four reports, and a placement for the one site that has users.
     assert costs == {"chatty": [3, 3], "st-medc": [9, 9 * 20], "none": [0, 0]}

@@ -2,6 +2,7 @@
 
 import math
 from collections import Counter, defaultdict
+from functools import lru_cache
 from itertools import groupby
 
 import networkx as nx
@@ -13,13 +14,19 @@ from edgeflock.runtime.inline import InlineEngine
 from edgeflock.runtime.plan import Plan
 
 
-def play_with_events(folder, world, workload, policies, engine=None, **plan):
+def play_with_events(*arguments, **plan):
     """Each policy's sums, and the events as a table."""
+    states, events = play_states(*arguments, **plan)
+    return {label: state.sums for label, state in states.items()}, events
+
+
+def play_states(folder, world, workload, policies, engine=None, **plan):
+    """Each policy's last state, and the events as a table."""
     engine = engine or InlineEngine()
     loop = SlotLoop(Plan(world, policies, authenticate=False, **plan), workload, engine)
     log = EventLog(folder, world, list(policies))
     log.cut_to(0)
-    loop.on_events = log.add
+    loop.scorer.on_events = log.add
     try:
         loop.start()
         for _ in range(workload.slots):
@@ -30,10 +37,10 @@ def play_with_events(folder, world, workload, policies, engine=None, **plan):
     failures = {label: state.failure for label, state in states.items() if state.failure}
     assert not failures, failures
     log.write_parquet()
-    sums = {label: state.sums for label, state in states.items()}
-    return sums, pl.read_parquet(folder / "events.parquet")
+    return states, pl.read_parquet(folder / "events.parquet")
 
 
+@lru_cache(maxsize=8)
 def network_in(slot, world, faults):
     """The sites that are down, and the latency and the cost between all sites."""
     network, active = world.network, [f for f in faults if f.start <= slot < f.end]
@@ -48,7 +55,7 @@ def network_in(slot, world, faults):
         )
         if not cut and not {a, b} & down:
             graph.add_edge(a, b, latency=network.latency[link], cost=network.cost[link])
-    return down, nx.floyd_warshall(graph, "latency"), nx.floyd_warshall(graph, "cost")
+    return down, *(nx.floyd_warshall_numpy(graph, weight=key) for key in ("latency", "cost"))
 
 
 def totals_from_events(events, world, workload, faults, cooperates, warmup=0):

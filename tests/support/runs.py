@@ -28,6 +28,15 @@ def play(world, workload, policies, engine=None, **plan):
     return {label: [turns[label] for turns in slots] for label in policies}
 
 
+def last_state(world, workload, policy, **plan):
+    """One policy's state after the last slot, or after the slot in which it failed."""
+    loop = SlotLoop(Plan(world, {"": policy}, authenticate=False, **plan), workload, InlineEngine())
+    loop.start()
+    while loop.slot < workload.slots and not loop.policy_states[0].failure:
+        loop.play()
+    return loop.policy_states[0]
+
+
 @contextmanager
 def kept(engine):
     """Keeps its actors from run to run, since starting them is most of the work."""

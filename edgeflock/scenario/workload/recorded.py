@@ -97,6 +97,14 @@ def arrange(
     return Recorded(start, user[order], zone[order], item, trace.count[order], time), cover
 
 
+def names_by_number(trace: Trace, users: Users | None) -> pl.Series:
+    """Listed users come first, and then those whom only the requests name."""
+    names = trace.users.names
+    if users is None:
+        return names
+    return pl.concat([users.names, names.filter(~names.is_in(users.names.implode()))])
+
+
 def _logged_hits(trace: Trace, order: Ints, start: Ints) -> Floats | None:
     """By slot: the requests that have a logged cache result, the hits, and the bytes of both."""
     if trace.hit.max() < 0:

@@ -8,8 +8,8 @@ import cloudpickle
 import numpy as np
 
 from edgeflock.agents.task import describe
-from edgeflock.emulation.referee import measures
-from edgeflock.emulation.slots import PolicyState, SlotLoop
+from edgeflock.emulation.scorer import PolicyState
+from edgeflock.emulation.slots import SlotLoop
 from edgeflock.model.errors import InputError
 from edgeflock.model.kernel import take_turns_compiling
 from edgeflock.model.timing import ControlTime
@@ -57,7 +57,7 @@ def play(design: Design, cell: list[int]) -> Outcomes:
 def _outcome(world: World, state: PolicyState, series: dict[str, list[float]]) -> Measures | str:
     if state.failure:
         return "in slot {}: {}".format(*state.failure)
-    totals: Measures = {name: float(value) for name, value in measures(world, state.sums).items()}
+    totals: Measures = {name: float(value) for name, value in state.totals(world).items()}
     totals |= {name: value for name, value in state.notes.items() if name not in (*totals, BY_SLOT)}
     return totals | ({BY_SLOT: series} if series else {})
 
