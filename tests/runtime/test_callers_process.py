@@ -4,6 +4,8 @@ import os
 import subprocess
 import sys
 
+import pytest
+
 from support.places import FOUR_SITES
 
 PROGRAM = """
@@ -28,6 +30,7 @@ print(ray.get(ray.put("still running")))
 """
 
 
+@pytest.mark.slow
 def test_handlers_are_put_back_and_the_caller_can_start_ray_afterwards(tmp_path):
     # These keep the caller's own Ray on loopback, and from calling anything outside.
     (tmp_path / "ray_bootstrap_config.yaml").write_text("{}")

@@ -202,6 +202,7 @@ def test_the_documented_rules_are_the_whole_difference_from_libcachesim(name, pe
         ("lhd", [88_392, 76_399]),
     ],
 )
+@pytest.mark.slow
 def test_the_documented_misses_on_cloudphysics(name, misses):
     records = np.fromfile(CLOUDPHYSICS, RECORD)
     _, first, item = np.unique(records["id"], return_index=True, return_inverse=True)

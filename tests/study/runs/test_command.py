@@ -78,7 +78,14 @@ def test_a_run_never_overwrites_another(tmp_path):
     assert (again.returncode, (first / "summary.json").read_bytes()) == (2, before)
 
 
-@pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
+@pytest.mark.parametrize(
+    "how",
+    [
+        signal.SIGINT,
+        pytest.param(signal.SIGTERM, marks=pytest.mark.slow),
+        pytest.param(signal.SIGKILL, marks=pytest.mark.slow),
+    ],
+)
 def test_the_cluster_stays_on_loopback_and_ends_with_the_run(how, tmp_path):
     command = [sys.executable, "-m", "edgeflock", "run", *LONG, "--out", tmp_path / "out"]
     home = tmp_path / "home"
