@@ -16,6 +16,8 @@ from support.release import PROGRAMS, STORED, stored
 LINES = runpy.run_path(str(PROGRAMS / "write_folders.py"))["LINES"]
 # Times, and a figure that the first release got wrong where a miss also fills a cache.
 UNLIKE = {"5d2d665": ["decide_seconds", "origin_bytes"], "32c4034": ["decide_seconds"]}
+# Under the town's fault, the coordinator sends lost calls and orders again. No release did.
+CENTRALIZED, RESENT = "ol-medc:k=2", r"^(message.*|busiest_node_.*|control_seconds)$"
 
 
 def each_release(*folders):
@@ -42,7 +44,11 @@ def files(folder):
 
 def assert_same(found, released, release):
     released = released.drop(UNLIKE[release], strict=False)
-    assert_frame_equal(found.select(released.columns), released, rel_tol=1e-9)
+    unless_resent = pl.when(pl.col("policy") != CENTRALIZED).then(pl.col(RESENT))
+    tables = (
+        each.select(released.columns).with_columns(unless_resent) for each in (found, released)
+    )
+    assert_frame_equal(*tables, rel_tol=1e-9)
 
 
 def fields(value, path=""):
