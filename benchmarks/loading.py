@@ -1,4 +1,4 @@
-"""How loading grows with the input: long logs, and a large generated city.
+"""How loading grows with the input: long logs, many small files, and a large generated city.
 
 Each case is loaded in a process of its own, so that its peak memory is its own.
 """
@@ -18,6 +18,7 @@ from edgeflock.scenario import build
 
 LINES = 100_000 if QUICK else 10_000_000
 SITES = 300 if QUICK else 3000
+FILES = 100 if QUICK else 3000
 MEGABYTE = 10**6
 
 
@@ -72,8 +73,23 @@ def measured(case: object, requests: int) -> tuple[float, float]:
     return took, peak
 
 
+def small_files(form: str, rows: int) -> float:
+    """The time for `FILES` files of `rows` rows each, over that for one file of them all."""
+    with tempfile.TemporaryDirectory() as folder:
+        write_log(path := Path(folder, "requests"), form, FILES * rows)
+        lines = path.read_bytes().splitlines(keepends=True)
+        header = lines.pop(0) if form == "CSV" else b""
+        for part in range(FILES):
+            content = header + b"".join(lines[part * rows : (part + 1) * rows])
+            Path(folder, f"part-{part}").write_bytes(content)
+        return measured(Path(folder, "part-*"), len(lines))[0] / measured(path, len(lines))[0]
+
+
 def main() -> None:
     for form in ("access log", "CSV"):
+        for rows in (100,) if QUICK else (20, 100, 1000):
+            name = f"{form}, {FILES:,} files of {rows:,} lines: time over that of one file"
+            figure(name, small_files(form, rows), at_most=3)
         with tempfile.TemporaryDirectory() as folder:
             results = []
             for lines in (LINES // 10, LINES):
@@ -82,7 +98,7 @@ def main() -> None:
         (short, _), (long, peak) = results
         figure(f"{form}, {LINES:,} lines: seconds", long)
         figure(f"{form}, {LINES:,} lines: peak MB", peak / MEGABYTE, at_most=1500)
-        figure(f"{form}: time for ten times the lines, as a multiple", long / short, at_most=15)
+        figure(f"{form}: time for ten times the lines, as a multiple", long / short, at_most=12)
     took, peak = measured(SITES, 1000 * SITES // 3)
     city = f"{SITES:,} sites, {100 * SITES:,} users, one slot"
     figure(f"{city}: seconds", took)

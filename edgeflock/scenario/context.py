@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -13,6 +13,15 @@ from edgeflock.scenario.keys.units import ENDLESS
 from edgeflock.scenario.reading.files import Files
 
 Result = TypeVar("Result")
+
+
+class RowRead(NamedTuple):
+    """One of the first rows of a file, as it is written and as it was understood."""
+
+    place: str
+    written: str | None
+    """None where the file is not text."""
+    understood: dict[str, str]
 
 
 @dataclass
@@ -30,6 +39,11 @@ class Context:
     """For a file and a reason, how many rows were left out, and where the first is."""
     fields: dict[tuple[str, str], tuple[str, str]] = field(default_factory=dict)
     """For a file and a role, the field that was taken for it, and one of its values."""
+    inferred: dict[tuple[str, str], str] = field(default_factory=dict)
+    """For a file and a role that no usual heading names, the heading that was taken for it."""
+    doubts: dict[tuple[str, str], str] = field(default_factory=dict)
+    """For a file and a role, a warning that its column may be another, or may have been missed."""
+    first_rows: dict[Hashable, RowRead] = field(default_factory=dict)
     logged_hits: Floats | None = None
     """By slot, where a log gives cache results: such requests, hits, their bytes, and hit bytes."""
     resolved: dict[str, Any] = field(default_factory=dict)
@@ -70,6 +84,9 @@ class Context:
         before, first = self.left_out.get((file, why), (0, first))
         self.left_out[file, why] = before + count, first
 
+    def doubts_of(self, role: str) -> list[str]:
+        return [doubt for (_, its), doubt in self.doubts.items() if its == role]
+
     def omissions(self) -> list[str]:
         return [
             f"{file}: left out {why}: {count:,}, the first at {first.removeprefix(f'{file}, ')}."
@@ -87,6 +104,8 @@ class Context:
         self.warnings += own.warnings + own.omissions()
         self.guesses += own.guesses
         self.fields |= own.fields
+        self.doubts |= own.doubts
+        self.first_rows |= own.first_rows
         self.left_out |= own.left_out
         return result
 

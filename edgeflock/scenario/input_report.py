@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from edgeflock.scenario.context import Context
+from edgeflock.scenario.context import Context, RowRead
 
 
 class FieldUsed(NamedTuple):
@@ -40,6 +40,7 @@ class InputReport:
     fields: tuple[FieldUsed, ...] = ()
     left_out: tuple[RowsLeftOut, ...] = ()
     logged_cache: LoggedCache | None = None
+    first_rows: tuple[RowRead, ...] = ()
 
 
 def input_report(context: Context) -> InputReport:
@@ -47,6 +48,7 @@ def input_report(context: Context) -> InputReport:
         tuple(FieldUsed(*key, *value) for key, value in context.fields.items()),
         tuple(RowsLeftOut(*key, *value) for key, value in context.left_out.items()),
         _logged_cache(context),
+        tuple(context.first_rows.values()),
     )
 
 

@@ -14,6 +14,7 @@ from edgeflock.scenario.network.links import components
 from edgeflock.scenario.recipe import Scenario
 
 _NAMED = 5
+_LINE_SHOWN, _VALUE_SHOWN = 160, 50
 
 
 def outline(scenario: Scenario, policies: Sequence[str]) -> Iterator[tuple[str, str]]:
@@ -49,6 +50,10 @@ def outline(scenario: Scenario, policies: Sequence[str]) -> Iterator[tuple[str, 
         yield "Own cache", f"the log says that it hit {of_requests}{of_bytes}"
     yield from (("Files", note) for note in scenario.notes)
     yield from (("Fields", line) for line in _fields(scenario.inputs.fields))
+    for place, written, understood in scenario.inputs.first_rows:
+        yield "First rows", place if written is None else f"{place}: {_cut(written, _LINE_SHOWN)}"
+        read = (f"{role} {_cut(value, _VALUE_SHOWN)}" for role, value in understood.items())
+        yield "First rows", f"  read as {' | '.join(read)}"
     for file, reason, rows, first in scenario.inputs.left_out:
         yield "Left out", f"{rows:,} of {file}: {reason}; see {first.removeprefix(f'{file}, ')}"
 
@@ -72,6 +77,7 @@ def figures(scenario: Scenario) -> dict[str, Any]:
         "links": len(world.network.source),
         "logged_cache": inputs.logged_cache and inputs.logged_cache._asdict(),
         "fields": [each._asdict() for each in inputs.fields],
+        "first_rows": [each._asdict() for each in inputs.first_rows],
         "left_out": [each._asdict() for each in inputs.left_out],
         "notes": list(scenario.notes),
         "warnings": list(scenario.warnings),
@@ -84,12 +90,16 @@ def _fields(fields: Sequence[FieldUsed]) -> Iterator[str]:
     for file in files:
         yield from [f"of {file}"] * (len(files) > 1)
         for _, role, field, sample in (each for each in fields if each.file == file):
-            shown = sample if len(sample) <= 50 else f"{sample[:47]}..."
-            yield f"{role:<12}{field:<{width}}  {shown or '(blank)'}"
+            yield f"{role:<12}{field:<{width}}  {_cut(sample, _VALUE_SHOWN) or '(blank)'}"
+
+
+def _cut(text: str, length: int) -> str:
+    text = text.replace("\t", "  ")
+    return text if len(text) <= length else f"{text[: length - 3]}..."
 
 
 def _some(names: Sequence[str]) -> str:
-    shown = (name if len(name) <= 40 else f"{name[:37]}..." for name in names[:_NAMED])
+    shown = (_cut(name, 40) for name in names[:_NAMED])
     return f"{len(names):,}: {', '.join(shown)}{', ...' * (len(names) > _NAMED)}"
 
 

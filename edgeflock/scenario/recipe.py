@@ -163,8 +163,8 @@ def _make(recipe: ScenarioSpec, context: Context) -> Scenario:
             f"it leaves none of the {workload.slots} slots to score. Give a smaller number.",
         )
     settings = context.resolved_settings()
-    warnings = [*context.guesses, *context.warnings, *sanity_warnings(world, workload)]
-    warnings += density_warnings(world)
+    warnings = [*context.guesses, *context.doubts.values(), *context.warnings]
+    warnings += [*sanity_warnings(world, workload), *density_warnings(world)]
     return Scenario(
         recipe.name,
         settings,

@@ -30,6 +30,7 @@ def fit_for_clock(context: Context, items: Catalogue, trace: Trace | None) -> Ca
             f"{trace.name} gives no times. Add a column headed time, in seconds or as dates, or "
             "name one with workload.requests.columns.time."
         )
+        lack = " ".join([lack, *context.doubts_of("time")])
     if context.needs_times and not has_times:
         key = "timing.latency_time" if context.timed else "workload.ttl"
         raise context.error(key, f"it needs a time for each request, but {lack}")

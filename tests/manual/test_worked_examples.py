@@ -16,6 +16,7 @@ GUIDES = [
     "caches",
     "forecasting",
     "getting-started",
+    "inputs",
     "objectives",
     "papers",
     "performance",

@@ -49,6 +49,8 @@ KNOWN = {
     "Apache Traffic Control": "{t}.120 chi={c} phn=edge{k}.example.net php=80 shn=origin "
     "url=http://{h}{p} cqhm={m} cqhv=HTTP/1.1 pssc={s} ttms=3 b={b} sssc=200 sscl=0 cfsc=FIN "
     'pfsc=FIN crc=TCP_{x} phr=DIRECT uas="x y"',
+    "Artifactory": ISO + "|a{n}|{c}|anonymous|{m}|{p}|{s}|-1|{b}|3|curl/8 (x)",
+    "Artifactory 6": "{at:%Y%m%d%H%M%S}|26|REQUEST|{c}|admin|{m}|{p}|HTTP/1.1|{s}|{b}",
     "IIS": "{c}, -, {at:%m/%d/%Y, %T}, W3SVC2, WEB, 10.0.0.1, 45, 163, {b}, {s}, 0, {m}, {stem}, "
     "{q_or_dash},",
     "Cloud Foundry": f'{{h}} - [{ISO}] {LINE} {{s}} 0 {{b}} "-" "x" "10.0.0.2:4{{n}}" '

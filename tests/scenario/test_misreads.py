@@ -56,9 +56,9 @@ def test_one_nested_value_does_not_hide_a_json_column(tmp_path):
 
 
 def test_row_numbers_taken_for_items_are_remarked_on(tmp_path):
-    log = "id,time,video\n" + "".join(f"{row},{row},v{row % 3}\n" for row in range(100))
+    log = "id,time,Datei\n" + "".join(f"{row},{row},v{row % 3}\n" for row in range(100))
     assert "columns.item" in " ".join(made(tmp_path, requests=log).warnings)
-    mended = made(tmp_path, requests=log, options={"columns": {"item": "video"}})
+    mended = made(tmp_path, requests=log, options={"columns": {"item": "Datei"}})
     assert "columns.item" not in " ".join(mended.warnings)
 
 

@@ -7,9 +7,11 @@ network is connected, unless it is given too few links for a tree. A latency or 
 given is drawn from the scenario's spread.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+import polars as pl
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
@@ -79,6 +81,10 @@ def _listed(context: Context, table: InputTable, sites: Sites) -> Links:
     limits.at_most(limits.LINKS, len(table), "links", table.name)
     table.require("source", "target")
     source, target = sites.numbers(table, "source"), sites.numbers(table, "target")
+    if "latency" in table and table.frame["latency"].dtype == pl.String:
+        # As in a heading, a millisecond is one unit of latency.
+        plain = pl.col("latency").str.replace(r"\s*ms$", "")
+        table = replace(table, frame=table.frame.with_columns(plain))
     latency, cost = table.numbers("latency"), table.numbers("cost")
     context.warnings += table.blanks(latency="take network.latency", cost="take network.cost")
     inside = np.minimum(source, target) >= 0
@@ -101,7 +107,8 @@ def _listed(context: Context, table: InputTable, sites: Sites) -> Links:
         bandwidth = bandwidth[keep]
     elif "bandwidth" in table:
         # Published maps come with speeds, whether or not their user wants them.
-        told = context.notes if table.unit == "edge" else context.warnings
+        headed = table.unit != "edge" and (table.name, "source") in context.fields
+        told = context.warnings if headed else context.notes
         told.append(f"{table.name}: its bandwidths have no effect without timing.latency_time.")
     return Links(source[keep], target[keep], latency[keep], cost[keep], bandwidth)
 

@@ -105,7 +105,7 @@ def _check_positions(context: Context, table: InputTable, names: pl.Series) -> N
     if (unplaced := blank[:, 0]).any():
         told = context.notes if table.unit == "node" else context.warnings
         told.append(
-            f"{table.place} {table.lines[int(unplaced.argmax())]}: "
+            f"{table.place(unplaced.argmax())}: "
             f"{names[int(unplaced.argmax())]!r} has no position. Such sites, {unplaced.sum():,} in "
             "all, cover no user by distance, and links that are generated are random."
         )

@@ -5,20 +5,24 @@ import hashlib
 import io
 import os
 import re
+from bisect import bisect_right
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from importlib.util import find_spec
+from os.path import getsize, isfile
 from pathlib import Path
-from typing import Any, BinaryIO, Self, cast
+from typing import Any, BinaryIO, Self
 
 from edgeflock.model.errors import InputError, suggest
 from edgeflock.scenario import limits
 
 BUILT_IN = Path(__file__).parents[1] / "builtin"
 _ENDINGS = (
-    r"(?i)(\.(log|[ct]sv|txt|(nd)?jsonl?|parquet|xlsx|dat|bin)([.-][\d-]+)?)?(\.(gz|zstd?))?$"
+    r"(?i)(\.(log|[ct]sv|txt|(nd)?jsonl?|parquet|xlsx|dat|bin)([.-][\d-]+)?)?"
+    r"(\.(gz|zstd?|zip|bz2|xz))?$"
 )
+_DIGEST_BYTES = 1 << 16
 _EUA = ("site-optus-melbCBD.csv", "users-melbcbd-generated.csv")
 
 
@@ -27,28 +31,54 @@ class Source:
     """One file, on disk or in memory."""
 
     name: str
-    content: Path | bytes
+    content: str | bytes
+    """Its path, or else all that it holds. With thousands of files, pathlib is too slow."""
 
     def open(self) -> BinaryIO:
         if isinstance(self.content, bytes):
             return io.BytesIO(self.content)
         try:
-            return self.content.open("rb")
+            return open(self.content, "rb", buffering=io.DEFAULT_BUFFER_SIZE)  # noqa: PTH123
         except OSError as error:
             raise InputError(f"{self.name}: {error.strerror}. Make it readable.") from None
 
     @property
     def size(self) -> int:
-        return len(self.content) if isinstance(self.content, bytes) else self.content.stat().st_size
+        return len(self.content) if isinstance(self.content, bytes) else getsize(self.content)  # noqa: PTH202
 
     @cached_property
     def digest(self) -> str:
         with self.open() as file:
-            return hashlib.file_digest(cast(io.BytesIO, file), "sha256").hexdigest()
+            digest = hashlib.sha256()
+            while block := file.read(_DIGEST_BYTES):
+                digest.update(block)
+            return digest.hexdigest()
+
+    def place(self, line: int, unit: str = "line") -> str:
+        """A line of this source, as messages name it."""
+        return f"{self.name}, {unit} {line}"
 
     def packed(self) -> Self:
         with self.open() as file:
             return replace(self, content=file.read())
+
+
+@dataclass(frozen=True, eq=False)
+class Joined(Source):
+    """Several small files, one after another, under the name of the first."""
+
+    parts: tuple[Source, ...]
+    starts: tuple[int, ...]
+    """The line at which each part begins."""
+    same_first_line: bool
+
+    def place(self, line: int, unit: str = "line") -> str:
+        at = bisect_right(self.starts, line) - 1
+        return self.parts[at].place(line - self.starts[at] + 1, unit)
+
+
+class NotAlike(Exception):
+    """The parts of a `Joined` source have to be read one by one."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,15 +109,17 @@ class Files:
     def sources(self, name: str, place: str) -> tuple[Source, ...]:
         """The file of that name, or the files that match it, in natural order."""
         if name not in self.found:
-            paths = [_topohub(name, place)] if name.startswith("topohub:") else self._seek(name)
+            paths = (
+                [str(_topohub(name, place))] if name.startswith("topohub:") else self._seek(name)
+            )
             if not paths:
                 raise InputError(f"{place}: {self._absence(name)}")
             limits.at_most(limits.FILES, len(paths), "files", place)
-            names = [name] if len(paths) == 1 and not glob.has_magic(name) else map(_short, paths)
+            names = [name] if len(paths) == 1 and not glob.has_magic(name) else _short(paths)
             self.found[name] = tuple(map(Source, names, paths))
         return self.found[name]
 
-    def _seek(self, name: str) -> list[Path]:
+    def _seek(self, name: str) -> list[str]:
         if "\0" in name:
             return []
         name = os.path.expanduser(name.replace("\\", "/"))  # noqa: PTH111
@@ -116,7 +148,7 @@ class Files:
             )
         folders = [self.folder, *filter(None, [self.data])]
         pattern = glob.escape(str(Path(name.replace("\0", "")).parent)) + "/*"
-        near = [path.name for folder in folders for path in _matching(folder, pattern)]
+        near = [Path(path).name for folder in folders for path in _matching(folder, pattern)]
         hint = suggest(Path(name).name, near)
         cure = hint if hint.startswith("Did") else "Mend the name, or give its folder with --data."
         return f"there is no file {name!r} in {' or '.join(map(str, folders))}. {cure}"
@@ -127,10 +159,11 @@ def natural_order(name: str) -> str:
     return re.sub(r"\d+", lambda digits: digits[0].zfill(20), name)
 
 
-def _matching(folder: Path, pattern: str) -> list[Path]:
+def _matching(folder: Path, pattern: str) -> list[str]:
     names = glob.glob(pattern, root_dir=folder, recursive=True)  # noqa: PTH207
     names.sort(key=natural_order)
-    return [folder / name for name in names if (folder / name).is_file()]
+    paths = (os.path.join(folder, name) for name in names)  # noqa: PTH118
+    return list(filter(isfile, paths))
 
 
 def site_names(sources: Sequence[Source]) -> list[str]:
@@ -146,8 +179,9 @@ def site_names(sources: Sequence[Source]) -> list[str]:
     return folders if len(set(zip(folders, names, strict=True))) > len(set(names)) else names
 
 
-def _short(path: Path) -> str:
-    return str(path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path)
+def _short(paths: list[str]) -> list[str]:
+    here = f"{Path.cwd()}{os.sep}"
+    return [path.removeprefix(here) for path in paths]
 
 
 def _topohub(name: str, place: str) -> Path:

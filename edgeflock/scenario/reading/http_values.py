@@ -19,6 +19,11 @@ FORWARDED = rf'\s*(?:unknown, ?|for=(?:\\x22|\\?")?)*({ADDRESS})(?:[ ,;"\\].*)?'
 """An X-Forwarded-For or a Forwarded header. The group is the client."""
 HOST = rf"(?:{_DOMAIN}(?::[0-9]+)?|[A-Za-z][A-Za-z0-9_-]*:[0-9]+)"
 URL = r"(?:[A-Z]+ )?(?:/|[a-z]+://).*"
+HTTP_METHOD = "GET|HEAD|POST|PUT|PATCH|DELETE|OPTIONS|CONNECT|TRACE"
+METHOD = "(?i:get|gets|get_lease|head|post|put|set|delete|options|connect)"
+STATUS_NUMBER = r"(?:[A-Z_]+/)?(?:10[01]|20[0-6]|30[0-8]|4[0-3][0-9]|444|451|499|5[0-3][0-9])"
+BYTE_RANGE = r"(?:bytes[= +]|bytes%20)?([0-9]*)-([0-9]*)(?:/([0-9]+|\*)|(,.*))?"
+"""A Range or a Content-Range header: the first byte, the last, the whole size, more ranges."""
 READ_METHODS = ("GET", "GETS", "GET_LEASE")
 """HTTP's, and those of the key-value traces."""
 

@@ -19,7 +19,7 @@ class Layout:
     needs: tuple[tuple[str, ...], ...]
     """A table has every role of at least one of these."""
     by_content: frozenset[str] = frozenset()
-    """Roles whose heading is not enough: `request_columns` finds them."""
+    """Roles whose heading is not enough: `request_columns` or `inference` finds them."""
 
     def suffices(self, roles: Sequence[str] | dict[str, int]) -> bool:
         return any(all(role in roles for role in need) for need in self.needs)
@@ -52,11 +52,27 @@ class Layout:
         return found
 
 
+def _words(heading: str) -> list[str]:
+    heading = re.sub(r"(?i)(b|bits?|bytes?)/s(ec)?\b", r"\1ps", heading[:200])
+    return re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", heading).lower())
+
+
+@lru_cache(1 << 14)
+def plain_words(role: str, heading: str) -> str:
+    """A heading's words in lower case, without a last one that is a unit of the role.
+
+    >>> plain_words("time", "ClickTime (ms)")
+    'click time'
+    """
+    words = _words(heading)
+    has_unit = len(words) > 1 and words[-1] in _UNITS.get(role, ()) and words[-1] != "bytes"
+    return " ".join(words[:-1] if has_unit else words)
+
+
 @lru_cache(4096)
 def spelling(heading: str) -> tuple[str, str, str]:
     """A heading without case or punctuation; the same without its last word; and that word."""
-    heading = re.sub(r"(?i)(b|bits?|bytes?)/s(ec)?\b", r"\1ps", heading[:200])
-    words = re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", heading).lower())
+    words = _words(heading)
     return "".join(words), "".join(words[:-1]), "".join(words[-1:])
 
 
@@ -78,6 +94,8 @@ _BYTES = units.BYTES | {
     for prefix in (word, word[0])
 }
 _SECONDS = {"s": 1, "sec": 1, "seconds": 1, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
+_SECONDS |= {"secs": 1, "min": 60, "minutes": 60, "hours": 3600, **units.TIME_COUNTS}
+_SECONDS |= {"millis": 1e-3, "micros": 1e-6, "nanos": 1e-9}
 SECOND_WORDS = units.SECONDS | {
     word + plural: units.SECONDS[unit]
     for unit, words in {"s": "sec second", "m": "min minute", "h": "hour", "d": "day"}.items()
@@ -181,7 +199,10 @@ REQUESTS = Layout(
         "forwarded": "",
         "hit": "",
         "duration": "",
+        "range": "",
+        "range_start": "",
+        "range_end": "",
     },
     (("item",),),
-    frozenset(("host", "forwarded", "hit", "duration")),
+    frozenset(("host", "forwarded", "hit", "duration", "range", "range_start", "range_end")),
 )

@@ -1,5 +1,6 @@
 """One file being read as one kind of table: what every format's reader starts from."""
 
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from difflib import get_close_matches
@@ -13,14 +14,16 @@ from edgeflock.model.errors import InputError, suggest
 from edgeflock.scenario import limits
 from edgeflock.scenario.context import Context
 from edgeflock.scenario.keys.settings import File
-from edgeflock.scenario.reading.files import Source
-from edgeflock.scenario.reading.layouts import REQUESTS, Layout, scale, spelling
+from edgeflock.scenario.reading.files import Joined, Source
+from edgeflock.scenario.reading.inference import Reading, infer
+from edgeflock.scenario.reading.layouts import REQUESTS, SITES, Layout, scale, spelling
 from edgeflock.scenario.reading.numbers import BLANKS, Notation
 from edgeflock.scenario.reading.request_columns import Values, choose
 from edgeflock.scenario.reading.table import InputTable
 from edgeflock.scenario.reading.text import Decoder, decode, unpacked, whole
 
 _SAMPLE_ROWS = 200
+_POSITION = {"latitude", "longitude"}
 _PART = "item part "
 """With a number, the role of each column of an item that has several."""
 
@@ -68,11 +71,11 @@ class Reader:
         self.context.notes.append(f"{self.options.file}: {text}")
 
     def error(self, problem: str, line: int | None = None) -> InputError:
-        return InputError(f"{self.source.name}{f', line {line}' * bool(line)}: {problem}")
+        return InputError(f"{self.source.place(line) if line else self.source.name}: {problem}")
 
     def leave_out(self, lines: pl.Series, why: str, unit: str = "line") -> None:
         if len(lines):
-            first = f"{self.source.name}, {unit} {lines[0]}"
+            first = self.source.place(lines[0], unit)
             self.context.leave_out(self.options.file, why, len(lines), first)
 
     def text(self) -> str:
@@ -97,7 +100,7 @@ class Reader:
                 yield line, text
         if decoder.guessed_at:
             self.context.guesses.append(
-                f"{self.source.name}, line {decoder.guessed_at}: this is not UTF-8, and was read "
+                f"{self.source.place(decoder.guessed_at)}: this is not UTF-8, and was read "
                 f"as Windows-1252. If that is wrong, set {self.layout.key}.encoding, as in "
                 '"cp1251".'
             )
@@ -114,14 +117,14 @@ class Reader:
         return lines
 
     def _short(self, length: int, line: int) -> None:
-        place, cure = f"{self.source.name}, line {line}", "Is it a table, with a row on each line?"
+        place, cure = self.source.place(line), "Is it a table, with a row on each line?"
         limits.at_most(limits.LINE_LENGTH, length, "characters in one line", place, cure)
 
     def _undecodable(self, error: UnicodeError) -> InputError:
         return self.error(f"{error}. Save it as UTF-8, or mend {self.layout.key}.encoding.")
 
-    def matched(self, headings: Sequence[str], values: Values | None = None) -> dict[str, int]:
-        """The column of each role, by the scenario's `columns` and then by the usual headings."""
+    def matched(self, headings: Sequence[str], values: Values | None = None) -> Reading:
+        """The column of each role: by the scenario's `columns`, usual headings or inference."""
         given = self._given()
         spellings = [spelling(heading)[0] for heading in headings]
         mapped = {}
@@ -133,17 +136,22 @@ class Reader:
             elif spelling(heading)[0] in spellings and heading:
                 mapped[role] = spellings.index(spelling(heading)[0])
         if isinstance(self.options.columns, list):
-            return mapped
+            return Reading(mapped)
         free = ["" if at in mapped.values() else name for at, name in enumerate(headings)]
-        usual = self.recognise(free, values)
         # A user or an item that the scenario names is taken as it stands.
-        overruled = {"forwarded": "user", "host": "item"}
-        return {
-            role: column
-            for role, column in usual.items()
-            if role not in given
-            and overruled.get(role if self.layout is REQUESTS else "") not in given
-        } | mapped
+        overruled = {"user": "forwarded", "item": "host"} if self.layout is REQUESTS else {}
+        settled = {*given, *(overruled[role] for role in overruled.keys() & given.keys())}
+        settled |= {"range_start", "range_end"} if given.get("range") == "" else set()
+        usual = self.recognise(free, values)
+        roles = {role: at for role, at in usual.items() if role not in settled} | mapped
+        if max(roles.values(), default=0) >= len(headings):
+            return Reading(roles)
+        earlier = {
+            role: headings.index(heading)
+            for (file, role), heading in self.context.inferred.items()
+            if file == self.options.file and heading in free
+        }
+        return infer(self.layout, headings, roles, values, settled, earlier)
 
     def recognise(self, headings: Sequence[str], values: Values | None = None) -> dict[str, int]:
         if self.layout is REQUESTS:
@@ -174,7 +182,8 @@ class Reader:
         `quiet` is for a format whose fields the user did not name, and so need not hear of.
         """
         limits.at_most(limits.COLUMNS, len(headings), "columns", self.source.name)
-        roles, given = self.matched(headings, values), self._given()
+        reading, given = self.matched(headings, values), self._given()
+        roles = reading.roles
         for role, heading in given.items():
             if heading and role not in roles:
                 cure = suggest(str(heading), headings)
@@ -183,6 +192,11 @@ class Reader:
             raise self.error(
                 f"it has only {len(headings)} columns. Mend {self.layout.key}.columns."
             )
+        placed = self._has_positions(headings)
+        if placed and "item" in roles and "item" not in given and "user" not in roles:
+            # Beside a position and with no user, such a column names who was there.
+            moves = re.fullmatch("(track)?(id)?", spelling(headings[roles["item"]])[0])
+            roles = {} if moves else roles
         if not self.layout.suffices(roles):
             raise self.unrecognised(headings)
         spare = [name for at, name in enumerate(headings) if name and at not in roles.values()]
@@ -195,13 +209,27 @@ class Reader:
                     raise self.error(f"two columns are headed {headings[column]!r}. Rename one.")
         absent = self.layout.roles.keys() - roles.keys() - given.keys() - self.layout.by_content
         for name in spare:
-            for role in get_close_matches(spelling(name)[0], sorted(absent), 1, 0.8):
-                self.context.warnings.append(
-                    f"{self.options.file}: the column {name!r} is not used. If it is the {role}, "
-                    f"rename it or set {self.layout.key}.columns.{role}."
+            # A slip adds or drops one letter: "country" is no "count".
+            word = spelling(name)[0]
+            near = sorted(role for role in absent if abs(len(role) - len(word)) <= 1)
+            for role in get_close_matches(word, near, 1, 0.8):
+                reading.doubts[role] = (
+                    f"the column {name!r} is not used. If it is the {role}, rename it or set "
+                    f"{self.layout.key}.columns.{role}."
                 )
+        for role, doubt in () if quiet else reading.doubts.items():
+            self.doubt(role, doubt)
+        for role in reading.inferred if not headings[0].startswith("column ") else ():
+            self.context.inferred[self.options.file, role] = headings[roles[role]]
         self.describe(what, spare)
         return roles
+
+    def _has_positions(self, headings: Sequence[str]) -> bool:
+        return self.layout is REQUESTS and SITES.recognise(headings).keys() >= _POSITION
+
+    def doubt(self, role: str, text: str) -> None:
+        """Warns once for each role, however many blocks and files there are."""
+        self.context.doubts.setdefault((self.options.file, role), f"{self.options.file}: {text}")
 
     def describe(self, what: str, spare: Sequence[str] = ()) -> None:
         unused = (
@@ -210,13 +238,18 @@ class Reader:
         shipped = "".join(f", in {each.description}" for each in reversed(self.wrappers))
         self.note(f"{what}{shipped}{unused}")
 
-    def unrecognised(self, headings: Sequence[str]) -> UnknownColumns:
+    def unrecognised(self, headings: Sequence[str], placed: bool = False) -> UnknownColumns:
+        """`placed` says that the rows hold positions, whatever their headings."""
+        placed = (placed and self.layout is REQUESTS) or self._has_positions(headings)
         key, needs = self.layout.key, " or ".join(map(" and ".join, self.layout.needs))
         role = self.layout.needs[0][0]
+        usual = [each for each in self.layout.roles if each not in self.layout.by_content]
         return UnknownColumns(
-            f"{self.source.name}: no column is headed {needs}. It begins {list(headings[:12])}. "
+            f"{self.source.name}: "
+            + "it looks like GPS positions, and not like requests: " * placed
+            + f"no column is headed {needs}. It begins {list(headings[:12])}. "
             f'Say which is which with {key}.columns: {{{role} = "its heading"}}, or without a '
-            f'header a list in order, of {", ".join(self.layout.roles)} and "" to skip one.'
+            f'header a list in order, of {", ".join(usual)} and "" to skip one.'
             + f" For an access log, set {key}.log_format."
             * (self.layout is REQUESTS)
         )
@@ -243,6 +276,11 @@ class Reader:
         self._record_fields(frame, headings)
         if f"{_PART}2" in frame.columns:
             frame = self._with_parts_joined(frame, unit)
+        if isinstance(self.source, Joined):
+            lines, starts = frame["line"].to_numpy(), np.array(self.source.starts)
+            part = np.searchsorted(starts, lines, "right") - 1
+            names = pl.Series([each.name for each in self.source.parts])
+            frame = frame.with_columns(file=names.gather(part), line=lines - starts[part] + 1)
         return InputTable(
             self.source.name,
             frame,

@@ -20,27 +20,29 @@ _REQUEST = "(?:http|request|req|client|cs|original|orig|full|resource|edge)*"
 _RESPONSE = "(?:http|response|resp|res|reply|edge|downstream|elb|final|sc)*"
 _BODY = "(?:http|response|resp|res|reply|edge|downstream|body|content|sent|out|total|payload|tx)*"
 _TIME = "(?:request|req|event|log|logged|start|started|received|edgestart|date)"
-# Over a heading in lower case without punctuation, or its last parts if it is "outer.inner".
+# Over a heading in lower case without punctuation, or its last parts if it is "outer.inner". Codes
+# such as chi and pssc are Traffic Server's.
 _HEADINGS = {
     "item": rf"{_REQUEST}(?:url|uri|path)(?:original|full|stem|path|withargs|withquery)*"
     "|path(?:and)?query|(?:http|request|req)target|req|requestline"
-    "|hashed(?:host)?pathquery|cachekey",
+    "|hashed(?:host)?pathquery|cachekey|cquu?c?",
     "time": f"{_TIME}*(?:time|timestamp|ts)"
     "(?:local|utc|iso|iso8601|sec|msec|ms|millis|micros|epoch|unix|unixnano|generated|start)*"
-    f"|{_TIME}at|start(?:utc|local)?|msec|t",
+    f"|{_TIME}at|start(?:utc|local)?|msec|t|cqt[qhns]",
     "forwarded": "(?:http|request|req|proxyadd|cs)*(?:x?forwarded(?:for)?|xff|fwd|x?realip"
     "|cfconnectingip|trueclientip|fastlyclientip)",
     "user": "(?:http|request|req|network|downstream)*(?:client|cli|remote|source|src|viewer|caller"
-    "|peer)(?:ip|addr|address|host)+|remote|src|idorigh",
+    "|peer)(?:ip|addr|address|host)+|remote|src|idorigh|chi",
     "host": f"{_REQUEST}(?:x?hostheader|v?host|hostname|authority|domain|domainname)"
     "|(?:url|destination)domain|server(?:name|address|domain)|virtualhost|bucket",
-    "size": rf"{_BODY}(?:bytes?|size|length|len)(?:sent|out|written|transferred|body|bytes|size)*",
-    "status": rf"{_RESPONSE}(?:status|statuscode|statusline|code)|response|result(?:code)?",
-    "method": rf"{_REQUEST}(?:method|verb)|op|operation",
+    "size": rf"{_BODY}(?:bytes?|size|length|len)(?:sent|out|written|transferred|body|bytes|size)*"
+    "|ps[cq]l",
+    "status": rf"{_RESPONSE}(?:status|statuscode|statusline|code)|response|result(?:code)?|pssc",
+    "method": rf"{_REQUEST}(?:method|verb)|op|operation|cqhm",
     "query": rf"{_REQUEST}(?:ur[il])?(?:query|querystr|querystring|args)",
     "hit": "(?:upstream|senthttp|http|sc|x|cf|vercel|cdn|edge|cache|is)*"
     "cache(?:status|result|state|hit)?"
-    "|hit|hitmiss|handling|servedfrom|responsestate|x?edgeresulttype|fastlyinfostate|saction",
+    "|hit|hitmiss|handling|servedfrom|responsestate|x?edgeresulttype|fastlyinfostate|saction|crc",
 }
 # Outer objects that describe something other than the client's request and its answer.
 _ELSEWHERE = re.compile(
@@ -55,7 +57,6 @@ _NOT_UNDER = {
 # Loggers and shippers that write one of these also write their own machine's name as `host`.
 _SHIPPER_HEADINGS = {"pid", "sourcetype", "source_type", "@version"}
 _LOG_FILE = r"/var/log/.*|.*[/_.-](?:access|log)(?:[._-]log|\.[0-9]+)?"
-_METHODS = "(?i:get|gets|get_lease|head|post|put|set|delete|options|connect)"
 _VAGUE_ITEMS = ("id", "key", "file", "object", "content", "request", "req")
 _CLIENT = re.compile("client(?:ip|host)$")
 _POP = re.compile("x?edgelocation|(?:edge)?colo(?:code)?|(?:server)?(?:pop|datacent(?:er|re))")
@@ -65,7 +66,7 @@ _FITS = {
     "size": r"[+-]?[0-9].*",
     # Not a duration, as nginx's request_time is.
     "time": r".*[0-9][-/: ]\w.*|[0-9]{9,19}(\.[0-9]+)?",
-    "method": _METHODS,
+    "method": http.METHOD,
     "hit": rf"{http.CACHE_RESULT}|(?i:{'|'.join(http.HIT_FLAGS)})",
     "forwarded": http.FORWARDED,
     "query": r"[^ ]*",
@@ -144,7 +145,7 @@ def choose(headings: Sequence[str], values: Values | None, with_pops: bool) -> d
     if "item" in roles:
         roles["item"] = _item(headings, found["item"], values, "query" in roles)
         for column in found["item"] if "method" not in roles else ():
-            lines = http.share(http.filled(values(column)), f"{_METHODS}(?: [/h].*)?") >= 0.9
+            lines = http.share(http.filled(values(column)), f"{http.METHOD}(?: [/h].*)?") >= 0.9
             if lines and column != roles["item"]:
                 roles["method"] = column
         _settle_host(roles, headings, found, values)

@@ -29,7 +29,8 @@ def positions_in(names: pl.Series, known: pl.Series) -> Ints:
 class InputTable:
     name: str
     frame: pl.DataFrame
-    """A column for each role that the file fills, null where blank; each row's `line`."""
+    """A column for each role that the file fills, null where blank; each row's `line`; and
+    its `file`, if there are several."""
     key: str = ""
     """The scenario key that names the file."""
     notation: Notation = field(default_factory=Notation)
@@ -58,8 +59,14 @@ class InputTable:
         return self.frame["line"].cast(pl.Int64)
 
     @property
-    def place(self) -> str:
-        return f"{self.name}, {self.unit}"
+    def files(self) -> pl.Series:
+        """The name of each row's file."""
+        return self.frame["file"] if "file" in self else pl.repeat(self.name, len(self), eager=True)
+
+    def place(self, row: int | np.integer) -> str:
+        """Where a row is, as messages name it."""
+        name = self.frame["file"][int(row)] if "file" in self else self.name
+        return f"{name}, {self.unit} {self.frame['line'][int(row)]}"
 
     def where(self, keep: Bools) -> Self:
         return self if keep.all() else replace(self, frame=self.frame.filter(keep))
@@ -70,8 +77,7 @@ class InputTable:
             row = int(np.argmax(np.asarray(wrong)))
             value = self.text(role)[row]
             shown = "" if value is None else f" {value[:100]!r}"
-            name = self.frame["file"][row] if "file" in self else self.name
-            raise InputError(f"{name}, {self.unit} {self.lines[row]}: the {role}{shown} {problem}")
+            raise InputError(f"{self.place(row)}: the {role}{shown} {problem}")
 
     def require(self, *roles: str) -> None:
         for role in roles:
@@ -117,7 +123,7 @@ class InputTable:
         """A warning for each of these columns that has gaps, with what is done about them."""
         gaps = {role: np.isnan(self.numbers(role, -1e30)) for role in instead if role in self}
         return [
-            f"{self.place} {self.lines[int(gap.argmax())]}: the {role} is blank. "
+            f"{self.place(gap.argmax())}: the {role} is blank. "
             f"Such rows, {gap.sum():,} in all, {instead[role]}."
             for role, gap in gaps.items()
             if gap.any()

@@ -1,14 +1,18 @@
 """Turns a file into blocks of bytes, unpacked, and those into blocks of whole lines."""
 
+import bz2
 import codecs
 import gzip
+import io
+import lzma
 import re
 import unicodedata
+import zipfile
 import zlib
 from collections.abc import Iterator, Sequence
 from functools import partial
 from itertools import islice
-from typing import BinaryIO
+from typing import IO, BinaryIO
 
 import zstandard
 
@@ -17,6 +21,7 @@ from edgeflock.scenario import limits
 from edgeflock.scenario.reading.files import Source
 
 BLOCK_BYTES = 4 << 20
+_FIRST_LINES_BYTES = 1 << 18
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -24,34 +29,72 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, zstandard.ZstdError)
+_BESIDE_A_TABLE = re.compile(r"(?i)/$|(^|/)(__MACOSX/|\.|(readme|licen[cs]e|notice)[^/]*$)")
 _ESCAPED = re.compile("[\udc80-\udcff]")
 _WESTERN = {
     0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)
 }
 
 
-def _blocks(file: BinaryIO) -> Iterator[bytes]:
-    magic = file.read(4)
+def _unpacker(file: BinaryIO, name: str) -> Iterator[bytes]:
+    magic = file.read(10)
     file.seek(0)
-    if magic.startswith(b"\x1f\x8b"):
-        return iter(partial(gzip.GzipFile(fileobj=file).read, BLOCK_BYTES), b"")
+    stream: IO[bytes] | io.BufferedIOBase = file
     if re.match(rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18", magic):
         return _zstd(file)
-    return iter(partial(file.read, BLOCK_BYTES), b"")
+    if magic.startswith(b"\x1f\x8b"):
+        stream = gzip.GzipFile(fileobj=file)
+    elif re.match(rb"BZh[1-9](1AY&SY|\x17rE8P)", magic):
+        stream = bz2.BZ2File(file)
+    elif magic.startswith(b"\xfd7zXZ"):
+        stream = lzma.LZMAFile(file)  # noqa: SIM115
+    elif magic.startswith(b"PK\3\4"):
+        stream = _only_member(file, name)
+    return iter(partial(stream.read, BLOCK_BYTES), b"")
+
+
+def _only_member(file: BinaryIO, name: str) -> IO[bytes]:
+    """The one table in a zip. A workbook is a zip too, and is given as it is."""
+    archive = zipfile.ZipFile(file) if zipfile.is_zipfile(file) else None
+    if archive is None or "[Content_Types].xml" in archive.namelist():
+        file.seek(0)
+        return file
+    members = [each for each in archive.namelist() if not _BESIDE_A_TABLE.search(each)]
+    if "content.xml" in members:
+        raise InputError(f"{name}: it is an OpenDocument file. Save it as .xlsx or CSV.")
+    if len(members) != 1:
+        raise InputError(
+            f"{name}: it is a zip of {len(members):,} files, {members[:5]}, and not of one. "
+            "Unpack it, and name a file or a pattern."
+        )
+    try:
+        return archive.open(members[0])
+    except (RuntimeError, NotImplementedError):
+        raise InputError(f"{name}: it is locked, or packed in a rare way. Unpack it.") from None
 
 
 def unpacked(source: Source) -> Iterator[bytes]:
-    """The content of a plain, gzip or zstd file."""
+    """The content of a plain or a compressed file."""
     with source.open() as file:
         total = 0
         try:
-            for block in _blocks(file):
+            for block in _unpacker(file, source.name):
                 limits.check_expansion(source.name, file.tell(), total := total + len(block))
                 yield block
-        except (OSError, EOFError, zlib.error, zstandard.ZstdError) as error:
+        except _DAMAGE as error:
             raise InputError(
                 f"{source.name}: it is cut off or damaged ({error}). Fetch it again."
             ) from None
+
+
+def small_content(source: Source) -> bytes | None:
+    """All of a file that unpacks to less than a block; None for any other."""
+    content = b""
+    for block in unpacked(source):
+        if len(content := content + block) >= BLOCK_BYTES:
+            return None
+    return content
 
 
 def first_bytes(source: Source) -> bytes:
@@ -63,10 +106,18 @@ def first_bytes(source: Source) -> bytes:
     return first
 
 
+def first_lines(source: Source, count: int, encoding: str | None) -> list[str]:
+    """The first `count` lines, or as many of them as are near the start."""
+    head = next(unpacked(source), b"")[:_FIRST_LINES_BYTES]
+    text = head.decode(marked_encoding(head) or encoding or "utf-8", "replace").lstrip("\ufeff")
+    lines = re.split(r"\r\n?|\n", text, maxsplit=count)
+    return lines[:count] if len(head) < _FIRST_LINES_BYTES else lines[:-1]
+
+
 def estimated_lines(sources: Sequence[Source]) -> float:
     """About how many lines the files have in all, going by the start of the first."""
     with sources[0].open() as file:
-        lines = next(_blocks(file), b"").count(b"\n")
+        lines = next(_unpacker(file, sources[0].name), b"").count(b"\n")
         return lines / max(file.tell(), 1) * sum(source.size for source in sources)
 
 

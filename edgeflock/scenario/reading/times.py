@@ -27,6 +27,19 @@ _PARTS = (
     r"\s?(?<half>[ap]m)? ?(?:Z|UTC|GMT)?"
     r"(?:(?<sign>[+-])(?<hours>[01][0-9]):?(?<minutes>[0-5][0-9])?)?)?\]?$"
 )
+# Other spellings, each rewritten as one that `_PARTS` knows.
+_RESPELLINGS = {
+    # The name of a zone beside its offset, as JavaScript, Go and Java write it.
+    r"([+-][0-9]{2}:?[0-9]{2}|Z) ?(?:\(.*\)|\[.*\]|[A-Z]{3,5}(?: m=.*)?)$": "${1}",
+    # The year last, as Twitter, date and ctime write it.
+    r"([A-Za-z]{3}) +([0-9]{1,2}) ([0-9]{1,2}:.*) ([0-9]{4})(\]?)$": "${1} ${2} ${4} ${3}${5}",
+    # ISO 8601's basic format, and times that were made fit for a file's name.
+    r"^([0-9]{4})-?([0-9]{2})-?([0-9]{2})[T_ -]([0-9]{2})[-:.]?([0-9]{2})[-:.]?([0-9]{2})": (
+        "${1}-${2}-${3} ${4}:${5}:${6}"
+    ),
+    r"([0-9])(?:st|nd|rd|th)\b": "${1}",
+    r" (?:at|@) ": " ",
+}
 _MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
 _COMMON_LOG = (
     rf"^(?:0[1-9]|[12][0-9]|3[01])/(?:{'|'.join(_MONTHS).title()})/[12][0-9]{{3}}:"
@@ -121,7 +134,13 @@ class TimeParser:
                 break
         if not (rest := np.isnan(seconds)).any():
             return dict.fromkeys(self.readings, seconds[row])
-        parts = distinct.filter(rest).str.extract_groups(_PARTS).struct.unnest()
+        others = distinct.filter(rest)
+        if not others.str.contains(_PARTS).all():
+            for pattern, respelled in _RESPELLINGS.items():
+                others = others.zip_with(
+                    others.str.contains(_PARTS), others.str.replace(pattern, respelled)
+                )
+        parts = others.str.extract_groups(_PARTS).struct.unnest()
         readings = {}
         for order in self.readings:
             seconds[rest] = _assembled(parts, order, told=self.format in DATE_ORDERS)

@@ -78,6 +78,11 @@ def _lifetimes(context: Context, ttl: Floats) -> Floats | None:
 def _completed(context: Context, size: Floats, sites: Sites, in_bytes: bool) -> Floats:
     """Sizes with none missing: `workload.size`, or else the median of the others, or else 1."""
     missing, given = np.isnan(size), context.settings.workload.size
+    if not missing.all():
+        # Of a table of items and a log, one may well leave the sizes to the other.
+        for file, role in list(context.doubts):
+            if role == "size" and (file, role) not in context.fields:
+                del context.doubts[file, role]
     if not missing.any():
         context.unused("workload", "size", "every item has its own")
         return size
@@ -89,6 +94,7 @@ def _completed(context: Context, size: Floats, sites: Sites, in_bytes: bool) -> 
         )
     elif given is None:
         if in_bytes:
+            context.guesses += context.doubts_of("size")
             raise context.error(
                 "workload.size",
                 "capacities or prices are in bytes, but the items have no sizes. Set it, as in "

@@ -7,6 +7,7 @@ import numpy as np
 import polars as pl
 
 from edgeflock.model.arrays import Bools, Floats
+from edgeflock.scenario.workload.names import NameColumn
 
 _HOUR, _DAY, _YEAR = 3600, 86_400, 365 * 86_400
 # In fewer rows than this, names may all differ, or all agree, by chance.
@@ -34,9 +35,25 @@ def far_times(time: Floats) -> tuple[Bools, Bools]:
 
 def show_time(seconds: float) -> str:
     """A date where the number can be one, as the seconds since 1970."""
-    if not 0 <= seconds < 8000 * _YEAR:
-        return f"{seconds:g} s"
-    return f"{datetime.fromtimestamp(0, UTC) + timedelta(seconds=seconds):%Y-%m-%d %H:%M:%S}"
+    if not _YEAR <= seconds < 8000 * _YEAR:
+        return f"{seconds:.12g} s"
+    moment = datetime.fromtimestamp(0, UTC) + timedelta(seconds=seconds)
+    return f"{moment:%Y-%m-%d %H:%M:%S.%f}".rstrip("0").removesuffix(".") + " UTC"
+
+
+def range_warnings(name: str, items: NameColumn, partial: Bools) -> Iterator[str]:
+    """`partial` marks the 206 replies that do not say which range they hold."""
+    if not partial.any():
+        return
+    # An item that is asked for once has one range, whichever that is.
+    if (unsure := partial & (np.bincount(items.code) > 1)[items.code]).any():
+        yield (
+            f"{name}: {unsure.sum():,} replies, such as one for "
+            f"{items.names[int(items.code[unsure.argmax()])][:80]!r}, are parts of a file (206), "
+            "and no range is used. All parts of a file count as one item, which overstates hits. "
+            "Log the Range header, or name its field with workload.requests.columns.range. Beside "
+            "a table of items, ranges are not used."
+        )
 
 
 def misread_warnings(

@@ -27,13 +27,13 @@ class NameColumn:
     code: Codes
     names: pl.Series
     first: pl.DataFrame
-    """The `place` and `line` where each name is first met."""
+    """The `file`, `unit` and `line` where each name is first met."""
 
     def among(self, known: pl.Series, what: str, key: str) -> Ints:
         """Where each name stands in `known`."""
         number = positions_in(self.names, known)
         for stray in np.flatnonzero(number < 0)[:1].tolist():
-            name, (place, line) = self.names[stray], self.first.row(stray)
+            name, (file, unit, line) = self.names[stray], self.first.row(stray)
             cure = suggest(name, known.head(5000))
             if what == "site":
                 cure += (
@@ -42,7 +42,7 @@ class NameColumn:
                 )
             elif name[max(name.find("/"), 0) :] in known:
                 cure += ' To ignore the host, set workload.requests.columns.host to "".'
-            raise InputError(f"{place} {line}: the {what} {name!r} is not in {key}. {cure}")
+            raise InputError(f"{file}, {unit} {line}: the {what} {name!r} is not in {key}. {cure}")
         return number
 
     def where(self, keep: Bools) -> Self:
@@ -92,8 +92,12 @@ class NameEncoder:
         self._codes.add(self._code_of[entry])
         # Names are copied, because a slice of text keeps its whole block alive.
         first = {"name": name.gather(new) + "", "line": table.lines.gather(new)}
-        self._firsts.append(pl.DataFrame(first).with_columns(place=pl.lit(table.place)))
+        place = {
+            "file": table.files.gather(new),
+            "unit": pl.repeat(table.unit, len(new), eager=True),
+        }
+        self._firsts.append(pl.DataFrame(first | place))
 
     def column(self) -> NameColumn:
         code, first = self._codes.take(), pl.concat(self._firsts)
-        return NameColumn(code, first["name"].rechunk(), first.select("place", "line"))
+        return NameColumn(code, first["name"].rechunk(), first.select("file", "unit", "line"))

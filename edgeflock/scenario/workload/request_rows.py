@@ -15,7 +15,7 @@ from edgeflock.scenario.reading.table import InputTable
 HOST_END = "\x1f"
 """Ends the host in an item's name, until the whole log has shown whether it has several hosts."""
 
-_REQUEST_LINE = r"^(GET|HEAD|POST|PUT|PATCH|DELETE|OPTIONS|CONNECT|TRACE) [/*h]|^[A-Z]+ .* HTTP/"
+_REQUEST_LINE = rf"^({http.HTTP_METHOD}) [/*h]|^[A-Z]+ .* HTTP/"
 
 
 def countable_rows(context: Context, file: str, table: InputTable) -> InputTable:
@@ -42,14 +42,21 @@ def countable_rows(context: Context, file: str, table: InputTable) -> InputTable
         (get & ~served, "requests whose status is not in workload.statuses"),
     ):
         if wrong.any():
-            first = f"{table.place} {table.lines[int(wrong.argmax())]}"
-            context.leave_out(file, why, int(wrong.sum()), first)
+            context.leave_out(file, why, int(wrong.sum()), table.place(wrong.argmax()))
     columns = [pl.Series("status", status), pl.Series("hit", hit), _users(table)]
-    if "ttl" in table and context.fields.get((file, "hit"), [""])[0] == OWN_LOG_HEADING:
+    if "size" in table and "status" in table and (table.text("size") == "-1").any():
+        # Some servers log a size that they do not know as -1.
+        columns.append(table.text("size").replace("-1", None))
+    if "ttl" in table and is_own_log(context, file):
         # A site logs no lifetime for a reply that it may not store. Older lines have no duration.
         ttl = table.text("ttl")
         columns.append(ttl.fill_null("0").zip_with(table.text("duration").is_not_null(), ttl))
     return replace(table, frame=table.frame.with_columns(columns)).where(get & served)
+
+
+def is_own_log(context: Context, file: str) -> bool:
+    """Whether an edgeflock site wrote it. Such a log has whole sizes even for partial replies."""
+    return context.fields.get((file, "hit"), [""])[0] == OWN_LOG_HEADING
 
 
 def _is(test: pl.Series) -> Bools:

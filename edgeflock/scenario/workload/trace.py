@@ -18,16 +18,24 @@ from edgeflock.model.arrays import Bools, Floats, Ints
 from edgeflock.model.errors import InputError
 from edgeflock.scenario import limits
 from edgeflock.scenario.context import Context
+from edgeflock.scenario.first_rows import first_of, show_number, show_rows
 from edgeflock.scenario.keys.settings import File
 from edgeflock.scenario.reading.formats import read_blocks
 from edgeflock.scenario.reading.layouts import REQUESTS
-from edgeflock.scenario.reading.table import InputTable, positions_in
+from edgeflock.scenario.reading.table import InputTable
 from edgeflock.scenario.reading.text import estimated_lines
 from edgeflock.scenario.reading.times import TimeParser
+from edgeflock.scenario.workload.byte_ranges import RANGE_MARK, RANGE_ROLES, with_ranges
 from edgeflock.scenario.workload.growing_array import GrowingArray
-from edgeflock.scenario.workload.misreads import far_times, misread_warnings, show_time
+from edgeflock.scenario.workload.logged_items import item_lifetimes, item_sizes, with_hosts
+from edgeflock.scenario.workload.misreads import (
+    far_times,
+    misread_warnings,
+    range_warnings,
+    show_time,
+)
 from edgeflock.scenario.workload.names import Codes, NameColumn, NameEncoder
-from edgeflock.scenario.workload.request_rows import HOST_END, countable_rows
+from edgeflock.scenario.workload.request_rows import countable_rows, is_own_log
 
 _TOO_MANY = "Set workload.requests.max_rows to read only the first ones."
 
@@ -68,7 +76,14 @@ class Trace:
 def read_trace(context: Context, source: File) -> Trace:
     given = context.settings.workload
     key = ("trace", repr(source), repr(given.statuses), given.size_rule, context.names_sites)
-    return context.remembered((*key, context.needs_times), lambda own: _read(own, source))
+    return context.remembered(
+        (*key, context.needs_times, _lists_items(context)), lambda own: _read(own, source)
+    )
+
+
+def _lists_items(context: Context) -> bool:
+    """A table of items names whole files, so that ranges cannot be items then."""
+    return isinstance(context.settings.workload.items, File)
 
 
 def _tables(context: Context, source: File) -> Iterator[InputTable]:
@@ -79,7 +94,8 @@ def _tables(context: Context, source: File) -> Iterator[InputTable]:
             continue
         if not rows and source.max_rows is None and table.unit == "line":
             # The first block shows what share of the lines count.
-            lines = estimated_lines(context.files.found[name]) * len(table) / block.lines[-1]
+            share = len(table) / max(block.lines[-1], len(block))
+            lines = estimated_lines(context.files.found[name]) * share
             limits.at_most(limits.REQUEST_ROWS, lines / 1.5, "rows", name, _TOO_MANY)
         if source.max_rows is not None and rows + len(table) > source.max_rows:
             context.notes.append(f"{name}: the rows after max_rows were not read")
@@ -90,72 +106,131 @@ def _tables(context: Context, source: File) -> Iterator[InputTable]:
         yield table
 
 
-def _read(context: Context, source: File) -> Trace:
-    rule, name = context.settings.workload.size_rule, source.file
-    encoders = [NameEncoder(role) for role in ("user", "site", "item")]
-    times = TimeParser(source.time_format)
-    slots, counts, sizes, hits = map(GrowingArray, (np.int64, np.int32, np.float64, np.int8))
-    lifetimes: list[pl.DataFrame] = []
-    extremes: list[tuple[float, str]] = []
-    in_bytes = from_server = False
-    for table in _tables(context, source):
+class _Gathered:
+    """The columns of a file of requests, as its blocks are added."""
+
+    def __init__(self, context: Context, source: File) -> None:
+        self.context, self.name = context, source.file
+        self.names = [NameEncoder(role) for role in ("user", "site", "item")]
+        self.times = TimeParser(source.time_format)
+        self.slots, self.counts = GrowingArray(np.int64), GrowingArray(np.int32)
+        self.sizes, self.hits = GrowingArray(np.float64), GrowingArray(np.int8)
+        self.lifetimes: list[pl.DataFrame] = []
+        self.extremes: list[tuple[float, str]] = []
+        """Each block's earliest and latest time, with its place."""
+        self.first: InputTable | None = None
+        self.in_bytes = self.from_server = False
+
+    def add(self, table: InputTable) -> None:
         table.require("item")
-        for encoder in encoders:
+        if self.context.needs_times and "slot" in table and ("time" in table or "date" in table):
+            self.context.notes.append(f"{self.name}: its times give the slots, in place of its own")
+            table = replace(table, frame=table.frame.drop("slot"))
+        self.first = first_of(table) if self.first is None else self.first
+        self.from_server |= not np.isnan(table.frame["status"].to_numpy()).all()
+        size, has_unit = table.sizes("size")
+        if any(role in table for role in RANGE_ROLES) and not _lists_items(self.context):
+            table, size = with_ranges(table, size)
+            has_unit |= "size" not in table and not np.isnan(size).all()
+        self.in_bytes |= has_unit or ("size" in table and "slot" not in table)
+        # A 304 has no body, and a 206 only part of one, which is marked by its sign.
+        status = table.frame["status"].to_numpy()
+        self.sizes.add(np.select([status == 304, status == 206], [np.nan, -size], size))
+        for encoder in self.names:
             encoder.add(table)
         if "ttl" in table:
             each = pl.DataFrame({"item": table.text("item"), "ttl": table.durations("ttl")})
-            lifetimes.append(each.fill_nan(None).group_by("item").max())
-        if context.needs_times and "slot" in table and ("time" in table or "date" in table):
-            context.notes.append(f"{name}: its times give the slots, and its slots are not used")
-            table = replace(table, frame=table.frame.drop("slot"))
+            self.lifetimes.append(each.fill_nan(None).group_by("item").max())
         if "slot" in table:
-            slots.add(table.whole_numbers("slot", limits.SLOTS - 1))
+            self.slots.add(table.whole_numbers("slot", limits.SLOTS - 1))
         elif "time" in table or "date" in table:
-            seconds = times.add(table)
-            ends = (int(seconds.argmin()), int(seconds.argmax()))
-            extremes += [(seconds[row], f"{table.place} {table.lines[row]}") for row in ends]
+            seconds = self.times.add(table)
+            ends = (seconds.argmin(), seconds.argmax())
+            self.extremes += [(seconds[row], table.place(row)) for row in ends]
         count = table.whole_numbers("count", limits.COUNT) if "count" in table else 1
-        counts.add(np.full(len(table), count, np.int32))
-        hits.add(np.nan_to_num(table.frame["hit"].to_numpy(), nan=-1))
-        size, has_unit = table.sizes("size")
-        # A 304 has no body, and a 206 only part of one, which is marked by its sign.
-        status = table.frame["status"].to_numpy()
-        sizes.add(np.select([status == 304, status == 206], [np.nan, -size], size))
-        in_bytes |= has_unit or ("size" in table and "slot" not in table)
-        from_server |= not np.isnan(status).all()
-    count_of, hit, size = counts.take(), hits.take(), sizes.take()
-    if not len(count_of):
+        self.counts.add(np.full(len(table), count, np.int32))
+        self.hits.add(np.nan_to_num(table.frame["hit"].to_numpy(), nan=-1))
+
+
+def _read(context: Context, source: File) -> Trace:
+    rule, name = context.settings.workload.size_rule, source.file
+    rows = _Gathered(context, source)
+    for table in _tables(context, source):
+        rows.add(table)
+    if (first := rows.first) is None:
         raise InputError(
             " ".join([f"{name}: it holds no requests. Add some.", *context.omissions()])
         )
-    slot, time = slot_of if len(slot_of := slots.take()) else None, times.seconds()
+    count, hit, size = rows.counts.take(), rows.hits.take(), rows.sizes.take()
+    slot, time = slots if len(slots := rows.slots.take()) else None, rows.times.seconds()
     if any(column is not None and len(column) != len(hit) for column in (slot, time)):
         raise InputError(f"{name}: only some rows have a slot or a time. Give one to all.")
-    users, sites, items = (encoder.column() for encoder in encoders)
-    if (
-        time is not None
-        and not (keep := _rows_without_stray_times(context, source, time, extremes)).all()
-    ):
-        time, count_of, hit, size = time[keep], count_of[keep], hit[keep], size[keep]
-        users, sites, items = users.where(keep), sites.where(keep), items.where(keep)
-    logged = items
-    items = _with_hosts(context, name, items, has_users=len(users.names) > 0)
-    ttl = _item_lifetimes(logged, items, pl.concat(lifetimes)) if lifetimes else None
-    if ttl is not None and not from_server and not (ttl > 0).any():
+    users, sites, logged = (encoder.column() for encoder in rows.names)
+    if time is not None:
+        keep = _rows_without_stray_times(context, source, time, rows.extremes)
+        if not keep.all():
+            time, count, hit, size = time[keep], count[keep], hit[keep], size[keep]
+            users, sites, logged = users.where(keep), sites.where(keep), logged.where(keep)
+            first = first.where(keep[: len(first)])
+    items = with_hosts(context, name, logged, has_users=len(users.names) > 0)
+    ttl = item_lifetimes(logged, items, pl.concat(rows.lifetimes)) if rows.lifetimes else None
+    if ttl is not None and not rows.from_server and not (ttl > 0).any():
         # The traces of key-value stores give a lifetime only where a value is set.
         context.warnings.append(f"{name}: no request has a ttl above 0, so it is not used.")
         ttl = None
-    size, varying = _item_sizes(items, size, rule)
-    ways = "".join(f", times {way}" for way in sorted(times.ways))
-    context.notes.append(f"{name}: {len(hit):,} rows{ways}")
-    context.warnings += misread_warnings(
-        name, len(hit), int(count_of.sum()), len(users.names), items.names
+    if not is_own_log(context, name):
+        context.warnings += range_warnings(name, items, size < 0)
+    size, varying = item_sizes(items, size, rule)
+    trace = Trace(
+        name,
+        slot,
+        time,
+        users,
+        sites,
+        items,
+        count,
+        hit,
+        size,
+        rows.in_bytes,
+        rows.from_server,
+        ttl,
     )
+    ways = "".join(f", times {way}" for way in sorted(rows.times.ways))
+    context.notes.append(f"{name}: {len(hit):,} rows{ways}")
     if varying:
         context.notes.append(f"{name}: {varying:,} items vary in size, and each has its {rule}")
-    return Trace(
-        name, slot, time, users, sites, items, count_of, hit, size, in_bytes, from_server, ttl
+    _remark_on(context, trace)
+    show_rows(context, source, first, [_understood(trace, first, row) for row in range(len(first))])
+    return trace
+
+
+def _remark_on(context: Context, trace: Trace) -> None:
+    name, items = trace.name, trace.items.names
+    if ranges := items.str.contains(RANGE_MARK, literal=True).sum():
+        context.notes.append(f"{name}: {ranges:,} items are byte ranges of files")
+    context.warnings += misread_warnings(
+        name, len(trace.count), int(trace.count.sum()), len(trace.users.names), items
     )
+    if (name, "size") in context.fields and np.isnan(trace.size).all():
+        blank = (
+            f"{name}: its size field is blank or 0 on every row, so it gives no sizes. If another "
+            "field has them, set workload.requests.columns.size."
+        )
+        context.doubts.setdefault((name, "size"), blank)
+
+
+def _understood(trace: Trace, first: InputTable, row: int) -> dict[str, str]:
+    """A row as the run will have it."""
+    named = {"user": trace.users, "site": trace.sites, "item": trace.items}
+    values = {
+        "slot": None if trace.slot is None else str(trace.slot[row]),
+        "time": None if trace.time is None else show_time(trace.time[row]),
+        **{role: of.names[int(of.code[row])] for role, of in named.items() if of.code[row] >= 0},
+        "size": show_number(trace.size[trace.items.code[row]], " B" * trace.in_bytes),
+        "count": str(trace.count[row]) if "count" in first else None,
+        "status": show_number(first.frame["status"][row]),
+    }
+    return {role: value for role, value in values.items() if value is not None}
 
 
 def _rows_without_stray_times(
@@ -176,46 +251,3 @@ def _rows_without_stray_times(
             f"{suspect.sum():,}, the first {show_time(time[suspect.argmax()])}."
         )
     return ~wrong
-
-
-def _with_hosts(context: Context, name: str, items: NameColumn, has_users: bool) -> NameColumn:
-    """Items are named by host and path, or by the path alone where the log has only one host."""
-    if not items.names.str.contains(HOST_END, literal=True).any():
-        return items
-    hosts = items.names.str.extract(f"^([^{HOST_END}]*){HOST_END}").drop_nulls().n_unique()
-    if hosts == 1:
-        return items.renamed(items.names.str.replace(f"^[^{HOST_END}]*{HOST_END}", ""))
-    context.notes.append(f"{name}: {hosts:,} hosts, each with items of its own")
-    if not has_users and (field := context.fields[name, "host"][0]).lower() == "host":
-        context.warnings.append(
-            f"{name}: {field!r} was taken for the host that was asked for, and there are no users. "
-            f'If it is the client, set workload.requests.columns.user to "{field}".'
-        )
-    return items.renamed(items.names.str.replace(f"{HOST_END}/?", "/"))
-
-
-def _item_lifetimes(logged: NameColumn, items: NameColumn, found: pl.DataFrame) -> Floats:
-    """The longest `ttl` of each item, since a log may give what is left of one.
-
-    `found` names the items as `logged` does, and `items` is the same column with its final names.
-    """
-    renumbered, ttl = np.zeros(len(logged.names), np.int64), np.full(len(items.names), np.nan)
-    renumbered[logged.code] = items.code
-    at = positions_in(found["item"], logged.names)
-    np.fmax.at(ttl, renumbered[at[at >= 0]], found["ttl"].to_numpy()[at >= 0])
-    return ttl
-
-
-def _item_sizes(items: NameColumn, size: Floats, rule: str) -> tuple[Floats, int]:
-    """One size for each item, and how many items had several."""
-    chosen, largest_part = np.full(len(items.names), np.nan), np.full(len(items.names), np.nan)
-    np.fmax.at(largest_part, items.code[size < 0], -size[size < 0])
-    item, size = items.code[size > 0], size[size > 0]
-    if rule == "largest":
-        np.fmax.at(chosen, item, size)
-    else:
-        step = 1 if rule == "first" else -1
-        found, row = np.unique(item[::step], return_index=True)
-        chosen[found] = size[::step][row]
-    varying = int(np.count_nonzero(np.bincount(item[size != chosen[item]])))
-    return np.where(np.isnan(chosen), largest_part, chosen), varying

@@ -10,17 +10,20 @@ import polars as pl
 from edgeflock.model.errors import InputError, suggest
 from edgeflock.scenario import limits
 from edgeflock.scenario.context import Context
+from edgeflock.scenario.first_rows import show_table
 from edgeflock.scenario.keys.settings import File
-from edgeflock.scenario.reading.files import site_names
+from edgeflock.scenario.reading.files import Joined, NotAlike, Source, site_names
 from edgeflock.scenario.reading.formats import binary
 from edgeflock.scenario.reading.formats.access_log import known_format, read_access_log
 from edgeflock.scenario.reading.formats.delimited import read_delimited
+from edgeflock.scenario.reading.formats.foreign_maps import foreign_map
 from edgeflock.scenario.reading.formats.maps import MAPS, map_format, read_map
 from edgeflock.scenario.reading.formats.records import PAIRS, RECORD_START, read_json, read_pairs
 from edgeflock.scenario.reading.formats.shipped import REQUEST_FIELD, find_wrapper
 from edgeflock.scenario.reading.formats.w3c import read_w3c
 from edgeflock.scenario.reading.layouts import LINKS, NETWORK, REQUESTS, Layout
 from edgeflock.scenario.reading.reader import Reader, UnknownColumns
+from edgeflock.scenario.reading.small_files import joined
 from edgeflock.scenario.reading.table import InputTable
 from edgeflock.scenario.reading.text import first_bytes, marked_encoding
 
@@ -36,10 +39,13 @@ _TABLES: dict[str, Callable[[Reader], Iterator[InputTable]]] = {
 }
 _ONLY_REQUESTS = ("oracle", "access-log", "w3c")
 _FOREIGN = {
-    b"BZh9": "bzip2. Unpack it, or use gzip or zstd",
-    b"\xfd7zXZ": "xz. Unpack it, or use gzip or zstd",
-    b"\x1f\x8b": "compressed twice. Unpack it once",
-    b"\xd0\xcf\x11\xe0": "an old or a locked workbook. Save it as .xlsx or CSV",
+    rb"\x1f\x8b|BZh[1-9]1AY|\xfd7zXZ|\x28\xb5\x2f\xfd": "compressed twice. Unpack it once",
+    rb"(?s).{257}ustar[\0 ]": "a tar archive. Unpack it, and name a file or a pattern",
+    rb"7z\xbc\xaf|Rar!\x1a": "a 7z or RAR archive. Unpack it",
+    rb"SQLite format 3\0": "an SQLite database. Export the table as CSV",
+    rb"ARROW1\0|Obj\x01|ORC[\0-\x1f]": "an Arrow, Avro or ORC file. Save it as Parquet or CSV",
+    rb"\xd4\xc3\xb2\xa1|\n\r\r\n.{4}M<": "a packet capture. Make a log of it, as Zeek does",
+    rb"\xd0\xcf\x11\xe0": "an old or a locked workbook. Save it as .xlsx or CSV",
     b"version https://git-lfs": "a Git LFS pointer. Run git lfs pull",
 }
 _RECORD = rf"(?:^|[\s|:>\]]){RECORD_START}"
@@ -51,52 +57,70 @@ _HEAD_BYTES = 1 << 16
 
 def read_blocks(context: Context, file: File, layout: Layout) -> Iterator[InputTable]:
     """A table of any length, a block at a time, from one file or several."""
-    readers = _readers(context, file, layout)
-    for reader, site in zip(readers, site_names([each.source for each in readers]), strict=True):
-        reader, form = _detected(reader)
-        if form == "error-log":
-            if len(readers) == 1:
-                raise reader.error("it is a server's error log. Give its access log.")
-            context.warnings.append(f"{reader.source.name}: left out, as it is an error log.")
-            continue
-        if form not in _TABLES or (form in _ONLY_REQUESTS and layout is not REQUESTS):
-            raise reader.error(f"its format, {form}, cannot give {layout.key}. Use a table.")
-        for table in _TABLES[form](reader):
+    sources = _sources(context, file, layout)
+    names = [source.name for source in sources]
+    sites = dict(zip(names, site_names(sources), strict=True)) if file.site else {}
+    for source in joined(sources) if layout is REQUESTS else sources:
+        for table in _tables(Reader(context, source, file, layout), alone=len(sources) == 1):
             if file.site:
-                context.fields[file.file, "site"] = "the file's name", site
-                table = replace(table, frame=table.frame.with_columns(site=pl.lit(site)))
+                context.fields[file.file, "site"] = "the file's name", sites[table.name]
+                site = table.files.replace_strict(sites, return_dtype=pl.String)
+                table = replace(table, frame=table.frame.with_columns(site=site))
             yield table
 
 
+def _tables(plain: Reader, alone: bool) -> Iterator[InputTable]:
+    reader, form = _detected(plain)
+    source, layout = reader.source, reader.layout
+    parts = source.parts if isinstance(source, Joined) else (source,)
+    if form == "error-log" and len(parts) == 1:
+        if alone:
+            raise reader.error("it is a server's error log. Give its access log.")
+        reader.context.warnings.append(f"{source.name}: left out, as it is an error log.")
+        return
+    if form in _TABLES and (form not in _ONLY_REQUESTS or layout is REQUESTS):
+        with suppress(NotAlike):
+            yield from _TABLES[form](reader)
+            return
+    elif len(parts) == 1:
+        raise reader.error(f"its format, {form}, cannot give {layout.key}. Use a table.")
+    for part in parts:
+        yield from _tables(replace(plain, source=part), alone)
+
+
 def read_table(context: Context, file: File, layout: Layout) -> InputTable:
-    return context.remembered((layout.key, repr(file)), lambda own: _joined(own, file, layout))
+    def read(own: Context) -> InputTable:
+        return show_table(own, file, _whole_table(own, file, layout))
+
+    return context.remembered((layout.key, repr(file)), read)
 
 
 def read_network(context: Context, file: File) -> tuple[InputTable, InputTable | None]:
     """The sites, and the links if the file is a graph or a list of links."""
     if graph := _graph(context, file, NETWORK):
-        return graph
+        return show_table(context, file, graph[0]), show_table(context, file, graph[1])
     try:
         table = read_table(context, file, NETWORK)
     except UnknownColumns as error:
-        return _link_list(context, file, NETWORK, error)
+        sites, links = _link_list(context, file, NETWORK, error)
+        return sites, show_table(context, file, links)
     if "source" not in table or "target" not in table:
         return table, None
     table.require("source", "target")
     if "capacity" in table and "bandwidth" not in table:
         table = replace(table, frame=table.frame.rename({"capacity": "bandwidth"}))
     ends = table.frame.with_columns(table.text("source"), table.text("target"))
-    sites = ends.select("line", id=pl.concat_list("source", "target")).explode("id")
-    return replace(table, frame=sites.unique("id", keep="first", maintain_order=True)), table
+    ids = ends.select("line", id=pl.concat_list("source", "target")).explode("id")
+    return replace(table, frame=ids.unique("id", keep="first", maintain_order=True)), table
 
 
 def read_links(context: Context, file: File) -> InputTable:
     """The links of a graph, a map or a table."""
     graph = _graph(context, file, LINKS)
     try:
-        return graph[1] if graph else read_table(context, file, LINKS)
+        return show_table(context, file, graph[1]) if graph else read_table(context, file, LINKS)
     except UnknownColumns as error:
-        return _link_list(context, file, LINKS, error)[1]
+        return show_table(context, file, _link_list(context, file, LINKS, error)[1])
 
 
 def _link_list(
@@ -131,6 +155,11 @@ def _graph(context: Context, file: File, layout: Layout) -> tuple[InputTable, In
 
 
 def _readers(context: Context, file: File, layout: Layout) -> list[Reader]:
+    return [Reader(context, source, file, layout) for source in _sources(context, file, layout)]
+
+
+def _sources(context: Context, file: File, layout: Layout) -> tuple[Source, ...]:
+    """The files, once the options have been checked against the kind of table."""
     roles = [role for role in file.columns or () if role]
     for role in roles:
         if role not in layout.roles or roles.count(role) > 1:
@@ -146,10 +175,10 @@ def _readers(context: Context, file: File, layout: Layout) -> list[Reader]:
     sources = context.files.sources(file.file, context.at(layout.key))
     if len(sources) > 1:
         context.notes.append(f"{file.file}: {len(sources):,} files")
-    return [Reader(context, source, file, layout) for source in sources]
+    return sources
 
 
-def _joined(context: Context, file: File, layout: Layout) -> InputTable:
+def _whole_table(context: Context, file: File, layout: Layout) -> InputTable:
     blocks, rows = [], 0
     for block in read_blocks(context, file, layout):
         limits.at_most(limits.TABLE_ROWS, rows := rows + len(block), "rows", block.name)
@@ -194,12 +223,12 @@ def _is_header(reader: Reader, line: str) -> bool:
     """Whether a line heads a table of requests, whose cells may then hold anything."""
     cells = [cell.strip('" ') for cell in re.split(r"[,;\t]", line[:4096])]
     plain = all(re.fullmatch(r"(?:[^\W\d]|@)[\w .()@-]*|", cell) for cell in cells)
-    return plain and len(roles := reader.matched(cells)) > 2 and "item" in roles
+    return plain and len(roles := reader.matched(cells).roles) > 2 and "item" in roles
 
 
 def _binary_format(reader: Reader, head: bytes) -> str | None:
     for magic, what in _FOREIGN.items():
-        if head.startswith(magic):
+        if re.match(magic, head):
             raise reader.error(f"it is {what}.")
     if head.startswith((b"PAR1", b"PK\3\4")):
         return "parquet" if head.startswith(b"PAR1") else "xlsx"
@@ -214,6 +243,15 @@ def _text_format(reader: Reader, lines: list[str]) -> str:
         return "w3c"
     if reader.layout in (NETWORK, LINKS) and (form := map_format(lines)):
         return form
+    if (
+        reader.layout in (NETWORK, LINKS)
+        and not reader.options.columns
+        and (what := foreign_map(lines))
+    ):
+        raise reader.error(
+            f"it is {what}, which is not read. Save it as GraphML, GML or node-link JSON, or as a "
+            "table with the columns source and target."
+        )
     # A JSON record may quote a log's line in one of its fields.
     records = sample.str.contains(_RECORD)
     if reader.layout is REQUESTS and known_format(sample.filter(~records))[1]:

@@ -10,8 +10,10 @@ import polars as pl
 
 from edgeflock.model.errors import InputError
 from edgeflock.scenario import limits
+from edgeflock.scenario.reading.column_sample import ColumnSample
 from edgeflock.scenario.reading.formats.grid import (
     SAMPLE_ROWS,
+    Sample,
     find_header,
     is_link_list,
     read_grid,
@@ -25,6 +27,8 @@ from edgeflock.scenario.reading.table import InputTable
 # Where several fit equally, the earlier is meant: decimal commas come between semicolons.
 _SEPARATORS = {"\t": "tabs", ";": "semicolons", "::": '"::"', ",": "commas", "|": "bars"}
 _SEPARATORS[" "] = "spaces"
+# The other rows of a table may be comments.
+_MOSTLY = 0.8
 
 
 def read_delimited(reader: Reader) -> Iterator[InputTable]:
@@ -40,15 +44,14 @@ def read_delimited(reader: Reader) -> Iterator[InputTable]:
 
 
 def _likeliest(reader: Reader, text: str) -> str:
+    """The separator under which the header names most roles, or else the rows are most even."""
     head = "".join(islice(io.StringIO(text), SAMPLE_ROWS))
+    samples = {each: _sample(reader, head, each) for each in _SEPARATORS if each in head + ","}
+    headers = {each: find_header(reader, sample) or (0, 0) for each, sample in samples.items()}
 
     def merit(separator: str) -> tuple[int, bool, float]:
-        try:
-            grid = _split(reader, 1, head, separator)[0]
-        except InputError:
-            grid = _split(reader, 1, head.replace('"', ""), separator)[0]
-        sample = [row for row in sample_of(grid) if any(row)]
-        width, (roles, top) = usual_width(sample), find_header(reader, sample) or (0, 0)
+        sample, (roles, top) = samples[separator], headers[separator]
+        width = usual_width(sample)
         even = sum(len(row) == width for row in sample) / max(len(sample), 1)
         if not roles and reader.layout in (LINKS, NETWORK) and is_link_list(sample):
             # Names may hold any other separator, as "Paris,+France" does.
@@ -58,7 +61,45 @@ def _likeliest(reader: Reader, text: str) -> str:
             return roles * (usual_width(sample[top + 1 :]) == len(sample[top])), False, even
         return roles, width > 1 and even >= 0.5, even * (width > 1)
 
-    return max((each for each in _SEPARATORS if each in head or each == ","), key=merit)
+    best = max(samples, key=merit)
+    if best != " " or (merit(best)[1] and not reader.options.columns):
+        return best
+    return "," if _is_one_column(reader, samples[" "], *headers[" "], headers[","][0] > 0) else " "
+
+
+def _sample(reader: Reader, head: str, separator: str) -> Sample:
+    try:
+        grid = _split(reader, 1, head, separator)[0]
+    except InputError:
+        grid = _split(reader, 1, head.replace('"', ""), separator)[0]
+    return [row for row in sample_of(grid) if any(row)]
+
+
+def _is_one_column(reader: Reader, words: Sample, roles: int, top: int, whole: bool) -> bool:
+    """Whether the spaces are within names, as in "New York", and do not part columns.
+
+    Parted at its spaces, the header in row `top` names `roles` roles. `whole` is whether it names
+    one as it stands. It takes two roles to show that there are columns.
+    """
+    given, key = reader.options.columns, reader.layout.key
+    if roles > 1 or not (roles or whole or given):
+        return False
+    rows, width = words[top + bool(roles or whole) :], len(words[top])
+    places = [at for at in given.values() if isinstance(at, int)] if isinstance(given, dict) else []
+    if isinstance(given, list) or max(places, default=1) > 1:
+        return len(given or ()) == 1 and not places
+    even = [row for row in rows if len(row) == width]
+    if width == 1 or len(even) < len(rows) * (1 if whole else _MOSTLY):
+        return True
+    numbers = any(ColumnSample(column).numbers for column in zip(*even, strict=True))
+    if numbers or not whole:
+        way = "as one column" if whole or not numbers else "as columns parted by spaces"
+        reader.doubt(
+            "separator",
+            f'it was read {way}. To confirm or change that, set {key}.separator: to " " if '
+            'spaces part its columns, and to "," if they are within its names.',
+        )
+    return whole or not numbers
 
 
 def _grids(
@@ -100,7 +141,10 @@ def _split(reader: Reader, first: int, text: str, separator: str) -> tuple[pl.Da
     except csv.Error as error:
         rest = text.split("\n", done)[-1]
         if "end of data" not in str(error) or len(rest) > limits.LINE_LENGTH:
-            problem = f'its quotes do not pair up ({error}). Write a " inside quotes as "".'
+            problem = (
+                f'its quotes do not pair up ({error}). Write a " inside quotes as "", or set '
+                f"{reader.layout.key}.separator."
+            )
             raise reader.error(problem, first + done) from None
     # Splitting again is many times faster than handing over lists.
     cells = pl.Series(joined, dtype=pl.String).str.split("\x1e")

@@ -1,4 +1,4 @@
-"""Finds the client, host, forwarded address and cache result among a log line's unnamed fields.
+"""Finds the client, host, forwarded address, cache result and range in a line's other fields.
 
 Installations add fields before the time and after the size, and log shippers add a prefix. Fields
 before the time are counted backwards from it, so that no prefix can move them.
@@ -12,6 +12,7 @@ from typing import NamedTuple
 import polars as pl
 
 from edgeflock.scenario.reading import http_values as http
+from edgeflock.scenario.reading.column_sample import ColumnSample
 
 STRETCHES = ("before", "between", "after", "captured")
 
@@ -31,6 +32,7 @@ _FORWARDED_PLACE = 3
 """nginx's packaged format has the referrer, the agent and the forwarded address after the size."""
 _MOST_SERVER_ADDRESSES = 8
 _PRIVATE = r"(?:10|127|192\.168|172\.(?:1[6-9]|2[0-9]|3[01]))\..*|\[?f[cd][0-9a-f]{2}:.*"
+_RANGE = r'(?:bytes[= ]|range="?)([0-9]+-[0-9]*(?:/[0-9]+|,[0-9, -]+)?|-[0-9]+)'
 _SCHEME = "https?://"
 
 
@@ -143,17 +145,54 @@ def find_extra_fields(sample: pl.DataFrame) -> ExtraFields:
             host = field.value.str.extract(f"^{_SCHEME}({http.HOST})$")
             found.setdefault("http_host", (field.label, host))
     warnings = [] if "http_host" in found else list(_hosts_on_some_lines(others, client))
-    if after and not after[0].key and after[0].share("[0-9]+|-") >= 0.5:
-        if (sample["body_bytes_sent"] == sample["status"]).sum() >= 0.9 * len(sample):
-            # That is the status once more, as the upstream server gave it.
-            found["body_bytes_sent"] = "the number after the two statuses", after[0].value
-        elif _is_steadier_than_the_size(sample, after[0]):
-            warnings.append(
-                "the number that was taken for the size changes between requests for one item, "
-                "and the number after it does not. If the first is a duration, set "
-                "workload.requests.log_format."
-            )
+    for stretch in {"between", "after", "captured"} & set(sample.columns):
+        if sample[stretch].str.contains(_RANGE).any():
+            found["http_range"] = "a byte range", pl.col(stretch).str.extract(_RANGE)
+    if "body_bytes_sent" in sample.columns:
+        size, warning = _other_size(sample, after)
+        found |= {"body_bytes_sent": (size.label, size.value)} if size else {}
+        warnings += [f"{warning} If that is wrong, set workload.requests.log_format."] * bool(
+            warning
+        )
     return ExtraFields(found, warnings)
+
+
+def _other_size(sample: pl.DataFrame, after: list[ExtraField]) -> tuple[ExtraField | None, str]:
+    """The field that has the size, if the usual one has not; and what is to be said of it."""
+    if not (numbers := [field for field in after if field.share("[0-9]+") >= 0.5]):
+        return None, ""
+    logged, follows = sample["body_bytes_sent"], numbers[0].place == 1 and not numbers[0].key
+    if follows and (logged == sample["status"]).sum() >= 0.9 * len(sample):
+        # That is the status once more, as the upstream server gave it.
+        return numbers[0], ""
+    if "status" in sample.columns:
+        sample = sample.filter(pl.col("status").is_in(["200", "206"]))
+
+    def is_steady(value: pl.Expr) -> bool | None:
+        cells, urls = (
+            sample.select(value.alias("cells"), "request_uri").to_dict(as_series=False).values()
+        )
+        return ColumnSample(cells, urls).follows_item
+
+    if len(sample) and logged.is_in(["-", "0", "-1"]).all():
+        steady = [
+            field for field in numbers if len(set(field.values)) > 1 and is_steady(field.value)
+        ]
+        size = steady[0] if steady else numbers[0]
+        if (
+            steady
+            or (follows and is_steady(size.value) is None)
+            or re.search("byte|size", size.key)
+        ):
+            return size, f"the size field is always blank, so {size.label} was taken for the size."
+        return None, f"the size field is always blank, and {size.label} was not taken for the size."
+    if follows and is_steady(pl.col("body_bytes_sent")) is False and is_steady(numbers[0].value):
+        return None, (
+            "the number that was taken for the size changes between requests for one item, and "
+            "the number after it does not. If the first is a duration, the second is the size, "
+            "but it was not used."
+        )
+    return None, ""
 
 
 def _only(value: pl.Expr, pattern: str) -> pl.Expr:
@@ -229,11 +268,3 @@ def _hosts_on_some_lines(fields: list[ExtraField], client: ExtraField | None) ->
                     "is one item on every host. Put each format's lines in a file of their own."
                 )
             return
-
-
-def _is_steadier_than_the_size(sample: pl.DataFrame, field: ExtraField) -> bool:
-    whole = sample.filter(status="200").select("request_uri", "body_bytes_sent", next=field.value)
-    items = whole["request_uri"].n_unique()
-    repeats = len(whole) - items
-    size, other = (whole.n_unique(["request_uri", name]) - items for name in whole.columns[1:])
-    return repeats >= 10 and size > repeats / 2 and other < repeats / 10

@@ -15,6 +15,7 @@ from defusedxml.ElementTree import iterparse
 
 from edgeflock.model.errors import InputError
 from edgeflock.scenario import limits
+from edgeflock.scenario.reading.formats.maps import is_position
 from edgeflock.scenario.reading.formats.records import frame_of, parse_json
 from edgeflock.scenario.reading.layouts import LINKS, SITES
 from edgeflock.scenario.reading.reader import Reader
@@ -76,7 +77,7 @@ def read_graph(reader: Reader, form: str) -> tuple[InputTable, InputTable]:
         raise reader.error("the graph has no nodes. Add some.")
     name = _names(reader, graph)
     nodes = [{**data, "id": name[node]} for node, data in graph.nodes(data=True)]
-    if all(_is_position(node.get("pos")) for node in nodes):
+    if all(is_position(node.get("pos")) for node in nodes):
         nodes = [{"lon": node["pos"][0], "lat": node["pos"][1], **node} for node in nodes]
     edges = [
         {**data, "source": name[a], "target": name[b]} for a, b, data in graph.edges(data=True)
@@ -108,12 +109,3 @@ def _names(reader: Reader, graph: Any) -> dict[Any, str]:
     if repeated := sum(count for count in uses.values() if count > 1):
         reader.note(f"{repeated:,} nodes share a label, and have their id added to it")
     return {node: f"{text} #{node}" if uses[text] > 1 else text for node, text in labels.items()}
-
-
-def _is_position(pos: Any) -> bool:
-    """Whether `pos` is a longitude and a latitude. Some graphs keep plane coordinates there."""
-    try:
-        longitude, latitude = map(float, pos)
-    except (TypeError, ValueError):
-        return False
-    return abs(longitude) <= 180 and abs(latitude) <= 90

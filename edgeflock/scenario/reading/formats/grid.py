@@ -1,5 +1,6 @@
 """Rows of cells, from a text file or a sheet: finds the header, and the table below it."""
 
+import json
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
@@ -8,10 +9,14 @@ from itertools import chain
 import polars as pl
 
 from edgeflock.scenario import limits
-from edgeflock.scenario.reading.formats.guess import NUMBER, guess_roles
-from edgeflock.scenario.reading.layouts import LINKS, NETWORK
+from edgeflock.scenario.reading.column_sample import NUMBER
+from edgeflock.scenario.reading.files import Joined, NotAlike
+from edgeflock.scenario.reading.formats.guess import Guess, guess_roles, has_positions
+from edgeflock.scenario.reading.inference import Reading
+from edgeflock.scenario.reading.layouts import LINKS, NETWORK, REQUESTS, spelling
 from edgeflock.scenario.reading.numbers import Notation, decimal_mark
 from edgeflock.scenario.reading.reader import Reader
+from edgeflock.scenario.reading.request_columns import Values
 from edgeflock.scenario.reading.table import InputTable
 
 Sample = list[list[str]]
@@ -19,6 +24,7 @@ Sample = list[list[str]]
 SAMPLE_ROWS = 200
 _HEADER_WITHIN = 30
 _REMARK = r"^\s*(#|//|%|```)"
+_NAMING = "(id|name|title|url|uri|path|key)$|^(article|video|movie|product|page|city|location)$"
 _MEASURES = {"size", "capacity", "count", "radius", "latitude", "longitude", "latency", "cost"}
 
 
@@ -35,7 +41,7 @@ def usual_width(sample: Sample) -> int:
 def is_link_list(sample: Sample) -> bool:
     """Whether each row is two names and perhaps a number, and some name is at both ends."""
     rows = [row for row in sample if not re.match(_REMARK, row[0])]
-    if not all(len(row) == 2 or (len(row) == 3 and NUMBER.fullmatch(row[2])) for row in rows):
+    if not all(len(row) == 2 or (len(row) == 3 and _is_number(row[2])) for row in rows):
         return False
     return bool({row[0] for row in rows} & {row[1] for row in rows})
 
@@ -56,14 +62,35 @@ def find_header(reader: Reader, sample: Sample) -> tuple[int, int] | None:
     )
     best = None
     for at, row in enumerate(sample[:_HEADER_WITHIN] if reader.options.header is not False else ()):
-        roles = reader.recognise(row) if by_place else reader.matched(row)
-        numbers = any(NUMBER.fullmatch(cell) for cell in row)
+        if best and _has_values(row):
+            break
+        reading = Reading(reader.recognise(row)) if by_place else reader.matched(row)
+        roles, below = reading.roles, sample[at + 1 :]
+        if not reader.layout.suffices(roles) or len(roles) <= (best or [0])[0]:
+            continue
         # One familiar word does not make a header of a row of data, or of a title.
-        lone = len(roles) < 2 and (numbers or len(row) < usual_width(sample[at + 1 :]))
-        better = reader.layout.suffices(roles) and not lone and len(roles) > (best or [0])[0]
-        if better and not (reader.layout in (LINKS, NETWORK) and _is_link(row, sample)):
+        if len(roles) < 2 and (any(map(_is_number, row)) or len(row) < usual_width(below)):
+            continue
+        if not reader.layout.suffices([*roles.keys() - reading.inferred]):
+            # Values have words too, as "Toy Story" and "Main Station" do.
+            plain = all(re.search(_NAMING, spelling(row[column])[0]) for column in roles.values())
+            sure = (
+                len(roles) > 1 or (not best and plain) or (not at and any(map(_has_values, below)))
+            )
+            if not sure or _has_values(row):
+                continue
+        if not (reader.layout in (LINKS, NETWORK) and _is_link(row, sample)):
             best = len(roles), at
     return best
+
+
+def _is_number(cell: str) -> bool:
+    return bool(re.fullmatch(NUMBER, cell))
+
+
+def _has_values(row: list[str]) -> bool:
+    """Whether most of a row's cells are what no heading is: numbers, dates, addresses or paths."""
+    return 3 * sum(bool(re.match(r"[-+\[]?\d|/|https?:", cell)) for cell in row) >= max(len(row), 2)
 
 
 def _is_link(row: list[str], sample: Sample) -> bool:
@@ -83,6 +110,9 @@ def read_grid(
     sample, unit = sample_of(first), "line" if separator else "row"
     top, headings, roles = _heading(reader, sample, what, separator)
     above = top - (headings is not None)
+    joined = reader.source if isinstance(reader.source, Joined) else None
+    if joined and (above or (headings and not joined.same_first_line)):
+        raise NotAlike
     reader.leave_out(first["line"].head(above), "rows above the table", unit)
     named = {role: headings[at] if headings else f"column {at + 1}" for role, at in roles.items()}
     width = len(headings) if headings else usual_width(sample)
@@ -96,7 +126,7 @@ def read_grid(
             "line"
         ].to_list():
             reader.context.warnings.append(
-                f"{reader.source.name}, {unit} {short[0]}: it has too few fields. "
+                f"{reader.source.place(short[0], unit)}: it has too few fields. "
                 f"The last ones of {len(short):,} such rows were taken as blank."
             )
         cell = pl.col("cells").list.get
@@ -114,20 +144,43 @@ def _heading(
     given = reader.options.columns
     if found or reader.options.header or _by_name(reader):
         top = found[1] if found else top
-        body = sample[top + 1 :]
-        roles = reader.roles(sample[top], what, lambda at: [*(r[at] for r in body if at < len(r))])
-        return top + 1, sample[top], roles
+        return top + 1, sample[top], reader.roles(sample[top], what, _values(sample[top + 1 :]))
     limits.at_most(limits.COLUMNS, width, "columns", reader.source.name)
-    what, places = f"{what}, no header", [f"column {column + 1}" for column in range(width)]
-    if given:
-        return top, None, reader.roles(places, what)
+    bare, places = f"{what}, no header", [f"column {column + 1}" for column in range(width)]
     rows = [row for row in sample[top:] if len(row) == width]
+    if given:
+        return top, None, reader.roles(places, bare, _values(rows))
     while rows and not any(row[-1] for row in rows):
         rows = [row[:-1] for row in rows]
-    if not rows or not (roles := guess_roles(reader.layout, rows, separator)):
-        raise reader.unrecognised(sample[top])
-    reader.describe(what)
-    return top, None, roles
+    roles, doubt = guess_roles(reader.layout, rows, separator) if rows else Guess({})
+    if roles and (reader.layout is REQUESTS or not _has_sections(sample)):
+        order = json.dumps([{at: r for r, at in roles.items()}.get(at, "") for at in range(width)])
+        if doubt:
+            reader.doubt(
+                "item",
+                f"it has no header, and its columns were taken for {order}, though {doubt}. To "
+                f"confirm or change that, set {reader.layout.key}.columns to such a list.",
+            )
+        reader.describe(bare)
+        return top, None, roles
+    if reader.layout is REQUESTS and rows:
+        # A log in an unknown layout, or with headings in another language, shows by its values.
+        headed = reader.options.header is None and not re.search(r"[\d/]", "".join(sample[top]))
+        headings, values = sample[top] if headed else places, _values(rows[headed:])
+        if reader.matched(headings, values).roles.keys() >= {"item", "time"}:
+            roles = reader.roles(headings, what if headed else bare, values)
+            return top + headed, headings if headed else None, roles
+    raise reader.unrecognised(sample[top], has_positions(rows))
+
+
+def _values(rows: Sample) -> Values:
+    rows = [row for row in rows if len(row) > 1 or not re.match(_REMARK, row[0])]
+    return lambda at: [row[at] if at < len(row) else None for row in rows]
+
+
+def _has_sections(sample: Sample) -> bool:
+    """Whether it has lines such as "[links]" or "*Edges", and so is more than one table."""
+    return any(re.fullmatch(r"\[[\w ]+\]|\*\w+( \d+)?", " ".join(row)) for row in sample)
 
 
 def _body(
@@ -136,13 +189,15 @@ def _body(
     """The rows that hold data. The others are counted, and one that is too wide is refused."""
     cells = pl.col("cells")
     first, unit = cells.list.first().str.strip_chars(), "line" if separator else "row"
-    last = pl.col("line") == pl.col("line").max()
+    starts = reader.source.starts if isinstance(reader.source, Joined) else ()
+    last = (pl.col("line") == pl.col("line").max()) | (pl.col("line") + 1).is_in(starts)
     others = {
         "comments": first.str.contains(_REMARK)
         & ((cells.list.len() != width) | (separator == " ")),
         "rows of totals": last & first.str.contains(r"(?i)^((grand )?totals?|sum):?$"),
     }
     if header:
+        grid = grid.filter(~pl.col("line").is_in(starts)) if starts else grid
         alike = [
             cells.list.get(column, null_on_oob=True).fill_null("").str.strip_chars() == heading
             for column, heading in enumerate(header[:3])

@@ -1,19 +1,29 @@
 """Reads lists of links that are not plain tables: "a -> b", networkx's edge lists, and so on."""
 
 import re
+from collections.abc import Sequence
+from typing import NamedTuple
 
-from edgeflock.scenario.reading.formats.guess import NUMBER
+from edgeflock.scenario.reading.column_sample import NUMBER
 from edgeflock.scenario.reading.reader import Reader, UnknownColumns
 
-Link = tuple[int, str, str, str | None]
-"""Its line, its two ends, and perhaps a latency."""
+
+class Link(NamedTuple):
+    line: int
+    source: str
+    target: str
+    latency: str | None = None
+    bandwidth: str | None = None
+
 
 # Names may hold any of these but the one that parts them, so the least usual in a name is first.
 _SEPARATORS = (r"\s*(?:<->|-->?|->)\s*", r"\s+-\s+", r"\t+", r"\s{2,}", r"\s+", r"\s*[,;]\s*")
 _COMMENT = re.compile(r"^\s*(?:#|%|//).*|\s#\s.*")
 _ATTRIBUTES = re.compile(r"\s+\{(?:'.*)?\}$")
-_LATENCY = re.compile(rf"'(?:latency|delay|weight)': ({NUMBER.pattern})")
-_MEASURE = re.compile(rf"({NUMBER.pattern}) ?(?:ms)?")
+_LATENCY = re.compile(rf"'(?:latency|delay|weight)': ({NUMBER})")
+_MEASURE = re.compile(rf"({NUMBER}) ?(?:ms)?")
+_NOT_A_NAME = re.compile(r"=|^[\[{<(]|[{};:]$|^-?\d*\.\d+$")
+_WORD = re.compile(r"[^\W\d_]{2,}\.?")
 _LAST_NUMBER = re.compile(rf"(.*[^\s:,])[:,]?\s+({_MEASURE.pattern})")
 
 
@@ -31,7 +41,7 @@ def listed_links(reader: Reader) -> list[Link]:
         del lines[min(lines)]
     for separator in _SEPARATORS:
         rows = [_fields(text, separator) for text in lines.values()]
-        if not _are_links(rows):
+        if not _are_links(rows, separator == r"\s+"):
             continue
         if len(rows[0]) > 3:
             reader.context.warnings.append(
@@ -39,7 +49,7 @@ def listed_links(reader: Reader) -> list[Link]:
                 f'one, set {reader.layout.key}.columns, as in ["source", "target", "latency"].'
             )
         return [
-            (at, row[0], row[1], _latency(row, text))
+            Link(at, row[0], row[1], _latency(row, text))
             for (at, text), row in zip(lines.items(), rows, strict=True)
         ]
     raise UnknownColumns(f"{reader.source.name}: it is not a list of links. Give it a header.")
@@ -53,17 +63,35 @@ def _fields(line: str, separator: str) -> list[str]:
     return [field.strip().strip('"') for field in fields]
 
 
-def _are_links(rows: list[list[str]]) -> bool:
+def _are_links(rows: list[list[str]], spaced: bool) -> bool:
     if len({len(row) for row in rows}) != 1 or len(rows[0]) < 2 or not all(map(all, rows)):
         return False
     if not all(_MEASURE.fullmatch(field) for row in rows for field in row[2:]):
         return False
     sources, targets = ({row[end] for row in rows} for end in (0, 1))
     whole = [all(name.isdigit() for name in names) for names in (sources, targets)]
-    numbers = [all(map(NUMBER.fullmatch, names)) for names in (sources, targets)]
+    numbers = [all(re.fullmatch(NUMBER, name) for name in names) for names in (sources, targets)]
     # A table of sites names each once, and may have capacities or degrees beside the names.
     shared = len(sources) < len(rows) or (bool(sources & targets) and not any(numbers))
-    return shared and whole == numbers and numbers[0] == numbers[1]
+    alike = whole == numbers and numbers[0] == numbers[1]
+    return shared and alike and could_be_ends([r[0] for r in rows], [r[1] for r in rows], spaced)
+
+
+def could_be_ends(sources: Sequence[str], targets: Sequence[str], spaced: bool) -> bool:
+    """Whether two columns without headings can be the ends of links. `spaced` is how they part.
+
+    Settings such as "delay=10ms" and fractions are no names. Numbers that meet no others are
+    likelier sites and their capacities, and words likelier halves of names such as "New York".
+    """
+    if any(_NOT_A_NAME.search(name) for name in (*sources, *targets)):
+        return False
+    at_both_ends = set(sources) & set(targets)
+    if all(name.isdigit() for name in (*sources, *targets)):
+        return bool(at_both_ends) or len(set(sources)) < len(sources) or len(sources) == 1
+    if spaced and any(_WORD.fullmatch(name) for name in sources):
+        meeting = sum(bool(at_both_ends & {*link}) for link in zip(sources, targets, strict=True))
+        return meeting > len(sources) * 2 / 3 or not all(map(_WORD.fullmatch, sources))
+    return True
 
 
 def _latency(fields: list[str], line: str) -> str | None:

@@ -44,6 +44,14 @@ LOG_FORMATS = {
         "cqhv=$version pssc=$status ttms=$elapsed b=$bytes_sent sssc=$origin_status "
         "sscl=$origin_length cfsc=$client_finish pfsc=$proxy_finish crc=$cache_status"
     ),
+    "Artifactory": (
+        "$time_iso8601|$trace|$remote_addr|$account|$request_method|$request_uri|$status|"
+        "$bytes_received|$bytes_sent|"
+    ),
+    "Artifactory 6": (
+        "$msec|$elapsed|REQUEST|$remote_addr|$account|$request_method|$request_uri|$version|"
+        "$status|$bytes_sent"
+    ),
     "IIS": (
         "$remote_addr, $account, $date, $time, $service, $machine, $local, $elapsed, "
         "$bytes_received, $bytes_sent, $status, $windows_status, $request_method, $uri, $args,"

@@ -14,7 +14,7 @@ _COUNTS = r"(body_)?bytes_(sent|received)|object_size"
 # By a variable's name, what it may hold. Any other ends at the character that follows it.
 _VALUES = {
     "status": r"[0-9]{1,3}|-1?",
-    _COUNTS: r"\+?[0-9]+|-",
+    _COUNTS: r"\+?[0-9]+|-1?",
     "time_local": r"[0-9]+[-/][0-9A-Za-z]+[-/][0-9]+[:T ][0-9:.,]+(?:Z| ?[+-][0-9:]+)?",
     "time_iso8601": r"[0-9]{4}-[0-9-]+T[^ \]\t\"|,]+",
     "msec": r"[0-9]{9,19}(?:\.[0-9]+)?",

@@ -18,11 +18,12 @@ _LTSV = r"^(?:[\w.-]+:[^\t]*\t){3,}[\w.-]+:"
 RECORD_START = r'\{\s*"[^"]*"\s*:'
 PAIRS = rf"""(?:(?:^|\s)[\w.-]+=(?:"[^"]*",?|[^\s"]*)){{4}}|{_LTSV}"""
 """Finds a line of logfmt's key=value, or of LTSV's key:value between tabs."""
-_PAIR = re.compile(r'(?<!\S)([\w.-]+)=(?:"((?:[^"\\]|\\.)*)"|(\S*?)(?=,?(?:\s|$)))')
+_PAIR = re.compile(r'(?<![^\s|])([\w.-]+)=(?:"((?:[^"\\]|\\.)*)"|(\S*?)(?=,?(?:\s|$)))')
 _BATCH_KEYS = ("records", "Records", "entries", "events", "logs", "data", "results", "hits")
 # Clients choose the names of headers, so a log may have any number. These can have a role.
 _HEADERS = re.compile(
     r"(?i)host|content.length|x.forwarded.for|x.real.ip|.*(connecting|client).ip|.*cache(.status)?"
+    r"|(content.)?range"
 )
 
 # Numbers stay text, so that an id beyond 64 bits keeps every digit.
@@ -32,7 +33,7 @@ _SPACE = re.compile(r"\s*")
 
 def parse_json(reader: Reader, text: str, line: int = 1) -> Any:
     """The one JSON value that `text` holds. `line` is the number of its first line."""
-    limits.check_nesting(text, f"{reader.source.name}, line {line}")
+    limits.check_nesting(text, reader.source.place(line))
     try:
         return _DECODER.decode(text)
     except json.JSONDecodeError as error:
@@ -129,7 +130,7 @@ def _tables(
     lines = pl.DataFrame({"line": numbers}, {"line": pl.UInt32})
     frame = frame_of(reader, [r if isinstance(r, dict) else {} for r in records])
     # Requests may be few among a server's other messages.
-    found = reader.matched(frame.columns, lambda at: [*frame[:, at].drop_nulls().head(200)])
+    found = reader.matched(frame.columns, lambda at: [*frame[:, at].drop_nulls().head(200)]).roles
     earlier = (reader.options.file, "status") in reader.context.fields
     if reader.layout is not REQUESTS or not (earlier or {"item", "status"} <= found.keys()):
         if faults:

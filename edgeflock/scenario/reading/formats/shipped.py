@@ -14,7 +14,7 @@ from edgeflock.scenario.reading.formats.records import PAIRS, RECORD_START
 from edgeflock.scenario.reading.reader import Wrapper
 from edgeflock.scenario.reading.request_columns import candidates
 
-REQUEST_FIELD = r'(?i)(ur[il]|path|request|req)\\*"?\s*[:=]| HTTP/[0-9]'
+REQUEST_FIELD = r'(?i)(ur[il]|path|request|req)\\*"?\s*[:=]| HTTP/[0-9]|="?(/|https?://)'
 """Finds a sign that a record is of a request."""
 
 # Lines in the user's own format cannot be recognised, and so are found by these keys.

@@ -15,15 +15,17 @@ _FIELDS = re.compile(r"^#(?:Fields:|fields\t)(.*)\n", re.MULTILINE)
 def read_w3c(reader: Reader) -> Iterator[InputTable]:
     headings: list[str] = []
     for first, text in reader.blocks():
+        start = 0
         # A server that restarts states its fields again, and they may have changed.
-        for turn, part in enumerate(_FIELDS.split(text)):
-            if turn % 2:
-                headings, first = part.split(), first + 1
+        for stated in (*_FIELDS.finditer(text), None):
+            if stated and stated[1].split() == headings:
                 continue
+            part = text[start : stated.start() if stated else None]
             lines = reader.lines(first, part).filter(~pl.col("text").str.starts_with("#"))
-            first += part.count("\n")
             if len(lines):
                 yield _w3c_rows(reader, lines, headings)
+            if stated:
+                headings, start, first = stated[1].split(), stated.start(), first + part.count("\n")
 
 
 def _w3c_rows(reader: Reader, lines: pl.DataFrame, headings: list[str]) -> InputTable:

@@ -1,0 +1,252 @@
+"""Files that could be read in a wrong way: they are read right, or the doubt is named."""
+
+import bz2
+import io
+import json
+import lzma
+import zipfile
+
+import pytest
+
+from edgeflock.scenario import load
+from edgeflock.scenario.outline import figures, outline
+from edgeflock.scenario.reading import text
+from edgeflock.scenario.reading.formats.foreign_maps import FOREIGN_MAPS
+from support.logs import COMBINED, COMMON, ISO, SIZES, assert_read_right, written
+from support.scenarios import links, made, refusal, rows, sizes
+
+CITIES = ["New York", "San Jose", "York Town", "San Diego"]
+
+
+def said(scenario):
+    return " ".join(scenario.warnings)
+
+
+@pytest.mark.parametrize("names", [CITIES, ["Boston", *CITIES], [*CITIES, "Salt Lake City"]])
+@pytest.mark.parametrize(
+    ("key", "heading"),
+    [("sites", "id"), ("sites", "site name"), ("sites", "City"), ("sites", "Store Name"),
+     ("items", "item id"), ("items", "Movie Title"), ("requests", "item"),
+     ("requests", "file name")],
+)  # fmt: skip
+def test_one_column_is_not_parted_at_spaces(tmp_path, key, heading, names):
+    world = made(tmp_path, **{key: "\n".join([heading, *names])}).world
+    assert list(world.network.names if key == "sites" else world.items.names) == names
+
+
+@pytest.mark.parametrize(
+    "table",
+    ["New York\nSan Jose\nSan Diego\n", "New York\nYork Town\nSan Jose\n",
+     "New York 5\nSan Jose 7\n", "Main Station\nHarbour\n", "Site A\nSite B\n", "1 100\n2 200\n",
+     "1 10.5 3.5\n1 11.5 4.5\n", "[routers]\nr1 r2\nr2 r3\n", "a:b delay=1ms\na:c delay=1ms\n"],
+)  # fmt: skip
+def test_names_and_numbers_without_a_header_are_not_taken_for_links(tmp_path, table):
+    assert "without a header" in refusal(made, tmp_path, sites=table)
+
+
+def test_one_column_without_a_header_can_be_declared(tmp_path):
+    for columns in (["id"], {"id": 1}):
+        scenario = made(tmp_path, sites="\n".join(CITIES), options={"columns": columns})
+        assert list(scenario.world.network.names) == CITIES
+    assert "network.sites.separator" in said(made(tmp_path, sites="site name\nrack 1\nrack 2\n"))
+
+
+@pytest.mark.parametrize(
+    "fixes",
+    [
+        "48.1000 11.5000 1 1710493200\n48.1011 11.5007 0 1710493297\n",
+        "48.1000 11.5000 520\n48.1011 11.5007 521\n",
+        "id,lat,lon,time\n7,48.1,11.5,1710493200\n7,48.2,11.6,1710493297\n",
+        "user,time,latitude,longitude\n7,1710493200,48.1,11.5\n",
+    ],
+)
+def test_positions_are_refused_as_what_they_are(tmp_path, fixes):
+    assert "GPS positions" in refusal(made, tmp_path, requests=fixes)
+
+
+@pytest.mark.parametrize(
+    ("table", "doubt"),
+    [
+        ("1 31 3\n1 32 5\n2 31 4\n", "very small"),
+        ("".join(f"{n // 3} {n % 4} {100 + n}\n" for n in range(20)), "size changes"),
+        ("B01,A7,5.0,1710493200\nB01,A8,3.0,1710493297\n", "item first"),
+        ("7,12,0,1710493200\n7,13,1,1710493297\n", "no ratings"),
+    ],
+)
+def test_a_layout_that_only_fits_is_doubted(tmp_path, table, doubt):
+    assert doubt in said(made(tmp_path, requests=table))
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        COMMON.replace("{b}", "- {b}"),
+        COMBINED.replace("{b}", "0") + " 0.1 {n} {b}",
+        "ts={t} a={c} b={m} url={p} c={s} d={b} e={n}",
+        "{t} who={c} how={m} what={p} code={s} ms={n} n={b}",
+        ISO + ";a{n};{c};{m};{p};{s};{b};{n}",
+        {"when": ISO, "von": "{c}", "wie": "{m}", "was": "{p}", "ok": "{s}", "menge": "{b}"},
+    ],
+    ids=str,
+)
+def test_a_logs_fields_are_found_by_their_values_with_a_warning(tmp_path, form):
+    assert "taken for the size" in said(assert_read_right(tmp_path, written(form), form))
+
+
+def test_what_one_block_showed_holds_for_a_short_last_one(tmp_path, monkeypatch):
+    form = "ts={t} a={c} b={m} url={p} c={s} d={b}"
+    monkeypatch.setattr(text, "BLOCK_BYTES", len(written(form)) - 20)
+    assert_read_right(tmp_path, written(form), form)
+
+
+def test_a_duration_is_not_taken_for_a_blank_size(tmp_path):
+    scenario = made(tmp_path, requests=written(COMMON.replace("{b}", "- 1{n}")))
+    assert set(sizes(scenario).values()) == {1} and "always blank" in said(scenario)
+
+
+def test_an_unused_column_that_looks_like_a_role_is_named_until_it_is_settled(tmp_path):
+    scenario = made(tmp_path, requests="item,Zeit,Kunde,Umfang\n" + written("i{b},{t},{c},{b}"))
+    settings = {"time": "Zeit", "user": "Kunde", "size": "Umfang"}
+    for role, heading in settings.items():
+        assert f'columns.{role} to "{heading}"' in said(scenario)
+    mended = scenario.changed(f"workload.requests.columns.{r}={h}" for r, h in settings.items())
+    assert not mended.warnings and mended.users == 4
+    ignored = scenario.changed(f'workload.requests.columns.{role}=""' for role in settings)
+    assert "may be in" not in said(ignored)
+    assert 'workload.items.columns.size to "Umfang"' in said(
+        made(tmp_path, items="id,Umfang\na,5000\nb,700\n")
+    )
+
+
+def test_of_two_columns_with_one_claim_the_other_is_named(tmp_path):
+    table = "slot,article_id,article_title,video_id\n0,1,a,7\n0,2,b,7\n0,1,a,8\n"
+    warnings = said(made(tmp_path, requests=table))
+    assert "and not 'video_id'" in warnings and "article_title" not in warnings
+
+
+def test_the_headings_of_other_tables_go_by_their_words_too(tmp_path):
+    scenario = made(
+        tmp_path,
+        sites="Edge Server Name,Disk Size (GB),site_lat,site_lng\na,2,1,2\nb,3,1,3\n",
+        links="from_server,to_server,link_delay\na,b,5ms\n",
+        users="subscriber_id,home_server\nann,b\n",
+        items="video_id,video_size_mb\nx,4\n",
+    )
+    network = scenario.world.network
+    assert (network.names, network.capacity.tolist()) == (("a", "b"), [2e9, 3e9])
+    assert network.position.tolist() == [[1, 2], [1, 3]] and network.latency.tolist() == [5]
+    assert sizes(scenario) == {"x": 4e6} and scenario.users == 1
+
+
+PARTS = [(0, 99), (100, 199), (0, 99), (200, 249)]
+PARTIAL = 'c - - [15/Mar/2024:09:00:00 +0000] "GET /f HTTP/1.1" 206 {n}'
+
+
+@pytest.mark.parametrize(
+    ("header", "line"),
+    [
+        ("", PARTIAL + ' "-" "x" "bytes={a}-{b}"'),
+        ("", PARTIAL + " range=bytes={a}-{b}"),
+        ("time,url,status,bytes,Content-Range\n", "0,/f,206,{n},bytes {a}-{b}/250"),
+        ("time,key,object_size,rangeStart,rangeEnd\n", "0,/f,250,{a},{b}"),
+        ("#Fields: time cs-uri-stem sc-status sc-range-start sc-range-end\n", "0 /f 206 {a} {b}"),
+        ("", '{{"ts":0,"uri":"/f","status":206,"headers":{{"Range":["bytes={a}-{b}"]}}}}'),
+    ],
+)
+def test_each_byte_range_is_an_item(tmp_path, header, line):
+    log = header + "".join(line.format(a=a, b=b, n=b - a + 1) + "\n" for a, b in PARTS)
+    scenario = made(tmp_path, requests=log)
+    assert sizes(scenario) == {f"/f bytes={a}-{b}": b - a + 1 for a, b in PARTS}
+    assert scenario.world.items.in_bytes and "206" not in said(scenario)
+
+
+def test_offsets_on_the_edges_of_blocks_are_ranges(tmp_path):
+    scenario = made(tmp_path, requests="time,file,offset,length\n0,f,0,512\n1,f,4096,512\n")
+    assert sizes(scenario) == {"f": 512, "f bytes=4096-": 512}
+    odd = made(tmp_path, requests="time,file,offset,length\n0,f,0,9\n1,f,9,9\n")
+    assert "columns.range_start" in said(scenario) and "columns.range_start" in said(odd)
+
+
+def test_a_size_that_changes_beside_one_that_does_not_is_doubted(tmp_path):
+    log = written("t={t} src={c} url={p} sentbyte=1{n} rcvdbyte={b}")
+    assert "only 'rcvdbyte'" in said(made(tmp_path, requests=log))
+
+
+def test_a_range_that_is_the_whole_file_or_was_ignored_is_the_file(tmp_path):
+    log = "slot,url,status,bytes,range\n0,/f,206,250,bytes=0-\n0,/f,200,250,bytes=5-9\n"
+    assert sizes(made(tmp_path, requests=log)) == {"/f": 250}
+
+
+def test_partial_replies_without_ranges_are_warned_of(tmp_path):
+    log = f"{PARTIAL}\n".format(n=100) * 3
+    assert "columns.range" in said(made(tmp_path, requests=log))
+
+
+def zipped(**members):
+    with zipfile.ZipFile(content := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, member in members.items():
+            archive.writestr(name, member)
+    return content.getvalue()
+
+
+def test_a_zip_of_one_table_and_other_compressed_files(tmp_path):
+    log = written(COMBINED).encode()
+    for packed in (zipped(log=log, README="x"), bz2.compress(log), lzma.compress(log)):
+        assert sizes(made(tmp_path, requests=packed)) == SIZES
+    assert "zip of 2 files" in refusal(made, tmp_path, requests=zipped(a=log, b=log))
+    assert "times its size" in refusal(made, tmp_path, requests=zipped(a=b"0,a\n" * (9 << 20)))
+
+
+FOREIGN = {
+    "Graphviz DOT": "graph net {\n a -- b;\n b -- c;\n}\n",
+    "Pajek": '*Vertices 2\n1 "a"\n2 "b"\n*Edges\n1 2\n',
+    "GEXF": '<?xml version="1.0"?>\n<gexf xmlns="x"><graph/></gexf>',
+    "SimGrid": '<?xml version="1.0"?>\n<platform version="4.1">\n</platform>',
+    "OMNeT++ NED": "network Net\n{\n connections:\n a.g++ <--> b.g++;\n}\n",
+    "ns-2": "set ns [new Simulator]\n$ns duplex-link $a $b 1Mb 10ms DropTail\n",
+    "ndnSIM": "router\na NA 1 2\nb NA 1 3\nlink\na b 1Mbps 1 10ms 20\n",
+    "DIMACS": "c roads\np sp 3 2\na 1 2 5\na 2 3 5\n",
+    "Matrix Market": "%%MatrixMarket matrix coordinate pattern symmetric\n3 3 2\n1 2\n2 3\n",
+    "Trivial Graph": "1 a\n2 b\n#\n1 2\n",
+    "containerlab": "name: lab\ntopology:\n  nodes:\n    a:\n",
+    "GeoJSON": json.dumps({"type": "FeatureCollection", "features": []}),
+    "Cytoscape": json.dumps({"elements": {"nodes": [{"data": {"id": "a"}}]}}),
+    "adjacency matrix": "0 1 0\n1 0 1\n0 1 0\n",
+    "<topology>": '<?xml version="1.0"?>\n<topology/>',
+}
+
+
+@pytest.mark.parametrize("name", FOREIGN)
+def test_a_map_that_is_not_read_is_refused_by_its_formats_name(tmp_path, name):
+    message = refusal(made, tmp_path, sites=FOREIGN[name])
+    assert name in message and "GraphML" in message
+    assert sum(f"the {other} format" in message for other in FOREIGN_MAPS) <= 1
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "[nodes]\na: _\nb: _ cpu=1\nc: _\n[links]\na:b delay=1ms bw=8\nb:c delay=1000us\n",
+        "?SNDlib native format; type: network; version: 1.0\n# nodes\nNODES (\n a ( 18.6 54.2 )\n"
+        " b ( 21.0 52.2 )\n c ( 19.8 50.0 )\n)\nLINKS (\n L1 ( a b ) 8.00 0 0 0 ( 155 9 )\n"
+        " L2 ( b c ) 0.00 0 0 0 ( )\n)\nDEMANDS (\n D ( a c ) 1 9 UNLIMITED\n)\n",
+    ],
+    ids=["Mini-NDN", "SNDlib"],
+)
+def test_maps_with_their_own_link_speeds(tmp_path, content):
+    plain = made(tmp_path, sites=content, workload={"size": "1kB", "slot_length": "1s"})
+    assert links(plain) == [("a", "b"), ("b", "c")] and "bandwidth" not in said(plain)
+    network = plain.changed(["timing.latency_time=1ms"]).world.network
+    assert network.bandwidth.tolist() == [1e6, float("inf")]
+    assert network.latency.tolist() == [1, 1]
+
+
+def test_check_shows_the_first_rows_beside_their_lines(tmp_path):
+    (tmp_path / "a.csv").write_text("Title\ntime;item;size (kB)\n15.03.2024 09:00;a;1,5\n")
+    scenario = load(tmp_path / "a.csv")
+    (row,) = figures(scenario)["first_rows"]
+    assert row["place"].endswith("a.csv, line 3") and row["written"] == "15.03.2024 09:00;a;1,5"
+    assert row["understood"] == {"time": "2024-03-15 09:00:00 UTC", "item": "a", "size": "1500 B"}
+    shown = [line for topic, line in outline(scenario, []) if topic == "First rows"]
+    assert shown[0].endswith(row["written"]) and "item a | size 1500 B" in shown[1]
+    assert len(rows(scenario)) == 1
