@@ -46,6 +46,7 @@ class Admission(NamedTuple):
     public: bytes
     role: Role
     expires: float
+    credential: Credential
 
 
 class HandshakeServer:
@@ -96,9 +97,9 @@ class HandshakeServer:
         if terms.site_nonce in self._spent:
             raise Rejected("the contract has been used before")
         self._check_not_revoked(terms.user.public)
-        token = self._entropy(TOKEN_BYTES)
+        token, user = self._entropy(TOKEN_BYTES), terms.user
         self._spent.add(terms.site_nonce)
-        self._sessions[token] = Admission(terms.user.public, terms.user.role, terms.expires)
+        self._sessions[token] = Admission(user.public, user.role, terms.expires, user)
         self._admitted.append((terms.expires, terms.site_nonce, token))
         return pack("grant", token)
 

@@ -49,12 +49,12 @@ def to_json(kind: str, fields: dict[str, Any]) -> bytes:
 
 
 @contextmanager
-def reading(path: Path, kind: str, cure: str) -> Iterator[dict[str, Any]]:
+def reading(path: Path, kind: str, cure: str, also: str | None = None) -> Iterator[dict[str, Any]]:
     """The fields of a key file. A field that the block cannot make sense of is the file's fault."""
     try:
         with path.open("rb") as file:
             fields = json.loads(file.read(_MAX_BYTES))
-        if fields["kind"] != kind:
+        if fields["kind"] not in (kind, also or kind):
             raise ValueError
         if fields["format"] != FORMAT:
             raise InputError(f"{path} is of a newer format than {FORMAT}. Upgrade edgeflock.")

@@ -11,6 +11,7 @@ from filelock import FileLock
 from edgeflock.crypto import keyfile, tls
 from edgeflock.crypto.credentials import Role, Wallet, issue, read_revocations, sign_revocations
 from edgeflock.crypto.encoding import Rejected
+from edgeflock.crypto.identity import SiteIdentity
 from edgeflock.crypto.keys import KEY_BYTES, KeyPair
 from edgeflock.crypto.wallets import Enrolment
 from edgeflock.model.errors import InputError
@@ -60,18 +61,30 @@ class Operator:
         credential = issue(self.key, public, role, "", time.time() + days * DAY)
         return Enrolment(credential, self.key.public, self.authority)
 
-    def equip(self, site: str, hosts: Iterable[str]) -> tuple[Wallet, bytes]:
+    def identity(self, site: str, hosts: Iterable[str], days: float = SITE_DAYS) -> SiteIdentity:
+        """A new identity for a site that is reached at `hosts`."""
+        wallet, certified = self.equip(site, hosts, days)
+        return SiteIdentity(wallet, self.authority, certified)
+
+    def equip(
+        self, site: str, hosts: Iterable[str], days: float = SITE_DAYS
+    ) -> tuple[Wallet, bytes]:
         """A new wallet for a site, and its TLS key and certificate."""
-        key, expires = KeyPair.generate(), time.time() + SITE_DAYS * DAY
+        key, expires = KeyPair.generate(), time.time() + days * DAY
         wallet = Wallet(key, issue(self.key, key.public, "site", site, expires), self.key.public)
         return wallet, tls.certify(self.authority_secret, self.authority, site, hosts, expires)
 
     def revoked(self) -> frozenset[bytes]:
+        return read_revocations(self.revocations(), self.key.public)
+
+    def revocations(self) -> bytes:
+        """The signed list of revoked keys."""
         path = self.folder / REVOKED
         try:
-            return read_revocations(path.read_bytes(), self.key.public)
+            read_revocations(signed := path.read_bytes(), self.key.public)
         except (OSError, Rejected) as error:
             raise InputError(f"cannot use {path}: {error}. Restore it from a backup.") from None
+        return signed
 
     def revoke(self, public: bytes) -> None:
         with FileLock(self.folder / f".{REVOKED}.lock", mode=0o600):

@@ -70,16 +70,17 @@ def accept(path: Path, enrolment: Enrolment) -> None:
 
 
 def public_key(text: str) -> bytes:
-    """From its 64 hexadecimal digits, or from the name of a wallet."""
+    """From its 64 hexadecimal digits, or from the name of a wallet or of a site's identity."""
     if re.fullmatch(r"[0-9a-fA-F]{64}", text):
         return bytes.fromhex(text)
     cure = "Give a wallet, or a public key as 64 hexadecimal digits."
-    with keyfile.reading(Path(text), "wallet", cure) as fields:
+    with keyfile.reading(Path(text), "wallet", cure, also="site") as fields:
         return bytes.fromhex(fields["public"])
 
 
-def enrolment_in(path: Path) -> Enrolment:
-    with keyfile.reading(path, "wallet", _MAKE) as fields:
+def enrolment_in(path: Path, also: str | None = None) -> Enrolment:
+    """`also` is another kind of file than a wallet that will do."""
+    with keyfile.reading(path, "wallet", _MAKE, also) as fields:
         if "credential" not in fields:
             raise InputError(
                 f"{path} is not enrolled. Have the operator run `edgeflock keys enroll "

@@ -8,8 +8,9 @@ check more. Whatever fails raises `Refused`, so a policy sees only well-formed m
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, fields
+from functools import lru_cache
 from typing import Annotated, Any, NamedTuple, dataclass_transform
 from zlib import crc32
 
@@ -60,18 +61,9 @@ class Message:
 
 
 def encode(message: Message) -> bytes:
-    kind, layout = _layout(type(message))
+    kind = _layout(type(message))[0]
     _kinds[kind] = type(message)
-    values = []
-    for name, field in layout.items():
-        try:
-            values.append(field.pack(getattr(message, name)))
-        except (TypeError, ValueError, AttributeError) as error:
-            raise TypeError(
-                f"{type(message).__name__}.{name} expects {field.label}, and got "
-                f"{getattr(message, name, None)!r:.40}: {error}"
-            ) from None
-    data: bytes = msgpack.packb([VERSION, kind, *values])
+    data: bytes = msgpack.packb([VERSION, kind, *_packed(message).values()])
     _check_size(data)
     return data
 
@@ -88,6 +80,41 @@ def decode(data: bytes, bounds: Bounds) -> Message:
         return cls(*[f.unpack(value, bounds) for f, value in zip(layout, values, strict=True)])
     except (ValueError, TypeError, msgpack.UnpackException) as error:
         raise Refused(f"malformed message: {error}") from None
+
+
+def encode_by_name(message: Message) -> bytes:
+    """`[version, module, class, {field: value}]`, which live sites of other builds can read too."""
+    cls = type(message)
+    data: bytes = msgpack.packb([VERSION, cls.__module__, cls.__name__, _packed(message)])
+    _check_size(data)
+    return data
+
+
+def decode_by_name(data: bytes, bounds: Bounds) -> Message:
+    """Skips fields that the class lacks here. One that the sender lacks needs a default."""
+    _check_size(data)
+    try:
+        version, module, name, values = msgpack.unpackb(data, max_array_len=256, max_map_len=256)
+        if version != VERSION:
+            raise ValueError(f"it is of version {version!r}, not {VERSION}")
+        cls = _named(module, name)
+        known = _layout(cls)[1].items()
+        return cls(**{key: f.unpack(values[key], bounds) for key, f in known if key in values})
+    except (ValueError, TypeError, msgpack.UnpackException) as error:
+        raise Refused(f"malformed message: {error}") from None
+
+
+def _packed(message: Message) -> dict[str, object]:
+    values = {}
+    for name, field in _layout(type(message))[1].items():
+        try:
+            values[name] = field.pack(getattr(message, name))
+        except (TypeError, ValueError, AttributeError) as error:
+            raise TypeError(
+                f"{type(message).__name__}.{name} expects {field.label}, and got "
+                f"{getattr(message, name, None)!r:.40}: {error}"
+            ) from None
+    return values
 
 
 class _Field(NamedTuple):
@@ -167,11 +194,25 @@ def _resolved(annotation: object) -> object:
     return annotation
 
 
-def _find(kind: int) -> type[Message]:
+def _classes() -> Iterator[type[Message]]:
     classes = Message.__subclasses__()
     while classes:
-        cls = classes.pop()
+        yield (cls := classes.pop())
         classes += cls.__subclasses__()
+
+
+@lru_cache(maxsize=256)
+def _named(module: str, name: str) -> type[Message]:
+    """The module counts only among classes of one name, so a class may move between builds."""
+    found = [cls for cls in _classes() if cls.__name__ == name]
+    exact = [cls for cls in found if cls.__module__ == module]
+    if not exact and len(found) != 1:
+        raise ValueError(f"its kind, {name!r}, is unknown")
+    return (exact or found)[0]
+
+
+def _find(kind: int) -> type[Message]:
+    for cls in _classes():
         try:
             if _layout(cls)[0] == kind:
                 return _kinds.setdefault(kind, cls)

@@ -13,7 +13,7 @@ _STUDY = (
     *("run", "check", "init", "policies", "sweep", "reproduce", "forecast", "rent", "report"),
     *("compare", "size"),
 )
-_LIVE = ("keys", "serve", "sites", "get", "login", "purge", "export")
+_LIVE = ("keys", "site", "serve", "sites", "get", "login", "purge", "export")
 COMMANDS = {name: name for name in _STUDY} | {name: f"live.{name}" for name in _LIVE}
 
 

@@ -1,7 +1,7 @@
-"""Takes agents, or the coordinator, through a slot's rounds: for the emulation and for `serve`.
+"""Takes agents, or the coordinator, through a slot's rounds in the emulation.
 
 `Rounds.step` plays one round. `SlotLoop._decide` in emulation/slots.py says when each is due in the
-emulation, and `_run_rounds` in serve/node.py does so at a live site.
+emulation, and serve/fleet/rounds.py plays the same rounds at a live site.
 """
 
 from collections import defaultdict

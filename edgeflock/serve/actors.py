@@ -1,54 +1,88 @@
-"""Starts a service's actors on Ray, and makes what each site needs to open."""
+"""A site in a Ray actor, and where on the cluster each one starts."""
 
-import ipaddress
-import socket
-from dataclasses import dataclass, replace
+import logging
+import os
+from collections import deque
+from dataclasses import replace
 from typing import Any
-from urllib.parse import quote
 
+import cloudpickle
 import ray
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
-from edgeflock.crypto.operator import Operator
 from edgeflock.model.errors import InputError
 from edgeflock.model.network import Network
+from edgeflock.runtime.build import build_id
 from edgeflock.runtime.cluster import ONE_THREAD
 from edgeflock.runtime.layout import lay_out, machines
-from edgeflock.serve.config import Deployment, ServiceConfig, SiteConfig
-from edgeflock.serve.item_index import Additions
+from edgeflock.serve.fleet.addresses import ANYWHERE
+from edgeflock.serve.service_config import Deployment
+from edgeflock.serve.site import LiveSite, tune_process
 
-_ANYWHERE = ("0.0.0.0", "::")
+_CURE = "Choose another --port, --admin-port, --bind or --state."
 
 
-@dataclass(eq=False)
-class ActorState:
-    """One actor as the service knows it: where it runs, and how much it has been told."""
+class _WarningBuffer(logging.Handler):
+    """Keeps the last few warnings for the service's process, which has the terminal."""
 
-    name: str
-    actor: Any
-    site: int | None
-    """None for the coordinator."""
-    pid: int = 0
-    host: str = ""
-    peer_port: int | None = None
-    epoch: int = -1
-    """The count of changes to the sites that it has been opened for."""
-    syncs: int = 0
-    """The updates that it has answered since."""
-    additions: Additions | None = None
-    revoked: frozenset[bytes] = frozenset()
-    purges: int = 0
-    problem: str = ""
+    def __init__(self) -> None:
+        super().__init__(logging.WARNING)
+        self.waiting: deque[str] = deque(maxlen=10)
 
-    def url(self, scheme: str, port: int | None) -> str:
-        return f"{scheme}://{f'[{self.host}]' if ':' in self.host else self.host}:{port}"
+    def emit(self, record: logging.LogRecord) -> None:
+        self.waiting.append(self.format(record))
+
+
+class SiteActor:
+    """Holds a `LiveSite`. After a restart it holds none, until the service opens it again.
+
+    A site's settings come pickled from the driver, which holds the cluster's token and so can run
+    anything here.
+    """
+
+    def __init__(self) -> None:
+        self._site: LiveSite | None = None
+        self._warnings = _WarningBuffer()
+        logging.getLogger("edgeflock").addHandler(self._warnings)
+        tune_process()
+
+    async def where(self) -> tuple[str, int, str]:
+        return ray.util.get_node_ip_address(), os.getpid(), build_id()
+
+    async def open(self, config: bytes) -> int:
+        """Gives the port on which the site listens for its peers."""
+        await self.close()
+        self._site = LiveSite(cloudpickle.loads(config), _CURE)
+        await self._site.open()
+        return self._site.peer_port
+
+    async def configure(self, config: bytes, sites_changed: bool) -> bool:
+        """Also lets users in, the first time. False from an actor that has restarted."""
+        if (site := self._site) is None:
+            return False
+        await site.reconfigure(cloudpickle.loads(config))
+        if sites_changed:
+            site.warm()
+        if not site.cache.ready.is_set():
+            await site.start()
+        return True
+
+    async def warnings(self) -> list[str] | None:
+        """Those since the last call. None from an actor that has restarted."""
+        waiting = self._warnings.waiting
+        return [waiting.popleft() for _ in range(len(waiting))] if self._site else None
+
+    async def close(self) -> None:
+        site, self._site = self._site, None
+        if site:
+            await site.close()
 
 
 def machine_of_each_site(network: Network, deployment: Deployment) -> dict[int, str]:
     """Ray's id of the machine that each site should run on."""
     shares = lay_out(network if deployment.address else replace(network, host=None), machines())
     found = {site: share.node for share in shares for site in share.sites.tolist()}
-    if set(found.values()) != {this_machine()} and deployment.bind not in _ANYWHERE:
+    if set(found.values()) != {this_machine()} and deployment.bind not in ANYWHERE:
         raise InputError(
             f"some sites are on other machines, and could not be reached on {deployment.bind}. "
             "Add --bind 0.0.0.0."
@@ -60,7 +94,7 @@ def this_machine() -> str:
     return str(ray.get_runtime_context().get_node_id())
 
 
-def start_actor(kind: type, machine: str, deployment: Deployment) -> Any:
+def start_actor(machine: str, deployment: Deployment) -> Any:
     """Ray restarts it whenever it dies, on another machine if this one has gone."""
     options: dict[str, Any] = {
         "num_cpus": 0,
@@ -71,37 +105,4 @@ def start_actor(kind: type, machine: str, deployment: Deployment) -> Any:
     }
     if deployment.address:
         options["runtime_env"] = {"env_vars": ONE_THREAD}
-    return ray.remote(**options)(kind).remote()
-
-
-def reachable_host(machine_address: str, deployment: Deployment) -> str:
-    return machine_address if deployment.bind in _ANYWHERE else deployment.bind
-
-
-def site_config(
-    site: int, host: str, config: ServiceConfig, deployment: Deployment, operator: Operator
-) -> SiteConfig:
-    """The site's settings, with a new wallet and a certificate for every name that it has."""
-    name, hosts = config.plan.world.network.names[site], [host, *deployment.hostnames]
-    if deployment.bind in _ANYWHERE or _is_loopback(host):
-        hosts += ["localhost", "127.0.0.1", "::1"]
-    if deployment.bind in _ANYWHERE and not deployment.address:
-        hosts.append(socket.gethostname())
-    wallet, identity = operator.equip(name, hosts)
-    folder = deployment.state.absolute() / f"site-{quote(name, safe='')}"
-    return SiteConfig(
-        wallet,
-        operator.authority,
-        identity,
-        folder,
-        config.distances[site],
-        config.settings,
-        deployment,
-    )
-
-
-def _is_loopback(host: str) -> bool:
-    try:
-        return ipaddress.ip_address(host).is_loopback
-    except ValueError:
-        return host == "localhost"
+    return ray.remote(**options)(SiteActor).remote()

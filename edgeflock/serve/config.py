@@ -1,54 +1,70 @@
-"""The settings of a live service and of each of its sites, as plain data."""
+"""All that a live site is given, as plain data. `site_file.py` and `serve` each make it."""
 
 from dataclasses import dataclass
 from pathlib import Path
+from urllib.parse import quote
 
-from edgeflock.crypto.credentials import Wallet
-from edgeflock.runtime.plan import Plan
+from edgeflock.agents.forecast.base import Forecaster
+from edgeflock.agents.policy import RequestPolicy
+from edgeflock.crypto.identity import SiteIdentity
+from edgeflock.model.network import Network
+from edgeflock.model.scoring.objective import Objective
+from edgeflock.runtime.plan import Policy
+from edgeflock.serve.fleet.addresses import Address
 from edgeflock.serve.proxy.http.certificate import CertificateFiles
 from edgeflock.serve.proxy.settings import ProxySettings
 
+CAPACITY = "1GiB"
+SIZE_UNIT = "10MiB"
+LEAST_SLOT_SECONDS = 0.1
+UNKNOWN_SIZE = float(1 << 50)
+"""The size of an item whose number a site does not know yet. It fits nowhere."""
+
 
 @dataclass(frozen=True)
-class ServiceConfig:
-    """What a service runs: its network, its policy and how its proxies behave."""
+class PolicyConfig:
+    """The policy that the sites run together, and the world that it is shown."""
 
-    plan: Plan
-    """Each site is one zone. Items have numbers and sizes only once they have been asked for."""
-    distances: list[list[float]]
-    """Between sites. Infinite where one is too far from another to be worth a look-up."""
-    settings: ProxySettings
+    text: str
+    """As the user wrote it. Sites plan only with peers whose text is the same."""
+    policy: Policy
+    forecaster: Forecaster | None
+    objective: Objective
     slot_seconds: float
-    warnings: tuple[str, ...]
+    max_items: int
+    seed: int = 0
+    network: Network | None = None
+    """A scenario's sites and links. Without it, the site and its peers, each linked to each."""
 
-
-@dataclass(frozen=True)
-class Deployment:
-    """Where a service runs, and how it is reached."""
-
-    state: Path
-    port: int
-    """The first site's port for users."""
-    bind: str = "127.0.0.1"
-    hostnames: tuple[str, ...] = ()
-    """More names for the sites' certificates."""
-    address: str | None = None
-    """A Ray cluster's."""
-    admin_port: int | None = None
-    """In public mode, the first site's port for peers and operators. None for any free ones."""
-    certificate: CertificateFiles | None = None
-    tls: bool = True
+    @property
+    def by_request(self) -> bool:
+        return isinstance(self.policy, RequestPolicy)
 
 
 @dataclass(frozen=True)
 class SiteConfig:
-    """What one site's actor is given when it opens."""
+    """One site, or the coordinator, which is a site that holds nothing and has no users."""
 
-    wallet: Wallet
-    authority: str
-    identity: bytes
-    """Its TLS key and certificate, from the operator's authority."""
+    identity: SiteIdentity
     folder: Path
-    distances: list[float]
+    capacity: float
     settings: ProxySettings
-    deployment: Deployment
+    planning: PolicyConfig
+    peer_listen: Address
+    """For peers, the operator, and users with wallets. Port 0 is any free one."""
+    listen: Address | None = None
+    """For users alone."""
+    metrics_listen: Address | None = None
+    peers: tuple[Address, ...] = ()
+    tls: bool = True
+    certificate: CertificateFiles | None = None
+    draining: bool = False
+    coordinator: bool = False
+    stop_seconds: float = 4.0
+    """How long the requests under way may take, once the site is told to stop."""
+    revocations: bytes = b""
+    """The operator's signed list, if the site is given one besides those that peers pass on."""
+
+
+def site_folder(state: Path, name: str) -> Path:
+    return state.absolute() / f"site-{quote(name, safe='')}"

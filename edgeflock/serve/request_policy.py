@@ -1,7 +1,14 @@
-"""Runs a per-request policy at a live site, through the same calls that the emulation makes."""
+"""Runs a per-request policy at a live site, through the same calls that the emulation makes.
+
+The proxy shows the policy each hit and miss, and the store follows the fills and evictions that the
+policy answers with. As a slot starts the policy exchanges its messages, and may fill ahead. It
+knows an item by a hash of its name and size, which is the same at every site, so nothing has to
+number the items. For a hash that came only in a message, the site asks its peers for the name.
+"""
 
 import asyncio
 import logging
+import time
 from collections import OrderedDict
 from collections.abc import Callable, Collection, Iterable, Mapping
 from contextlib import suppress
@@ -16,19 +23,24 @@ from edgeflock.agents.policy import RequestPolicy
 from edgeflock.agents.task import describe
 from edgeflock.model.arrays import Ints, floats, ints
 from edgeflock.model.events import Changes, RequestBatch
-from edgeflock.model.faults import active_faults
 from edgeflock.model.network import name_hash
 from edgeflock.model.scoring.service import Outcome
-from edgeflock.protocol.state import attributes, pack_state, unpack_state
-from edgeflock.runtime.build import build_id
 from edgeflock.runtime.plan import Plan
-from edgeflock.runtime.rounds import Rounds
-from edgeflock.runtime.router import MessageRouter
-from edgeflock.serve.item_index import SizedItem
+from edgeflock.serve.config import PolicyConfig
+from edgeflock.serve.fleet.numbering import SizedItem
+from edgeflock.serve.fleet.wire import AskNames, Names
+from edgeflock.serve.planner import Planner, full_mesh
+from edgeflock.serve.policy_state import SavedPolicy
 from edgeflock.serve.proxy.cache import SiteCache
 from edgeflock.serve.proxy.http.request import CacheRequest, Cause
 from edgeflock.serve.proxy.policy import PolicyHooks
+from edgeflock.serve.slot_policy import outcome
 
+SAVE_SECONDS = 60
+"""How often the policy's state is saved, besides when the site stops."""
+NAMES_SECONDS = 0.5
+"""How long peers have to name the items that are to be fetched ahead. Misses wait meanwhile."""
+_MOST_NAMES = 2000
 HIT_DELAY_SECONDS = 0.02
 """Hits reach the policy in batches, this much later at most, and always before a later miss."""
 MISS_WAIT_SECONDS = 1.0
@@ -46,44 +58,34 @@ class _Event(NamedTuple):
     forwarded: bool = False
 
 
-def request_policy_of(plan: Plan) -> RequestPolicy | None:
-    """The plan's policy, if it decides request by request."""
-    (policy,) = plan.policies.values()
-    return policy if isinstance(policy, RequestPolicy) else None
+class RequestPlanner(Planner, PolicyHooks):
+    """Shows the policy each request and slot. Until it is compiled, the store keeps what fits."""
 
+    _agent: Agent
+    _policy: RequestPolicy
 
-class RequestPolicyRunner(PolicyHooks):
-    """Shows the policy each request, and makes the store follow its fills and evictions.
-
-    The policy knows an item by a hash of its name and size, which is the same at every site.
-    `lock` is held by whoever is calling the policy. Before `take_over` it sees no requests.
-    """
-
-    _cache: SiteCache
-
-    def __init__(self, plan: Plan, site: int, lock: asyncio.Lock) -> None:
-        self._site, self._lock = site, lock
-        self._agent = _new_agent(plan, site)
-        self._policy = self._agent.request_cache(0)
-        self.cooperate = self._policy.cooperate
-        capacity, kind = self._agent.neighbourhood.capacity, type(self._policy)
-        # A policy's arrays mean something only to the code, and at the capacity, that made them.
-        self._state_key = f"{next(iter(plan.policies))} {capacity} {kind.__module__} {build_id()}"
+    def __init__(self, config: PolicyConfig, cache: SiteCache) -> None:
+        super().__init__(config, cache)
+        assert isinstance(config.policy, RequestPolicy)
+        self.cooperate = config.policy.cooperate
         self._waiting: list[_Event] = []
         self._held: dict[int, SizedItem] = {}
         self._held_ids: dict[str, int] = {}
         self._recent: OrderedDict[int, SizedItem] = OrderedDict()
         self._slot_open = False
-        self._running = False
+        self._running = self._routes = False
+        self._saved_at = time.monotonic()
+        cache.follow(self)
+        self._fleet.answer(AskNames, self._name_for_peer)
 
-    def start(self, plan: Plan) -> None:
-        """Starts the policy in the plan's network, which may have changed. It keeps its state."""
-        self._names, self._most_recent = plan.world.network.names, len(plan.world.items)
-        self._agent.neighbourhood = around = Neighbourhood(plan.world, self._site)
-        self._policy.start(around.shown_to(self._policy))
+    async def stop(self) -> None:
+        await super().stop()
+        if self._running:
+            await self.flush()
+            self._saved.save(self._policy, self._held)
 
     def via(self, path: str, reachable: Collection[str]) -> str | None:
-        if not self._running:
+        if not (self._running and self._routes):
             return None
         try:
             site = int(self._via([path], reachable)[0])
@@ -100,30 +102,95 @@ class RequestPolicyRunner(PolicyHooks):
         if not self._running:
             return
         with suppress(TimeoutError):
-            async with asyncio.timeout(MISS_WAIT_SECONDS), self._lock:
+            async with asyncio.timeout(MISS_WAIT_SECONDS), self._policy_lock:
                 self._flush(arriving=item)
 
     def lost(self, item: str) -> None:
         self._queue(_Event(item))
 
     async def flush(self) -> None:
-        async with self._lock:
+        async with self._policy_lock:
             self._flush()
 
-    def next_slot(self, slot: int, earned: Outcome) -> tuple[Agent, TaskResult | None]:
+    async def _prepare(self) -> None:
+        """Goes on from the saved state. Stored items unknown to it stay until room is needed."""
+        used = await self._in_thread(exercised_policy, self.plan, self._number)
+        self._agent = _new_agent(self.plan, self._number)
+        self._policy, store = self._agent.request_cache(0), self._cache.store
+        self._saved = SavedPolicy(self._cache.database, self.config, store.capacity)
+        self._held = await self._saved.load(self._policy, used)
+        await self._regroup()
+        self._running = True
+        store.place(())
+        store.keep_misses = False
+        for id, (item, size) in self._held.items():
+            self._held_ids[item] = id
+            if item in store.entries and store.entries[item].size == size:
+                store.pin(item)
+            else:
+                self.lost(item)
+
+    async def _regroup(self) -> None:
+        await self._work(self._start_policy)
+
+    def _start_policy(self) -> None:
+        """Starts the policy among the plan's sites, which may have changed. It keeps its state."""
+        self._routes, policy, world = False, self._policy, self.plan.world
+        # A policy knows sites by number, and would not notice that the numbers have passed to
+        # other peers. Having been alone for a moment, it does.
+        if self.config.network is None:
+            alone = self._plan_of(full_mesh({self._fleet.name: self._cache.store.capacity}))
+            policy.start(Neighbourhood(alone.world, 0).shown_to(policy))
+        self._names, self._site = world.network.names, self._number
+        self._agent.neighbourhood = around = Neighbourhood(world, self._site)
+        policy.start(around.shown_to(policy))
+        with suppress(ValueError):  # Such as a shield that is down.
+            policy.check_network(world.network)
+            self._routes = policy.routes
+
+    async def _run_slot(self, slot: int) -> None:
+        await self.flush()
+        earned = outcome(self._cache.log.take()[1], self.config.objective.latency_limit)
+        if not self._cache.draining:
+            self._count(await self._work(self._next_slot, slot, earned))
+            coordinator = self._coordinator()
+            await self._run_rounds(self._agent, coordinator.name if coordinator else None)
+            await self._fetch_ahead()
+        if time.monotonic() > self._saved_at + SAVE_SECONDS:
+            self._saved_at = time.monotonic()
+            await self._work(self._saved.save, self._policy, self._held)
+
+    def _next_slot(self, slot: int, earned: Outcome) -> TaskResult | None:
         """Ends the agent's last slot, and opens the next."""
         result = self._agent.close().get(0) if self._slot_open else None
         self._agent.open(slot, {0: earned})
         self._slot_open = True
-        return self._agent, result
+        return result
 
-    def names(self, ids: Iterable[int]) -> dict[int, SizedItem]:
+    async def _fetch_ahead(self) -> None:
+        # No request may come between the policy's changes and the store's.
+        async with self._policy_lock:
+            changes = await self._in_thread(self._policy.prefetch)
+            names = self._names_of(wanted := changes.item[changes.fill].tolist())
+            if unknown := [id for id in wanted if id not in names]:
+                question, fleet = AskNames(ids=unknown[:_MOST_NAMES]), self._fleet
+                peers = filter(None, map(fleet.peers.get, self.rounds.punctual))
+                asking = (fleet.ask(peer, question, Names, NAMES_SECONDS) for peer in peers)
+                for answer in filter(None, await asyncio.gather(*asking)):
+                    names |= {id: (item, size) for id, item, size in answer.items}
+            self.apply(changes, names)
+
+    async def _name_for_peer(self, _: str, asked: AskNames) -> Names:
+        found = self._names_of(asked.ids[:_MOST_NAMES])
+        # What is stale on arrival would be fetched ahead for nothing.
+        stored = self._cache.store.entries
+        useful = (id for id, (i, _) in found.items() if i not in stored or stored[i].meta.lifetime)
+        return Names(items=[(id, *found[id]) for id in useful])
+
+    def _names_of(self, ids: Iterable[int]) -> dict[int, SizedItem]:
         """Those of the items that this site holds, or was asked for lately."""
         found = ((id, self._held.get(id) or self._recent.get(id)) for id in ids)
         return {id: item for id, item in found if item}
-
-    def prefetch(self) -> Changes:
-        return self._policy.prefetch()
 
     def apply(self, changes: Changes, names: Mapping[int, SizedItem], arriving: str = "") -> None:
         """Carries out fills and evictions, and fetches any filled item but the one `arriving`."""
@@ -143,36 +210,6 @@ class RequestPolicyRunner(PolicyHooks):
                 store.pin(item)
                 filled.append(item)
         self._cache.prefetch(i for i in filled if i != arriving and i not in store.entries)
-
-    def save(self) -> None:
-        """Writes the policy's state to the site's database. Hold the lock."""
-        try:
-            state = pack_state([attributes(self._policy), self._held])
-        except TypeError as error:
-            _log.warning("the policy's state will not survive a restart: %s", error)
-            return
-        self._cache.database.write("DELETE FROM policy WHERE text != ?", [(self._state_key,)])
-        self._cache.database.write("REPLACE INTO policy VALUES (?, ?)", [(self._state_key, state)])
-
-    async def take_over(self, cache: SiteCache) -> None:
-        """Goes on from the saved state. Stored items unknown to it stay until room is needed."""
-        rows = await cache.database.read("SELECT state FROM policy WHERE text = ?", self._state_key)
-        self._cache, self._running, store = cache, True, cache.store
-        store.place(())
-        store.keep_misses = False
-        for (state,) in rows:
-            try:
-                saved, self._held = unpack_state(state)
-            except Exception as error:
-                _log.warning("the policy starts afresh: its state is damaged (%s)", describe(error))
-                return
-            vars(self._policy).update(saved)
-        for id, (item, size) in self._held.items():
-            self._held_ids[item] = id
-            if item in store.entries and store.entries[item].size == size:
-                store.pin(item)
-            else:
-                self.lost(item)
 
     def _queue(self, event: _Event) -> None:
         if not self._running:
@@ -207,7 +244,7 @@ class RequestPolicyRunner(PolicyHooks):
         for id, key in names.items():
             self._recent[id] = key
             self._recent.move_to_end(id)
-        while len(self._recent) > self._most_recent:
+        while len(self._recent) > self.config.max_items:
             self._recent.popitem(last=False)
         batch = RequestBatch(
             ints([id_of[event[:2]] for event in events]),
@@ -225,7 +262,7 @@ class RequestPolicyRunner(PolicyHooks):
     def _via(self, paths: list[str], peers: Collection[str]) -> Ints:
         """A path's variants go through one site, since no one knows of them before a response."""
         via = None
-        if self._policy.routes:
+        if self._routes:
             reachable = np.array([name in peers for name in self._names])
             reachable[self._site] = not self._cache.draining
             hashes = {path: name_hash(path) for path in {*paths}}
@@ -238,9 +275,9 @@ class RequestPolicyRunner(PolicyHooks):
             self._cache.store.unpin(held[0])
 
 
-def compile_kernels(plan: Plan, site: int) -> None:
-    """Takes a spare copy of the policy through a few slots, so that no request waits to compile."""
-    agent, world = _new_agent(plan, site), plan.world
+def exercised_policy(plan: Plan, site: int) -> RequestPolicy:
+    """A spare copy of the policy that has played a few slots, so that its kernels are compiled."""
+    agent = _new_agent(plan, site)
     policy = agent.request_cache(0)
     size = max(agent.neighbourhood.capacity / 3, 1)
     batch = RequestBatch(ints([1, 2, 1, 3, 4, 5, 1]), np.full(7, size), np.ones(7, np.int64))
@@ -259,18 +296,15 @@ def compile_kernels(plan: Plan, site: int) -> None:
     with suppress(Exception):
         for slot in range(3):
             agent.open(slot, {0: _NO_OUTCOME})
-            router = MessageRouter(
-                np.arange(world.sites + 1), active_faults(world), slot, plan.seed
-            )
-            rounds = Rounds({site: agent}, router)
             for round in range(4):
-                rounds.step(round)
+                agent.tick(round, {})
             for call in calls:
                 call()
             agent.close()
+    return policy
 
 
 def _new_agent(plan: Plan, site: int) -> Agent:
-    policy = request_policy_of(plan)
-    assert policy is not None
+    (policy,) = plan.policies.values()
+    assert isinstance(policy, RequestPolicy)
     return Agent(Neighbourhood(plan.world, site), [policy], plan.forecaster, plan.log, plan.seed)

@@ -1,4 +1,9 @@
-"""Runs a slot policy at a live site: the log's requests go in, and a placement comes out."""
+"""Runs a slot policy at a live site: the log's requests go in, and a placement comes out.
+
+Such a policy knows items by number, and the numbers come from the coordinator. While that is away
+the site plans nothing: it keeps its placement, and caches misses in the spare room. Whenever the
+numbers or the sites change, a new agent starts from what the site holds and from its log.
+"""
 
 import math
 from collections import Counter, defaultdict
@@ -13,102 +18,107 @@ from edgeflock.coordinator.delivery import site_side
 from edgeflock.model.arrays import ints
 from edgeflock.model.demand import Requests
 from edgeflock.model.scoring.service import Outcome
-from edgeflock.runtime.plan import Plan
-from edgeflock.serve.control import REMEMBERED_SLOTS, SlotClock
-from edgeflock.serve.item_index import ItemIndex, SizedItem
-from edgeflock.serve.proxy.cache import SiteCache
+from edgeflock.serve.fleet import numbering
+from edgeflock.serve.fleet.links import Peer
+from edgeflock.serve.fleet.numbering import SizedItem
+from edgeflock.serve.fleet.wire import Round
+from edgeflock.serve.planner import REMEMBERED_SLOTS, Planner
 from edgeflock.serve.proxy.disk.request_log import LoggedRequest
 
 _RELOADED_ROWS = 100_000
 
+Past = list[tuple[int, LoggedRequest, int]]
+"""The time, request and count of the log's last rows."""
 
-class SlotPolicyRunner:
-    """Keeps a site's agent for one generation of item numbers. It starts from the site's log."""
 
-    def __init__(self, cache: SiteCache, plan: Plan, site: int, clock: SlotClock) -> None:
-        self._cache, self._plan, self._site, self._clock = cache, plan, site, clock
-        self._agent: Agent | None = None
-        self._requests: Counter[LoggedRequest] = Counter()
-        self._distances: Counter[float] = Counter()
-        self._unnumbered: Counter[LoggedRequest] = Counter()
-        self._held: list[SizedItem] = []
-        self._past: list[tuple[int, LoggedRequest, int]] = []
+class SlotPlanner(Planner):
+    """Keeps a site's agent, and has the store hold what the agent chooses."""
 
-    async def reload(self) -> list[SizedItem]:
-        """Reads what the agent starts from. Gives the items in it, the most needed first."""
-        store = self._cache.store
-        self._cache.log.take()
-        self._held = [(item, e.size) for item, e in store.entries.items() if item in store.placed]
-        self._past = await self._cache.log.latest(_RELOADED_ROWS)
-        return list(dict.fromkeys([*self._held, *(row[1][1:] for row in reversed(self._past))]))
+    _agent: Agent | None = None
+    """With the slot before still open."""
 
-    def collect(self, index: ItemIndex) -> list[SizedItem]:
-        """Takes the proxy's latest requests. Gives their items that have no number."""
+    @property
+    def _takes_part(self) -> bool:
+        return not self._cache.draining and self._coordinator() is not None
+
+    async def _regroup(self) -> None:
+        self._agent = None
+
+    async def _run_slot(self, slot: int) -> None:
         requests, distances = self._cache.log.take()
-        self._requests.update(requests)
-        self._distances.update(distances)
-        return list({each[1:]: None for each in requests if each[1:] not in index.numbers})
-
-    def take_slot(self) -> tuple[Counter[LoggedRequest], Counter[float]]:
-        """The requests of the slot that has ended, and how far each was served from."""
-        taken = self._requests, self._distances
-        self._requests, self._distances = Counter(), Counter()
-        return taken
-
-    def next_slot(
-        self,
-        slot: int,
-        index: ItemIndex,
-        sized: int,
-        requests: Counter[LoggedRequest],
-        distances: Counter[float],
-    ) -> tuple[Agent, TaskResult | None]:
-        """Ends the agent's last slot with its requests, and opens the next.
-
-        It runs on the planner's thread. The first `sized` items have their sizes in the plan.
-        """
-        # Should this fail, the next slot starts a new agent.
-        agent, self._agent, result = self._agent, None, None
-        # A request whose item was not numbered in time counts in the next slot.
-        waiting = self._unnumbered + requests
-        if agent:
-            late = {each: n for each, n in requests.items() if each[1:] not in index.numbers}
-            self._unnumbered = Counter(late)
-            agent.receive(*self._numbered(waiting, index, sized), now=0)
-            result = agent.close().get(0)
-        else:
-            self._unnumbered = waiting
-            agent = self._new_agent(slot, index, sized)
-        agent.open(slot, {0: outcome(distances, self._plan.world.objective.latency_limit)})
+        # Should this slot fail or be left out, the next starts a new agent.
+        agent, self._agent, index = self._agent, None, self.index
+        if self._cache.draining or not (coordinator := self._coordinator()):
+            return
+        wanted = [each[1:] for each in requests] if agent else []
+        if not await self._number_items(wanted, coordinator):
+            return
+        if agent and self.index is index:
+            self._count(await self._work(self._close_slot, agent, requests))
+        elif not (agent := await self._reload(slot, coordinator)):
+            return
+        agent.open(slot, {0: outcome(distances, self.config.objective.latency_limit)})
+        await self._run_rounds(agent, coordinator.name)
+        self._cache.place(self.index.items[item][0] for item in agent.held(0).tolist())
         self._agent = agent
-        return agent, result
 
-    def _new_agent(self, slot: int, index: ItemIndex, sized: int) -> Agent:
-        plan = self._plan
-        policies = [site_side(policy) for policy in plan.policies.values()]
-        neighbourhood = Neighbourhood(plan.world, self._site)
-        agent = Agent(neighbourhood, policies, plan.forecaster, plan.log, plan.seed)
+    async def _catch_up(self, arrived: list[tuple[str, Round]]) -> None:
+        index = self.index
+        same = (frame.items for _, frame in arrived if frame.generation == index.generation)
+        if max(same, default=0) > len(index.items) and (coordinator := self._coordinator()):
+            # It adds to the index in place. A new generation is left for the next slot.
+            await numbering.updated(index, [], self._fleet, coordinator, self.config.max_items)
+
+    async def _number_items(self, items: list[SizedItem], coordinator: Peer) -> bool:
+        """Gets numbers for the first of these items. False if the coordinator gives none."""
+        limit = self.config.max_items
+        wanted = [item for item in dict.fromkeys(items) if item not in self.index.numbers]
+        # What all sites ask for at once fits in half the index.
+        del wanted[max(limit // (2 * self.plan.world.sites), 1) :]
+        index = await numbering.updated(self.index, wanted, self._fleet, coordinator, limit)
+        self.index = index or self.index
+        return index is not None
+
+    async def _reload(self, slot: int, coordinator: Peer) -> Agent | None:
+        store, index = self._cache.store, self.index
+        held = [(item, entry.size) for item, entry in store.entries.items() if item in store.placed]
+        past = await self._cache.log.latest(_RELOADED_ROWS)
+        wanted = [*held, *(request[1:] for _, request, _ in reversed(past))]
+        if await self._number_items(wanted, coordinator) and self.index is index:
+            return await self._work(self._new_agent, slot, held, past)
+        return None
+
+    def _close_slot(self, agent: Agent, requests: Counter[LoggedRequest]) -> TaskResult | None:
+        self._learn_sizes(self.index)
+        agent.receive(*self._numbered(requests), now=0)
+        return agent.close().get(0)
+
+    def _new_agent(self, slot: int, held: list[SizedItem], past: Past) -> Agent:
+        plan, numbers = self.plan, self.index.numbers
+        self._learn_sizes(self.index)
+        around, policy = Neighbourhood(plan.world, self._number), site_side(self.config.policy)
+        agent = Agent(around, [policy], plan.forecaster, plan.log, plan.seed)
         with suppress(ValueError):  # What it held may no longer fit.
-            agent.caches[0].hold(index.numbers[i] for i in self._held if i in index.numbers)
+            agent.caches[0].hold(numbers[item] for item in held if item in numbers)
         slots: defaultdict[int, Counter[LoggedRequest]] = defaultdict(Counter)
-        for when, request, count in self._past:
-            slots[self._clock.slot(when)][request] += count
+        for when, request, count in past:
+            slots[self.rounds.clock.slot(when)][request] += count
         # The time that the site was down says nothing about demand, so the slots close up.
         latest = sorted(slots)[-REMEMBERED_SLOTS:]
-        for number, past in enumerate(latest, slot - len(latest)):
-            agent.log.record(number, *self._numbered(slots[past], index, sized))
+        for number, logged in enumerate(latest, slot - len(latest)):
+            agent.log.record(number, *self._numbered(slots[logged]))
         return agent
 
-    def _numbered(
-        self, requests: Mapping[LoggedRequest, int], index: ItemIndex, sized: int
-    ) -> tuple[list[bytes], Requests]:
+    def _numbered(self, requests: Mapping[LoggedRequest, int]) -> tuple[list[bytes], Requests]:
         users: dict[bytes, int] = {}
+        site = self._number
         rows = [
-            (users.setdefault(request.user, len(users)), self._site, item, count)
+            (users.setdefault(request.user, len(users)), site, number, count)
             for request, count in requests.items()
-            if (item := index.numbers.get(request[1:], sized)) < sized
+            if (number := self.index.numbers.get(request[1:])) is not None
         ]
-        return list(users), Requests(*map(ints, np.reshape(rows, (-1, 4)).T))
+        user, zone, item, counts = map(ints, np.reshape(rows, (-1, 4)).T)
+        return list(users), Requests(user, zone, item, counts)
 
 
 def outcome(distances: Mapping[float, int], limit: float) -> Outcome:

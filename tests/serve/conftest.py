@@ -2,7 +2,8 @@ import time
 
 import pytest
 
-from support.proxies import network
+from support.live import live_sites
+from support.proxies import Origin, network
 
 
 @pytest.fixture
@@ -13,6 +14,18 @@ async def net(tmp_path, caplog):
         r for r in caplog.get_records("call") if r.name.startswith(("edgeflock", "asyncio"))
     ]
     assert not [record.getMessage() for record in unexpected]
+
+
+@pytest.fixture
+async def origin():
+    yield (made := await Origin().start())
+    await made.stop()
+
+
+@pytest.fixture
+async def sites(tmp_path, origin):
+    async with live_sites(tmp_path, f"{origin.root}/base") as made:
+        yield made
 
 
 @pytest.fixture

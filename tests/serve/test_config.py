@@ -8,10 +8,10 @@ import pytest
 
 from edgeflock.crypto.operator import Operator
 from edgeflock.model.errors import InputError
-from edgeflock.serve.config import Deployment
+from edgeflock.serve.policy_config import emulated_as
 from edgeflock.serve.proxy.settings import ProxySettings
 from edgeflock.serve.service import Service
-from edgeflock.study.service_config import checked_origin, emulated_as, service_config
+from edgeflock.serve.service_config import Deployment, service_config, with_origins
 
 OWN = """
 import threading
@@ -35,9 +35,9 @@ def test_a_scenario_gives_sites_capacities_and_prices(tmp_path):
     (file := tmp_path / "live.toml").write_text(
         'network = { sites = 4, capacity = "2MiB" }\nobjective = { size_unit = "1MiB" }\n'
     )
-    world = config(str(file)).plan.world
-    assert world.network.capacity.tolist() == [2 << 20] * 4
-    assert world.objective.size_unit == 1 << 20
+    read = config(str(file))
+    assert read.network.capacity.tolist() == [2 << 20] * 4
+    assert read.planning.objective.size_unit == 1 << 20
 
 
 @pytest.mark.parametrize(
@@ -51,14 +51,15 @@ def test_a_scenario_gives_sites_capacities_and_prices(tmp_path):
     ],
 )
 def test_it_names_the_policy_that_emulates_it(served, emulated):
-    assert emulated_as(config(policy=served)) == emulated
+    read = config(policy=served)
+    assert emulated_as(read.planning, read.settings) == emulated
 
 
 def test_a_policy_in_a_file_reaches_a_process_that_lacks_the_file(tmp_path):
     (file := tmp_path / "own.py").write_text(OWN)
-    plan = cloudpickle.dumps(config(policy=f"{file}:Mine").plan)
+    plan = cloudpickle.dumps(config(policy=f"{file}:Mine").planning)
     file.unlink()
-    load = "import pickle, sys; print(*pickle.load(sys.stdin.buffer).policies.values())"
+    load = "import pickle, sys; print(pickle.load(sys.stdin.buffer).policy)"
     done = subprocess.run([sys.executable, "-c", load], input=plan, capture_output=True, timeout=60)
     assert done.stdout.startswith(b"Mine("), done.stderr
 
@@ -73,4 +74,17 @@ def test_a_policy_that_cannot_travel_is_refused(tmp_path):
 @pytest.mark.parametrize("text", ["", "http://a..b/", "ftp://a/", "http://a/?b", "127.0.0.1:80"])
 def test_a_mistaken_origin_is_refused(text):
     with pytest.raises(InputError, match="--origin"):
-        checked_origin(text, ())
+        with_origins(ProxySettings(""), [text], None, ())
+
+
+def test_a_second_origin_stands_in_and_a_file_adds_hosts_and_rules(tmp_path):
+    (file := tmp_path / "serve.toml").write_text(
+        '[[origins]]\nhost = "a.test"\nurls = ["http://127.0.0.3"]\n[[rules]]\nbypass = true\n'
+    )
+    read = with_origins(ProxySettings(""), ["http://127.0.0.1", "http://127.0.0.2"], file, ())
+    assert read.routing.origin_of("/x").urls == ("http://127.0.0.1", "http://127.0.0.2")
+    assert read.routing.origin_of(read.key_of("a.test", "/x")).urls == ("http://127.0.0.3",)
+    assert read.routing.rule_of("/x").bypass
+    file.write_text('capacity = "1GiB"')
+    with pytest.raises(InputError, match=r"serve.toml: capacity: .* use its flag"):
+        with_origins(ProxySettings(""), ["http://127.0.0.1"], file, ())

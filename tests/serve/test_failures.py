@@ -12,8 +12,7 @@ from edgeflock.crypto.tls import server_context
 from edgeflock.serve.proxy.disk import store
 from edgeflock.serve.proxy.disk.request_log import LoggedRequest
 from edgeflock.serve.proxy.http.listener import Listener
-from edgeflock.serve.proxy.sources import peers, transfer
-from edgeflock.serve.proxy.sources.peers import PeerAddress
+from edgeflock.serve.proxy.sources import transfer
 from support.proxies import noise, until
 
 BIG = noise(5_000_000)
@@ -130,24 +129,6 @@ async def test_a_peer_that_dies_in_mid_transfer_is_replaced(net, monkeypatch, ch
             await response.content.read()
     else:
         assert begun + await response.content.read() == BIG
-
-
-async def test_dead_and_hanging_peers_cost_no_request(net, monkeypatch):
-    monkeypatch.setattr(peers, "TIMEOUT_SECONDS", 0.2)
-    await net.start(0, 1)
-    await net.stop(1)
-    with socket.create_server(("127.0.0.1", 0)) as hanging:
-        url = f"https://127.0.0.1:{hanging.getsockname()[1]}"
-        net.caches[0].peers.set_addresses(
-            [PeerAddress("s1", net.urls[1], 1), PeerAddress("s2", url, 2)]
-        )
-        for name in "abc":
-            net.origin.put(f"/{name}", b"x")
-            assert (await net.get(0, f"/{name}")).body == b"x"
-        hanging.setblocking(False)
-        hanging.accept()[0].close()
-        with pytest.raises(BlockingIOError):
-            hanging.accept()
 
 
 @pytest.mark.skipif(not socket.has_dualstack_ipv6(), reason="needs IPv6")

@@ -72,6 +72,7 @@ def until_local(service, client, wanted):
     wait_until(local)
 
 
+@pytest.mark.slow
 def test_flock_places_what_is_popular_and_the_log_replays(tmp_path, www):
     """No misses are kept, so whatever is local is there because the policy placed it."""
     service, log = Service(tmp_path), tmp_path / "nginx" / "access.log"
@@ -116,6 +117,7 @@ def test_flock_places_what_is_popular_and_the_log_replays(tmp_path, www):
     assert edgeflock("keys", "verify", kept, "--operator", tmp_path / "operator").returncode == 0
 
 
+@pytest.mark.slow
 def test_a_service_outlives_its_parts(tmp_path, www):
     service, slow = Service(tmp_path), "location = /slow { limit_rate 1m; }"
     flags = ["--slot", "500ms", "--policy", "st-medc", "--max-items", "256"]

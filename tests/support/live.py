@@ -1,95 +1,140 @@
-"""A public service whose actors are objects in this process, so that it starts at once."""
+"""Whole sites in this process, each from its own file, on loopback. They start at once."""
 
 import asyncio
-import gc
-import logging
-import sys
+import json
+import re
 from contextlib import asynccontextmanager
-from functools import partial
-from types import SimpleNamespace
 
-import pytest
+import aiohttp
+from yarl import URL
 
 from edgeflock.crypto.operator import Operator
-from edgeflock.serve import actors, node
-from edgeflock.serve.config import Deployment
-from edgeflock.serve.control import REMEMBERED_SLOTS
-from edgeflock.serve.proxy.settings import ProxySettings
-from edgeflock.serve.request_policy import request_policy_of
-from edgeflock.serve.service import Service
-from edgeflock.study.service_config import emulated_as, service_config
-from support.serving import free_ports
+from edgeflock.serve.process import SiteProcess
+from edgeflock.serve.site_file import SiteFile
+from support.proxies import _got, until
+from support.serving import enrolled
+
+NEVER = "100y"
+"""A slot's length for tests that say themselves when each slot begins."""
+PATIENT = 240
+"""Enough for the first use of a policy, which compiles its kernels."""
 
 
-class Handle:
-    """Calls an object as Ray would call an actor."""
+def toml(keys):
+    """A list of dicts becomes [[tables]]. None leaves a key out."""
 
-    def __init__(self, actor):
-        self.actor = actor
+    def lines(table):
+        return "".join(f"{k} = {json.dumps(v)}\n" for k, v in table.items() if v is not None)
 
-    def __getattr__(self, name):
-        return SimpleNamespace(remote=getattr(self.actor, name))
-
-
-def leave_the_process_alone(patch):
-    """An actor tunes its whole process, which here is the tests' own."""
-    for owner, name in (sys, "setswitchinterval"), (gc, "freeze"), (node, "take_turns_compiling"):
-        patch.setattr(owner, name, lambda *_: None)
-    patch.setattr(logging.getLogger("edgeflock"), "handlers", [])
+    tables = {k: v for k, v in keys.items() if isinstance(v, list) and v and isinstance(v[0], dict)}
+    plain = lines({key: value for key, value in keys.items() if key not in tables})
+    return plain + "".join(f"[[{k}]]\n{lines(row)}" for k, rows in tables.items() for row in rows)
 
 
-async def begin_slot(nodes):
-    """Has the actors start a slot now, and waits until they have planned it and fetched ahead."""
-    slot = max(REMEMBERED_SLOTS, *(each._at[1] for each in nodes)) + 1
-    for each in nodes:
-        each._awaited = slot
-        each._wake()
+def metrics_in(text):
+    rows = re.findall(r"^edgeflock_(\S+) (\S+)$", text, re.MULTILINE)
+    return {name: float(value) for name, value in rows}
 
-    def busy(each):
-        fetching = each._cache._prefetchers if hasattr(each, "_cache") else ()
-        return each._at[1] < slot or each._planning or not all(task.done() for task in fetching)
 
-    async with asyncio.timeout(120):
-        while any(map(busy, nodes)):
-            await asyncio.sleep(0.005)
+class Sites:
+    """Public sites by name. Each lists those that were running when it started."""
+
+    def __init__(self, folder, origin, **keys):
+        self.folder, self.processes = folder, {}
+        made = folder / "operator"
+        self.operator = Operator.open(made) if made.exists() else Operator.create(made)
+        self.admin = folder / "admin.wallet"
+        if not self.admin.exists():
+            enrolled(self.operator, self.admin, "operator")
+        ports = dict.fromkeys(("listen", "peer_listen", "metrics_listen"), "127.0.0.1:0")
+        self.keys = ports | {"public": True, "tls": False, "slot": NEVER, "max_items": 1000}
+        self.keys |= {
+            "origin": origin,
+            "policy": "lru:cooperate=true",
+            "stop_timeout": "50ms",
+        } | keys
+        self.http = aiohttp.ClientSession()
+        self._keys = {}
+
+    def __getitem__(self, name):
+        return self.processes[name].site
+
+    def issue(self, name, days=397):
+        self.operator.identity(name, ["127.0.0.1"], days).write(self.folder / f"{name}.site")
+
+    def write(self, name, **changes):
+        self._keys[name] |= changes
+        (file := self.folder / f"{name}.toml").write_text(toml(self._keys[name]))
+        return file
+
+    async def start(self, *names, linked=True, **keys):
+        for name in names:
+            if not (self.folder / f"{name}.site").exists():
+                self.issue(name)
+            peers = [self.address(other) for other in self.processes]
+            self._keys[name] = self.keys | {"identity": f"{name}.site", "peers": peers}
+            if keys.get("coordinator"):
+                keys |= {"listen": None, "access_log": None}
+            self.processes[name] = SiteProcess(SiteFile(self.write(name, **keys)))
+            await self[name].open()
+            await self[name].start(PATIENT)
+        if linked:
+            await until(self.all_linked, PATIENT)
+
+    def all_linked(self):
+        """Whether each has all the others as peers, and has taken them into its plan."""
+        for name, process in self.processes.items():
+            fleet, planner = process.site.cache.fleet, process.site.planner
+            if fleet.peers.keys() != self.processes.keys() - {name} or not planner.settled:
+                return False
+            if any(
+                peer.status != self[other].cache.fleet.status for other, peer in fleet.peers.items()
+            ):
+                return False
+        return not any(self[name].cache.purges.behind for name in self.processes)
+
+    async def stop(self, *names):
+        for name in names:
+            await self.processes.pop(name).site.close()
+
+    def address(self, name):
+        return f"127.0.0.1:{self[name].peer_port}"
+
+    def url(self, name):
+        return f"http://127.0.0.1:{self[name].user_port}"
+
+    async def get(self, name, path, method="GET", **headers):
+        url = URL(self.url(name) + path, encoded=True)
+        headers = {key.replace("_", "-"): value for key, value in headers.items()}
+        return await _got(self.http.request(method, url, headers=headers))
+
+    async def metrics(self, name):
+        async with self.http.get(f"http://127.0.0.1:{self[name].metrics_port}/metrics") as answer:
+            return metrics_in(await answer.text())
+
+    async def play_slot(self):
+        """Begins a slot now, and waits until the sites have planned it and fetched ahead."""
+        sites = [process.site for process in self.processes.values()]
+        slot = 1 + max(99, *(site.planner.rounds.slot for site in sites))
+        for site in sites:
+            site.planner.rounds.call(slot)
+
+        def busy(site):
+            rounds, fetching = site.planner.rounds, site.cache._prefetchers
+            return rounds.slot < slot or rounds.running or not all(task.done() for task in fetching)
+
+        await until(lambda: not any(map(busy, sites)), PATIENT)
+
+    async def close(self):
+        await self.http.close()
+        await self.stop(*self.processes)
+        await asyncio.sleep(0)
 
 
 @asynccontextmanager
-async def live_sites(folder, origin, policy, capacity, slot):
-    """Three sites, with their state in `folder` and their access logs in `folder`/logs."""
-    keys = folder / "operator"
-    operator = Operator.open(keys) if keys.exists() else Operator.create(keys)
-    settings = ProxySettings(origin, public=True, access_log=str(folder / "logs"))
-    config = service_config(None, (), None, policy, capacity, 1000, settings, slot)
-    where, lines, warnings = Deployment(folder / "state", free_ports(3), tls=False), [], []
-    with pytest.MonkeyPatch.context() as patch:
-        leave_the_process_alone(patch)
-        patch.setattr(node.ray.util, "get_node_ip_address", lambda: "127.0.0.1")
-        patch.setattr(actors, "machine_of_each_site", lambda *_: dict.fromkeys(range(3), ""))
-        patch.setattr(actors, "this_machine", lambda: "")
-        patch.setattr(actors, "start_actor", lambda kind, *_: Handle(kind()))
-        service = Service(lambda _: config, operator, where, lines.append, warnings.append)
-        sites = [each.actor.actor for each in service._start_sites(config, service._membership)]
-        service._start_coordinator()
-        serving = asyncio.create_task(service._serve())
-        try:
-            while len(lines) < 3:
-                assert not (await asyncio.wait([serving], timeout=0.02))[0], serving.result()
-            # On a first run the kernels take longer to compile than a site waits for them.
-            while request_policy_of(config.plan) and not all(site._by_request for site in sites):
-                await asyncio.sleep(0.05)
-            urls = [line.split()[1] for line in lines[:3]]
-            yield SimpleNamespace(
-                urls=urls,
-                actors=sites,
-                emulated_as=emulated_as(config),
-                begin_slot=partial(begin_slot, [each.actor.actor for each in service._nodes]),
-            )
-        finally:
-            serving.cancel()
-            await asyncio.wait([serving])
-            for each in service._nodes:
-                await each.actor.actor.close()
-            for site in sites:
-                site._lock.release()
-    assert not [warning for warning in warnings if "being compiled" not in warning]
+async def live_sites(folder, origin, **keys):
+    sites = Sites(folder, origin, **keys)
+    try:
+        yield sites
+    finally:
+        await sites.close()

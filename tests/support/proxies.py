@@ -14,11 +14,11 @@ from yarl import URL
 from edgeflock.crypto.credentials import Wallet
 from edgeflock.crypto.keys import KeyPair
 from edgeflock.crypto.operator import Operator
+from edgeflock.serve.fleet.addresses import Address
 from edgeflock.serve.proxy.cache import SiteCache
 from edgeflock.serve.proxy.http.site_client import SiteClient, http_session
 from edgeflock.serve.proxy.server import ProxyServer
 from edgeflock.serve.proxy.settings import ProxySettings
-from edgeflock.serve.proxy.sources.peers import PeerAddress
 
 Got = namedtuple("Got", "status headers body source")
 
@@ -119,19 +119,27 @@ class Network:
             cache = SiteCache(wallet, self.operator.authority, folder, capacity, chosen)
             proxy = ProxyServer(wallet, cache)
             await cache.load()
+            cache.ready.set()
             if chosen.public:
                 port = proxy.listen_publicly("127.0.0.1", 0, tls)
                 self.public_urls[site] = f"http{'s' if tls else ''}://127.0.0.1:{port}"
             self.urls[site] = f"https://127.0.0.1:{proxy.listen('127.0.0.1', 0, identity)}"
             self.proxies[site], self.caches[site] = proxy, cache
-        for site, proxy in self.proxies.items():
-            proxy.cache.peers.set_addresses(
-                PeerAddress(f"s{other}", url, abs(other - site))
-                for other, url in self.urls.items()
-                if other != site
-            )
+        for site, cache in self.caches.items():
+            others = {other: url for other, url in self.urls.items() if other != site}
+            cache.peers.distances = {f"s{other}": abs(other - site) for other in others}
+            cache.fleet.call_at(Address("127.0.0.1", URL(url).port) for url in others.values())
+        await until(self.linked)
+
+    def linked(self):
+        names = {cache.name for cache in self.caches.values()}
+        return all(
+            cache.fleet.peers.keys() == names - {cache.name} and not cache.purges.behind
+            for cache in self.caches.values()
+        )
 
     async def stop(self, site):
+        self.caches[site].fleet.leave()
         await self.proxies.pop(site).stop_listening(0.02)
         await self.caches.pop(site).close()
 

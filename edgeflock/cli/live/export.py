@@ -11,7 +11,9 @@ from edgeflock.model.errors import InputError
 
 
 def command(
-    state: Annotated[Path, Argument(metavar="STATE", help="The folder of `serve --state`.")],
+    state: Annotated[
+        Path, Argument(metavar="STATE", help="The folder of `serve --state`, or a site's `state`.")
+    ],
     last: Annotated[
         str | None, Option(metavar="TIME", help="Only the latest stretch, such as 1d.")
     ] = None,
@@ -25,8 +27,8 @@ def command(
     Example:
       edgeflock export state --last 1d > requests.csv
     """
-    from edgeflock.scenario.keys.units import seconds
-    from edgeflock.study.site_logs import export_contracts, export_requests
+    from edgeflock.model.units import seconds
+    from edgeflock.serve.site_logs import export_contracts, export_requests
 
     try:
         since = time.time() - seconds(last) if last else 0

@@ -1,4 +1,4 @@
-"""`edgeflock keys`: operators, wallets, enrolment and revocation."""
+"""`edgeflock keys`: operators, wallets, sites' identities, enrolment and revocation."""
 
 import sys
 import time
@@ -10,7 +10,7 @@ from typer import Argument, Option, Typer
 from edgeflock.model.errors import InputError
 
 command = Typer(
-    help="Make operators and wallets; enroll and revoke users.\n\n"
+    help="Make operators, wallets and sites' identities; enroll and revoke.\n\n"
     "Example: edgeflock keys init operator",
     no_args_is_help=True,
     rich_markup_mode=None,
@@ -67,6 +67,49 @@ def wallet(
 
 
 @command.command()
+def site(
+    name: Annotated[str, Argument(metavar="NAME", help="The site's, unlike any other site's.")],
+    operator: Annotated[Path, _OPERATOR],
+    out: Annotated[Path, Option("--out", "-o", metavar="FILE", help="Where to write it.")],
+    hostname: Annotated[
+        list[str] | None,
+        Option(metavar="HOST", help="A name or address that users reach it by. Repeatable."),
+    ] = None,
+    days: Days = 397,
+) -> None:
+    """Make a site's identity, for `edgeflock site`. Prints its public key.
+
+    It replaces an earlier identity of the same site in FILE. A running site takes that up.
+
+    Example: edgeflock keys site north --operator operator -o north.site
+    """
+    from edgeflock.crypto.identity import MAX_NAME_BYTES, SiteIdentity
+    from edgeflock.crypto.operator import Operator
+    from edgeflock.serve.fleet.addresses import LOOPBACK_NAMES, check_host
+
+    _check_days(days)
+    if not (
+        name.isprintable() and name == name.strip() and 0 < len(name.encode()) <= MAX_NAME_BYTES
+    ):
+        raise InputError(f"{name!r} cannot be a name. Give 1 to {MAX_NAME_BYTES} bytes of text.")
+    for host in hostname or ():
+        check_host(host)
+    if out.exists():
+        try:
+            same_site = SiteIdentity.read(out).name == name
+        except InputError:
+            same_site = False
+        if not same_site:
+            raise InputError(f"{out} exists, and is no identity of {name!r}. Choose another name.")
+    identity = Operator.open(operator).identity(name, [*(hostname or ()), *LOOPBACK_NAMES], days)
+    identity.write(out)
+    print(identity.wallet.key.public.hex())
+    print(
+        f"Wrote {out}, which is secret. It expires at {_date(identity.expires)}.", file=sys.stderr
+    )
+
+
+@command.command()
 def enroll(
     key: Key,
     operator: Annotated[Path, _OPERATOR],
@@ -117,16 +160,31 @@ def accept_enrolment(
 
 
 @command.command()
-def revoke(key: Key, operator: Annotated[Path, _OPERATOR]) -> None:
-    """Refuse a key for good. Running sites end its sessions.
+def revoke(
+    key: Annotated[
+        str, Argument(metavar="KEY", help="A public key in hexadecimal, a wallet or an identity.")
+    ],
+    operator: Annotated[Path, _OPERATOR],
+    site: Annotated[
+        str | None,
+        Option(metavar="HOST:PORT", help="Tell this site, at its peer_listen. It tells the rest."),
+    ] = None,
+) -> None:
+    """Refuse a user's or a site's key for good. Sites end its sessions.
+
+    `serve` notices by itself. Sites that stand alone need --site, or `revoked` in their files.
 
     Example: edgeflock keys revoke me.wallet --operator operator
     """
     from edgeflock.crypto.operator import Operator
     from edgeflock.crypto.wallets import public_key
+    from edgeflock.serve.admin import send_revocations, site_address
 
-    Operator.open(operator).revoke(public := public_key(key))
-    print(f"revoked {public.hex()}")
+    address = site_address(site) if site else None
+    (issuer := Operator.open(operator)).revoke(public := public_key(key))
+    print(f"revoked {public.hex()}", flush=True)
+    if address:
+        print(f"site {send_revocations(address, issuer)!r} has the list, and passes it on")
 
 
 @command.command()
@@ -134,13 +192,13 @@ def show(
     file: Annotated[Path, Argument(metavar="WALLET")],
     ca: Annotated[bool, Option("--ca", help="Print the TLS authority, for curl.")] = False,
 ) -> None:
-    """Print a wallet's public key, role, expiry and operator.
+    """Print a wallet's or an identity's public key, role, expiry and operator.
 
     Example: edgeflock keys show me.wallet --ca > ca.pem
     """
     from edgeflock.crypto.wallets import enrolment_in
 
-    credential, operator, authority = enrolment_in(file)
+    credential, operator, authority = enrolment_in(file, also="site")
     if ca:
         print(authority, end="")
     else:

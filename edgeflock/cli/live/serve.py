@@ -1,10 +1,10 @@
 """`edgeflock serve`: the agents in front of a real origin."""
 
-import re
 import sys
 from collections.abc import Callable, Sequence
 from contextlib import redirect_stdout
 from functools import partial
+from itertools import combinations
 from pathlib import Path
 from typing import Annotated
 
@@ -17,10 +17,17 @@ from edgeflock.model.printable import printable, printable_errors
 
 
 def command(
-    origin: Annotated[str, Option(metavar="URL", help="An HTTP server, or a folder.")],
     state: Annotated[Path, Option(metavar="DIR", help="Where sites keep their caches and logs.")],
     scenario: Annotated[
         str | None, Argument(metavar="[SCENARIO]", help="Gives the sites, links and prices.")
+    ] = None,
+    origin: Annotated[
+        list[str] | None,
+        Option(metavar="URL", help="An HTTP server, or a folder. Repeat it to name stand-ins."),
+    ] = None,
+    config: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="Origins, rules and metrics_listen, as in a site's file."),
     ] = None,
     operator: Annotated[
         Path | None,
@@ -97,7 +104,7 @@ def command(
     """Serve an origin's content from several caches, run by a policy.
 
     Prints each site's name, URL and process once all are listening. Stop it with Ctrl-C or
-    SIGTERM.
+    SIGTERM. For sites that outlive any one process, see `edgeflock site`.
 
     \b
     Example:
@@ -106,48 +113,58 @@ def command(
       edgeflock serve --origin http://127.0.0.1:8080 --operator operator --state state
     """
     from edgeflock.crypto.operator import AUTHORITY, KEYS, Operator
+    from edgeflock.model.units import amount, seconds
     from edgeflock.runtime import ray_private  # noqa: F401  (must be the first to import Ray)
-    from edgeflock.scenario.keys.units import amount, seconds
-    from edgeflock.serve.config import Deployment, ServiceConfig
+    from edgeflock.serve.config import LEAST_SLOT_SECONDS
+    from edgeflock.serve.fleet.addresses import Address, check_host
+    from edgeflock.serve.policy_config import emulated_as
     from edgeflock.serve.proxy.http.certificate import CertificateFiles
     from edgeflock.serve.proxy.settings import ProxySettings
     from edgeflock.serve.service import Service
-    from edgeflock.study.service_config import checked_origin, emulated_as, service_config
+    from edgeflock.serve.service_config import (
+        Deployment,
+        ServiceConfig,
+        config_file,
+        service_config,
+        with_origins,
+    )
 
     def size(text: str) -> float:
         return amount(float(text) if text.isdecimal() else text)
 
     def configure(added: Sequence[str]) -> ServiceConfig:
         changes = [*([f"network.sites={sites}"] if sites else []), *(overrides or ())]
-        config = service_config(
-            scenario, changes, data, policy, room, max_items, settings, slot_seconds, added
+        chosen = with_origins(settings, origin or (), config, private)
+        made = service_config(
+            scenario, changes, data, policy, room, max_items, chosen, slot_seconds, added
         )
-        _check_ports(port, admin_port, config.plan.world.sites)
-        return config
+        _check_ports(port, admin_port, metrics.port if metrics else None, made.network.sites)
+        return made
 
     _check_mode(public, operator, tls, cert, key, admin_port)
     for host in (bind, *(hostname or ())):
-        if not re.fullmatch(r"[0-9a-fA-F:.]*:[0-9a-fA-F:.]*|([\w*-]{1,63}\.)*[\w-]{1,63}", host):
-            raise InputError(f"{host!r} is not a host. Give a name or an address, with no port.")
-    if (slot_seconds := _flag("--slot", slot, seconds)) < 0.1:
+        check_host(host)
+    if (slot_seconds := _flag("--slot", slot, seconds)) < LEAST_SLOT_SECONDS:
         raise InputError(f"--slot {slot} is too short. Give 100ms or more.")
     room = _flag("--capacity", capacity, size) if capacity else None
-    announce = partial(print, file=sys.stdout, flush=True)
+    announce, lifetime = partial(print, file=sys.stdout, flush=True), partial(seconds, zero=True)
     with printable_errors():
         private = [path for path in (operator, state, access_log, key or cert) if path]
         settings = ProxySettings(
-            checked_origin(origin, private),
+            "",
             keep_misses,
-            _flag("--fresh", fresh, seconds),
+            _flag("--fresh", fresh, lifetime),
             _flag("--session", session, seconds),
             _flag("--origin-timeout", origin_timeout, seconds),
             public=public,
-            stale_if_error=_flag("--stale-if-error", stale_if_error, seconds),
+            stale_if_error=_flag("--stale-if-error", stale_if_error, lifetime),
             stale_while_revalidate=_flag(
-                "--stale-while-revalidate", stale_while_revalidate, seconds
+                "--stale-while-revalidate", stale_while_revalidate, lifetime
             ),
             access_log=str(access_log.absolute()) if access_log else None,
         )
+        with_origins(settings, origin or (), config, private)  # A mistake is to leave no folder.
+        metrics = config_file(config).optional("metrics_listen", Address.parse) if config else None
         certificate = CertificateFiles(cert.absolute(), (key or cert).absolute()) if cert else None
         if certificate and not address:
             certificate.context()
@@ -157,11 +174,14 @@ def command(
         else:
             keys = Operator.create(state / "operator")
         names = tuple(hostname or ())
-        deployment = Deployment(state, port, bind, names, address, admin_port, certificate, tls)
+        deployment = Deployment(
+            state, port, bind, names, address, admin_port, certificate, tls, metrics, bool(config)
+        )
         service = Service(configure, keys, deployment, lambda line: announce(printable(line)), warn)
     warn(*service.config.warnings)
     trust = f" For curl: --cacert {keys.folder / AUTHORITY}" if tls and not cert else ""
-    print(f"To emulate it: --policy {printable(emulated_as(service.config))}", file=sys.stderr)
+    emulated = emulated_as(service.config.planning, service.config.settings)
+    print(f"To emulate it: --policy {printable(emulated)}", file=sys.stderr)
     print(f"Starting.{trust}", file=sys.stderr)
     # Ray prints its warnings to standard output.
     with redirect_stdout(sys.stderr):
@@ -187,16 +207,17 @@ def _check_mode(
         raise InputError("--no-tls uses no certificate. Leave out it or --cert.")
 
 
-def _check_ports(port: int, admin_port: int | None, sites: int) -> None:
-    for flag, first in ("--port", port), ("--admin-port", admin_port or 0):
+def _check_ports(port: int, admin_port: int | None, metrics_port: int | None, sites: int) -> None:
+    given = {"--port": port, "--admin-port": admin_port, "metrics_listen": metrics_port}
+    firsts = {flag: first for flag, first in given.items() if first}
+    for flag, first in firsts.items():
         if first + sites > 65536:
             raise InputError(
                 f"{flag} {first} leaves too few ports for the sites. Choose a lower one."
             )
-    if admin_port and abs(admin_port - port) < sites:
-        raise InputError(
-            f"--port and --admin-port each take {sites} ports. Set them further apart."
-        )
+    for one, other in combinations(firsts, 2):
+        if abs(firsts[one] - firsts[other]) < sites:
+            raise InputError(f"{one} and {other} each take {sites} ports. Set them further apart.")
 
 
 def _flag(name: str, text: str | None, read: Callable[[str], float]) -> float:

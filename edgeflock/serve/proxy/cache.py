@@ -1,4 +1,4 @@
-"""One site's cache: its store, its sources and its logs, put together and kept running."""
+"""One site's cache: its store, sources, peers and logs, put together and kept running."""
 
 import asyncio
 import time
@@ -7,14 +7,18 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from edgeflock.crypto.credentials import Wallet
+from edgeflock.serve.fleet.directory import Directory
+from edgeflock.serve.fleet.links import Fleet
+from edgeflock.serve.fleet.purge_log import PurgeLog
+from edgeflock.serve.fleet.revocations import Revocations
 from edgeflock.serve.proxy.disk.access_log import AccessLog
 from edgeflock.serve.proxy.disk.database import SiteDatabase
+from edgeflock.serve.proxy.disk.purges import Purge
 from edgeflock.serve.proxy.disk.request_log import SiteLog
 from edgeflock.serve.proxy.disk.store import Store
 from edgeflock.serve.proxy.fetch import Fetcher
 from edgeflock.serve.proxy.http.cache_key import request_for
 from edgeflock.serve.proxy.http.request import CacheRequest, Cause
-from edgeflock.serve.proxy.http.site_client import SiteClient
 from edgeflock.serve.proxy.metrics import Metrics
 from edgeflock.serve.proxy.policy import PolicyHooks
 from edgeflock.serve.proxy.settings import ProxySettings
@@ -36,12 +40,11 @@ class SiteCache:
         folder: Path,
         capacity: float,
         settings: ProxySettings,
-        policy: PolicyHooks | None = None,
     ) -> None:
         self.name = name = wallet.credential.name
         self.settings = settings
-        self.draining = False
-        """Whether balancers, and the policy's routing, should send it nothing more."""
+        self.ready = asyncio.Event()
+        """Set once the site has caught up with its peers' purges, or has waited long enough."""
         self.tasks = BackgroundTasks()
         self.database = SiteDatabase(folder, name, settings.routing)
         self.store = Store(folder / "items", self.database, capacity, settings.keep_misses)
@@ -51,19 +54,16 @@ class SiteCache:
         self.metrics = Metrics(self.store, fetched := Counter[str]())
         # A peer that a miss is routed through may itself wait that long for the origin.
         silence = settings.origin_seconds + 5
-        self.peers = Peers(
-            lambda url, site: SiteClient(
-                url, site, wallet, authority, self.log.keep_contract, silence
-            ),
-            self.tasks,
-        )
+        self.fleet = fleet = Fleet(wallet, authority, self.log.keep_contract, silence)
+        fleet.set_status(capacity=float(capacity))
+        self.revocations = Revocations(fleet, folder)
+        self.purges = PurgeLog(fleet, self.store, self.database)
+        self.peers = Peers(fleet, Directory(fleet, self.store), self.purges)
         self.origin = OriginClient(settings, self.store.vary, self.metrics)
-        policy = policy or PolicyHooks()
-        self.store.on_lost = policy.lost
         self.fetcher = Fetcher(
             name,
             self.store,
-            policy,
+            PolicyHooks(),
             self.peers,
             self.origin,
             lambda n: fetched.update(peer=n),
@@ -72,8 +72,20 @@ class SiteCache:
         self._to_prefetch: dict[str, None] = {}
         self._prefetchers: list[asyncio.Task[None]] = []
 
+    @property
+    def draining(self) -> bool:
+        """Whether balancers, and the policy's routing, should send it nothing more."""
+        return self.fleet.status.draining
+
+    def follow(self, policy: PolicyHooks) -> None:
+        """Shows each request to this policy from now on."""
+        self.store.on_lost = policy.lost
+        self.fetcher.follow(policy)
+
     async def load(self) -> None:
         await self.store.load()
+        await self.purges.load()
+        self.revocations.load()
         self.tasks.start(self._write_logs())
 
     def reconfigure(self, settings: ProxySettings) -> None:
@@ -100,15 +112,13 @@ class SiteCache:
         while len(self._prefetchers) < min(PREFETCHES, len(self._to_prefetch)):
             self._prefetchers.append(self.tasks.start(self._prefetch_all()))
 
-    async def purge(self, path: str) -> list[str]:
-        """Drops every variant of `path` at every site. Gives the sites that did not confirm."""
-        now = time.time()
-        await self.store.purge({path: now})
-        return await self.peers.purge(path, now)
+    async def purge(self, path: str) -> None:
+        """Drops every variant of `path` at every site."""
+        await self.purges.purge(Purge("url", (path,)))
 
     async def close(self) -> None:
         await self.tasks.stop()
-        await self.peers.close()
+        await self.fleet.close()
         self.origin.close()
         self._flush()
         self.database.close()

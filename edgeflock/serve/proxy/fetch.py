@@ -1,20 +1,22 @@
 """Answers a GET or HEAD. A hit comes from the store; a miss is fetched here.
 
 `Fetcher._fetch` tries a miss's sources in order: the nearest peer that holds the item, then the
-site that the policy routes it through, then the origin.
+site that the policy routes it through, then the origin. A large item that another site has just
+begun to take from the origin is taken from that site's transfer instead.
 """
 
 import asyncio
 import math
 import time
 from collections import OrderedDict
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import TypeVar
 from urllib.parse import quote
 
+from edgeflock.serve.fleet.links import Peer
 from edgeflock.serve.proxy.disk.store import Entry, Store
 from edgeflock.serve.proxy.fill import Filler
 from edgeflock.serve.proxy.http.cache_key import item_of
@@ -24,11 +26,14 @@ from edgeflock.serve.proxy.http.request import CacheRequest, Cause
 from edgeflock.serve.proxy.http.response import NotRevalidated, Response, Unavailable
 from edgeflock.serve.proxy.policy import PolicyHooks
 from edgeflock.serve.proxy.sources.origin_client import OriginClient
-from edgeflock.serve.proxy.sources.peers import Peer, PeerResponse, Peers
+from edgeflock.serve.proxy.sources.peers import PeerResponse, Peers
 from edgeflock.serve.proxy.sources.transfer import READ_AHEAD, Download, Relay
+from edgeflock.serve.proxy.sources.upstream import Upstream
 from edgeflock.serve.proxy.tasks import BackgroundTasks
 
 _UNCACHEABLE_PATHS = 4096
+LARGE = 1 << 20
+"""From this size on, it is worth a round trip to learn whether a peer is fetching the item too."""
 
 Key = TypeVar("Key")
 Fetch = asyncio.Future[Response | Unavailable | None]
@@ -60,10 +65,15 @@ class Fetcher:
         self._tasks = tasks
         self._filler = Filler(store, policy, tasks)
         self._fetches: dict[str, Fetch] = {}
+        self._claimed: set[Fetch] = set()
+        """Those that peers may be told to join. They wait for no peer's fetch, so that is safe."""
         # Requests for these neither wait for each other nor go to peers.
         self._uncacheable: OrderedDict[tuple[str, bool], None] = OrderedDict()
         # These are stale on arrival, so a copy fetched ahead would spare no one the origin.
         self._never_fresh: OrderedDict[str, None] = OrderedDict()
+
+    def follow(self, policy: PolicyHooks) -> None:
+        self._policy = self._filler.policy = policy
 
     async def get(self, request: CacheRequest) -> Response:
         """Raises `Unavailable` if no one has it."""
@@ -101,6 +111,27 @@ class Fetcher:
         if entry is None or not entry.meta.fresh(time.time()):
             return None
         return await self._from_store(request, entry, "hit")
+
+    async def for_peer(self, request: CacheRequest) -> Response | None:
+        """The fresh stored response, or else the one that is arriving. It starts no fetch."""
+        path = request.path
+        if (response := await self.stored(request)) or request.method != "GET":
+            return response
+        fetch = self._fetches.get(item_of(path, self._store.vary(path), request.headers))
+        if fetch is None or not (fetch.done() or fetch in self._claimed):
+            return None
+        shared = await asyncio.shield(fetch)
+        if (
+            isinstance(shared, Response)
+            and not _abandoned(fetch)
+            and self._may_join(request, shared)
+            and shared.item == item_of(path, shared.meta.vary, request.headers)
+        ):
+            if isinstance(shared.body, Download):
+                shared.body.add_reader()
+            status = f"{self.label}; fwd=uri-miss; collapsed"
+            return shared._replace(source="arriving", cache_status=status)
+        return await self.stored(request)
 
     def never_stores(self, request: CacheRequest) -> bool:
         """Whether the last response to such a request could not be shared, and none is stored."""
@@ -196,8 +227,12 @@ class Fetcher:
             raise
         finally:
             fetch.set_result(shared)
+            self._claimed.discard(fetch)
             if isinstance(shared, Response) and isinstance(shared.body, Download):
+                arriving, meta = self._peers.directory.arriving, shared.meta
+                arriving(request.path, meta.born + meta.lifetime)
                 ended = self._tasks.start(shared.body.ended.wait())
+                ended.add_done_callback(lambda _: arriving(request.path, None))
                 ended.add_done_callback(lambda _: self._forget(item, fetch))
             else:
                 self._forget(item, fetch)
@@ -217,8 +252,7 @@ class Fetcher:
         forward = f"{self.label}; fwd={why}"
         response = None
         if kind not in self._uncacheable:
-            response = await self._from_holder(request, forward)
-            response = response or await self._through_site(request, forward)
+            response = await self._from_other_site(request, forward)
         response = response or await self._from_origin(request, forward, stale)
         if response.meta.shareable:
             self._uncacheable.pop(kind, None)
@@ -235,19 +269,25 @@ class Fetcher:
         allowed = self._origin.settings.stale_while_revalidate
         return meta.fresh(now) or meta.usable_stale("stale-while-revalidate", allowed, now)
 
-    async def _from_holder(self, request: CacheRequest, forward: str) -> Response | None:
+    async def _from_other_site(self, request: CacheRequest, forward: str) -> Response | None:
         # The site that forwarded a request has looked already.
-        cooperate = self._policy.cooperate and request.cause is not Cause.FORWARDED
-        cooperate |= time.monotonic() < self.warming_until
-        async for peer, found in self._peers.holders(request, cooperate):
-            # A relay cannot outlive its peer, so a body too large to spool comes from the origin.
-            if (found.meta.size or 0) > self._filler.spool.room:
-                continue
-            ranged = found.meta.satisfies_if_range(request.if_range)
-            asked = request if ranged else replace(request, span=None)
-            answer = found if request.method == "HEAD" else await self._peers.look_up(peer, asked)
+        looks = self._policy.cooperate and request.cause is not Cause.FORWARDED
+        holders = self._peers.holders
+        response = await self._from_holders(request, forward, holders(request)) if looks else None
+        response = response or await self._through_site(request, forward)
+        if response or looks:
+            return response
+        # Under any policy, what has a new owner need not come from the origin again.
+        moved = holders(request, only_draining=time.monotonic() >= self.warming_until)
+        return await self._from_holders(request, forward, moved)
+
+    async def _from_holders(
+        self, request: CacheRequest, forward: str, peers: list[Peer]
+    ) -> Response | None:
+        for peer in peers:
             with suppress(Unavailable):
-                if answer and (response := await self._from_peer(request, forward, peer, answer)):
+                answer = await _whole_if_changed(partial(self._peers.look_up, peer), request)
+                if answer and (response := await self._from_peer(request, forward, answer)):
                     return response
         return None
 
@@ -256,23 +296,15 @@ class Fetcher:
             return None
         reachable = self._peers.reachable()
         while (site := self._policy.via(request.path, reachable)) is not None:
-            peer = reachable.pop(site)
-            answer = await self._peers.forward(peer, request)
-            if (
-                answer
-                and answer.upstream.partial
-                and not answer.meta.satisfies_if_range(request.if_range)
-            ):
-                answer.upstream.close()
-                answer = await self._peers.forward(peer, replace(request, span=None))
-            if answer:
+            forward_to = partial(self._peers.forward, reachable.pop(site))
+            if answer := await _whole_if_changed(forward_to, request):
                 with suppress(Unavailable):
-                    return await self._from_peer(request, forward, peer, answer)
+                    return await self._from_peer(request, forward, answer)
                 break
         return None
 
     async def _from_peer(
-        self, request: CacheRequest, forward: str, peer: Peer, answer: PeerResponse
+        self, request: CacheRequest, forward: str, answer: PeerResponse
     ) -> Response | None:
         meta, upstream = answer.meta, answer.upstream
         wrong_part = upstream.partial and not meta.satisfies_if_range(request.if_range)
@@ -287,10 +319,24 @@ class Fetcher:
             Relay(upstream),
             source,
             f"{answer.cache_status}, {forward}; detail=peer",
-            peer.address.distance,
+            answer.distance,
         )
         reopen = partial(self._origin.reopen, request, meta)
-        return await self._filler.take(request, response, reopen, from_peer=True)
+        response = await self._filler.take(request, response, reopen, from_peer=True)
+        if isinstance(response.body, Relay) and meta.shareable:
+            upstream.from_origin = partial(self._same_version, request, meta)
+        return response
+
+    async def _same_version(self, request: CacheRequest, meta: Metadata, span: slice) -> Upstream:
+        """That span from the origin, if its validators show that it is of the version in `meta`."""
+        now, upstream = await self._origin.get(replace(request, span=span, if_range=None), None)
+        assert upstream is not None
+        validators = meta.validators()
+        strong = validators and not validators.get("If-None-Match", "").startswith("W/")
+        if not strong or (now.validators(), now.size) != (validators, meta.size):
+            upstream.close()
+            raise Unavailable("the body was cut off")
+        return upstream
 
     async def _from_origin(
         self, request: CacheRequest, forward: str, stale: Entry | None
@@ -318,10 +364,36 @@ class Fetcher:
         # A user's own error or private page says nothing about the copy that others share.
         if stale and not meta.shareable and meta.status < 500 and not request.has_credentials:
             self._store.drop(stale)
+        if joined := await self._join_claimant(request, forward, meta, upstream):
+            return joined
         status = f"{forward}; fwd-status={206 if upstream.partial else meta.status}; detail=origin"
         response = Response(item, meta, Relay(upstream), "origin", status)
         reopen = partial(self._origin.reopen, request, meta)
         return await self._filler.take(request, response, reopen, from_peer=False)
+
+    async def _join_claimant(
+        self, request: CacheRequest, forward: str, meta: Metadata, upstream: Upstream
+    ) -> Response | None:
+        """Gives up a large response of the origin's if a peer that began first can pass it on."""
+        whole = request.method == "GET" and not upstream.partial and (meta.size or 0) >= LARGE
+        if not (whole and meta.shareable and self._policy.cooperate and meta.fresh(time.time())):
+            return None
+        key = item_of(request.path, self._store.vary(request.path), request.headers)
+        if (fetch := self._fetches.get(key)) is None or fetch.done():
+            return None
+        self._claimed.add(fetch)
+        keep_open = False
+        try:
+            item = item_of(request.path, meta.vary, request.headers)
+            peer, response = await self._peers.directory.claim(item), None
+            if peer and self._peers.in_reach(peer, request):
+                self._claimed.discard(fetch)
+                response = await self._from_holders(request, forward, [peer])
+            keep_open = response is None
+            return response
+        finally:
+            if not keep_open:
+                upstream.close()
 
     def _fill_later(self, request: CacheRequest, response: Response) -> None:
         """Fetches the whole of an item that was admitted on a request that did not bring it."""
@@ -333,6 +405,17 @@ class Fetcher:
 
         if self._filler.lacks(response):
             self._tasks.start(fill())
+
+
+async def _whole_if_changed(
+    ask: Callable[[CacheRequest], Awaitable[PeerResponse | None]], request: CacheRequest
+) -> PeerResponse | None:
+    """Asks again without the range if the user's If-Range does not hold."""
+    answer = await ask(request)
+    if answer and answer.upstream.partial and not answer.meta.satisfies_if_range(request.if_range):
+        answer.upstream.close()
+        return await ask(replace(request, span=None))
+    return answer
 
 
 def _abandoned(fetch: Fetch) -> bool:

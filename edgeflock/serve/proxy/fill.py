@@ -23,7 +23,7 @@ class Filler:
     def __init__(self, store: Store, policy: PolicyHooks, tasks: BackgroundTasks) -> None:
         self.spool = Spool(max(store.capacity, LEAST_SPOOL))
         self._store = store
-        self._policy = policy
+        self.policy = policy
         self._tasks = tasks
 
     async def take(
@@ -89,7 +89,7 @@ class Filler:
         if stored and stored.meta.asked < meta.asked:
             self._store.drop(stored, replaced=stored.size == meta.size)
         if request.cause is not Cause.BACKGROUND:
-            await self._policy.miss(request, item, meta.size)
+            await self.policy.miss(request, item, meta.size)
         if isinstance(body, bytes) and self.lacks(response):
             file = self._store.new_file()
             with suppress(OSError):

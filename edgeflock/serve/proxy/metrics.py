@@ -2,7 +2,7 @@
 
 from bisect import bisect_left
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from itertools import accumulate
 
@@ -56,7 +56,7 @@ class OriginFigures:
 
 @dataclass
 class Metrics(Collector):
-    """The counters that a proxy and its actor add to, and the store's gauges."""
+    """The counters that a proxy and its planner add to, and the store's gauges."""
 
     store: Store
     fetched: Counter[str]
@@ -67,6 +67,8 @@ class Metrics(Collector):
     statuses: Counter[int] = field(default_factory=Counter)
     seconds: defaultdict[str, Timings] = field(default_factory=lambda: defaultdict(Timings))
     origins: OriginFigures = field(default_factory=OriginFigures)
+    more: list[Callable[[], Iterator[Metric]]] = field(default_factory=list)
+    """Other parts of the site add theirs here."""
     sessions: int = 0
     planning_seconds: float = 0.0
     message_bytes: int = 0
@@ -76,7 +78,8 @@ class Metrics(Collector):
 
     def collect(self) -> Iterator[Metric]:
         yield _histogram("response_seconds", "Time to the last byte", "source", self.seconds)
-        yield from self.origins.collect()
+        for collect in (self.origins.collect, *self.more):
+            yield from collect()
         statuses = Counter({str(status): count for status, count in self.statuses.items()})
         for name, about, label, counts, always in (
             ("requests", "Requests answered", "source", self.requests, _SOURCES),

@@ -8,11 +8,14 @@ from functools import partial
 from aiohttp import web
 from prometheus_client import CONTENT_TYPE_LATEST
 
-from edgeflock.crypto.credentials import Wallet
+from edgeflock.crypto.credentials import Credential, Wallet
 from edgeflock.crypto.handshake import HandshakeServer
 from edgeflock.crypto.tls import server_context
+from edgeflock.serve.fleet import links
+from edgeflock.serve.proxy import admin_routes
 from edgeflock.serve.proxy.cache import SiteCache
 from edgeflock.serve.proxy.content import Content
+from edgeflock.serve.proxy.disk.purges import Purge
 from edgeflock.serve.proxy.http.cache_key import checked_key
 from edgeflock.serve.proxy.http.certificate import CertificateFiles
 from edgeflock.serve.proxy.http.connection import Connection, PlainHeaders
@@ -22,11 +25,13 @@ from edgeflock.serve.proxy.http.response import (
     Unavailable,
     send,
 )
+from edgeflock.serve.proxy.http.site_client import RUN
 from edgeflock.serve.proxy.sessions import Sessions
 from edgeflock.serve.proxy.sources import peer_format
 
 PUBLIC_READY = "/.edgeflock/ready"
 """The one path that a public site answers itself."""
+_POSTED = (links.CALL, "/handshake/hello", "/handshake/contract", "/purge", "/revocations")
 _log = logging.getLogger(__name__)
 
 
@@ -36,33 +41,52 @@ class ProxyServer:
     def __init__(self, wallet: Wallet, cache: SiteCache) -> None:
         self.cache = cache
         self.handshakes = HandshakeServer(wallet, session_seconds=cache.settings.session_seconds)
+        self.handshakes.revoked = cache.fleet.revoked
         self._sessions = Sessions(self.handshakes, cache.log, cache.metrics)
         self._content = Content(cache)
         self._listeners: list[Listener] = []
+        self._with_identity: list[Listener] = []
+        """Those that show the certificate of the site's identity."""
 
     def listen(self, host: str, port: int, identity: bytes) -> int:
         """Opens the port for sessions and peers, and gives it. `identity` is its TLS key pair."""
         handler, tls = partial(self._handle, self._route), server_context(identity)
         listener = Listener(handler, host, port, tls, self._session_hit, self._limits)
         self._listeners.append(listener)
+        self._with_identity.append(listener)
         return listener.port
 
     def listen_publicly(
-        self, host: str, port: int, tls: ssl.SSLContext | CertificateFiles | None
+        self, host: str, port: int, tls: bytes | ssl.SSLContext | CertificateFiles | None
     ) -> int:
-        """Opens the port that answers for the origin's own paths, and gives it."""
+        """Opens the port for the origin's own paths. `tls` as bytes is the identity's key pair."""
         handler = partial(self._handle, self._route_public)
-        context = tls.context() if isinstance(tls, CertificateFiles) else tls
+        own = server_context(tls) if isinstance(tls, bytes) else tls
+        context = own.context() if isinstance(own, CertificateFiles) else own
         listener = Listener(handler, host, port, context, self._public_hit, self._limits)
         self._listeners.append(listener)
         if isinstance(tls, CertificateFiles):
             self.cache.tasks.start(tls.keep_loaded(listener))
+        elif isinstance(tls, bytes):
+            self._with_identity.append(listener)
         return listener.port
+
+    def listen_for_metrics(self, host: str, port: int) -> int:
+        """Opens a port in plain HTTP that needs no session, and gives it."""
+        self._listeners.insert(0, listener := Listener(self._route_plain, host, port, None))
+        return listener.port
+
+    def renew(self, wallet: Wallet, identity: bytes) -> None:
+        """Takes a new identity for the connections and sessions to come."""
+        self.handshakes.wallet, context = wallet, server_context(identity)
+        for listener in self._with_identity:
+            listener.tls = context
 
     async def stop_listening(self, grace_seconds: float = 4.0) -> None:
         """The public port closes first, since its requests may still need the peers' one."""
+        deadline = time.monotonic() + grace_seconds
         while self._listeners:
-            await self._listeners[-1].close(grace_seconds / len(self._listeners))
+            await self._listeners[-1].close(max(deadline - time.monotonic(), 0.01))
             self._listeners.pop()
 
     def _limits(self) -> Limits:
@@ -102,38 +126,59 @@ class ProxyServer:
             if _method(request, "GET", "HEAD", "DELETE") == "DELETE":
                 self._signed_in(request, "operator")
                 path = self._content.route(request, target.removeprefix("/content")).key
-                return web.json_response({"purged": path, "pending": await cache.purge(path)})
-            user = self._signed_in(request, "user", "operator")
+                return await admin_routes.purge(Purge("url", (path,)), cache)
+            await cache.ready.wait()
+            user = self._signed_in(request, "user", "operator").public
             return await self._content.serve_session(request, target.removeprefix("/content"), user)
         if target.startswith(("/peer/", "/via/")):
             self._signed_in(request, "site")
             return await self._serve_peer(request)
-        if request.path in ("/handshake/hello", "/handshake/contract"):
+        if target == links.STREAM:
+            return await cache.fleet.serve_stream(request, self._signed_in(request, "site"))
+        if request.path in _POSTED:
             _method(request, "POST")
+        if target == links.CALL:
+            return await cache.fleet.serve_call(request, self._signed_in(request, "site"))
+        if request.path in ("/handshake/hello", "/handshake/contract"):
             return web.Response(body=await self._sessions.handshake(request))
+        if request.path in ("/purge", "/revocations", "/metrics"):
+            self._signed_in(request, "operator")
+        if request.path == "/purge":
+            return await admin_routes.purge_as_asked(request, cache)
+        if request.path == "/revocations":
+            return await admin_routes.take_revocations(request, cache)
+        return self._state(request, "content is under /content/")
+
+    async def _route_plain(self, request: web.BaseRequest) -> web.StreamResponse:
+        self._keep_open(request.protocol)
+        try:
+            return self._state(request, "this port has /metrics, /healthz and /readyz")
+        except HttpError as error:
+            return error.response
+
+    def _state(self, request: web.BaseRequest, otherwise: str) -> web.Response:
+        cache = self.cache
         if request.path == "/healthz":
             _method(request, "GET", "HEAD")
-            return web.json_response({"status": "ok", "site": cache.name})
+            state = {"status": "ok", "site": cache.name}
+            return web.json_response(state, headers={RUN: cache.fleet.run})
         if request.path == "/readyz":
             return self._readiness(request)
         if request.path == "/metrics":
-            self._signed_in(request, "operator")
             kind = {"Content-Type": CONTENT_TYPE_LATEST}
             return web.Response(body=cache.metrics.render(), headers=kind)
-        raise HttpError(404, "content is under /content/")
+        raise HttpError(404, otherwise)
 
     async def _serve_peer(self, request: web.BaseRequest) -> web.StreamResponse:
-        """`/peer/` answers from the store alone. `/via/` also fetches a miss."""
+        """`/peer/` gives what is stored or arriving. `/via/` also fetches a miss."""
         cache, (_, route, rest) = self.cache, request.raw_path.split("/", 2)
         try:
             path = checked_key(f"/{rest}")
         except ValueError as error:
             raise HttpError(400, error) from None
-        if _method(request, "GET", "HEAD", "DELETE") == "DELETE":
-            await cache.store.purge({path: float(request.headers[peer_format.PURGE_TIME])})
-            return web.Response(status=204)
+        _method(request, "GET", "HEAD")
         asked = peer_format.decode_request(request, path)
-        response = await (cache.fetcher.get if route == "via" else cache.fetcher.stored)(asked)
+        response = await (cache.fetcher.get if route == "via" else cache.fetcher.for_peer)(asked)
         if response is None:
             return web.Response(status=404, text="not held here\n")
         whole = response.meta.status != 200
@@ -151,7 +196,7 @@ class ProxyServer:
     def _session_hit(
         self, connection: Connection, target: str, headers: PlainHeaders
     ) -> bytes | None:
-        if not target.startswith("/content/"):
+        if not (target.startswith("/content/") and self.cache.ready.is_set()):
             return None
         try:
             user = self._sessions.check(headers.authorization, "user", "operator").public
@@ -162,15 +207,16 @@ class ProxyServer:
 
     def _readiness(self, request: web.BaseRequest) -> web.Response:
         _method(request, "GET", "HEAD")
-        state = {"status": "draining" if self.cache.draining else "ready", "site": self.cache.name}
-        status = 503 if self.cache.draining else 200
+        cache = self.cache
+        word = "draining" if cache.draining else "ready" if cache.ready.is_set() else "starting"
+        state, status = {"status": word, "site": cache.name}, 200 if word == "ready" else 503
         return web.json_response(state, status=status, headers={"Cache-Control": "no-store"})
 
-    def _signed_in(self, request: web.BaseRequest, *roles: str) -> bytes:
-        """The public key of the request's session."""
+    def _signed_in(self, request: web.BaseRequest, *roles: str) -> Credential:
+        """Whose session the request has."""
         admission = self._sessions.check(request.headers.get("Authorization", ""), *roles)
         self._keep_open(request.protocol)
-        return admission.public
+        return admission.credential
 
     def _keep_open(self, connection: object) -> None:
         for listener in self._listeners:

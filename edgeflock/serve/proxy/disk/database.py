@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 from edgeflock.model.errors import InputError
 from edgeflock.serve.proxy.routing import Routing
 
-FORMAT = 2
+FORMAT = 3
 FILE = "site.db"
 
 _FORMAT_1 = """
@@ -41,6 +41,16 @@ CREATE TABLE policy (text TEXT PRIMARY KEY, state BLOB NOT NULL);
 PRAGMA user_version = 2;
 COMMIT;
 """
+_TO_FORMAT_3 = """
+BEGIN;
+CREATE TABLE purge_log (
+    log TEXT NOT NULL, number INTEGER NOT NULL, operator BLOB NOT NULL, signed BLOB NOT NULL,
+    UNIQUE (log, number)
+);
+PRAGMA user_version = 3;
+COMMIT;
+"""
+_UPGRADES = (_FORMAT_1, _TO_FORMAT_2, _TO_FORMAT_3)
 
 T = TypeVar("T")
 _log = logging.getLogger(__name__)
@@ -54,12 +64,10 @@ def connect(path: Path, *, create: bool = False) -> sqlite3.Connection:
         (version,) = database.execute("PRAGMA user_version").fetchone()
         if create:
             database.executescript("PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL;")
-        if create and version == 0:
-            database.executescript(_FORMAT_1)
-        if create and version in (0, 1):
-            database.executescript(_TO_FORMAT_2)
-        elif version not in (1, FORMAT):
+        if not (0 if create else 1) <= version <= FORMAT:
             raise InputError(f"{path} is of format {version}, not {FORMAT}. Upgrade edgeflock.")
+        for script in _UPGRADES[version:] if create else ():
+            database.executescript(script)
     except sqlite3.Error as error:
         raise InputError(f"cannot use {path}: {error}. Restore it, or move it away.") from None
     return database
@@ -89,6 +97,19 @@ class SiteDatabase:
                 self._database.executemany(statement, rows)
 
         return self.later(work)
+
+    async def write_durably(self, statement: str, rows: Iterable[Sequence[object]]) -> None:
+        """Returns once these rows, and all that was written before, would outlast a power cut."""
+
+        def work() -> None:
+            self._database.execute("PRAGMA synchronous = FULL")
+            try:
+                with self._database:
+                    self._database.executemany(statement, rows)
+            finally:
+                self._database.execute("PRAGMA synchronous = NORMAL")
+
+        await asyncio.wrap_future(self.later(work))
 
     async def read(self, query: str, *values: object) -> list[Any]:
         rows = self.later(lambda: self._database.execute(query, values).fetchall())

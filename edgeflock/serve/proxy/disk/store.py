@@ -6,7 +6,7 @@ import json
 import os
 import secrets
 from collections import OrderedDict
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -15,17 +15,18 @@ from typing import BinaryIO
 from multidict import CIMultiDict
 
 from edgeflock.serve.proxy.disk.database import SiteDatabase
+from edgeflock.serve.proxy.disk.purges import Purge, RecentPurges
 from edgeflock.serve.proxy.http.cache_key import item_of, path_of
 from edgeflock.serve.proxy.http.metadata import Metadata
 from edgeflock.serve.proxy.http.request import CacheRequest
 from edgeflock.serve.proxy.http.response import Body, Chunks, Piece, Unavailable
 
 MAX_ITEMS = 200_000
-MAX_PURGES = 100_000
-"""The latest purges that are remembered, for sites that are down. Each write makes one."""
 SMALL = 1 << 20
 """Bodies up to this size are served from memory while they are in use."""
 MEMORY = 32 << 20
+# A purge that looks at every item lets requests have a turn after this many.
+_PURGED_AT_A_TIME = 200
 
 
 @dataclass(eq=False)
@@ -76,13 +77,13 @@ class Store:
         self.used = 0
         self.placed: set[str] = set()
         self.entries: dict[str, Entry] = {}
-        self.purges: OrderedDict[str, float] = OrderedDict()
-        self.new_purges: dict[str, float] = {}
-        """For whoever passes purges on to sites that were down. It takes them out."""
+        self.on_change: Callable[[str], None] = lambda path: None
+        """Is told of each path at which an item has come, gone or been renewed."""
         self.on_lost: Callable[[str], None] = lambda item: None
         """Is told of a placed item that is gone, or that did not arrive."""
         self._folder = folder
         self._db = database
+        self._purges = RecentPurges()
         self._variants: dict[str, dict[str, Entry]] = {}
         self._spare: OrderedDict[str, Entry] = OrderedDict()
         self._spare_bytes = 0
@@ -93,7 +94,6 @@ class Store:
         """Takes up what an earlier run left, and clears away whatever it left unfinished."""
         self._folder.mkdir(exist_ok=True)
         files = {file.name for file in self._folder.iterdir()}
-        self.purges.update(await self._db.read("SELECT path, time FROM purges ORDER BY time"))
         self.placed = {row[0] for row in await self._db.read("SELECT * FROM placed")}
         rows = await self._db.read("SELECT * FROM items ORDER BY asked")
         for item, file, headers, size, digest, asked, born, lifetime, status in rows:
@@ -118,6 +118,14 @@ class Store:
         vary = self.vary(path)
         entry = self.entries.get(item_of(path, vary, request.headers) if vary else path)
         return entry if entry and entry.meta.shared_with(request) else None
+
+    def paths(self) -> list[str]:
+        return list(self._variants)
+
+    def fresh_until(self, path: str) -> float:
+        """When the last of the items at `path` goes stale. 0 if there is none."""
+        entries = self._variants.get(path, {}).values()
+        return max((entry.meta.born + entry.meta.lifetime for entry in entries), default=0)
 
     def touch(self, entry: Entry) -> None:
         """Notes a use of the entry, for the LRU order."""
@@ -193,6 +201,7 @@ class Store:
         self._memory_bytes -= len(self._memory.pop(entry, b""))
         self._db.write("DELETE FROM items WHERE item = ?", [(entry.item,)])
         self._delete(entry.file)
+        self.on_change(path)
         if not replaced and entry.item in self.placed:
             self.on_lost(entry.item)
 
@@ -231,25 +240,26 @@ class Store:
                 if not self.keep_misses:
                     self.drop(entry)
 
-    async def purge(self, purges: Mapping[str, float]) -> None:
-        """Drops what was fetched from each path before its time, and refuses it from now on."""
-        new = {path: time for path, time in purges.items() if time > self.purges.get(path, 0)}
-        for path, time in new.items():
-            self.purges[path] = time
-            self.purges.move_to_end(path)
-        self.new_purges.update(new)
-        written = self._db.write("INSERT OR REPLACE INTO purges VALUES (?, ?)", new.items())
-        for path in new:
-            for entry in list(self._variants.get(path, {}).values()):
-                if self.purged(path, entry.meta):
-                    self.drop(entry)
-        if (excess := len(self.purges) - MAX_PURGES) > 0:
-            oldest = [self.purges.popitem(last=False)[:1] for _ in range(excess)]
-            self._db.write("DELETE FROM purges WHERE path = ?", oldest)
-        await asyncio.wrap_future(written)
+    async def purge(self, purge: Purge) -> int:
+        """Drops and counts what it covers. What is on its way now will not be stored either."""
+        self._purges.note(purge)
+        if purge.kind == "url":
+            entries = [e for path in purge.targets for e in self._variants.get(path, {}).values()]
+        else:
+            entries = list(self.entries.values())
+        dropped = 0
+        for number, entry in enumerate(entries, 1):
+            stored = self.entries.get(entry.item) is entry
+            if stored and purge.covers(path_of(entry.item), entry.meta):
+                self.drop(entry)
+                dropped += 1
+            if not number % _PURGED_AT_A_TIME:
+                await asyncio.sleep(0)
+        return dropped
 
     def purged(self, path: str, meta: Metadata) -> bool:
-        return meta.asked <= self.purges.get(path, 0)
+        """Whether a purge of it has come since this response was asked for."""
+        return self._purges.voids(path, meta)
 
     def _enter(self, entry: Entry) -> bool:
         path = path_of(entry.item)
@@ -278,6 +288,7 @@ class Store:
         self._db.later(partial(file.unlink, missing_ok=True))
 
     def _index(self, entry: Entry) -> None:
+        self.on_change(path_of(entry.item))
         meta = entry.meta
         row = (
             entry.item,

@@ -7,6 +7,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
+from cryptography import x509
+
 from edgeflock.model.errors import InputError
 from edgeflock.serve.proxy.http.listener import Listener
 
@@ -37,6 +39,13 @@ class CertificateFiles(NamedTuple):
                 "chain and its key without a passphrase, at the same path on every site's machine."
             ) from None
         return context
+
+    def expires(self) -> float | None:
+        """When the first certificate of the chain does. None while the file is faulty."""
+        with suppress(OSError, ValueError):
+            first = x509.load_pem_x509_certificates(self.chain.read_bytes())[0]
+            return first.not_valid_after_utc.timestamp()
+        return None
 
     async def keep_loaded(self, listener: Listener) -> None:
         """Gives the listener each new certificate. While the files are faulty it keeps the last."""

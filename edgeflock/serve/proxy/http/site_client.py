@@ -1,18 +1,25 @@
 """An HTTPS client for one site, which signs in whenever it must. Users and peers both use it."""
 
 import asyncio
+import json
 import time
 from collections.abc import Callable, Mapping
+from io import BytesIO
 
 import aiohttp
 from yarl import URL
 
+from edgeflock.crypto.contract import verify_contract
 from edgeflock.crypto.credentials import Wallet
 from edgeflock.crypto.encoding import MAX_BYTES
 from edgeflock.crypto.handshake import HandshakeClient, Rejected, Session
 from edgeflock.crypto.tls import client_context, site_host
 
+RUN = "Edgeflock-Run"
+"""The header of `/healthz` that tells one process of a site from another."""
 _TRIES = 8
+# aiohttp sends a longer body in parts only if it is given a file.
+_LARGE_BODY = 1 << 19
 # A peer sends all the origin's headers as JSON in one.
 _MAX_FIELD_BYTES = 1 << 19
 
@@ -32,6 +39,8 @@ class SiteClient:
         """`keep` is given each signed contract."""
         self.url = url
         self.site = site
+        self.site_key = b""
+        """The site's public key, once there has been a session."""
         self._wallet = wallet
         self._keep = keep
         self._session: Session | None = None
@@ -45,19 +54,24 @@ class SiteClient:
             await self._post("/handshake/hello", handshake.hello()), time.time()
         )
         self._session = handshake.finish(await self._post("/handshake/contract", contract))
+        self.site_key = verify_contract(contract, self._wallet.operator).site.public
         self._keep(contract)
         return self._session
 
     async def request(
-        self, method: str, path: str, headers: Mapping[str, str] | None = None
+        self,
+        method: str,
+        path: str,
+        headers: Mapping[str, str] | None = None,
+        body: bytes | None = None,
     ) -> aiohttp.ClientResponse:
         """The caller releases the response."""
         session = await self._current(None)
-        response = await self._send(method, path, _signed(headers, session))
+        response = await self._send(method, path, _signed(headers, session), body)
         if response.status == 401:  # The site has restarted, or the session has just ended.
             response.release()
             response = await self._send(
-                method, path, _signed(headers, await self._current(session))
+                method, path, _signed(headers, await self._current(session)), body
             )
         return response
 
@@ -89,15 +103,30 @@ class SiteClient:
             method,
             URL(self.url).with_path(path, encoded=True),
             headers=headers,
-            data=body,
+            data=BytesIO(body) if body and len(body) > _LARGE_BODY else body,
             allow_redirects=False,
             server_hostname=site_host(self.site),
         )
 
 
-def http_session(authority: str, timeout: float) -> aiohttp.ClientSession:
+async def who_answers(http: aiohttp.ClientSession, url: str) -> tuple[str, str]:
+    """The name of the site at `url`, and its run. It has yet to show that the name is its own."""
+    async with http.get(f"{url}/healthz", allow_redirects=False) as response:
+        try:
+            name = json.loads(await read_short(response.content))["site"]
+        except (ValueError, LookupError, TypeError):
+            name = None
+        if not isinstance(name, str):
+            raise aiohttp.ClientPayloadError(f"{url} is no site's port for peers")
+        return name, response.headers.get(RUN, "")
+
+
+def http_session(authority: str, timeout: float, any_host: bool = False) -> aiohttp.ClientSession:
+    """With `any_host` it takes any certificate of the authority's, whatever hosts that names."""
+    context = client_context(authority)
+    context.check_hostname = not any_host
     return aiohttp.ClientSession(
-        connector=aiohttp.TCPConnector(ssl=client_context(authority), limit=0),
+        connector=aiohttp.TCPConnector(ssl=context, limit=0),
         timeout=aiohttp.ClientTimeout(connect=timeout, sock_read=timeout),
         cookie_jar=aiohttp.DummyCookieJar(),
         skip_auto_headers=("Accept", "Accept-Encoding", "User-Agent"),

@@ -1,10 +1,12 @@
 """How sites send each other a user's request and the origin's response.
 
-Each travels as JSON in one header. The origin's headers thus arrive as the origin gave them, and
-a user's Authorization does not meet the site's own.
+Each travels as a JSON object in one header. The origin's headers thus arrive as the origin gave
+them, and a user's Authorization does not meet the site's own. A response states its age and no time
+of day, since the sites' clocks may differ. Unknown fields are skipped.
 """
 
 import json
+import time
 from dataclasses import replace
 
 from aiohttp import web
@@ -13,19 +15,29 @@ from multidict import CIMultiDict
 from edgeflock.serve.proxy.http.headers import Headers
 from edgeflock.serve.proxy.http.metadata import Metadata
 from edgeflock.serve.proxy.http.request import CacheRequest, Cause, byte_range, range_header
-from edgeflock.serve.proxy.http.response import Response
+from edgeflock.serve.proxy.http.response import HttpError, Response
 
-REQUEST, RESPONSE, PURGE_TIME = "Edgeflock-Request", "Edgeflock-Response", "Edgeflock-Times"
+REQUEST, RESPONSE = "Edgeflock-Request", "Edgeflock-Response"
+MALFORMED = (ValueError, LookupError, TypeError, AttributeError)
 
 
 def encode_request(request: CacheRequest) -> dict[str, str]:
-    fields = dict(request.headers), request.cause is Cause.BACKGROUND, request.no_store
+    fields = {
+        "headers": dict(request.headers),
+        "background": request.cause is Cause.BACKGROUND,
+        "no_store": request.no_store,
+    }
     return {REQUEST: json.dumps(fields), **range_header(request.span)}
 
 
 def decode_request(request: web.BaseRequest, path: str) -> CacheRequest:
-    headers, background, no_store = json.loads(request.headers.get(REQUEST, "[{}, false, false]"))
-    cause = Cause.BACKGROUND if background else Cause.FORWARDED
+    try:
+        fields = json.loads(request.headers.get(REQUEST, "{}"))
+        headers = {name: str(value) for name, value in fields.get("headers", {}).items()}
+    except MALFORMED:
+        raise HttpError(400, f"{REQUEST} is malformed") from None
+    cause = Cause.BACKGROUND if fields.get("background") else Cause.FORWARDED
+    no_store = bool(fields.get("no_store"))
     return CacheRequest(request.method, path, headers, cause, byte_range(request), None, no_store)
 
 
@@ -33,17 +45,34 @@ def encode_response(response: Response) -> Response:
     """A 200 with the same body, from which a range can be taken if the original is a 200."""
     meta = response.meta
     fields = {
-        **{name: getattr(meta, name) for name in Metadata.__dataclass_fields__},
+        "status": meta.status,
         "headers": list(meta.headers.items()),
+        "size": meta.size,
         "digest": meta.digest and meta.digest.hex(),
+        "age": time.time() - meta.born,
+        "lifetime": meta.lifetime,
+        "shareable": meta.shareable,
+        "source": response.source,
+        "cache_status": response.cache_status,
     }
-    header = {RESPONSE: json.dumps((fields, response.source, response.cache_status))}
-    return response._replace(meta=replace(meta, headers=CIMultiDict(header), status=200))
+    header = CIMultiDict({RESPONSE: json.dumps(fields)})
+    return response._replace(meta=replace(meta, headers=header, status=200))
 
 
-def decode_response(headers: Headers) -> tuple[Metadata, str, str]:
-    """The metadata, the source that the peer had it from, and the peer's Cache-Status."""
-    fields, source, cache_status = json.loads(headers[RESPONSE])
-    fields["headers"] = CIMultiDict(map(tuple, fields["headers"]))
-    fields["digest"] = fields["digest"] and bytes.fromhex(fields["digest"])
-    return Metadata(**fields), source, cache_status
+def decode_response(headers: Headers, asked: float) -> tuple[Metadata, str, str]:
+    """The metadata, the source that the peer had it from, and the peer's Cache-Status.
+
+    `asked` is when the peer was asked. It raises one of MALFORMED.
+    """
+    fields = json.loads(headers[RESPONSE])
+    meta = Metadata(
+        headers=CIMultiDict((str(name), str(value)) for name, value in fields["headers"]),
+        size=None if fields["size"] is None else int(fields["size"]),
+        digest=bytes.fromhex(fields["digest"]) if fields["digest"] else None,
+        asked=asked,
+        born=time.time() - float(fields["age"]),
+        lifetime=float(fields["lifetime"]),
+        shareable=bool(fields["shareable"]),
+        status=int(fields["status"]),
+    )
+    return meta, str(fields["source"]), str(fields["cache_status"])

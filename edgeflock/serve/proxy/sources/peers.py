@@ -1,51 +1,83 @@
-"""The other sites: looking an item up at them, routing a miss through one, and purging."""
+"""Takes a miss from another site: from one that holds the item, or through the policy's choice.
+
+No peer can hold a miss up for long. One that does not begin its answer in time, or sends a stored
+body too slowly, is left out for a while. One that has fallen silent is asked nothing, and what it
+was sending is broken off. The origin then supplies the rest of the body.
+"""
 
 import asyncio
+import math
 import sys
 import time
-from collections.abc import AsyncGenerator, Callable, Iterable
+from collections import Counter
+from collections.abc import Awaitable, Callable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
-import aiohttp
-
-from edgeflock.crypto.handshake import Rejected
+from edgeflock.serve.fleet.directory import Directory
+from edgeflock.serve.fleet.links import ANSWER_SECONDS, FAILURES, Fleet, Peer
+from edgeflock.serve.fleet.purge_log import PurgeLog
 from edgeflock.serve.proxy.http.listener import MAX_FIELD_BYTES
 from edgeflock.serve.proxy.http.metadata import Metadata
 from edgeflock.serve.proxy.http.request import CacheRequest, Cause
-from edgeflock.serve.proxy.http.response import Unavailable
-from edgeflock.serve.proxy.http.site_client import SiteClient, read_short
+from edgeflock.serve.proxy.http.response import CHUNK, Unavailable
+from edgeflock.serve.proxy.http.site_client import read_short
 from edgeflock.serve.proxy.sources import peer_format
 from edgeflock.serve.proxy.sources.upstream import NETWORK_ERRORS, Upstream
-from edgeflock.serve.proxy.tasks import BackgroundTasks
 
-MAX_ASKED = 16
-TIMEOUT_SECONDS = 2.0
-BACK_OFF_SECONDS = 10.0
-"""How long a peer that hangs is left out."""
-RETRY_SECONDS = 1.0
-"""How long one that refuses connections is."""
-_FAILURES = (*NETWORK_ERRORS, Rejected)
-
-
-class PeerAddress(NamedTuple):
-    """Where another site listens, and how far away it is."""
-
-    name: str
-    url: str
-    distance: float
-    """Infinite for a site that is too far to be worth a look-up."""
-    draining: bool = False
+MAX_ASKED = 2
+"""The holders that one miss tries. The second is for a first that has just died or evicted it."""
+LEAST_RATE = 128 << 10
+"""The bytes a second that a peer must keep up with a stored body, give or take SLACK_SECONDS."""
+SLACK_SECONDS = 3.0
+_CHECK_SECONDS = 0.25
 
 
 @dataclass
-class Peer:
-    """Another site, and whether it has been answering."""
+class PeerUpstream(Upstream):
+    """A peer's response, whose body may be finished by the origin."""
 
-    address: PeerAddress
-    client: SiteClient
-    skipped_until: float = 0.0
+    on_slow: Callable[[], object] | None = None
+    """Set if the peer has the whole body, and so no reason to be slow."""
+    from_origin: Callable[[slice], Awaitable[Upstream]] | None = None
+    """Gives that span of the same version, for a body that is relayed."""
+    _slack: float = field(default_factory=lambda: SLACK_SECONDS)
+    _rest: Upstream | None = None
+
+    def close(self) -> None:
+        super().close()
+        if self._rest:
+            self._rest.close()
+
+    async def _read(self, most: int) -> bytes:
+        if self._rest is None:
+            try:
+                return await self._read_in_time(most)
+            except NETWORK_ERRORS:
+                if self.from_origin is None:
+                    raise
+            self._rest, self.count = await self.from_origin(slice(self.position, self.stop)), int
+            while (surplus := self.position - self._rest.position) > 0:
+                if not await self._rest.read(min(surplus, CHUNK)):
+                    break
+            if self._rest.position != self.position:
+                raise Unavailable("the body was cut off")
+        return await self._rest.read(most)
+
+    async def _read_in_time(self, most: int) -> bytes:
+        if self.on_slow is None:
+            return await super()._read(most)
+        began = time.monotonic()
+        try:
+            async with asyncio.timeout(self._slack):
+                chunk = await super()._read(most)
+        except TimeoutError:
+            self.on_slow()
+            raise
+        self._slack += len(chunk) / LEAST_RATE - (time.monotonic() - began)
+        self._slack = min(self._slack, SLACK_SECONDS)
+        return chunk
 
 
 class PeerResponse(NamedTuple):
@@ -54,129 +86,116 @@ class PeerResponse(NamedTuple):
     meta: Metadata
     source: str
     cache_status: str
-    upstream: Upstream
+    upstream: PeerUpstream
+    distance: float
 
 
 class Peers:
-    """Asks on each miss who holds the item, so that no directory can be out of date."""
+    """The other sites, as sources of content."""
 
-    def __init__(self, connect: Callable[[str, str], SiteClient], tasks: BackgroundTasks) -> None:
+    def __init__(self, fleet: Fleet, directory: Directory, purges: PurgeLog) -> None:
+        self.directory = directory
         self.latency_limit = sys.float_info.max
         """How far away a peer may be to serve a user. A prefetch may come from further."""
-        self._connect = connect
-        self._tasks = tasks
-        self._peers: list[Peer] = []
-
-    def set_addresses(self, addresses: Iterable[PeerAddress]) -> None:
-        known = {peer.address[:2]: peer.client for peer in self._peers}
-        self._peers = [
-            Peer(
-                each,
-                known.pop(each[:2]) if each[:2] in known else self._connect(each.url, each.name),
-            )
-            for each in sorted(addresses, key=lambda address: address.distance)
-        ]
-        for gone in known.values():
-            self._tasks.start(gone.close())
+        self.distances: Mapping[str, float] = {}
+        """By name, where a scenario gives them. Any other peer is 1 away."""
+        self.asked: Counter[tuple[str, str]] = Counter()
+        """Requests for content, by peer and outcome."""
+        self._fleet, self._purges = fleet, purges
+        self._seconds: dict[str, float] = {}
+        """A moving average of how long each takes to begin a stored response."""
 
     def reachable(self) -> dict[str, Peer]:
         """The peers that a miss may be routed through, by name."""
-        return {peer.address.name: peer for peer in self._answering() if not peer.address.draining}
+        return {
+            name: peer
+            for name, peer in self._fleet.peers.items()
+            if peer.answering and not (peer.status.draining or peer.status.coordinator)
+        }
 
-    async def holders(
-        self, request: CacheRequest, cooperate: bool
-    ) -> AsyncGenerator[tuple[Peer, PeerResponse], None]:
-        """The peers that have a fresh copy, nearest first. All are asked at once.
-
-        A site that is draining is asked under any policy, so that its items can move to others.
-        """
-        limit = sys.float_info.max if request.cause is Cause.BACKGROUND else self.latency_limit
-        near = [
+    def holders(self, request: CacheRequest, only_draining: bool = False) -> list[Peer]:
+        """The peers to ask for a copy: the nearest first, and among equals the quickest."""
+        found = [
             peer
-            for peer in self._answering()
-            if peer.address.draining or (cooperate and peer.address.distance <= limit)
+            for peer in self.directory.holders(request.path)
+            if peer.status.draining or (not only_draining and self.in_reach(peer, request))
         ]
-        probe = replace(request, method="HEAD", span=None)
-        asked = [(peer, self._tasks.start(self.look_up(peer, probe))) for peer in near[:MAX_ASKED]]
-        for peer, answer in asked:
-            if found := await answer:
-                yield peer, found
+        found.sort(key=lambda peer: (self._distance(peer), self._seconds.get(peer.name, 0)))
+        return found[:MAX_ASKED]
+
+    def in_reach(self, peer: Peer, request: CacheRequest) -> bool:
+        distance = self._distance(peer)
+        background = request.cause is Cause.BACKGROUND
+        return math.isfinite(distance) and (background or distance <= self.latency_limit)
 
     async def look_up(self, peer: Peer, request: CacheRequest) -> PeerResponse | None:
-        """The peer's stored copy, or None. The peer asks no one else."""
+        """The peer's copy, stored or arriving, or None. The peer asks no one else."""
         # The peer needs to know only that there are credentials.
         blank = {name: "" for name in ("authorization", "cookie") if name in request.headers}
-        request = replace(request, headers={**request.headers, **blank})
+        request, began = replace(request, headers={**request.headers, **blank}), time.monotonic()
         try:
-            async with asyncio.timeout(TIMEOUT_SECONDS):
-                return await self._ask(peer, "/peer", request)
-        except TimeoutError:
-            peer.skipped_until = time.monotonic() + BACK_OFF_SECONDS
-        except _FAILURES:
-            pass
-        return None
+            async with asyncio.timeout(ANSWER_SECONDS):
+                answer = await self._ask(peer, "/peer", request)
+        except (*FAILURES, Unavailable) as error:
+            self.asked[peer.name, "failed"] += 1
+            if isinstance(error, TimeoutError):
+                peer.back_off()
+            return None
+        taken = time.monotonic() - began
+        self._seconds[peer.name] = 0.8 * self._seconds.get(peer.name, taken) + 0.2 * taken
+        return answer
 
     async def forward(self, peer: Peer, request: CacheRequest) -> PeerResponse | None:
         """Has the peer serve the request as its own. None if the peer cannot be reached.
 
         Raises `Unavailable` if the peer cannot reach the origin.
         """
-        answer = self._tasks.start(self._ask(peer, "/via", request))
+        answer = self._fleet.tasks.start(self._ask(peer, "/via", request))
         try:
-            # The origin may be slow. So long as the peer answers a health check, it is not hung.
-            while not (await asyncio.wait([answer], timeout=TIMEOUT_SECONDS))[0]:
-                async with asyncio.timeout(TIMEOUT_SECONDS):
-                    (await peer.client.request("HEAD", "/healthz")).release()
+            # The origin may be slow. So long as the peer's stream is heard, the peer is not hung.
+            while not (await asyncio.wait([answer], timeout=_CHECK_SECONDS))[0]:
+                if time.monotonic() > peer.heard + ANSWER_SECONDS:
+                    raise TimeoutError
             return answer.result()
-        except _FAILURES as error:
-            hung = isinstance(error, TimeoutError)
-            peer.skipped_until = time.monotonic() + (BACK_OFF_SECONDS if hung else RETRY_SECONDS)
+        except FAILURES as error:
+            self.asked[peer.name, "failed"] += 1
+            if isinstance(error, TimeoutError):
+                peer.back_off()
             return None
         finally:
             answer.cancel()
 
-    async def purge(self, path: str, when: float) -> list[str]:
-        """Tells every peer. Gives the names of those that did not confirm."""
-
-        async def tell(peer: Peer) -> str | None:
-            headers = {peer_format.PURGE_TIME: repr(when)}
-            try:
-                async with (
-                    asyncio.timeout(TIMEOUT_SECONDS),
-                    await peer.client.request("DELETE", f"/peer{path}", headers) as response,
-                ):
-                    return peer.address.name if response.status == 204 else None
-            except TimeoutError:
-                peer.skipped_until = time.monotonic() + BACK_OFF_SECONDS
-            except _FAILURES:
-                pass
-            return None
-
-        told = await asyncio.gather(*map(tell, self._answering()))
-        return [peer.address.name for peer in self._peers if peer.address.name not in told]
-
-    async def close(self) -> None:
-        for peer in self._peers:
-            await peer.client.close()
-
-    def _answering(self) -> list[Peer]:
-        now = time.monotonic()
-        return [peer for peer in self._peers if peer.skipped_until <= now]
+    def _distance(self, peer: Peer) -> float:
+        return self.distances.get(peer.name, 1.0)
 
     async def _ask(self, peer: Peer, route: str, request: CacheRequest) -> PeerResponse | None:
         headers = peer_format.encode_request(request)
         if len(headers[peer_format.REQUEST]) > MAX_FIELD_BYTES - 64:
             return None
-        try:
-            response = await peer.client.request(request.method, route + request.path, headers)
-        except RuntimeError:
-            raise aiohttp.ClientConnectionError("the peer has just been removed") from None
+        # The store refuses the answer if this site applies a purge from now on.
+        asked, unapplied = time.time(), self._purges.unknown_to(peer)
+        response = await peer.client.request(request.method, route + request.path, headers)
         if response.status not in (200, 206):
+            self.asked[peer.name, "not-held" if response.status == 404 else "failed"] += 1
             with suppress(*NETWORK_ERRORS):
                 async with response:
                     why = (await read_short(response.content)).decode(errors="replace").strip()
                 if response.status in (502, 504):
                     raise Unavailable(why or "the origin does not answer")
             return None
-        meta, source, cache_status = peer_format.decode_response(response.headers)
-        return PeerResponse(meta, source, cache_status, Upstream.of(response, meta.asked, True))
+        try:
+            meta, source, cache_status = peer_format.decode_response(response.headers, asked)
+        except peer_format.MALFORMED:
+            response.release()
+            raise OSError("the peer's answer is malformed") from None
+        # The time that the peer was asked says nothing of how old its copy is.
+        if meta.shareable and any(
+            p._replace(before=()).covers(request.path, meta) for p in unapplied
+        ):
+            self.asked[peer.name, "purged"] += 1
+            response.release()
+            return None
+        self.asked[peer.name, "served"] += 1
+        upstream = PeerUpstream.of(response, asked, True)
+        upstream.on_slow = peer.back_off if source == "local" else None
+        return PeerResponse(meta, source, cache_status, upstream, self._distance(peer))

@@ -40,7 +40,9 @@ def export_contracts(state: Path, out: TextIO, since: float = 0) -> None:
 @contextmanager
 def _databases(state: Path) -> Iterator[list[sqlite3.Connection]]:
     if not (paths := sorted(state.glob(f"site-*/{FILE}"))):
-        raise InputError(f"{state} holds no site's records. Name the folder of `serve --state`.")
+        raise InputError(
+            f"{state} holds no site's records. Name `serve --state`, or a site's `state`."
+        )
     with ExitStack() as stack:
         try:
             yield [stack.enter_context(closing(connect(path))) for path in paths]

@@ -1,40 +1,69 @@
-"""Turns a scenario and flags into the network, prices and policy of a live service."""
+"""Turns a scenario and the flags of `serve` into its sites, links, prices and policy."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
-from yarl import URL
 
-from edgeflock.agents.log import RequestLog
 from edgeflock.agents.policy import RequestPolicy
+from edgeflock.crypto.identity import MAX_NAME_BYTES
+from edgeflock.model import units
 from edgeflock.model.errors import InputError
-from edgeflock.model.network import Catalogue, Network
-from edgeflock.model.paths import each_alone, within
+from edgeflock.model.network import Network
 from edgeflock.model.scoring.objective import Objective
-from edgeflock.model.world import World
-from edgeflock.runtime.plan import Plan
 from edgeflock.scenario import built_in_names
 from edgeflock.scenario.context import Context
-from edgeflock.scenario.keys import units
 from edgeflock.scenario.keys.document import Document, locate, overridden, read_document, validated
+from edgeflock.scenario.keys.units import share
 from edgeflock.scenario.network.links import make_links
 from edgeflock.scenario.network.sites import capacities, make_sites
 from edgeflock.scenario.reading.files import Files
-from edgeflock.serve.config import ServiceConfig
-from edgeflock.serve.control import REMEMBERED_SLOTS
-from edgeflock.serve.node import UNKNOWN_SIZE
+from edgeflock.serve.config import CAPACITY, SIZE_UNIT, UNKNOWN_SIZE, PolicyConfig
+from edgeflock.serve.fleet.addresses import Address
+from edgeflock.serve.policy_config import live_policy, with_keep_misses
+from edgeflock.serve.proxy.http.certificate import CertificateFiles
 from edgeflock.serve.proxy.settings import ProxySettings
+from edgeflock.serve.proxy.tables import TABLE_KEYS, origin_url
+from edgeflock.serve.site_file import KEYS, SettingsFile, check_not_served
 from edgeflock.study.own_code import pickle_module_by_value
-from edgeflock.study.registry import forecaster_from, policy_from
+from edgeflock.study.registry import forecaster_from
 
 MAX_SITES = 64
-MAX_NAME_BYTES = 64
-CAPACITY = "1GiB"
-SIZE_UNIT = "10MiB"
 # Every site is linked to every other.
 _DEFAULT: Document = {"network": {"sites": 3, "neighbours": MAX_SITES}}
+
+
+@dataclass(frozen=True)
+class ServiceConfig:
+    """What a service runs: its network, its policy and how its proxies behave."""
+
+    network: Network
+    planning: PolicyConfig
+    settings: ProxySettings
+    warnings: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Deployment:
+    """Where a service runs, and how it is reached."""
+
+    state: Path
+    port: int
+    """The first site's port for users."""
+    bind: str = "127.0.0.1"
+    hostnames: tuple[str, ...] = ()
+    """More names for the sites' certificates."""
+    address: str | None = None
+    """A Ray cluster's."""
+    admin_port: int | None = None
+    """In public mode, the first site's port for peers and operators. None for any free ones."""
+    certificate: CertificateFiles | None = None
+    tls: bool = True
+    metrics_listen: Address | None = None
+    """The first site's."""
+    reloads: bool = False
+    """Whether there is a file of settings for SIGHUP to read again."""
 
 
 def service_config(
@@ -71,11 +100,6 @@ def service_config(
         objective = Objective(**prices)
     except ValueError as error:
         raise context.error("objective", str(error)) from None
-    size, limit = np.full(max_items, UNKNOWN_SIZE), np.full(max_items, objective.latency_limit)
-    none = np.zeros(max_items)
-    items = Catalogue(("",) * max_items, size, limit, none, none, in_bytes=True)
-    world = World.of(network, each_alone(network.sites), items, objective)
-
     run = settings.run
     if run.demand == "observed":
         context.warnings.append("run.demand: a live service cannot see ahead, so it forecasts.")
@@ -83,62 +107,53 @@ def service_config(
         context.warnings.append("[timing] and workload.ttl are for emulations, and are left out.")
     if settings.faults:
         context.warnings.append("faults are for emulations, and are left out.")
-    plan = Plan(
-        world,
-        {policy: policy_from(policy, files.folder)},
+    chosen, forecaster = (
+        live_policy(policy, files.folder),
         forecaster_from(run.forecaster, files.folder),
-        run.seed,
-        log=RequestLog(keep_slots=REMEMBERED_SLOTS),
     )
-    if isinstance(chosen := plan.policies[policy], RequestPolicy):
+    if isinstance(chosen, RequestPolicy):
         try:
             chosen.check_network(network)
-            if chosen.uses_demand:
-                raise ValueError("a live per-request policy is given no forecast. Leave that out.")
         except ValueError as error:
             raise InputError(f"policy {policy!r}: {error}") from None
-    elif "keep_misses=" in policy:
-        proxy_settings = replace(proxy_settings, keep_misses=getattr(chosen, "keep_misses", True))
-    for own in (plan.policies[policy], plan.forecaster):
+    for own in (chosen, forecaster):
         pickle_module_by_value(own)
+    planning = PolicyConfig(
+        policy, chosen, forecaster, objective, slot_seconds, max_items, run.seed, network
+    )
     idle, keep = units.seconds(run.log_idle), units.seconds(run.log_keep)
     proxy_settings = replace(proxy_settings, idle_seconds=idle, keep_seconds=keep)
     return ServiceConfig(
-        plan, _distances(world), proxy_settings, slot_seconds, tuple(context.warnings)
+        network, planning, with_keep_misses(proxy_settings, planning), tuple(context.warnings)
     )
 
 
-def emulated_as(config: ServiceConfig) -> str:
-    """The policy text under which `edgeflock run` does what this service does."""
-    (text,) = config.plan.policies
-    if config.plan.by_request[0] or not config.settings.keep_misses:
-        return text
-    has_options = "=" in text.rpartition(":")[2]
-    return f"{text}{',' if has_options else ':'}keep_misses=true"
+def config_file(path: Path) -> SettingsFile:
+    """The file of `serve --config`."""
+    hints = dict.fromkeys(KEYS, "It is for `edgeflock site`. Under `serve`, use its flag if any.")
+    return SettingsFile(path, (*TABLE_KEYS, "metrics_listen"), hints)
 
 
-def checked_origin(text: str, private: Sequence[Path]) -> str:
-    """The origin's URL, or its folder's full path. No `private` folder may lie in that."""
-    cure = "Give an http:// or https:// URL with no query, or a folder."
+def with_origins(
+    settings: ProxySettings, urls: Sequence[str], config: Path | None, private: Sequence[Path]
+) -> ProxySettings:
+    """`settings` with those of `--origin` and `--config`. No origin may hold a `private` path."""
+    if not (urls or config):
+        raise InputError("give --origin, or --config with [[origins]] in it.")
     try:
-        url = URL(text)
-        (url.raw_host or "").encode("idna")
-    except ValueError:
-        raise InputError(f"--origin {text!r} is not a URL. {cure}") from None
-    if "://" in text and url.scheme != "file":
-        if url.scheme not in ("http", "https") or not url.host or url.query_string:
-            raise InputError(f"--origin {text!r} cannot be used. {cure}")
-        return str(url).rstrip("/")
-    folder = Path(url.path if url.scheme == "file" else text).resolve()
-    # An empty text, as from an unset variable, would mean the working folder.
-    if not text or not folder.is_dir():
-        raise InputError(f"--origin {text!r}: no such folder. {cure}")
-    for path in private:
-        if path.resolve().is_relative_to(folder):
-            raise InputError(
-                f"--origin {text!r} holds {path}, which it would serve. Move that out."
-            )
-    return str(folder)
+        first, *backups = [origin_url(url, Path()) for url in urls] or [""]
+        settings = replace(settings, origin=first, backups=tuple(backups))
+        check_not_served(settings, private)
+    except ValueError as error:
+        raise InputError(f"--origin {error}") from None
+    if config is None:
+        return settings
+    settings = (file := config_file(config)).with_tables(settings)
+    try:
+        check_not_served(settings, [*private, config])
+    except ValueError as error:
+        raise file.error("origins", error) from None
+    return settings
 
 
 def _network(context: Context, capacity: float | None) -> Network:
@@ -158,7 +173,7 @@ def _network(context: Context, capacity: float | None) -> Network:
         # A live catalogue has no size to take a share of.
         room = capacities(replace(context, warnings=[]), sites, 0.0)
         own = ~np.isnan(sites.capacity)
-        shared = ~np.isnan(sites.capacity_share) | (given is None or units.share(given) is not None)
+        shared = ~np.isnan(sites.capacity_share) | (given is None or share(given) is not None)
         room[shared & ~own] = units.amount(CAPACITY)
         if (shared & ~own).any() and given is not None:
             context.warnings.append(f"a capacity that is a share becomes {CAPACITY}.")
@@ -167,11 +182,3 @@ def _network(context: Context, capacity: float | None) -> Network:
     room = np.minimum(room, UNKNOWN_SIZE / 2)
     source, target, latency, cost, _ = make_links(context, sites)
     return Network(tuple(sites.names), room, source, target, latency, cost, host=sites.host)
-
-
-def _distances(world: World) -> list[list[float]]:
-    furthest = max(world.objective.cloud_latency, world.objective.latency_limit)
-    near = within(world.network.adjacent, each_alone(world.sites), furthest)
-    table = np.full((world.sites, world.sites), np.inf)
-    table[near.row_of_entries(), near.column] = near.value
-    return [row.tolist() for row in table]
