@@ -128,7 +128,8 @@ class Listener:
         connection = request.protocol
         assert isinstance(connection, Connection)
         with connection.handling():
-            reply = await self._handler(request)
+            if (reply := _misframed(request)) is None:
+                reply = await self._handler(request)
             if not reply.prepared:
                 with suppress(OSError):
                     await reply.prepare(request)
@@ -224,3 +225,17 @@ class Listener:
             outflow.hang_up()
             return True
         return False
+
+
+def _misframed(request: web.BaseRequest) -> web.StreamResponse | None:
+    """A refusal of what aiohttp reads, but another server on the way might read otherwise."""
+    codings = ",".join(request.headers.getall("Transfer-Encoding", ())).lower()
+    has_codings = "Transfer-Encoding" in request.headers
+    if request.version != (1, 1) and (request.version != (1, 0) or has_codings):
+        refusal = web.Response(status=400, text="this is not HTTP/1.1 or HTTP/1.0\n")
+    elif has_codings and codings != "chunked":
+        refusal = web.Response(status=501, text="the only transfer coding is chunked\n")
+    else:
+        return None
+    refusal.force_close()
+    return refusal
