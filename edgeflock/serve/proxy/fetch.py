@@ -354,7 +354,7 @@ class Fetcher:
             meta, upstream = await self._origin.get(request, None)
         assert upstream is not None
         item = item_of(request.path, meta.vary, request.headers)
-        if stale and meta.status in SERVER_ERRORS:
+        if stale and stale.meta.status < 500 and meta.status in SERVER_ERRORS:
             # An error does not take the place of a copy that may stand in for it.
             allowed, now = self._origin.settings.stale_if_error, time.time()
             if stale.meta.usable_stale("stale-if-error", allowed, now) or (

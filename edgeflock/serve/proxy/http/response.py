@@ -144,9 +144,9 @@ async def _handed_over(request: web.BaseRequest, connection: Connection, size: i
 
 
 def send_interim(request: web.BaseRequest, status: int, headers: Headers) -> None:
-    """Passes on a 1xx response, unless the user speaks HTTP/1.0 or is not reading."""
+    """Passes on a 1xx, unless the user speaks HTTP/1.0, is not reading, or has its reply."""
     transport = request.transport
-    if request.version < (1, 1) or request.protocol.writing_paused:
+    if request.version < (1, 1) or request.protocol.writing_paused or request.writer.output_size:
         return
     lines = "".join(f"{name}: {value}\r\n" for name, value in end_to_end(headers).items())
     if transport and not transport.is_closing():
