@@ -67,6 +67,11 @@ class World:
         return self.cover.height
 
     @property
+    def timed(self) -> bool:
+        """Whether transfers take time, so that requests have response times."""
+        return bool(self.timing and not self.timing.expiry_only)
+
+    @property
     def origin_price(self) -> float:
         """What fetching one unit of size from the origin costs."""
         return self.objective.cloud_cost / self.objective.size_unit

@@ -34,7 +34,8 @@ def command(
         list[str] | None,
         Option(
             metavar="MEASURE=LIMIT",
-            help="As in byte_hit_ratio=80%. Names the least capacity that meets it. Repeatable.",
+            help="As in byte_hit_ratio=80% or p99_response_seconds=2s. Names the least capacity "
+            "that meets it. Repeatable.",
         ),
     ] = None,
     overrides: options.Overrides = None,
@@ -80,7 +81,7 @@ def command(
             plan_for(loaded, policy or own or None).policies,
             capacities_from(capacity or (), loaded),
             None if storage_price is None else storage_price_from(storage_price, loaded),
-            targets_from(target or ()),
+            targets_from(target or (), loaded.world.timed),
             refine=not capacity,
         )
     show_assumed(source, loaded)

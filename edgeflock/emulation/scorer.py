@@ -194,6 +194,8 @@ class Scorer:
             requests,
             state.requests,
         )
+        if self._slot == self._plan.warmup:
+            state.timeline.usage["overloaded_at"] = np.inf
         activity = caches.activity() if caches else None
         played = replay(faults.world, requests, state.stored, placed, activity or CacheActivity())
         site = faults.world.homes()[requests.zone]

@@ -53,7 +53,7 @@ class EventLog:
         self._world = world
         self._labels = labels
         self._users = pl.Series(dtype=pl.String) if users is None else users
-        self._has_responses = bool(world.timing and not world.timing.expiry_only)
+        self._has_responses = world.timed
 
     def length(self) -> int:
         """The spool's length, once it is on the disk."""

@@ -1,6 +1,6 @@
 """A finished run, as tables."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from io import BytesIO
 from pathlib import Path
 from typing import Any, Self
@@ -9,9 +9,10 @@ import polars as pl
 
 from edgeflock.model.errors import InputError
 from edgeflock.records import folder
+from edgeflock.records.clock_tables import LINK_TOTALS, RESPONSE_TIMES, SITE_TOTALS
 from edgeflock.records.storage import read_json
 
-_TEXT = ("policy", "site", "item", "action")
+_TEXT = ("policy", "site", "item", "action", "source", "target")
 _COUNTS = ("slot", "requests", "hits", "messages", "message_bytes")
 
 
@@ -25,6 +26,7 @@ class Result:
     _slots: bytes
     _placements: bytes
     _kept: tuple[dict[str, Any], list[Any]] | None = None
+    _of_the_clock: dict[str, bytes] = field(default_factory=dict)
 
     @classmethod
     def read(cls, path: str | Path) -> Self:
@@ -38,7 +40,9 @@ class Result:
                 )
         summary = read_json(path / folder.SUMMARY, folder.FORMAT)
         slots, placements = path / folder.SLOTS, path / folder.PLACEMENTS
-        return cls(summary, path, slots.read_bytes(), placements.read_bytes())
+        timed = (path / name for name in (RESPONSE_TIMES, SITE_TOTALS, LINK_TOTALS))
+        tables = {file.name: file.read_bytes() for file in timed if file.is_file()}
+        return cls(summary, path, slots.read_bytes(), placements.read_bytes(), _of_the_clock=tables)
 
     @property
     def totals(self) -> pl.DataFrame:
@@ -52,12 +56,27 @@ class Result:
     @property
     def slots(self) -> pl.DataFrame:
         """A row for each policy and slot."""
-        return _table(self._slots)
+        return read_table(self._slots)
 
     @property
     def placements(self) -> pl.DataFrame:
         """A row for each item that a site added or evicted."""
-        return _table(self._placements)
+        return read_table(self._placements)
+
+    @property
+    def response_times(self) -> pl.DataFrame:
+        """Of a timed run: how many of each policy's requests took about each time."""
+        return self._timed_table(RESPONSE_TIMES)
+
+    @property
+    def site_totals(self) -> pl.DataFrame:
+        """Of a timed run: a row for each policy and site, with its hit ratio and response time."""
+        return self._timed_table(SITE_TOTALS)
+
+    @property
+    def link_totals(self) -> pl.DataFrame:
+        """Of a timed run: a row for each policy and direction of a link. Null is the origin."""
+        return self._timed_table(LINK_TOTALS)
 
     @property
     def failures(self) -> dict[str, str]:
@@ -88,12 +107,18 @@ class Result:
             )
         return self._kept
 
+    def _timed_table(self, name: str) -> pl.DataFrame:
+        if name not in self._of_the_clock:
+            raise InputError(f"Only a timed run has {name}. Set timing.latency_time.")
+        return read_table(self._of_the_clock[name])
+
     def __repr__(self) -> str:
         failed = [f"{label} failed {why}" for label, why in self.failures.items()]
         return "\n".join([f"{self.summary['demand']} demand", repr(self.totals), *failed])
 
 
-def _table(data: bytes) -> pl.DataFrame:
+def read_table(data: bytes) -> pl.DataFrame:
+    """One of a run's CSV files, with its columns' types."""
     table = pl.read_csv(BytesIO(data), infer_schema=False)
     return table.select(
         pl.col(name).str.strip_prefix("'")

@@ -16,13 +16,16 @@ import polars as pl
 
 from edgeflock.model.errors import InputError
 from edgeflock.records import sizing
+from edgeflock.records.clock_tables import RESPONSE_TIMES
 from edgeflock.records.folder import FORMAT, NETWORK, SLOTS, SUMMARY
+from edgeflock.records.result import read_table
 from edgeflock.records.storage import read_json
 from edgeflock.records.sweep import PUBLISHED, SweepResult, is_sweep
 from edgeflock.report.charts.canvas import Chart
 from edgeflock.report.charts.capacity import capacity_charts
 from edgeflock.report.charts.curves import curves
 from edgeflock.report.charts.leads import lead_charts
+from edgeflock.report.charts.responses import response_chart
 from edgeflock.report.charts.sources import SOURCES, sources_chart
 from edgeflock.report.charts.styles import PolicyStyle, styles_for
 from edgeflock.report.charts.timeline import timelines
@@ -83,6 +86,9 @@ def _run(folder: Path) -> ReportContent:
         ).with_columns(pl.col("policy").str.strip_prefix("'"))
     charts = list(timelines(run, slots, network["faults"], styles)) if len(slots) else []
     charts[1:1] = [sources_chart(run, slots)] if traffic and run.totals else []
+    if run.timed:
+        ranked = {label: styles[label] for label in run.ranking.order}
+        charts.insert(0, response_chart(read_table((folder / RESPONSE_TIMES).read_bytes()), ranked))
     charts += [tradeoff(run, styles)] if len(run.totals) > 1 else []
     elsewhere = {*run.headline, *run.left_out, "score"}
     details = run.table(key for key in run.measures if key not in elsewhere)

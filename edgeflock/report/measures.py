@@ -30,8 +30,11 @@ class Measure:
             return lambda value: f"{value:z.1%}"
         if self.unit == "bytes":
             return lambda value: ("-" if value < 0 else "") + show_size(abs(value), in_bytes=True)
+        if self.unit == "seconds" and self.per_request and 0 < largest < 0.1:
+            return lambda value: f"{1000 * value:z,.{2 if largest >= 1e-3 else 6}f} ms"
         if self.unit == "seconds":
-            return lambda value: f"{value:z,.{3 if largest < 100 else 0}f} s"
+            places = 3 if largest < 100 else 2 if self.per_request else 0
+            return lambda value: f"{value:z,.{places}f} s"
         if largest and not 1e-5 <= largest < 1e15:
             return lambda value: f"{value:z.3e}"
         # One policy's huge loss must not round away the differences between the others.

@@ -39,6 +39,7 @@ BY_BILL = (
     "These caches are ranked by their bill. The scenario's objective, revenue, charges for every "
     "fill and for no miss, and so says nothing of them."
 )
+_RESPONSE = ("mean_response_seconds", "p99_response_seconds")
 
 
 def counted(count: int, noun: str) -> str:
@@ -69,6 +70,11 @@ class RunFindings:
         self.left_out = {"revenue", "share_of_bound"} if caches_alone(summary) else set()
         """The measures that mean nothing for these policies."""
         headline = headline_for(self.objective, self.score)
+        self.timed = self._measured(_RESPONSE[0])
+        if self.timed:
+            at = headline.index("mean_latency")
+            headline[at : at + 1] = _RESPONSE
+            headline.remove("decide_seconds")
         self.headline = [key for key in headline if key not in self.left_out]
         self.without_faults: dict[str, dict[str, float]] = summary.get("without_faults") or {}
         self.warmup: int = summary.get("settings", {}).get("run", {}).get("warmup") or 0
@@ -79,6 +85,8 @@ class RunFindings:
         keys = [self.score.key, "revenue", "hit_ratio"]
         if self.objective == "traffic":
             keys = ["bill", self.score.key, "hit_ratio", "mean_latency"]
+        if self.timed:
+            keys = [_RESPONSE[0], *(key for key in keys if key != "mean_latency")]
         return [key for key in dict.fromkeys(keys) if key not in self.left_out]
 
     @property
@@ -92,7 +100,16 @@ class RunFindings:
     def answer(self) -> list[str]:
         failed = list(self.summary["failures"]) if self.totals else []
         left_out = f"{listed(failed)} failed, and {'are' if len(failed) > 1 else 'is'} left out."
-        return answer(self.ranking) + self._fault_cost() + [left_out] * bool(failed)
+        findings = answer(self.ranking) + self._fault_cost() + self._overloads()
+        return findings + [left_out] * bool(failed)
+
+    def _overloads(self) -> list[str]:
+        sentences = []
+        for label, found in self.summary.get("overloads", {}).items():
+            others = f", and then {counted(found['links'] - 1, 'more link')}" * (found["links"] > 1)
+            when = f"at {found['at']:,.1f} s"
+            sentences.append(f"Under {label}, {found['first']} became overloaded {when}{others}.")
+        return sentences
 
     def _fault_cost(self) -> list[str]:
         """What the faults did to each score, against the same run without them; the worst first."""
@@ -143,7 +160,8 @@ class RunFindings:
                 + ("" if of_bytes is None else f", and {of_bytes:.1%} of their bytes")
                 + ". Its size and its expiry rules may differ from this scenario's."
             )
-        if self._measured("control_seconds"):
+        talked = any(totals.get("busiest_node_bytes") for totals in self.totals.values())
+        if self._measured("control_seconds") and (talked or not self.timed):
             notes.append(self._control_note())
         if self.warmup:
             notes.append(f"The totals leave out a warm-up of {counted(self.warmup, 'slot')}.")
@@ -196,10 +214,11 @@ class RunFindings:
             for label, totals in self.totals.items()
             if totals["busiest_node_bytes"]
         )
+        unaffected = "per-request" in self.kinds.values() and not self.timed
         return (
             "Control took time. In a mean slot, the wait for the last change and the messages of "
             f"the busiest node came to {each or 'nothing'}."
-        ) + " No per-request cache was delayed by it." * ("per-request" in self.kinds.values())
+        ) + " No per-request cache was delayed by it." * unaffected
 
     def _measured(self, key: str) -> bool:
         """False for a figure that one policy noted, even under the name of a measure."""

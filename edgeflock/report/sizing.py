@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 from functools import partial
 from typing import Any
 
-from edgeflock.records.sizing import TARGETS
+from edgeflock.records.sizing import TARGETS, TIMED_MEASURES
 from edgeflock.report.kinds import kind_shown
 from edgeflock.report.measures import Measure, measures_for, percent
 from edgeflock.report.ranking import listed
@@ -28,6 +28,8 @@ class SizingFindings:
         }
         self.measures = measures_for("traffic", about["sizes_in_bytes"]) | {_TOTAL.key: _TOTAL}
         keys = ["bill", *[_TOTAL.key] * bool(about["cheapest"]), "byte_hit_ratio", "mean_latency"]
+        if any(TIMED_MEASURES[-1] in curve[0] for curve in about["curves"].values()):
+            keys[-1:] = "mean_response_seconds", "p99_response_seconds"
         self.headline = list(dict.fromkeys([*keys, *about["targets"]]))
 
     def size(self, capacity: float) -> str:

@@ -18,6 +18,7 @@ from edgeflock.agents.forecast.base import Forecaster
 from edgeflock.emulation.slots import SlotLoop
 from edgeflock.model.errors import InputError
 from edgeflock.records import folder
+from edgeflock.records.clock_tables import write_clock_tables
 from edgeflock.records.events import EventLog
 from edgeflock.records.result import Result
 from edgeflock.records.storage import write_json
@@ -147,6 +148,8 @@ def _play(path: Path, scenario: Scenario, plan: Plan, options: Options) -> Learn
         how = engine.describe() | {"recoveries": runner.recoveries}
         calm = without_faults(path, scenario, loop, options.watcher, saving)
     summary = summarise(scenario, loop, options.bound) | {"engine": how, "command": options.command}
+    states = dict(zip(plan.policies, loop.policy_states, strict=True))
+    summary |= write_clock_tables(path, plan.world, states)
     if options.events:
         events.write_parquet()
     write_json(path / folder.SUMMARY, summary | {"without_faults": calm})

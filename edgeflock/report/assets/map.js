@@ -22,7 +22,8 @@
   const view = { centre: extent.map((length) => length / 2), zoom: 1 };
   let chosenSite = data.load.at(-1).indexOf(largest(data.load.at(-1)));
 
-  const [wholeLinks, cutLinks] = [add(svg, "path"), add(svg, "path", { class: "cut" })];
+  const [wholeLinks, loadedLinks] = [add(svg, "path"), add(svg, "g", { class: "load" })];
+  const cutLinks = add(svg, "path", { class: "cut" });
   const dots = data.places.map(([cx, cy], site) => {
     const dot = add(svg, "circle", { cx, cy });
     add(dot, "title").textContent = data.sites[site];
@@ -81,6 +82,7 @@
     const letter = LETTER_PIXELS / svg.getScreenCTM().a;
     const byCount = colourPicker.selectedIndex === 0;
     const radii = load.map((requests) => data.radius * shrink * Math.max(Math.sqrt(requests / (mostLoad || 1)), 0.25));
+    drawLinkLoad(data.linkLoad[policy], radii, letter);
     dots.forEach((dot, site) => {
       const radius = radii[site];
       const shade = item >= 0 ? 0 : byCount ? (100 * count[site]) / (mostHeld || 1) : fullness[site];
@@ -105,9 +107,31 @@
     byId("site-details").textContent = [
       `${counted(load[chosenSite], "request")} in slot ${slot}`,
       `${counted(count[chosenSite], "item")}, ${fullness[chosenSite]}% of capacity ${data.capacity[chosenSite]}`,
+      data.linkLoad[policy]?.sites[chosenSite],
       stateOf(chosenSite),
-    ].join("\n").trim();
+    ].filter(Boolean).join("\n");
     listItems(held[chosenSite], count[chosenSite], frame, item);
+  }
+
+  // A timed run's totals: wider for more bytes, redder for busier. The link from the origin comes from above.
+  function drawLinkLoad(load, radii, letter) {
+    loadedLinks.replaceChildren();
+    if (!load) return;
+    const lines = [
+      ...data.links.map(([a, b]) => `M${data.places[a]}L${data.places[b]}`),
+      ...data.places.map((place, site) => `M${place}v${-radii[site] - 1.5 * letter}`),
+    ];
+    const byLook = new Map();
+    lines.forEach((line, link) => {
+      const look = `${Math.round(12 * load.weight[link])} ${load.busy[link]}`;
+      if (load.weight[link]) byLook.set(look, (byLook.get(look) ?? "") + line);
+    });
+    for (const [look, d] of byLook) {
+      const [width, busy] = look.split(" ");
+      const { style } = add(loadedLinks, "path", { d });
+      style.strokeWidth = (few ? 1 : 0.4) * (1.5 + 0.6 * width);
+      style.stroke = `color-mix(in srgb, var(--busy) ${busy}%, var(--idle))`;
+    }
   }
 
   // Names keep their size on the screen. The chosen site and then the busiest take the first free side.

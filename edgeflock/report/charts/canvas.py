@@ -176,6 +176,8 @@ def _ticks_for(measure: Measure) -> Any:
         return PercentFormatter(1)
     if measure.unit == "bytes":
         return FuncFormatter(lambda x, _: measure.writer([x])(x))
+    if measure.unit == "seconds" and measure.per_request:
+        return FuncFormatter(lambda x, _: f"{round(x, 12):z,.6g} s")
     large = EngFormatter(sep="")
     return FuncFormatter(lambda x, _: large(x) if abs(x) >= 1e6 else f"{round(x, 12):z,.6g}")
 

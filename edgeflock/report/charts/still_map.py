@@ -3,15 +3,18 @@
 from functools import partial
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import MaxNLocator, PercentFormatter
 
+from edgeflock.model.arrays import Floats
 from edgeflock.report.charts.canvas import Chart, label_of
 from edgeflock.report.charts.labels import PointLabel, write_labels
 from edgeflock.report.charts.styles import INK
 from edgeflock.report.map.layout import SIDE
+from edgeflock.report.map.link_load import weight_of
 from edgeflock.report.map.site_map import SiteMap
 
 EMPTY, FULL = "#f4f8fc", "#084a8c"
@@ -46,6 +49,8 @@ def _draw(site_map: SiteMap, figure: Figure) -> None:
         linewidths=0.3,
         zorder=3,
     )
+    if site_map.first in site_map.loads:
+        _draw_link_load(site_map, radius, figure, axes)
     axes.margins(0.08)
     axes.invert_yaxis()
     slot = site_map.frames.slots[-1]
@@ -58,3 +63,18 @@ def _draw(site_map: SiteMap, figure: Figure) -> None:
         write_labels(
             axes, [PointLabel(label_of(name), (x, y), r, INK) for name, (x, y), r in named]
         )
+
+
+def _draw_link_load(site_map: SiteMap, radius: Floats, figure: Figure, axes: Axes) -> None:
+    """Wider for more bytes. Each site's link from the origin comes from above."""
+    load, places = site_map.loads[site_map.first], site_map.places
+    above = places - np.column_stack((np.zeros(len(radius)), radius + 0.035 * SIDE))
+    lines = LineCollection(
+        [*places[site_map.links], *np.stack((places, above), axis=1)],
+        linewidths=(5 * weight_of(load.volume, site_map.most_bytes)).tolist(),
+        cmap=LinearSegmentedColormap.from_list("busy", site_map.load_colours),
+    )
+    lines.set(array=load.busy, clim=(0, 1))
+    axes.add_collection(lines)
+    label = "link busy over the run"
+    figure.colorbar(lines, ax=axes, shrink=0.5, label=label, format=PercentFormatter(1))

@@ -9,6 +9,7 @@ import numpy as np
 from edgeflock.model.arrays import Floats
 from edgeflock.report.map.frames import read_frames
 from edgeflock.report.map.layout import SIDE, layout
+from edgeflock.report.map.link_load import BUSY, IDLE, read_link_loads
 from edgeflock.report.run import RunFindings
 from edgeflock.report.table import shortened
 from edgeflock.scenario.keys.units import show_size
@@ -38,6 +39,10 @@ class SiteMap:
         """Many long links would hide the sites."""
         self.radius = min(max(0.42 * SIDE / len(self.sites) ** 0.5, 4), 36)
         """That of the busiest site."""
+        self.loads = read_link_loads(folder, len(links), self._drawn)
+        """By policy, in a timed run."""
+        self.most_bytes = max((load.volume.max() for load in self.loads.values()), default=0.0)
+        self.load_colours = IDLE, BUSY
 
     @property
     def _fullness(self) -> Floats:
@@ -93,6 +98,10 @@ class SiteMap:
             "fullness": self._fullness.round().astype(int).tolist(),
             "items": [shortened(items[item], _LONGEST_NAME) for item in frames.named.tolist()],
             "changes": [pairs.ravel().tolist() for pairs in changes],
+            "linkLoad": [
+                self.loads[label].for_script(self.most_bytes) if label in self.loads else None
+                for label in self.labels
+            ],
             "failedAt": [failures.get(label, {}).get("slot") for label in self.labels],
             "faults": [
                 self._fault(fault)

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from edgeflock.records import folder
-from edgeflock.records.sizing import CURVES, FORMAT, MANIFEST, MEASURES, SIZING
+from edgeflock.records.sizing import CURVES, FORMAT, MANIFEST, MEASURES, SIZING, TIMED_MEASURES
 from edgeflock.records.storage import write_json
 from edgeflock.records.sweep import write_table
 from edgeflock.runtime.plan import Policy
@@ -50,7 +50,7 @@ def size_in(path: Path, sizing: Sizing, workers: Workers, options: Options) -> d
 
     with folder.claimed(path, {"request": options.request}, False, MANIFEST):
         about = size(sizing, workers, options)
-        names = ["capacity", *MEASURES]
+        names = ["capacity", *MEASURES, *TIMED_MEASURES * sizing.scenario.world.timed]
         names += ["storage_cost", "total_cost"] * (sizing.storage_price is not None)
         rows = (
             [label, *(point[name] for name in names)]
@@ -171,4 +171,5 @@ def _replayed(
 
 
 def _point(capacity: float, measures: Mapping[str, float]) -> advice.Point:
-    return {"capacity": capacity, **{name: measures[name] for name in MEASURES}}
+    kept = (name for name in (*MEASURES, *TIMED_MEASURES) if name in measures)
+    return {"capacity": capacity, **{name: measures[name] for name in kept}}

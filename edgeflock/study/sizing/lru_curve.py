@@ -27,11 +27,11 @@ def is_lone_lru(policy: Policy) -> bool:
 def lru_curve(scenario: Scenario, capacities: list[float]) -> list[dict[str, float]] | None:
     """The measures of `lru` at each capacity, or None if only a replay can tell them.
 
-    That is so under faults, and where several sites cover a user: a miss may then be served by
-    another site.
+    That is so under faults or a clock, and where several sites cover a user: a miss may then be
+    served by another site.
     """
     world, warmup = scenario.world, scenario.settings.run.warmup
-    if scenario.faults or (np.diff(world.cover.start) > 1).any():
+    if scenario.faults or world.timing or (np.diff(world.cover.start) > 1).any():
         return None
     arrival_site, slots, rows = world.homes().astype(np.min_scalar_type(-world.sites)), [], 0
     for slot in range(scenario.workload.slots):

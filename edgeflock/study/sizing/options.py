@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Iterable
+from contextlib import suppress
 
 import numpy as np
 
 from edgeflock.model.errors import InputError, suggest
-from edgeflock.records.sizing import TARGETS
+from edgeflock.records.sizing import TARGETS, TIMED_MEASURES
 from edgeflock.scenario import Scenario
 from edgeflock.scenario.keys import units
 
@@ -79,18 +80,29 @@ def storage_price_from(text: str, scenario: Scenario) -> float:
     return float(price) / size / slots
 
 
-def targets_from(texts: Iterable[str]) -> dict[str, float]:
-    """The limit on each measure, from texts such as "byte_hit_ratio=80%"."""
+def targets_from(texts: Iterable[str], timed: bool = False) -> dict[str, float]:
+    """The limit on each measure, from texts such as "byte_hit_ratio=80%".
+
+    Only a `timed` scenario can have one on response times.
+    """
     targets = {}
     for text in texts:
         name, _, given = (part.strip() for part in text.partition("="))
         if name not in TARGETS:
             raise InputError(f"--target {text[:40]!r}: no such measure. {suggest(name, TARGETS)}")
+        if name in TIMED_MEASURES and not timed:
+            raise InputError(
+                f"--target {text[:40]!r}: the scenario has no clock. Set timing.latency_time."
+            )
         ratio = name.endswith("ratio")
         share = units.share(given) if ratio else None
         value = _number(given) if share is None else share
+        if name in TIMED_MEASURES and math.isnan(value):
+            with suppress(ValueError):
+                value = units.seconds(given, zero=True)
         if not 0 <= value <= (1 if ratio else 1e300) or name in targets:
             example = "80% or 0.8" if ratio else "a number, 0 or more"
+            example = "a time, such as 250ms" if name in TIMED_MEASURES else example
             raise InputError(f"--target {text[:40]!r}: give {name} once, as {example}.")
         targets[name] = value
     return targets
