@@ -79,6 +79,13 @@ _TILTS = (
     ),
     Tilt(
         _EITHER,
+        "A per-request cache's messages delay what it fetches ahead, but not the estimates by "
+        "which it admits and evicts. So slow control costs both twins less than it would.",
+        _TIMED,
+        "per-request",
+    ),
+    Tilt(
+        _EITHER,
         "Both built-in caches admit, evict and look up at the sites, so only their estimates are "
         "centralized. Neither sends lost counts or bids again within a slot.",
         kind="per-request",

@@ -146,7 +146,7 @@ def test_on_a_phone_nothing_is_cut_off_and_the_map_can_be_read(browser, tmp_path
 @pytest.mark.parametrize(
     ("words", "label"),
     [
-        ("compare --factor=distance --repeats=2", "coordinator 0.36s away"),
+        ("compare --factor=distance --repeats=2", "coordinator 300ms away"),
         ("size --policy=lru:cooperate=true --storage-price=1e-6", "lru:cooperate=true"),
     ],
 )

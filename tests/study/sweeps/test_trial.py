@@ -158,3 +158,17 @@ def test_a_resumed_comparison_ends_as_an_unbroken_one(played, tmp_path):
 def test_a_mistake_says_what_to_do(words, message):
     done = CliRunner().invoke(build(), ["compare", "city", *words.split()])
     assert message in str(done.exception)
+
+
+@pytest.mark.medium
+def test_the_clock_brings_distance_and_thin_links_to_per_request_twins(tmp_path):
+    sizes = "workload.size=['1MB', '8MB']", "network.capacity=20MB", "network.sites=3"
+    scenario = small_city(*sizes, "run.policies=['flock-cache']", "workload.slots=3")
+    planned = comparison(scenario, factors=["links"], repeats=2)
+    result = compare_in(tmp_path, planned, Workers(), QUIET)
+    slow, thin = planned.about["factors"]["links"]
+    assert [lead.case for lead in TwinFindings(result).leads] == ["as given", slow, thin]
+    runs = result.runs.filter(policy="flock-cache", seed=1)
+    waits = dict(runs["case", "mean_response_seconds"].rows())
+    assert waits["as given"] is None
+    assert waits[thin] > 10 * waits[slow] > 0
