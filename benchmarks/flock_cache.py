@@ -80,7 +80,7 @@ def nine_cells():
 
 def ingredients():
     """At each trace's middle capacity."""
-    variants = [f"without={ingredient}" for ingredient in get_args(Ablation)] + ["forecast=true"]
+    variants = [f"without={ingredient}" for ingredient in get_args(Ablation)]
     for aim in AIMS:
         print(f"{aim} over the best cache's")
         for variant in variants[-2:] if QUICK else variants:

@@ -23,9 +23,12 @@ class RequestBatch(NamedTuple):
     size: Floats
     count: Ints  # type: ignore[assignment]
     """Nearly always 1. A row of more, the tail of a long run of one request, may cause no fill."""
+    time: Floats | None = None
+    lifetime: Floats | None = None
+    """Where copies expire: the seconds from slot 0's start, and for which a new copy is fresh."""
 
     def take(self, rows: Ints | Bools | slice) -> "RequestBatch":
-        return RequestBatch(self.item[rows], self.size[rows], self.count[rows])
+        return RequestBatch._make(None if column is None else column[rows] for column in self)
 
 
 class Changes(NamedTuple):

@@ -40,6 +40,15 @@ def unpack_state(data: bytes) -> Any:
     return msgpack.unpackb(data, ext_hook=_unpack, strict_map_key=False)
 
 
+def unpack_as_data(data: bytes) -> Any:
+    """The state with each object as its attributes, for migrating from classes that are gone."""
+
+    def unpack(code: int, packed: bytes) -> object:
+        return unpack_as_data(packed)[2] if code == _OBJECT else _unpack(code, packed)
+
+    return msgpack.unpackb(data, ext_hook=unpack, strict_map_key=False)
+
+
 def attributes(value: object) -> dict[str, object]:
     """An object's state: its `__dict__`, less the names that its class lists as `transient`."""
     if any(vars(cls).get("__slots__") for cls in type(value).__mro__):
@@ -57,7 +66,10 @@ def _pack(value: Any) -> msgpack.ExtType:
         code = _ARRAY if kind is np.ndarray else _SCALAR
         parts = [value.dtype.str, list(value.shape), value.tobytes()]
     elif kind is np.ndarray and value.ndim == 1 and _is_record_of_numbers(value.dtype):
-        fields = [[name, value.dtype[name].str] for name in value.dtype.names]
+        types = [value.dtype[name] for name in value.dtype.names]
+        fields = [
+            [n, t.base.str, list(t.shape)] for n, t in zip(value.dtype.names, types, strict=True)
+        ]
         columns = [value[name].tobytes() for name in value.dtype.names]
         code, parts = _RECORDS, [fields, len(value), columns]
     elif kind is deque:
@@ -79,9 +91,10 @@ def _unpack(code: int, data: bytes) -> object:
         array = np.frombuffer(parts[2], parts[0]).reshape(parts[1]).copy()
         return array if code == _ARRAY else array[()]
     if code == _RECORDS:
-        records = np.zeros(parts[1], np.dtype([tuple(field) for field in parts[0]], align=True))
-        for (name, number_type), column in zip(parts[0], parts[2], strict=True):
-            records[name] = np.frombuffer(column, number_type)
+        fields = [(name, number_type, tuple(shape)) for name, number_type, shape in parts[0]]
+        records = np.zeros(parts[1], np.dtype(fields, align=True))
+        for (name, number_type, shape), column in zip(fields, parts[2], strict=True):
+            records[name] = np.frombuffer(column, number_type).reshape(parts[1], *shape)
         return records
     if code == _COLLECTION:
         return deque(*parts[1:]) if parts[0] == "deque" else _COLLECTIONS[parts[0]](parts[1])
@@ -97,7 +110,9 @@ def _unpack(code: int, data: bytes) -> object:
 
 
 def _is_record_of_numbers(dtype: np.dtype[Any]) -> bool:
-    return dtype.isalignedstruct and all(dtype[name].kind in "biuf" for name in dtype.names or ())
+    return dtype.isalignedstruct and all(
+        dtype[name].base.kind in "biuf" for name in dtype.names or ()
+    )
 
 
 def _class(module: str, name: str) -> type | None:

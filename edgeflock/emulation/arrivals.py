@@ -61,7 +61,13 @@ class Dispatcher:
     def for_caches(self, requests: Requests, site: Ints) -> dict[int, RequestFeed]:
         """The same for per-request caches, which need no users but each request's row."""
         return {
-            host: RequestFeed(start, row, requests.item[row], requests.count[row])
+            host: RequestFeed(
+                start,
+                row,
+                requests.item[row],
+                requests.count[row],
+                None if requests.time is None else requests.time[row],
+            )
             for host, start, row in self._deal(site)
         }
 

@@ -16,7 +16,7 @@ import numpy as np
 
 from edgeflock.agents.policy import RequestPolicy
 from edgeflock.agents.task import GuardedTimer
-from edgeflock.model.arrays import Bools, Ints, ints
+from edgeflock.model.arrays import Bools, Floats, Ints, ints
 from edgeflock.model.events import SLOT_START, Changes, Events, RequestBatch
 from edgeflock.model.faults import ActiveFaults
 from edgeflock.model.routes import routes_of
@@ -31,6 +31,7 @@ class RequestFeed(NamedTuple):
     """Each request's place among all of the slot's."""
     item: Ints
     count: Ints  # type: ignore[assignment]
+    time: Floats | None = None
 
 
 @dataclass
@@ -93,6 +94,8 @@ def _each_site(
     serve: Callable[[int, RequestPolicy, Ints, RequestBatch], None],
 ) -> CacheReport:
     requests = RequestBatch(feed.item.copy(), faults.world.items.size[feed.item], feed.count.copy())
+    if feed.time is not None and (ttl := faults.world.items.ttl) is not None:
+        requests = requests._replace(time=feed.time.copy(), lifetime=ttl[feed.item])
     start = feed.start.tolist()
     for number, (site, cache) in enumerate(caches.items()):
         if cache is not None:

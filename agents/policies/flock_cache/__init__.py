@@ -1,23 +1,33 @@
-"""`flock-cache`: a per-request cache whose sites learn demand together, with no coordinator."""
+"""`flock-cache`: a per-request cache whose sites learn demand together, with no coordinator.
 
+`plain.py` has the whole rule in plain Python, and docs/flock-cache.md a map of the other modules.
+This one has the exchange. As a slot opens, each site sends its group one report, and then collects
+the others' until the rounds end. Any may come late, or not at all. After a gap in a peer's serials
+it asks for all of that peer's holdings.
+"""
+
+import warnings
 from dataclasses import replace
 from typing import ClassVar
 
-from edgeflock.agents.policies.flock_cache.bids import higher_bidders
-from edgeflock.agents.policies.flock_cache.messages import Bids, Resend, SiteReport
-from edgeflock.agents.policies.flock_cache.site import HISTORY, NEIGHBOURS, Ablation, ValueCache
+from edgeflock.agents.policies.flock_cache.messages import Resend, SiteReport
+from edgeflock.agents.policies.flock_cache.site import (
+    HISTORY,
+    MEMORY,
+    NEIGHBOURS,
+    Ablation,
+    ValueCache,
+)
 from edgeflock.agents.policy import Exchange, Site, Wait
-from edgeflock.model.arrays import Floats, Ints
-from edgeflock.protocol.envelope import Envelope
+from edgeflock.model.arrays import Ints
 
 
 class FlockCache(ValueCache):
     """Keeps, at each request, the copies that save the network most for each byte.
 
     As a slot starts, each site tells its `neighbours` nearest peers what it was asked for and how
-    its holdings changed, and then bids for what is worth fetching ahead. It remembers `history`
-    items for each that it holds. `forecast` adds the run's forecaster as an input, and `without`
-    takes one ingredient away, to show what that adds.
+    its holdings changed. It remembers `history` items for each that it holds, within `memory`.
+    `without` takes one ingredient away, to show what that adds. `forecast` has no effect.
     """
 
     twin: ClassVar[str] = "central-cache"
@@ -28,54 +38,37 @@ class FlockCache(ValueCache):
         history: int = HISTORY,
         forecast: bool = False,
         without: Ablation = "nothing",
+        memory: str = MEMORY,
     ) -> None:
-        super().__init__(neighbours, history, without)
-        self.forecast = self.uses_demand = forecast  # type: ignore[misc]
+        super().__init__(neighbours, history, memory, without)
+        self.forecast = forecast
+        if forecast:
+            warnings.warn("forecast has no effect: flock-cache learns its own rates", stacklevel=2)
 
     def decide(self, site: Site) -> Exchange:
-        me, position = self._costs.me, {peer: at for at, peer in enumerate(self._sites.tolist())}
-        peers = self._sites[self._sites != site.number]
-        report = self._report()
-        site.send(peers, self._for_peers(report))
-        offers: dict[int, Bids] = {}
-        self._read(site, [Envelope(site.number, report), *(yield None)], position, offers)
-        self._pool.advance()
-        if self.forecast:
-            self._note_forecast(*site.demand.by_item())
-        bids = self._plan(self._pool.shares())
-        if len(bids.item):
-            site.send(peers, bids)
+        report, position_of, collect = self.open_slot(site), self.position_of, self.pool.collect
+        if not collect(position_of[site.number], report):
+            collect(position_of[site.number], self.complete_report())
+        site.send(self.group[self.group != site.number], self._for_peers(report))
         while True:
-            self._rivals = higher_bidders(bids, me, offers)
-            self._read(site, (yield Wait.MESSAGE), position, offers)
+            asking, gaps = [], []
+            for sender, message in (yield Wait.MESSAGE):
+                if type(message) is SiteReport:
+                    if sender in position_of and not collect(position_of[sender], message):
+                        gaps.append(sender)
+                elif type(message) is Resend:
+                    asking.append(sender)
+            if asking:
+                site.send(asking, self._for_peers(self.complete_report()))
+            if gaps:
+                site.send(gaps, Resend())
 
-    def _note_forecast(self, item: Ints, count: Floats) -> None:
-        table = self._pool.table
-        rows, forecast = table.rows_of(item), table.rows["forecast"]
-        forecast[:] = 0
-        forecast[rows[rows >= 0]] = (count / count.sum())[rows >= 0]
+    def news(self) -> Ints:
+        self.pool.take_collected()
+        self.pool.count_silence()
+        return self.pool.update_rates()
 
     def _for_peers(self, report: SiteReport) -> SiteReport:
-        kept = {"pooling": 3, "holders": ~3}.get(self.without)
-        return report if kept is None else replace(report, code=report.code & kept)
-
-    def _read(
-        self,
-        site: Site,
-        envelopes: list[Envelope],
-        position: dict[int, int],
-        offers: dict[int, Bids],
-    ) -> None:
-        """Takes one round's messages. Any of them may come late, or not at all."""
-        reports, asking = {}, []
-        for sender, message in envelopes:
-            if isinstance(message, Resend):
-                asking.append(sender)
-            elif sender in position and isinstance(message, SiteReport):
-                reports[position[sender]] = message
-            elif sender in position and isinstance(message, Bids):
-                offers[position[sender]] = message
-        if asking:
-            site.send(asking, self._for_peers(self._complete_report()))
-        if reports and (gaps := self._pool.take(reports)):
-            site.send(self._sites[gaps], Resend())
+        if self.without == "pooling":
+            return replace(report, requests=0 * report.requests)
+        return replace(report, holds=0 * report.holds) if self.without == "holders" else report

@@ -1,167 +1,233 @@
-"""The kernels that decide what a site keeps: at each request, and ahead of requests."""
+"""The kernels that decide what a site keeps: at a slot's start, and at each request.
+
+The heap has each held item's worth as it was last worked out. That is at each request for the
+item, whenever its age doubles, and for all items in a `review`. An item comes in if it is worth
+more than those that must make room. See `PlainSite.open_slot` and `PlainSite.request`.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
+from edgeflock.agents.policies.flock_cache.constants import (
+    FETCH_MARGIN,
+    FILLS_A_HIT,
+    FLOOR_DEPTH,
+    RECENT_REQUESTS,
+    REFIT_REQUESTS,
+    THRESHOLD_DEPTH,
+)
+from edgeflock.agents.policies.flock_cache.costs import PER_BYTE, PER_REQUEST
+from edgeflock.agents.policies.flock_cache.guards import (
+    admission_margin,
+    reset_for_slot,
+    watch_for_new_demand,
+)
 from edgeflock.agents.policies.flock_cache.heap import Heap, push, put_back, remove, sift
-from edgeflock.agents.policies.flock_cache.own_rate import NOW, record
-from edgeflock.agents.policies.flock_cache.table import find, find_or_add
+from edgeflock.agents.policies.flock_cache.messages import MOST_REQUESTS
+from edgeflock.agents.policies.flock_cache.own_rate import fit, fit_is_due, record
+from edgeflock.agents.policies.flock_cache.table import NO_ROW, NO_SITE, NOT_HELD, find_or_add
+from edgeflock.agents.policies.flock_cache.turns import has_turn
 from edgeflock.agents.policies.flock_cache.valuation import (
-    ValueInputs,
-    current_rate,
+    Knowledge,
+    chance_of_being_first,
     fetch_charge,
+    first_fresh_holder,
+    group_rate,
+    own_share,
+    savings,
     update_savings,
+    value_new_copy,
     worth,
     worth_at_most,
 )
-from edgeflock.model.arrays import Floats, Ints
+from edgeflock.model.arrays import Bools, Floats, Ints
+from edgeflock.model.events import Changes
 from edgeflock.model.kernel import inner_kernel, kernel, leaf_kernel
+from edgeflock.model.sorted_arrays import stable_order
 
-MARGIN = 1.1
-"""A bid must be worth this many times what it would evict."""
-_OWN_HALF_LIVES = 32
-"""The half-life of a site's own counts, in the shortest half-lives of the pooled ones."""
+
+class ChangeLog(NamedTuple):
+    """Room for the columns of `Changes`. Kernels pass on how many they have `made`."""
+
+    request: Ints
+    item: Ints
+    fill: Bools
+
+    @classmethod
+    def with_room(cls, fills: int, heap: Heap) -> "ChangeLog":
+        most = 2 * fills + heap.length.item()
+        return cls(np.empty(most, np.int64), np.empty(most, np.int64), np.empty(most, bool))
+
+    def first(self, made: int) -> Changes:
+        return Changes(self.request[:made], self.item[:made], self.fill[:made])
 
 
 @leaf_kernel
 def serve_requests(
-    inputs: ValueInputs,
+    known: Knowledge,
     heap: Heap,
     recent: Ints,
-    item: Ints,
-    size: Floats,
-    count: Ints,
+    requests: tuple[Ints, Floats, Ints, Floats, Floats],
     begin: int,
-    capacity: float,
-    changes: Ints,
+    log: ChangeLog,
+    made: int,
 ) -> tuple[int, int]:
-    """Plays requests from `begin`, until they end or the table or the heap is full.
+    """Plays requests from `begin`, until they end, the table is full or a `review` is due.
 
-    `recent` has the rows of the last requests, in a ring. Each column of `changes` gets a request,
-    an item, and 1 for a fill. Returns the request that it stopped at, and the number of changes.
+    Their times and lifetimes may be empty. `recent` has the rows of the last requests, in a ring.
+    Returns the first request that it has not played, and the number of changes in `log`.
     """
-    table, rows, made = inputs.table, inputs.table.rows, 0
-    share = max(inputs.costs.share[inputs.costs.me], 0.01)
-    half_life = _OWN_HALF_LIVES * inputs.rates.half_life * share
+    item, size, count, time, lifetime = requests
+    table, site, own, guards = known.table, known.site[0], known.own[0], known.guards[0]
     for request in range(begin, len(item)):
         number = find_or_add(table, item[request], size[request])
-        if number < 0 or heap.length[0] == len(heap.row):
+        if number == NO_ROW:
             return request, made
-        row = rows[number]
-        rate = current_rate(inputs, number)
-        record(inputs.own, row, count[request], rate, inputs.rates, half_life)
-        table.asked[number] = min(table.asked[number] + count[request], 1 << 30)
+        row, doubted = table.rows[number], guards["doubting"]
+        if len(time):
+            site["now"], row["lifetime"] = time[request], lifetime[request]
+        site["slot_requests"] += 1
+        if not row["unreported"]:
+            watch_for_new_demand(guards, row["popularity_class"] > 0)
+        rate, share = group_rate(known, row), own_share(known)
+        record(own, known.popularity[0], row, count[request], rate, share)
+        row["unreported"] = min(row["unreported"] + count[request], MOST_REQUESTS)
+        table.to_report[number] = True
 
-        # An item's worth changes when its age reaches a power of two.
-        now, age = inputs.own.clock[NOW], 0
-        recent[now & (len(recent) - 1)] = number
-        while age < len(recent):
-            aged = recent[(now - age) & (len(recent) - 1)]
-            if rows[aged]["place"] >= 0 and rows[aged]["last"] == now - age:
-                sift(heap, rows, rows[aged]["place"], aged, worth(inputs, aged))
-            age = max(2 * age, 1)
+        held = row["heap_index"] != NOT_HELD
+        if held:
+            guards["unused_fills"] -= FILLS_A_HIT * row["size"]
+        if not held or row["expires"] <= site["now"]:
+            value_new_copy(known, number, chance_of_being_first(known, number))
+        _revalue_aged(known, heap, recent, number)
+        if not held and count[request] == 1:
+            value, margin = worth(known, row), admission_margin(guards, site["capacity"])
+            made = _admit(known, heap, number, value, value / margin, request, log, made)
+            if row["heap_index"] != NOT_HELD:
+                guards["unused_fills"] += row["size"]
 
-        if row["place"] < 0 and count[request] == 1 and row["size"] <= capacity:
-            update_savings(inputs, number, 0)
-            made = _admit(inputs, heap, number, 0.0, request, changes, made)
+        waited = min(site["slot_requests"], own["clock"] - own["fitted_at"])
+        site["fit_due"] = waited > REFIT_REQUESTS and fit_is_due(own, table)
+        if site["fit_due"] or guards["doubting"] != doubted:
+            site["review_due"] = True
+            return request + 1, made
     return len(item), made
 
 
-@leaf_kernel
-def fetch_ahead(inputs: ValueInputs, heap: Heap, item: Ints, rivals: Ints, changes: Ints) -> int:
-    """Admits the bids that still pay, now that `rivals` bid more. Returns the number of changes."""
-    made = 0
-    for bid in range(len(item)):
-        number = find(inputs.table, item[bid])
-        if number >= 0 and inputs.table.rows[number]["place"] < 0:
-            update_savings(inputs, number, rivals[bid])
-            made = _admit(inputs, heap, number, fetch_charge(inputs, number), 0, changes, made)
-    return made
+@inner_kernel
+def _revalue_aged(known: Knowledge, heap: Heap, recent: Ints, newest: int) -> None:
+    """Values anew the item just asked for, and those whose age has reached a power of two."""
+    rows, clock, age = known.table.rows, known.own[0]["clock"], 0
+    recent[clock % RECENT_REQUESTS] = newest
+    while age < min(clock, RECENT_REQUESTS):
+        number = recent[(clock - age) % RECENT_REQUESTS]
+        row = rows[number]
+        if row["heap_index"] != NOT_HELD and row["last_request"] == clock - age:
+            sift(heap, rows, row["heap_index"], number, worth(known, row))
+        age = max(2 * age, 1)
 
 
 @inner_kernel
 def _admit(
-    inputs: ValueInputs,
+    known: Knowledge,
     heap: Heap,
     number: int,
-    charge: float,
+    value: float,
+    bid: float,
     request: int,
-    changes: Ints,
+    log: ChangeLog,
     made: int,
 ) -> int:
-    """Keeps an item if, less `charge`, it is worth more than the items that must make room."""
-    rows, length = inputs.table.rows, heap.length[0]
-    size, value = rows[number]["size"], worth(inputs, number)
-    gain = (value - charge) * size
-    while heap.free[0] < size and heap.length[0] and gain > 0 and heap.worth[0] < value:
+    """Keeps an item of worth `value` if `bid` beats each victim's, and all theirs together."""
+    rows, length = known.table.rows, heap.length[0]
+    size = rows[number]["size"]
+    if size > known.site[0]["capacity"]:
+        return made
+    gain = bid * size
+    while heap.free[0] < size and heap.length[0] and gain > 0 and heap.worth[0] < bid:
         gain -= heap.worth[0] * rows[heap.row[0]]["size"]
         remove(heap, rows, 0)
-    if heap.free[0] < size or (gain <= 0 and (charge > 0 or heap.length[0] < length)):
+    if heap.free[0] < size or (gain <= 0 and heap.length[0] < length):
         put_back(heap, rows, length)
         return made
-    for place in range(length - 1, heap.length[0] - 1, -1):
-        changes[0, made], changes[1, made] = request, rows[heap.row[place]]["item"]
-        changes[2, made] = 0
-        made += 1
-    changes[0, made], changes[1, made], changes[2, made] = request, rows[number]["item"], 1
+    for index in range(length - 1, heap.length[0] - 1, -1):
+        known.table.to_report[heap.row[index]] = True
+        log.request[made], log.item[made] = request, rows[heap.row[index]]["item"]
+        log.fill[made], made = False, made + 1
+    known.table.to_report[number] = True
+    log.request[made], log.item[made], log.fill[made] = request, rows[number]["item"], True
     push(heap, rows, number, value)
     return made + 1
 
 
 @leaf_kernel
-def revalue(inputs: ValueInputs, heap: Heap, capacity: float) -> None:
-    """Values every held item anew, after a slot's reports."""
-    held, heap.length[0], heap.free[0] = heap.length[0], 0, capacity
-    for place in range(held):
-        number = heap.row[place]
-        update_savings(inputs, number, 0)
-        push(heap, inputs.table.rows, number, worth(inputs, number))
+def review(known: Knowledge, heap: Heap, opens_slot: bool) -> None:
+    """Fits the site's own rates if that is due, and values every held item anew."""
+    site, rows, held = known.site[0], known.table.rows, heap.length[0]
+    if opens_slot:
+        reset_for_slot(known.guards[0])
+        site["slot_requests"], site["fit_due"] = 0, fit_is_due(known.own[0], known.table)
+    if site["fit_due"]:
+        fit(known.own[0], known.popularity[0], rows, held, own_share(known))
+    site["fit_due"] = site["review_due"] = False
+    heap.length[0], heap.free[0] = 0, site["capacity"]
+    for index in range(held):
+        number = heap.row[index]
+        update_savings(known, number, 1.0)
+        push(heap, rows, number, worth(known, rows[number]))
 
 
 @kernel
-def choose_bids(
-    inputs: ValueInputs, heap: Heap, candidates: Ints, capacity: float
-) -> tuple[Ints, Floats, float]:
-    """The items worth fetching ahead, best first; each one's gain; and the site's threshold.
-
-    The threshold is the worth of a byte a tenth of the way up the cache, empty room included.
-    """
-    rows, held, free = inputs.table.rows, heap.length[0], heap.free[0]
-    victims = min(held, 64 + held // 8)
-    victim_size, victim_worth = np.empty(victims), np.empty(victims)
-    floor = threshold = 0.0
-    for victim in range(victims):
-        victim_size[victim], victim_worth[victim] = rows[heap.row[0]]["size"], heap.worth[0]
-        floor = heap.worth[0] if heap.free[0] < 0.02 * capacity else floor
-        threshold = heap.worth[0] if heap.free[0] < 0.1 * capacity else threshold
-        remove(heap, rows, 0)
-    put_back(heap, rows, held)
-
-    found, net, count = np.empty(len(candidates), np.int64), np.empty(len(candidates)), 0
-    for number in candidates:
-        row = rows[number]
-        if row["place"] < 0 and row["group"] and row["size"] <= capacity:
-            net[count] = _net_worth(inputs, number, floor * MARGIN)
-            found[count] = number
-            count += net[count] > floor * MARGIN
-
-    item, gain, bids, victim = np.empty(count, np.int64), np.empty(count), 0, 0
-    for best in np.argsort(-net[:count], kind="mergesort"):
-        size, room, last = rows[found[best]]["size"], free, victim
-        while room < size and last < victims and victim_worth[last] * MARGIN < net[best]:
-            room += victim_size[last]
-            last += 1
-        if room >= size:
-            free, victim = room - size, last
-            item[bids], gain[bids] = rows[found[best]]["item"], net[best] - threshold
-            bids += 1
-    return item[:bids], gain[:bids], threshold
+def fetch_ahead(known: Knowledge, heap: Heap, news: Ints, slot: int, log: ChangeLog) -> int:
+    """Sets the site's profile, and admits what pays among the rows in `news` that are its turn."""
+    rows, floor = known.table.rows, _update_profile(known, heap)
+    found, bids, count = np.empty(len(news), np.int64), np.empty(len(news)), 0
+    for number in news:
+        found[count], bids[count] = number, _bid(known, number, slot, floor)
+        count += int(bids[count] > floor)
+    made, budget = 0, known.costs.fetch_budget
+    # Floats that are not negative sort as their bits do.
+    for best in stable_order(bids.view(np.int64)[:count])[::-1]:
+        number = found[best]
+        if rows[number]["size"] <= budget:
+            made = _admit(known, heap, number, worth(known, rows[number]), bids[best], 0, log, made)
+            budget -= rows[number]["size"] if rows[number]["heap_index"] != NOT_HELD else 0.0
+    return made
 
 
 @inner_kernel
-def _net_worth(inputs: ValueInputs, number: int, floor: float) -> float:
+def _update_profile(known: Knowledge, heap: Heap) -> float:
+    """Notes what the next report is to say of this site. Returns the least worth to fetch ahead."""
+    site, rows, held = known.site[0], known.table.rows, heap.length[0]
+    for part in range(2):
+        own, peers = savings(known, part, NO_ROW)
+        if part == PER_BYTE:
+            site["sole_per_byte"] = own + peers
+        elif part == PER_REQUEST:
+            site["sole_per_request"] = own + peers
+    floor = site["threshold"] = 0.0
+    while heap.length[0] and heap.free[0] < THRESHOLD_DEPTH * site["capacity"]:
+        site["threshold"] = heap.worth[0]
+        floor = heap.worth[0] if heap.free[0] < FLOOR_DEPTH * site["capacity"] else floor
+        remove(heap, rows, 0)
+    put_back(heap, rows, held)
+    return floor
+
+
+@inner_kernel
+def _bid(known: Knowledge, number: int, slot: int, floor: float) -> float:
     """An item's worth less the charge for fetching it, or 0 if that cannot be above `floor`."""
-    if worth_at_most(inputs, number) <= floor:
+    row, me = known.table.rows[number], known.site[0]["position"]
+    is_held = first_fresh_holder(known, number) != NO_SITE
+    if not has_turn(row["item"], slot, me, len(known.members), is_held):
         return 0.0
-    update_savings(inputs, number, 0)
-    value = worth(inputs, number)
-    return value - fetch_charge(inputs, number) if value > floor else 0.0
+    if row["heap_index"] != NOT_HELD or not row["popularity_class"]:
+        return 0.0
+    if worth_at_most(known, row) <= floor:
+        return 0.0
+    value_new_copy(known, number, 1.0)
+    value = worth(known, row)
+    if value <= floor or row["expires"] <= known.site[0]["now"]:
+        return 0.0
+    return (value - fetch_charge(known, number)) / FETCH_MARGIN

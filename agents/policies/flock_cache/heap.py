@@ -1,73 +1,79 @@
-"""A binary heap of the items that a site holds, the one worth least for each byte on top."""
+"""A binary heap of the items that a site holds, the one worth least for each byte on top.
 
-from typing import Any, NamedTuple
+It is as long as the item table, so it never fills. An item that is taken out stays just past the
+heap's end. So a caller can try evictions, and undo them with `put_back` if they do not pay.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from edgeflock.agents.policies.flock_cache.table import NOT_HELD, Records
 from edgeflock.model.arrays import Floats, Ints
 from edgeflock.model.kernel import inner_kernel, leaf_kernel
 
 
 class Heap(NamedTuple):
-    """Each row of the item table that is held has its position here in its field `place`."""
+    """Each row of the item table that is held has its position here in its `heap_index`."""
 
     row: Ints
     worth: Floats
     length: Ints
     """One number."""
     free: Floats
-    """One number: the room that is left."""
+    """One number: the room that is left in the cache."""
 
+    @classmethod
+    def empty(cls) -> "Heap":
+        return cls(np.zeros(0, np.int64), np.zeros(0), np.zeros(1, np.int64), np.zeros(1))
 
-def new_heap(places: int, room: float) -> Heap:
-    return Heap(
-        np.zeros(places, np.int64), np.zeros(places), np.zeros(1, np.int64), np.full(1, room)
-    )
+    def grown(self, length: int) -> "Heap":
+        row, worth = np.zeros(length, np.int64), np.zeros(length)
+        row[: len(self.row)], worth[: len(self.row)] = self.row, self.worth
+        return Heap(row, worth, self.length, self.free)
 
 
 @inner_kernel
-def sift(heap: Heap, rows: NDArray[Any], place: int, number: int, worth: float) -> None:
-    """Puts row `number` at `place`, and moves it up or down to where `worth` belongs."""
-    while place > 0 and heap.worth[(place - 1) >> 1] > worth:
-        place = _move(heap, rows, (place - 1) >> 1, place)
-    while 2 * place + 1 < heap.length[0]:
-        child = 2 * place + 1
+def sift(heap: Heap, rows: Records, index: int, number: int, worth: float) -> None:
+    """Puts row `number` at `index`, and moves it up or down to where `worth` belongs."""
+    while index > 0 and heap.worth[(index - 1) >> 1] > worth:
+        index = _move(heap, rows, (index - 1) >> 1, index)
+    while 2 * index + 1 < heap.length[0]:
+        child = 2 * index + 1
         if child + 1 < heap.length[0] and heap.worth[child + 1] < heap.worth[child]:
             child += 1
         if heap.worth[child] >= worth:
             break
-        place = _move(heap, rows, child, place)
-    heap.row[place], heap.worth[place], rows[number]["place"] = number, worth, place
+        index = _move(heap, rows, child, index)
+    heap.row[index], heap.worth[index], rows[number]["heap_index"] = number, worth, index
 
 
 @inner_kernel
-def push(heap: Heap, rows: NDArray[Any], number: int, worth: float) -> None:
+def push(heap: Heap, rows: Records, number: int, worth: float) -> None:
     heap.length[0] += 1
     heap.free[0] -= rows[number]["size"]
     sift(heap, rows, heap.length[0] - 1, number, worth)
 
 
 @leaf_kernel
-def remove(heap: Heap, rows: NDArray[Any], place: int) -> None:
-    """Takes an item out, and leaves it just past the end, from where `put_back` restores it."""
-    number, worth, last = heap.row[place], heap.worth[place], heap.length[0] - 1
+def remove(heap: Heap, rows: Records, index: int) -> None:
+    number, worth, last = heap.row[index], heap.worth[index], heap.length[0] - 1
     heap.length[0] = last
-    if place < last:
-        sift(heap, rows, place, heap.row[last], heap.worth[last])
-    heap.row[last], heap.worth[last], rows[number]["place"] = number, worth, -1
+    if index < last:
+        sift(heap, rows, index, heap.row[last], heap.worth[last])
+    heap.row[last], heap.worth[last], rows[number]["heap_index"] = number, worth, NOT_HELD
     heap.free[0] += rows[number]["size"]
 
 
 @inner_kernel
-def put_back(heap: Heap, rows: NDArray[Any], length: int) -> None:
+def put_back(heap: Heap, rows: Records, length: int) -> None:
     """Undoes removals, until the heap has `length` items again."""
     while heap.length[0] < length:
         push(heap, rows, heap.row[heap.length[0]], heap.worth[heap.length[0]])
 
 
 @inner_kernel
-def _move(heap: Heap, rows: NDArray[Any], source: int, target: int) -> int:
+def _move(heap: Heap, rows: Records, source: int, target: int) -> int:
     heap.row[target], heap.worth[target] = heap.row[source], heap.worth[source]
-    rows[heap.row[target]]["place"] = target
+    rows[heap.row[target]]["heap_index"] = target
     return source

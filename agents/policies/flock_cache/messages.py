@@ -1,52 +1,98 @@
 """The messages that the sites of `flock-cache` and `central-cache` send. Items are opaque ids."""
 
-from edgeflock.agents.policies.flock_cache.profiles import PROFILE
+from functools import cached_property
+
+import numpy as np
+
+from edgeflock.agents.policies.flock_cache.constants import FOREVER
 from edgeflock.model.arrays import Floats, Ints
 from edgeflock.protocol.message import Message
+from edgeflock.protocol.packing import largest_unsigned
 
 COMPLETE = -1
-
-
-def _require(condition: object) -> None:
-    if not condition:
-        raise ValueError("its fields disagree, or one is out of range")
-
-
-def _not_negative(*columns: Ints | Floats) -> bool:
-    return all(column.min(initial=0) >= 0 for column in columns)
+MOST_REQUESTS = 1 << 30
+"""For one item in one report, so that a count fits in 32 bits."""
+HEADER = np.dtype(
+    [
+        ("entries", "i8"),
+        ("complete", "?"),
+        ("saving_per_byte", "f8"),
+        ("saving_per_request", "f8"),
+        ("threshold", "f8"),
+        ("origin_pace", "f8"),
+        ("peer_pace", "f8"),
+    ],
+    align=True,
+)
+ENTRY = np.dtype(
+    [
+        ("item", "i8"),
+        ("size", "f8"),
+        ("expires", "f8"),
+        ("lifetime", "f4"),
+        ("requests", "i4"),
+        ("holds", "?"),
+    ],
+    align=True,
+)
 
 
 class SiteReport(Message):
-    """From a site, each slot: the requests that it got, and how its holdings have changed."""
+    """From a site, each slot: an entry for each item that was asked for there, or came or went."""
 
     serial: int
     since: int
-    """The serial of the report that the changes follow, or `COMPLETE`: it lists all holdings."""
+    """The serial of the report that this one follows, or `COMPLETE` if it lists all holdings."""
     item: Ints
     size: Floats
-    code: Ints
-    """Four times the item's requests, plus 1 if it has become held, or 2 if it no longer is."""
+    requests: Ints
+    holds: Ints
+    """1 if the site now holds the item, and else 0."""
+    lifetime: Floats
+    expires: Floats
+    """When the site's copy does. Both are in seconds, and empty while nothing has a lifetime."""
     held: int
     """How many items it holds."""
-    profile: Floats
+    saving_per_byte: float
+    saving_per_request: float
+    """What the only copy of an item saves there, for each of the group's requests for it."""
+    threshold: float
+    """What a byte must be worth to be safe there."""
+    origin_pace: float = 0.0
+    peer_pace: float = 0.0
+    """The seconds that a byte has lately taken to get there. Both are 0 without a clock."""
 
     def __post_init__(self) -> None:
-        _require(
-            len(self.item) == len(self.size) == len(self.code) and len(self.profile) == PROFILE
-        )
-        _require(_not_negative(self.item, self.size, self.code) and self.serial >= 0 <= self.held)
-        _require(self.code.max(initial=0) < 1 << 40)
+        entries = len(self.item)
+        if not (
+            entries == len(self.size) == len(self.requests) == len(self.holds)
+            and len(self.lifetime) == len(self.expires) in (0, entries)
+            and min(self.serial, self.held) >= 0
+            and _none_negative(self.item)
+            and _none_negative(self.size)
+            and _none_negative(self.lifetime)
+            and (not entries or largest_unsigned(self.requests) <= MOST_REQUESTS)
+        ):
+            raise ValueError("its fields disagree, or one is out of range")
+
+    @cached_property
+    def records(self) -> tuple[bytes, bytes]:
+        """Its `HEADER` and each `ENTRY`, for kernels. All receivers in a process share them."""
+        profile = self.saving_per_byte, self.saving_per_request, self.threshold
+        pace = self.origin_pace, self.peer_pace
+        header = np.array([(len(self.item), self.since == COMPLETE, *profile, *pace)], HEADER)
+        entries = np.empty(len(self.item), ENTRY)
+        entries["item"], entries["size"] = self.item, self.size
+        entries["requests"], entries["holds"] = self.requests, self.holds
+        entries["lifetime"] = np.minimum(self.lifetime, FOREVER) if len(self.lifetime) else FOREVER
+        entries["expires"] = self.expires if len(self.expires) else FOREVER
+        return header.tobytes(), entries.tobytes()
 
 
 class Resend(Message):
-    """To a site, after a gap in its reports: send a complete one."""
+    """After a gap in the serials: send all the holdings."""
 
 
-class Bids(Message):
-    """From a site: the items that it means to fetch ahead, and what each byte would gain."""
-
-    item: Ints
-    gain: Floats
-
-    def __post_init__(self) -> None:
-        _require(len(self.item) == len(self.gain))
+def _none_negative(column: Ints | Floats) -> bool:
+    # On short arrays `argmin` takes a fraction of the time of `min`.
+    return not len(column) or column.item(column.argmin()) >= 0

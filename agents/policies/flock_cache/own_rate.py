@@ -1,144 +1,172 @@
-"""Learns how likely each item is to be asked for next at one site."""
+"""Learns how likely each item is to be one site's next request. See `PlainOwnRates`.
+
+The rate has two terms: the pooled rate times a multiplier, and the chance of a repeat. Both are
+read from tables, by the level of the site's own count of the item, and by the pooled rate or the
+item's age. Each request is shared between the two cells as they predicted it. A cell's value is
+what it has so observed over what it was exposed to. Time is counted in the site's own requests.
+
+An item's exposure is added up when it is asked for, and for all items in one pass before a fit.
+"""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
-from edgeflock.agents.policies.flock_cache.popularity import LEVELS, Rates, count_level, pooled_rate
-from edgeflock.agents.policies.flock_cache.table import ItemArrays, Row
-from edgeflock.model.arrays import Floats, Ints
+from edgeflock.agents.policies.flock_cache.constants import (
+    AGES,
+    BANDS,
+    BANDS_BELOW_ONE,
+    LEAST_SHARE,
+    LEAST_STAY,
+    LEVELS,
+    MULTIPLIER_EVIDENCE,
+    MULTIPLIER_PRIOR,
+    OWN_HALF_LIFE,
+    OWN_MEMORY,
+    REFIT_GROWTH,
+    REFIT_ROWS_A_REQUEST,
+    REPEAT_EVIDENCE,
+    REPEAT_PLATEAU,
+    REPEAT_PRIOR,
+    TYPICAL_AGE,
+)
+from edgeflock.agents.policies.flock_cache.popularity import level_of, pooled_rate
+from edgeflock.agents.policies.flock_cache.table import NO_ITEM, ItemTable, Record, Records
 from edgeflock.model.kernel import inner_kernel, leaf_kernel
 
-AGES = 32
-BANDS = 14
-VALUE, GOT, EXPECTED, AHEAD = range(4)
-NOW, COUNTED = range(2)
+_BY_BAND, _BY_AGE = ("f8", (LEVELS, BANDS)), ("f8", (LEVELS, AGES))
+OWN_RATES = np.dtype(
+    [
+        ("clock", "i8"),  # the site's requests so far
+        ("fitted_at", "i8"),
+        ("learns", "?"),
+        ("multiplier", *_BY_BAND),
+        ("multiplier_observed", *_BY_BAND),
+        ("multiplier_exposure", *_BY_BAND),
+        ("repeat", *_BY_AGE),  # the chance at one age
+        ("repeats_ahead", *_BY_AGE),  # its mean from that age on, over the best stay in the cache
+        ("repeat_observed", *_BY_AGE),
+        ("repeat_exposure", *_BY_AGE),
+    ],
+    align=True,
+)
 
 
-class OwnRates(NamedTuple):
-    """A site's rate for an item: its pooled rate times `multiplier`, plus the chance of a `repeat`.
-
-    Time is counted in the site's own requests. Each table has the planes `VALUE`, and `GOT` and
-    `EXPECTED`, whose ratio the value is: requests attributed to a cell, and its exposure to them.
-    """
-
-    multiplier: Floats
-    """`[plane, level of the own count, band of the pooled rate]`."""
-    repeat: Floats
-    """`[plane, level of the own count, binary digits of the age]`. `AHEAD` is a mean from there."""
-    forecast_weight: Floats
-    """`[plane]`: the weight of a third term, the forecaster's, if one is used."""
-    clock: Ints
-    """`NOW`, and the time up to which exposure is `COUNTED` for every item."""
-
-
-def new_own_rates() -> OwnRates:
-    own = OwnRates(
-        np.zeros((3, LEVELS, BANDS)),
-        np.zeros((4, LEVELS, AGES)),
-        np.zeros(3),
-        np.zeros(2, np.int64),
-    )
-    fit(own, 1.0)
+def new_own_rates(learns: bool) -> Records:
+    own = np.zeros(1, OWN_RATES)
+    own["learns"] = learns
+    set_values(own[0], 0, 1.0)
     return own
 
 
 @inner_kernel
-def digits(number: float, most: int) -> int:
-    """The binary digits of `number`'s whole part, up to `most`."""
-    return min(math.frexp(number)[1], most) if number >= 1 else 0
-
-
-@inner_kernel
-def band(rate: float, rates: Rates) -> int:
-    return digits(rate * rates.half_life * 256, BANDS - 1)
-
-
-@inner_kernel
-def steady_rate(own: OwnRates, row: Row, rate: float, rates: Rates) -> float:
-    """The part of the site's rate that follows from the pooled `rate`."""
-    return float(rate * own.multiplier[VALUE, row["level"], band(rate, rates)])
-
-
-@inner_kernel
-def own_rate(own: OwnRates, row: Row, rate: float, rates: Rates) -> float:
-    age = digits(own.clock[NOW] - row["last"], AGES - 1)
-    repeat = own.repeat[AHEAD, row["level"], age]
-    return float(
-        steady_rate(own, row, rate, rates) + repeat + own.forecast_weight[VALUE] * row["forecast"]
-    )
+def own_rate(own: Record, popularity: Record, row: Record, rate: float, burst: float) -> float:
+    """For an item of pooled `rate`. Its repeats count `burst` times."""
+    steady = rate * own["multiplier"][row["own_level"], _band(popularity, rate)]
+    age = _bit_length(own["clock"] - row["last_request"], AGES - 1)
+    return float(steady + burst * own["repeats_ahead"][row["own_level"], age])
 
 
 @inner_kernel
 def record(
-    own: OwnRates, row: Row, count: int, rate: float, rates: Rates, half_life: float
+    own: Record, popularity: Record, row: Record, count: int, rate: float, share: float
 ) -> None:
-    """Notes a request, and shares it among the terms as they predicted it."""
-    level, age = row["level"], digits(own.clock[NOW] - row["last"], AGES - 1)
-    steady, repeat = steady_rate(own, row, rate, rates), own.repeat[VALUE, level, age]
-    forecast = own.forecast_weight[VALUE] * row["forecast"]
-    whole = steady + repeat + forecast
-    if whole > 0:
-        own.multiplier[GOT, level, band(rate, rates)] += steady / whole
-        own.repeat[GOT, level, age] += repeat / whole
-        own.forecast_weight[GOT] += forecast / whole
-    own.clock[NOW] += 1
+    """Notes a request, and shares it between the terms as they predicted it."""
+    level, band = row["own_level"], _band(popularity, rate)
+    age = _bit_length(own["clock"] - row["last_request"], AGES - 1)
+    steady, repeat = rate * own["multiplier"][level, band], own["repeat"][level, age]
+    if steady + repeat > 0:
+        own["multiplier_observed"][level, band] += steady / (steady + repeat)
+        own["repeat_observed"][level, age] += repeat / (steady + repeat)
+    own["clock"] += 1
     _expose(own, row)
-    row["own_count"] = (
-        row["own_count"] * 0.5 ** ((own.clock[NOW] - row["last"]) / half_life) + count
-    )
-    row["last"], row["level"] = own.clock[NOW], count_level(row["own_count"])
+    half_life = OWN_HALF_LIFE * popularity["half_life"] * max(share, LEAST_SHARE)
+    kept = 0.5 ** ((own["clock"] - row["last_request"]) / half_life)
+    row["own_count"] = row["own_count"] * kept + count
+    row["last_request"], row["own_level"] = own["clock"], level_of(row["own_count"])
 
 
 @inner_kernel
-def _expose(own: OwnRates, row: Row) -> None:
+def fit_is_due(own: Record, table: ItemTable) -> bool:
+    items = len(table.rows) - table.spare[0]
+    enough = min(own["clock"] * REFIT_GROWTH, items / REFIT_ROWS_A_REQUEST)
+    return bool(own["learns"] and own["clock"] - own["fitted_at"] > enough)
+
+
+@inner_kernel
+def fit(own: Record, popularity: Record, rows: Records, held: int, share: float) -> None:
+    """Brings every item's exposure up to date, and sets the tables from the evidence."""
+    elapsed = own["clock"] - own["fitted_at"]
+    for number in range(len(rows)):
+        row = rows[number]
+        if row["item"] != NO_ITEM:
+            rate = pooled_rate(popularity, row)
+            own["multiplier_exposure"][row["own_level"], _band(popularity, rate)] += rate * elapsed
+            _expose(own, row)
+    own["fitted_at"] = own["clock"]
+    memory = OWN_MEMORY * popularity["half_life"] * max(share, LEAST_SHARE)
+    # Before the first reports there is no half-life to go by.
+    set_values(own, held, math.exp(-elapsed / memory) if popularity["slots"] else 1.0)
+
+
+@leaf_kernel
+def set_values(own: Record, held: int, kept: float) -> None:
+    """Sets each cell from its evidence and its prior. The evidence then keeps the weight `kept`."""
+    for level in range(LEVELS):
+        observed, exposure = own["multiplier_observed"][level], own["multiplier_exposure"][level]
+        for band in range(BANDS):
+            requests = observed[band] + MULTIPLIER_PRIOR * MULTIPLIER_EVIDENCE
+            own["multiplier"][level, band] = requests / (exposure[band] + MULTIPLIER_EVIDENCE)
+            observed[band], exposure[band] = observed[band] * kept, exposure[band] * kept
+    for level in range(1, LEVELS):
+        observed, exposure = own["repeat_observed"][level], own["repeat_exposure"][level]
+        for age in range(AGES):
+            prior = REPEAT_PRIOR * level / ((1 << age) + REPEAT_PLATEAU)
+            requests = observed[age] + REPEAT_EVIDENCE
+            own["repeat"][level, age] = requests / (exposure[age] + REPEAT_EVIDENCE / prior)
+            observed[age], exposure[age] = observed[age] * kept, exposure[age] * kept
+        for age in range(AGES):
+            own["repeats_ahead"][level, age] = _best_mean(own, level, age, 1 + held * LEAST_STAY)
+
+
+@inner_kernel
+def _best_mean(own: Record, level: int, age_class: int, least_stay: float) -> float:
+    """The mean chance of a repeat from an age on, over whichever stay makes that highest.
+
+    This is a Gittins index. Where repeats come late, as in a loop, it keeps an item until then.
+    """
+    start = TYPICAL_AGE * (1 << age_class) if age_class else 0.0
+    age, hits, best = start, 0.0, 0.0
+    for cell in range(age_class, AGES):
+        end, chance = float(1 << cell), own["repeat"][level, cell]
+        if age < start + least_stay <= end:
+            best = (hits + chance * (start + least_stay - age)) / least_stay
+        if end > start + least_stay and end > 2 * own["fitted_at"]:
+            break  # The site has not run for long enough to know of later ages.
+        age, hits = end, hits + chance * (end - age)
+        if end > start + least_stay:
+            best = max(best, hits / (end - start))
+    return best
+
+
+@inner_kernel
+def _expose(own: Record, row: Record) -> None:
     """Adds the time that the item has spent at each age, since that was last counted."""
-    if row["level"]:
-        age, end = max(own.clock[COUNTED] - row["last"], 0), own.clock[NOW] - row["last"]
-        cell = digits(age, AGES - 1)
+    if row["own_level"]:
+        age = max(own["fitted_at"] - row["last_request"], 0)
+        end, cell = own["clock"] - row["last_request"], _bit_length(age, AGES - 1)
         while age < end:
             until = min(end, 1 << cell) if cell < AGES - 1 else end
-            own.repeat[EXPECTED, row["level"], cell] += until - age
+            own["repeat_exposure"][row["own_level"], cell] += until - age
             age, cell = until, cell + 1
 
 
-@leaf_kernel
-def count_exposure(own: OwnRates, table: ItemArrays, rates: Rates) -> None:
-    """Brings `EXPECTED` up to date, in one pass over the table."""
-    elapsed = own.clock[NOW] - own.clock[COUNTED]
-    for number in range(len(table.rows)):
-        row = table.rows[number]
-        if row["item"] >= 0:
-            rate = pooled_rate(row, rates.terms)
-            own.multiplier[EXPECTED, row["level"], band(rate, rates)] += rate * elapsed
-            own.forecast_weight[EXPECTED] += row["forecast"] * elapsed
-            _expose(own, row)
-    own.clock[COUNTED] = own.clock[NOW]
+@inner_kernel
+def _band(popularity: Record, rate: float) -> int:
+    return _bit_length(rate * popularity["half_life"] * (1 << BANDS_BELOW_ONE), BANDS - 1)
 
 
-@leaf_kernel
-def fit(own: OwnRates, ahead: float) -> None:
-    """Sets the values, each shrunk toward a prior. `AHEAD` is over the next `ahead` requests."""
-    multiplier, repeat = own.multiplier, own.repeat
-    own.forecast_weight[VALUE] = (own.forecast_weight[GOT] + 1) / (
-        own.forecast_weight[EXPECTED] + 4
-    )
-    for level in range(LEVELS):
-        for cell in range(BANDS):
-            multiplier[VALUE, level, cell] = (multiplier[GOT, level, cell] + 3.2) / (
-                multiplier[EXPECTED, level, cell] + 4
-            )
-        for cell in range(AGES if level else 0):
-            prior = 0.01 * level / ((1 << cell) + 8)
-            repeat[VALUE, level, cell] = (repeat[GOT, level, cell] + 0.3) / (
-                repeat[EXPECTED, level, cell] + 0.3 / prior
-            )
-        for first in range(AGES if level else 0):
-            age = 0.7 * (1 << first) if first else 0.0
-            end, cell, total = age + ahead, first, 0.0
-            while age < end:
-                until = min(end, 1 << cell) if cell < AGES - 1 else end
-                total += (until - age) * repeat[VALUE, level, cell]
-                age, cell = until, cell + 1
-            repeat[AHEAD, level, first] = total / ahead
+@inner_kernel
+def _bit_length(number: float, most: int) -> int:
+    """The binary digits of `number`'s whole part, up to `most`."""
+    return min(math.frexp(number)[1], most) if number >= 1 else 0

@@ -1,167 +1,236 @@
-"""What a node knows from the reports of a group of nearby sites: rates, and who holds what."""
+"""What a node knows from the reports of a group of sites: rates, shares, and who holds what.
 
-from collections.abc import Mapping
+Under `flock-cache` each site has a pool, and under `central-cache` the coordinator has one for each
+group. Reports are collected as they come, and then taken in together. They are numbered,
+so a gap shows, and the caller then asks for a complete one. A site that stays silent is taken to
+hold nothing. The table grows up to a limit, and from then on forgets what is least likely to
+matter.
+"""
 
 import numpy as np
 
-from edgeflock.agents.policies.flock_cache.messages import COMPLETE, SiteReport
-from edgeflock.agents.policies.flock_cache.popularity import Popularity, pooled_rate
-from edgeflock.agents.policies.flock_cache.profiles import PROFILE, surplus
-from edgeflock.agents.policies.flock_cache.table import ItemArrays, ItemTable, find_or_add
-from edgeflock.model.arrays import Floats, Ints, floats, ints
-from edgeflock.model.kernel import leaf_kernel
+from edgeflock.agents.policies.flock_cache.constants import (
+    BUSY_KEPT,
+    IDLE_REQUESTS,
+    SHARE_KEPT,
+    SHARE_REQUESTS,
+    SILENT_SLOTS,
+)
+from edgeflock.agents.policies.flock_cache.messages import COMPLETE, ENTRY, HEADER, SiteReport
+from edgeflock.agents.policies.flock_cache.popularity import (
+    add_up_classes,
+    new_popularity,
+    pooled_rate,
+    update,
+)
+from edgeflock.agents.policies.flock_cache.table import (
+    NO_ROW,
+    NO_SITE,
+    NOT_HELD,
+    ItemTable,
+    Records,
+    bytes_a_row,
+    find_or_add,
+    holder_bytes,
+    is_holder,
+    next_holder,
+    preload,
+    set_holder,
+)
+from edgeflock.model.arrays import Floats, Ints, ints
+from edgeflock.model.kernel import inner_kernel, leaf_kernel
 
-LEAST_ROWS = 4096
-SILENT_SLOTS = 2
-"""A site that has not been heard for this many slots is taken to be down, and to hold nothing."""
-_UNKNOWN = -2
+FIRST_ROWS, LEAST_ROWS = 1024, 4096
+ROWS_A_HELD_ITEM = 3
+"""Whatever the limits: one for the item, one for another that left since the report, one spare."""
+_LEAST_GROWTH = 1.25
+"""A table that may grow by less than this is at its limit, since growing copies it."""
+_FORGOTTEN_SHARE = 0.25
+_HELD_ELSEWHERE = 16
+"""A row that knows of a peer's copy counts this many times, since no report will say so again."""
+_PRELOADED = 128
+"""Rows at a time. So many fit in the processor's first cache."""
+_UNKNOWN_SERIAL = -2
+MEMBER = np.dtype(
+    [
+        ("share", "f8"),  # of the group's requests; 0 while it is taken to be down
+        ("busy_share", "f8"),  # its share in the slot of a typical request of its own
+        ("saving_per_byte", "f8"),  # these five are as in its last report
+        ("saving_per_request", "f8"),
+        ("threshold", "f8"),
+        ("origin_pace", "f8"),
+        ("peer_pace", "f8"),
+        ("new_requests", "f8"),
+        ("recent_requests", "f8"),
+        ("busy_requests", "f8"),
+        ("silent_slots", "i8"),
+        ("preloaded", "i8"),  # never read: see `preload`
+    ],
+    align=True,
+)
 
 
 class PooledReports:
-    """Sites go by their position in the group, from 0 to `sites` - 1.
+    """Sites go by their position in the group.
 
-    The table has at most `history` rows for each item that was held at once, or `LEAST_ROWS`.
+    The table has at most `history` rows for each item that was held at once, in `memory` bytes.
     """
 
-    def __init__(
-        self, sites: int, history: int, learn: bool = True, primaries: bool = True
-    ) -> None:
-        self.table = ItemTable()
-        self.popularity = Popularity(learn)
+    def __init__(self, sites: int, history: int, memory: float, learns: bool = True) -> None:
+        self.table = ItemTable.of(FIRST_ROWS, sites)
+        self.popularity = new_popularity(learns)
         self.most_held = 0
-        self._history, self._primaries = history, primaries
+        self._history, self._memory = history, memory
         self.regroup(sites)
 
     def regroup(self, sites: int) -> None:
         """Begins again with another group of sites. What it has learnt of the items stays."""
-        self.requests = np.ones(sites)
-        """Each site's recent requests: those of each earlier slot count half as much."""
-        self._new_requests = np.zeros(sites)
-        self._serial = [_UNKNOWN] * sites
-        self._silent = np.zeros(sites, np.int64)
-        self.profiles = np.zeros((sites, PROFILE))
-        self.table.rows["holders"], self.table.rows["primary"] = 0, -1
+        self.members = np.zeros(sites, MEMBER)
+        self.members["share"], self.members["recent_requests"] = 1 / sites, 1
+        holders = np.zeros((len(self.table.rows), holder_bytes(sites)), np.uint8)
+        self.table = self.table._replace(holders=holders)
+        self._serial = [_UNKNOWN_SERIAL] * sites
+        self._senders: list[int] = []
+        self._collected: list[tuple[bytes, bytes]] = []
 
-    def shares(self) -> Floats:
-        """Each site's share of the requests. One that is taken to be down has none."""
-        requests = self.requests * (self._silent < SILENT_SLOTS)
-        return floats(requests / max(requests.sum(), 1e-9))
+    def collect(self, position: int, report: SiteReport) -> bool:
+        """Keeps a report for `take_collected`. Returns False if one before it was missed."""
+        self._senders.append(position)
+        self._collected.append(report.records)
+        if report.since != self._serial[position] and report.since != COMPLETE:
+            return False
+        self._serial[position] = report.serial
+        return True
 
-    def take(self, reports: Mapping[int, SiteReport]) -> list[int]:
-        """Takes reports by position. Returns the sites of which it has missed an earlier one."""
-        gaps, complete = [], 0
-        for position, report in reports.items():
-            if report.since == COMPLETE:
-                complete |= 1 << position
-            if report.since in (COMPLETE, self._serial[position]):
-                self._serial[position] = report.serial
-            else:
-                gaps.append(position)
-            self.profiles[position] = report.profile
-        if complete:
-            self._drop(complete)
-        if reports:
-            item = np.concatenate([report.item for report in reports.values()])
-            size = np.concatenate([report.size for report in reports.values()])
-            code = np.concatenate([report.code for report in reports.values()])
-            positions = ints(list(reports))
-            sender = positions.repeat([len(report.item) for report in reports.values()])
-            self._silent[positions] = -1
-            done = 0
-            while len(item) > (
-                done := _take(self.table.arrays, item, size, code, sender, done, self._new_requests)
-            ):
-                self.make_room()
-        return gaps
+    def take_collected(self) -> None:
+        """Notes the reports' counts and holdings, and leaves the rates as they are."""
+        if not self._senders:
+            return
+        headers, entries = (b"".join(parts) for parts in zip(*self._collected, strict=True))
+        reports = ints(self._senders), np.frombuffer(headers, HEADER), np.frombuffer(entries, ENTRY)
+        self._senders, self._collected, done = [], [], 0
+        while (done := _take(self.table, self.members, *reports, done)) < len(reports[-1]):
+            self.make_room()
 
-    def advance(self) -> None:
-        """Ends the reports of a slot, and brings rates and primary holders up to date."""
-        self._silent += 1
-        for position in np.flatnonzero(self._silent == SILENT_SLOTS).tolist():
-            self._serial[position] = _UNKNOWN
-            self._drop(1 << position)
-        table, requests = self.table.arrays, float(self._new_requests.sum())
-        if requests:
-            # Slots may be too short to show how the traffic is spread.
-            kept = max(0.5, 1 - requests / (16 * len(self.requests)))
-            self.requests = self.requests * kept + self._new_requests + 0.01
-            self._new_requests[:] = 0
-        self.popularity.update(table, requests, self.table.used)
-        if self._primaries:
-            terms = self.popularity.rates.terms
-            _choose_primaries(table, np.flatnonzero(table.changed), terms, self.profiles)
+    def count_silence(self) -> None:
+        """Comes once a slot, after its reports are taken."""
+        if _count_silence(self.table, self.members):
+            for position in np.flatnonzero(self.members["silent_slots"] > SILENT_SLOTS).tolist():
+                self._serial[position] = _UNKNOWN_SERIAL
 
-    def _drop(self, bits: int) -> None:
-        _drop_holders(self.table.arrays, bits)
+    def update_rates(self) -> Ints:
+        """Returns the rows whose counts or holders have changed since the last call."""
+        news = self.table.in_news.nonzero()[0]
+        self.table.in_news.fill(False)
+        _update(self.table, self.popularity, self.members, news)
+        return news
 
     def make_room(self) -> None:
-        """Doubles the full table or, at its limit, forgets the quarter least likely to matter."""
-        limit = max(LEAST_ROWS, self._history * self.most_held)
-        if len(self.table) * 1.25 <= limit:
-            self.table.grow(min(2 * len(self.table), limit))
+        """Doubles the full table or, at its limit, forgets the rows least likely to matter."""
+        length = len(self.table.rows)
+        affordable = int(self._memory) // bytes_a_row(len(self.members))
+        needed = max(LEAST_ROWS, ROWS_A_HELD_ITEM * self.most_held)
+        limit = max(min(self._history * self.most_held, affordable), needed)
+        if length * _LEAST_GROWTH <= limit:
+            self.table = self.table.grown(min(2 * length, limit))
             return
-        table, rates = self.table.arrays, self.popularity.rates
-        priority = np.empty(len(self.table))
-        _priorities(table, rates.terms, rates.first, priority)
-        least = np.argsort(priority, kind="stable")[: len(priority) // 4]
+        priority = np.empty(length)
+        _priorities(self.table, self.popularity, priority)
+        least = np.argsort(priority, kind="stable")[: int(length * _FORGOTTEN_SHARE)]
         self.table.forget(least[priority[least] < np.inf])
-        self.popularity.recount(self.table.arrays)
+        add_up_classes(self.popularity[0], self.table.rows)
 
 
 @leaf_kernel
 def _take(
-    table: ItemArrays,
-    item: Ints,
-    size: Floats,
-    code: Ints,
-    sender: Ints,
+    table: ItemTable,
+    members: Records,
+    senders: Ints,
+    headers: Records,
+    entries: Records,
     begin: int,
-    requests: Floats,
 ) -> int:
-    """Returns the entry at which the table was full, or else their number."""
-    for entry in range(begin, len(item)):
-        number = find_or_add(table, item[entry], size[entry])
-        if number < 0:
-            return entry
-        count = code[entry] >> 2
-        requests[sender[entry]] += count
-        # A burst at one site says less of the others than as many requests from all over.
-        table.heard[number] += np.sqrt(count)
-        if code[entry] & 1:
-            table.rows[number]["holders"] |= 1 << sender[entry]
-        elif code[entry] & 2:
-            table.rows[number]["holders"] &= ~(1 << sender[entry])
-        table.changed[number] = True
-    return len(item)
+    """Takes entries from `begin` on. Returns that at which the table was full, or their number."""
+    end = 0
+    for report in range(len(senders)):
+        site, header = senders[report], headers[report]
+        member, start, end = members[site], end, end + header["entries"]
+        if header["complete"] and start >= begin:
+            _drop_holder(table, site)
+        member["saving_per_byte"] = header["saving_per_byte"]
+        member["saving_per_request"] = header["saving_per_request"]
+        member["origin_pace"], member["peer_pace"] = header["origin_pace"], header["peer_pace"]
+        member["threshold"], member["silent_slots"] = header["threshold"], 0
+        for at in range(max(start, begin), end):
+            if (at - begin) % _PRELOADED == 0:
+                member["preloaded"] = preload(table, entries[at : at + _PRELOADED])
+            entry = entries[at]
+            number = find_or_add(table, entry["item"], entry["size"])
+            if number == NO_ROW:
+                return at
+            row = table.rows[number]
+            member["new_requests"] += entry["requests"]
+            # A burst at one site says less of the others than as many requests from all over.
+            row["heard"] += np.sqrt(np.float32(entry["requests"]))
+            row["lifetime"], table.in_news[number] = entry["lifetime"], True
+            if entry["expires"] != row["group_expires"] and entry["holds"]:
+                set_holder(table, number, site, False)
+                if entry["expires"] > row["group_expires"] or next_holder(table, number, 0) < 0:
+                    row["group_expires"] = entry["expires"]
+            set_holder(table, number, site, entry["holds"])
+    return len(entries)
 
 
-@leaf_kernel
-def _drop_holders(table: ItemArrays, bits: int) -> None:
+@inner_kernel
+def _drop_holder(table: ItemTable, site: int) -> None:
     for number in range(len(table.rows)):
-        if table.rows[number]["holders"] & bits:
-            table.rows[number]["holders"] &= ~bits
-            table.changed[number] = True
+        if is_holder(table, number, site):
+            set_holder(table, number, site, False)
+            table.in_news[number] = True
 
 
 @leaf_kernel
-def _choose_primaries(table: ItemArrays, rows: Ints, terms: Floats, profiles: Floats) -> None:
-    """The primary is the holder at which the only copy would have the largest surplus."""
-    for number in rows:
-        row = table.rows[number]
-        row["primary"], most, rate = -1, -np.inf, pooled_rate(row, terms)
-        for position in range(len(profiles) if row["holders"] else 0):
-            if row["holders"] >> position & 1:
-                its = surplus(profiles[position], rate, row["size"])
-                if its > most:
-                    row["primary"], most = position, its
+def _count_silence(table: ItemTable, members: Records) -> bool:
+    """Returns whether any site is taken to be down. The slot of a report counts as its first."""
+    down = False
+    for site in range(len(members)):
+        members[site]["silent_slots"] += 1
+        if members[site]["silent_slots"] == SILENT_SLOTS + 1:
+            _drop_holder(table, site)
+        down |= members[site]["silent_slots"] > SILENT_SLOTS
+    return down
 
 
 @leaf_kernel
-def _priorities(table: ItemArrays, terms: Floats, first: float, priority: Floats) -> None:
+def _update(table: ItemTable, popularity: Records, members: Records, news: Ints) -> None:
+    requests = heard_from = 0.0
+    for member in members:
+        requests += member["new_requests"]
+    kept = max(SHARE_KEPT, 1 - requests / (SHARE_REQUESTS * len(members)))
+    for member in members:
+        new, member["new_requests"] = member["new_requests"], 0.0
+        if requests:
+            member["recent_requests"] = member["recent_requests"] * kept + new + IDLE_REQUESTS
+        if new:
+            member["busy_requests"] = member["busy_requests"] * BUSY_KEPT + new
+            weight = new / member["busy_requests"]
+            member["busy_share"] += weight * (new / requests - member["busy_share"])
+        member["share"] = member["recent_requests"] * int(member["silent_slots"] <= SILENT_SLOTS)
+        heard_from += member["share"]
+    for member in members:
+        member["share"] /= heard_from or 1.0
+    if requests:
+        update(popularity[0], table, news, requests)
+
+
+@leaf_kernel
+def _priorities(table: ItemTable, popularity: Records, priority: Floats) -> None:
+    first_rate = popularity[0]["first_rate"]
     for number in range(len(table.rows)):
         row = table.rows[number]
-        rate = pooled_rate(row, terms) + first * (table.heard[number] + table.asked[number])
-        if row["place"] >= 0 or table.announced[number]:
-            priority[number] = np.inf
-        else:
-            priority[number] = 16 * max(rate, first / 16) if row["holders"] else rate
+        rate = pooled_rate(popularity[0], row) + first_rate * (row["heard"] + row["unreported"])
+        if row["heap_index"] != NOT_HELD or row["announced"]:
+            rate = np.inf
+        elif next_holder(table, number, 0) != NO_SITE:
+            rate = max(rate * _HELD_ELSEWHERE, first_rate)
+        priority[number] = rate

@@ -1,168 +1,222 @@
-"""Learns how likely each item is to be asked for next, from the counts that sites pool."""
+"""Learns how likely each item is to be the group's next request. See `PlainPopularity`.
 
-from typing import NamedTuple
+An item's rate is a weighted sum of its shares of the requests, at several time scales. Time is
+counted in the group's requests. Items are classed by how often and how lately they were asked for,
+and each class's weights are fitted to what its items went on to get, by online
+expectation-maximization of a Poisson likelihood.
+
+Counts never decay in place. Later requests count for more instead, by `inflation`, and each class
+keeps the sum of its items' counts. So a slot takes time only for the items that were asked for.
+"""
+
+import math
 
 import numpy as np
 
-from edgeflock.agents.policies.flock_cache.shift import ShiftDetector
-from edgeflock.agents.policies.flock_cache.table import TIME_SCALES, ItemArrays, Row
-from edgeflock.model.arrays import Floats, Ints
+from edgeflock.agents.policies.flock_cache.constants import (
+    CLASSES,
+    EARLY_SLOTS,
+    FIRST_RATE,
+    HALF_LIVES_A_CATALOGUE,
+    LATELY_SCALE,
+    LATELY_STEPS,
+    LEAST_KEPT,
+    LEVEL_STEPS,
+    MOST_HALVINGS,
+    RECENCIES,
+    SCALE_STEP,
+    SEEN_ONCE,
+    SHIFT_FALL,
+    SHIFT_MEMORY,
+    SHIFT_REQUESTS,
+    SHORTEST_HALF_LIFE,
+    SLOT_MEMORY,
+    TIME_SCALES,
+    WEIGHT_MEMORY,
+    WEIGHT_PRIOR,
+)
+from edgeflock.agents.policies.flock_cache.table import ItemTable, Record, Records
+from edgeflock.model.arrays import Ints
 from edgeflock.model.kernel import inner_kernel, leaf_kernel
 
-LEVELS = 10
-GROUPS = LEVELS * 4
-_SEEN_ONCE = 7
-"""The group of an item that was just asked for, for the first time."""
-_SCALE_STEP = 4.0
-"""Each time scale's half-life over that of the one before."""
-_RESCALE_AT = 2.0**40
+_RESCALE_AT = 2.0**80
+"""Inflation is taken out of the counts well before they overflow single precision, at 2**128."""
+_NEGLIGIBLE = 1e-12
+"""A smaller count becomes 0, since numbers near the smallest float are slow to multiply."""
+_BY_CLASS = "f8", (CLASSES, TIME_SCALES)
+POPULARITY = np.dtype(
+    [
+        ("terms", *_BY_CLASS),  # what a row's counts are multiplied by, to give its rate
+        ("first_rate", "f8"),  # of an item after its first request
+        ("half_life", "f8"),  # the shortest one
+        ("slot_requests", "f8"),  # the usual number
+        ("slots", "i8"),  # that had any request
+        ("learns", "?"),
+        ("observed", *_BY_CLASS),  # the requests that were put down to each weight
+        ("exposure", *_BY_CLASS),  # those that a weight of 1 would have predicted
+        ("class_counts", *_BY_CLASS),
+        ("all_counts", "f8", (TIME_SCALES,)),
+        ("inflation", "f8", (TIME_SCALES,)),
+        ("root_sum", "f8"),  # these three are for `_kept_after_shift`
+        ("root_requests", "f8"),
+        ("usual_root", "f8"),
+    ],
+    align=True,
+)
 
 
-class Rates(NamedTuple):
-    """What turns a row's `counts` into a rate, during one slot."""
-
-    terms: Floats
-    """`[group, time scale]`: what each count is multiplied by."""
-    inflation: Floats
-    """What the counts of each time scale are stored multiplied by."""
-    first: float
-    """The rate of an item after its first request."""
-    half_life: float
-    """Of the shortest time scale, in pooled requests."""
-
-
-class Popularity:
-    """An item's rate is a weighted sum of its shares of the requests, at several time scales.
-
-    Time is counted in pooled requests, and a rate is a chance for each of them. Items are grouped
-    by how often and how lately they were asked for. Each group's weights are fitted to what its
-    items went on to get, by online expectation-maximization of a Poisson likelihood.
-
-    Counts never decay in place. Later requests count for more instead, by `inflation`, so that a
-    slot costs time only for the items that were asked for in it.
-    """
-
-    def __init__(self, learn: bool) -> None:
-        self._learn = learn
-        self._weights = np.full((GROUPS, TIME_SCALES), 1 / TIME_SCALES)
-        self._got, self._expected, self._group_counts = np.zeros((3, GROUPS, TIME_SCALES))
-        self._inflation = np.ones(TIME_SCALES)
-        self._all_counts = np.ones(TIME_SCALES)
-        self._shifts = ShiftDetector()
-        self._slots = 0
-        self._slot_requests = 0.0
-        self.rates = Rates(self._weights.copy(), np.ones(TIME_SCALES), 1 / 1024, 1.0)
-
-    def update(self, table: ItemArrays, requests: float, items: int) -> None:
-        """Takes in `table.heard`, which `requests` requests made. The table knows `items` items."""
-        if not requests:
-            return
-        rows = np.flatnonzero(table.heard > 0)
-        self._slots += 1
-        self._slot_requests += (requests - self._slot_requests) / min(self._slots, 64)
-        half_life = max(self._slot_requests * 0.5, items / 64)
-        rate = np.empty(len(rows))
-        pooled_rates(table, rows, self.rates.terms, rate)
-        # A crawler adds requests for unknown items, but takes none from the popular ones.
-        trusted = self._shifts.kept(rate, table.heard[rows], min(requests, self._slot_requests))
-        if self._learn and trusted == 1:
-            # Early guesses are soon outweighed, and later the memory is 100 half-lives.
-            kept = min(
-                self._slots / (self._slots + 3),
-                np.exp(-requests / half_life / 100),
-            )
-            self._got *= kept
-            self._expected *= kept
-            self._expected += requests * self._group_counts / self._all_counts
-            _attribute(table, rows, rate, self.rates.terms, self._got)
-            self._weights = (self._got + 0.1) / (self._expected + 0.1 * TIME_SCALES)
-        half_lives = requests / half_life / _SCALE_STEP ** np.arange(TIME_SCALES)
-        self._inflation *= 2 ** np.minimum(half_lives, 20) / trusted
-        self._all_counts += requests * self._inflation
-        if self._inflation[0] > _RESCALE_AT:
-            self._rescale(table)
-        _count(table, rows, self._inflation, self._group_counts)
-        terms = self._weights / self._all_counts
-        first = float(terms[_SEEN_ONCE] @ self._inflation)
-        self.rates = Rates(terms, self._inflation.copy(), first, half_life)
-
-    def recount(self, table: ItemArrays) -> None:
-        """Adds up each group's counts anew, after rows were forgotten."""
-        self._group_counts[:] = 0
-        _add_up(table, self._group_counts)
-
-    def _rescale(self, table: ItemArrays) -> None:
-        counts = table.rows["counts"] / self._inflation
-        # Numbers near the smallest float are slow to multiply.
-        table.rows["counts"] = np.where(counts > 1e-12, counts, 0)
-        self._all_counts /= self._inflation
-        self._inflation[:] = 1
-        self.recount(table)
+def new_popularity(learns: bool) -> Records:
+    popularity = np.zeros(1, POPULARITY)
+    popularity["terms"], popularity["first_rate"] = 1 / TIME_SCALES, FIRST_RATE
+    popularity["half_life"] = popularity["all_counts"] = popularity["inflation"] = 1
+    popularity["learns"] = learns
+    return popularity
 
 
 @inner_kernel
-def pooled_rate(row: Row, terms: Floats) -> float:
+def pooled_rate(popularity: Record, row: Record) -> float:
     rate = 0.0
     for scale in range(TIME_SCALES):
-        rate += terms[row["group"], scale] * row["counts"][scale]
+        rate += _term(popularity, row, scale)
     return rate
 
 
 @inner_kernel
-def fading(row: Row, rates: Rates) -> float:
+def fading(popularity: Record, row: Record) -> float:
     """The share of its pooled rate that an item loses with each request for other items."""
-    lost = 0.0
+    lost, half_life = 0.0, popularity["half_life"]
     for scale in range(TIME_SCALES):
-        lost += rates.terms[row["group"], scale] * row["counts"][scale] / _SCALE_STEP**scale
-    return float(np.log(2) * lost / rates.half_life / max(pooled_rate(row, rates.terms), 1e-30))
+        lost += _term(popularity, row, scale) / half_life
+        half_life *= SCALE_STEP
+    return math.log(2) * lost / pooled_rate(popularity, row) if lost else 0.0
 
 
 @inner_kernel
-def count_level(count: float) -> int:
-    """1 for about one request, 2 for up to 1.7, and so on in growing steps to 9."""
+def level_of(count: float) -> int:
     level = 1
-    for step in (1.2, 1.7, 2.4, 3.5, 5.5, 9.0, 18.0, 50.0):
-        level += count >= step
+    for step in LEVEL_STEPS:
+        level += int(count >= step)
     return level
 
 
-@leaf_kernel
-def pooled_rates(table: ItemArrays, rows: Ints, terms: Floats, rate: Floats) -> None:
-    for entry in range(len(rows)):
-        rate[entry] = pooled_rate(table.rows[rows[entry]], terms)
+@inner_kernel
+def update(popularity: Record, table: ItemTable, news: Ints, requests: float) -> None:
+    """Takes in what was `heard` of the rows in `news`, which came to `requests` requests."""
+    popularity["slots"] += 1
+    usual, slots = popularity["slot_requests"], popularity["slots"]
+    popularity["slot_requests"] = usual = usual + (requests - usual) / min(slots, SLOT_MEMORY)
+    items = len(table.rows) - table.spare[0]
+    popularity["half_life"] = max(usual * SHORTEST_HALF_LIFE, items / HALF_LIVES_A_CATALOGUE)
+    halvings = requests / popularity["half_life"]
+
+    trusted = _kept_after_shift(popularity, table.rows, news, requests)
+    if popularity["learns"] and trusted == 1:
+        kept = min(slots / (slots + EARLY_SLOTS), math.exp(-halvings / WEIGHT_MEMORY))
+        _learn(popularity, table.rows, news, requests, kept)
+    inflation = popularity["inflation"]
+    for scale in range(TIME_SCALES):
+        inflation[scale] *= 2 ** min(halvings, MOST_HALVINGS) / trusted
+        popularity["all_counts"][scale] += requests * inflation[scale]
+        halvings /= SCALE_STEP
+    if inflation[0] > _RESCALE_AT:
+        _rescale(popularity, table.rows)
+    for number in news:
+        if table.rows[number]["heard"]:
+            _count(popularity, table.rows[number])
+
+    popularity["first_rate"] = 0.0
+    for scale in range(TIME_SCALES):
+        for group in range(CLASSES):
+            observed = popularity["observed"][group, scale] + WEIGHT_PRIOR
+            exposure = popularity["exposure"][group, scale] + WEIGHT_PRIOR * TIME_SCALES
+            popularity["terms"][group, scale] = (
+                observed / exposure / popularity["all_counts"][scale]
+            )
+        popularity["first_rate"] += popularity["terms"][SEEN_ONCE, scale] * inflation[scale]
 
 
 @leaf_kernel
-def _attribute(table: ItemArrays, rows: Ints, rate: Floats, terms: Floats, got: Floats) -> None:
+def add_up_classes(popularity: Record, rows: Records) -> None:
+    """Sums each class's counts anew, after rows were forgotten or rescaled."""
+    sums = popularity["class_counts"]
+    for scale in range(TIME_SCALES):
+        for group in range(CLASSES):
+            sums[group, scale] = 0.0
+    for number in range(len(rows)):
+        for scale in range(TIME_SCALES):
+            sums[rows[number]["popularity_class"], scale] += rows[number]["counts"][scale]
+
+
+@inner_kernel
+def _term(popularity: Record, row: Record, scale: int) -> float:
+    return float(popularity["terms"][row["popularity_class"], scale] * row["counts"][scale])
+
+
+@inner_kernel
+def _kept_after_shift(popularity: Record, rows: Records, news: Ints, requests: float) -> float:
+    """The weight that earlier counts keep: 1, unless the popular items have changed at once.
+
+    It follows the mean square root of the rates that the requested items had been given. The root
+    keeps the few most popular items from deciding it.
+    """
+    root_sum = popularity["root_sum"]
+    for number in news:
+        root_sum += math.sqrt(pooled_rate(popularity, rows[number])) * rows[number]["heard"]
+    # A crawler adds requests for unknown items, but takes none from the popular ones.
+    popularity["root_requests"] += min(requests, popularity["slot_requests"])
+    popularity["root_sum"] = root_sum
+    if popularity["root_requests"] < SHIFT_REQUESTS:
+        return 1.0
+    mean, limit = root_sum / popularity["root_requests"], popularity["usual_root"] * SHIFT_FALL
+    popularity["root_sum"] = popularity["root_requests"] = 0.0
+    popularity["usual_root"] += (mean - popularity["usual_root"]) / SHIFT_MEMORY
+    return float(max((mean / limit) ** 2, LEAST_KEPT)) if mean < limit else 1.0
+
+
+@inner_kernel
+def _learn(popularity: Record, rows: Records, news: Ints, requests: float, kept: float) -> None:
     """Shares each item's new requests among the time scales, as they predicted them."""
-    for entry in range(len(rows)):
-        row = table.rows[rows[entry]]
-        if rate[entry] > 0:
-            each = table.heard[rows[entry]] / rate[entry]
+    observed, exposure = popularity["observed"], popularity["exposure"]
+    for group in range(CLASSES):
+        for scale in range(TIME_SCALES):
+            share = popularity["class_counts"][group, scale] / popularity["all_counts"][scale]
+            observed[group, scale] *= kept
+            exposure[group, scale] = exposure[group, scale] * kept + requests * share
+    for number in news:
+        row = rows[number]
+        rate = pooled_rate(popularity, row)
+        if rate > 0:
+            each = row["heard"] / rate
             for scale in range(TIME_SCALES):
-                got[row["group"], scale] += each * terms[row["group"], scale] * row["counts"][scale]
+                observed[row["popularity_class"], scale] += each * _term(popularity, row, scale)
 
 
-@leaf_kernel
-def _count(table: ItemArrays, rows: Ints, inflation: Floats, group_counts: Floats) -> None:
-    for number in rows:
-        row = table.rows[number]
-        counts = row["counts"]
+@inner_kernel
+def _count(popularity: Record, row: Record) -> None:
+    """Adds what was heard to the row's counts, and moves it to the class that they now give."""
+    counts, sums, inflation = row["counts"], popularity["class_counts"], popularity["inflation"]
+    for scale in range(TIME_SCALES):
+        left = sums[row["popularity_class"], scale] - counts[scale]
+        sums[row["popularity_class"], scale] = max(left, 0.0)
+        counts[scale] += row["heard"] * inflation[scale]
+    ever = counts[TIME_SCALES - 1] / inflation[TIME_SCALES - 1]
+    lately = counts[LATELY_SCALE] / inflation[LATELY_SCALE] / ever
+    group = level_of(ever) * RECENCIES
+    for step in LATELY_STEPS:
+        group += int(lately > step)
+    for scale in range(TIME_SCALES):
+        sums[group, scale] += counts[scale]
+    row["popularity_class"], row["heard"] = group, 0.0
+
+
+@inner_kernel
+def _rescale(popularity: Record, rows: Records) -> None:
+    inflation = popularity["inflation"]
+    for number in range(len(rows)):
         for scale in range(TIME_SCALES):
-            left = group_counts[row["group"], scale] - counts[scale]
-            group_counts[row["group"], scale] = max(left, 0.0)
-            counts[scale] += table.heard[number] * inflation[scale]
-        ever = counts[TIME_SCALES - 1] / inflation[TIME_SCALES - 1]
-        lately = counts[2] / inflation[2] / ever
-        row["group"] = 4 * count_level(ever) + (lately > 0.25) + (lately > 0.6) + (lately > 0.88)
-        for scale in range(TIME_SCALES):
-            group_counts[row["group"], scale] += counts[scale]
-        table.heard[number] = 0
-
-
-@leaf_kernel
-def _add_up(table: ItemArrays, group_counts: Floats) -> None:
-    for number in range(len(table.rows)):
-        row = table.rows[number]
-        for scale in range(TIME_SCALES):
-            group_counts[row["group"], scale] += row["counts"][scale]
+            count = rows[number]["counts"][scale] / inflation[scale]
+            rows[number]["counts"][scale] = count if count > _NEGLIGIBLE else 0.0
+    for scale in range(TIME_SCALES):
+        popularity["all_counts"][scale] /= inflation[scale]
+        inflation[scale] = 1.0
+    add_up_classes(popularity, rows)

@@ -1,180 +1,236 @@
-"""One site's cache under `flock-cache` or `central-cache`: all but the exchange of messages."""
+"""One site's cache under `flock-cache` or `central-cache`: all but the exchange of messages.
+
+A subclass sends `report()` as a slot opens, and fills `pool` from what comes back. When the rounds
+have ended, `prefetch` values the cache anew and fetches ahead. `serve` then plays requests. The
+kernels do the work, and return here whenever the table is full or all items are to be valued anew.
+"""
 
 from typing import ClassVar, Literal
 
 import numpy as np
 
 from edgeflock.agents.neighbourhood import Neighbourhood
-from edgeflock.agents.policies.flock_cache import admission, own_rate
-from edgeflock.agents.policies.flock_cache.heap import new_heap, remove
-from edgeflock.agents.policies.flock_cache.messages import COMPLETE, Bids, SiteReport
+from edgeflock.agents.policies.flock_cache import admission
+from edgeflock.agents.policies.flock_cache.constants import FOREVER, RECENT_REQUESTS
+from edgeflock.agents.policies.flock_cache.costs import (
+    FROM_ORIGIN,
+    FROM_PEERS,
+    Pace,
+    costs_of,
+    has_clock,
+)
+from edgeflock.agents.policies.flock_cache.guards import new_guards
+from edgeflock.agents.policies.flock_cache.heap import Heap, remove
+from edgeflock.agents.policies.flock_cache.messages import COMPLETE, SiteReport
+from edgeflock.agents.policies.flock_cache.own_rate import new_own_rates
 from edgeflock.agents.policies.flock_cache.pool import PooledReports
-from edgeflock.agents.policies.flock_cache.valuation import ValueInputs, new_costs, sole_saving
-from edgeflock.agents.policy import RequestPolicy
+from edgeflock.agents.policies.flock_cache.table import NO_ROW, NOT_HELD, ItemTable, Records, find
+from edgeflock.agents.policies.flock_cache.valuation import SITE, Knowledge
+from edgeflock.agents.policy import RequestPolicy, Site
 from edgeflock.model.arrays import SLACK, Floats, Ints, floats, ints
 from edgeflock.model.events import Changes, RequestBatch
+from edgeflock.model.kernel import kernel
+from edgeflock.model.units import amount
 
-Ablation = Literal["nothing", "learning", "pooling", "holders", "primary", "prefetch"]
-NEIGHBOURS, HISTORY = 48, 256
-MOST_NEIGHBOURS = 62
-"""A set of holders is the bits of one integer."""
-_ROUND_OF_TABLE = 16
-"""Items of which there is no news are considered for fetching once in this many slots."""
+Ablation = Literal["nothing", "learning", "pooling", "holders", "primary", "prefetch", "guards"]
+NEIGHBOURS, HISTORY, MEMORY = 48, 256, "128MiB"
+_LEAST_HISTORY = 4
+_NONE = floats()
 
 
 class ValueCache(RequestPolicy):
     """Keeps the items whose copies save the network most for each byte."""
 
     source: ClassVar[str] = "edgeflock"
+    transient: ClassVar[tuple[str, ...]] = (
+        "_around",
+        "_started_group",
+        "_costs",
+        "_nearest",
+        "position_of",
+    )
     cooperate = True
+    _around: Neighbourhood | None = None
+    _started_group: Ints | None = None
 
-    def __init__(
-        self, neighbours: int = NEIGHBOURS, history: int = HISTORY, without: Ablation = "nothing"
-    ) -> None:
-        if not 0 <= neighbours <= MOST_NEIGHBOURS:
-            raise ValueError(f"neighbours must be from 0 to {MOST_NEIGHBOURS}, not {neighbours}")
-        if history < 4:
-            raise ValueError(f"history must be 4 or more, not {history}")
-        self.neighbours, self.history, self.without = neighbours, history, without
-        self._pool = PooledReports(0, history, without != "learning", without != "primary")
-        self._own = own_rate.new_own_rates()
-        self._heap = new_heap(64, 0.0)
-        self._recent = np.zeros(4096, np.int64)
-        self._sites = ints()
-        self._capacity = 0.0
-        self._serial = 0
-        self._threshold = 0.0
-        self._wanted = self._rivals = ints()
+    def __init__(self, neighbours: int, history: int, memory: str, without: Ablation) -> None:
+        if neighbours < 0:
+            raise ValueError(f"neighbours must be 0 or more, not {neighbours}")
+        if history < _LEAST_HISTORY:
+            raise ValueError(f"history must be {_LEAST_HISTORY} or more, not {history}")
+        self.neighbours, self.history = neighbours, history
+        self.memory, self.without = memory, without
+        self.pool = PooledReports(1, history, amount(memory), learns=without != "learning")
+        self.group = ints()
+        """This site and its neighbours, in order."""
+        self._own = new_own_rates(learns=without != "learning")
+        self._guards = new_guards(active=without != "guards")
+        self._site = np.zeros(1, SITE)
+        self._site["has_primaries"] = without != "primary"
+        self._pace = Pace()
+        self._reported_pace = [0.0, 0.0]
+        self._heap = Heap.empty()
+        self._recent = np.zeros(RECENT_REQUESTS, np.int64)
+        self._serial = self._slot = 0
+        self._has_lifetimes = False
 
     def start(self, neighbourhood: Neighbourhood) -> None:
-        near = neighbourhood.nearby(self.neighbours)
+        # A restored state has a group of its own, so that is compared too.
+        if neighbourhood is self._around and self.group is self._started_group:
+            return
+        if not np.array_equal((near := neighbourhood.nearby(self.neighbours)).sites, self.group):
+            self.group = near.sites.copy()
+            self.pool.regroup(len(near.sites))
+        self._started_group = self.group
+        self._around, site = neighbourhood, self._site[0]
+        self.position_of = {number: at for at, number in enumerate(self.group.tolist())}
+        self._costs, self._nearest = costs_of(neighbourhood, near), np.zeros(len(near.sites))
         capacity = neighbourhood.capacity + SLACK / 2
-        self._heap.free[0] += capacity - self._capacity
-        self._capacity = capacity
-        if not np.array_equal(near.sites, self._sites):
-            self._sites = near.sites.copy()
-            self._pool.regroup(len(near.sites))
-            self._costs = new_costs(
-                int(np.searchsorted(near.sites, neighbourhood.site)), len(near.sites)
-            )
-        objective, costs = neighbourhood.objective, self._costs
-        # Where nothing has a price, latency is what is left to aim at.
-        latency_price = objective.latency_price or float(not neighbourhood.origin_price)
-        costs.serving[:] = near.price, near.latency * latency_price
-        costs.origin[:] = neighbourhood.origin_price, objective.cloud_latency * latency_price
-        costs.fetching[:] = near.fetch_price
+        self._heap.free[0] += capacity - site["capacity"]
+        site["slot_seconds"] = neighbourhood.timing.slot_seconds if neighbourhood.timing else 1
+        site["position"], site["capacity"] = self.position_of[neighbourhood.site], capacity
+
+    def open_slot(self, site: Site) -> SiteReport:
+        """Returns the report of the requests and the changes since the last one."""
+        self._slot, self._serial, record = site.slot, self._serial + 1, self._site[0]
+        record["now"] = site.slot * record["slot_seconds"]
+        record["slot_end"] = (site.slot + 1) * record["slot_seconds"]
+        if has_clock(around := self._neighbourhood()):
+            self._pace.learn(site.fetched, around, around.nearby(self.neighbours))
+            self._reported_pace = self._pace.seconds_a_byte(around).tolist()
+        self._note_held()
+        table = self.pool.table
+        rows = table.to_report.nonzero()[0]
+        return self._report(_take_entries(table, rows), self._serial - 1 or COMPLETE)
+
+    def complete_report(self) -> SiteReport:
+        """All the holdings as of the last report, for a node that has missed one."""
+        rows = self.pool.table.rows[self.pool.table.rows["announced"]]
+        none = np.zeros(len(rows), np.int64)
+        entries = rows["item"], rows["size"], none, none + 1, rows["lifetime"], rows["expires"]
+        return self._report(entries, COMPLETE)
+
+    def news(self) -> Ints:
+        """Ends the slot's messages. Returns the rows of which they have told something new."""
+        raise NotImplementedError
 
     def prefetch(self) -> Changes:
-        item, self._wanted = self._wanted, ints()
-        if not len(item):
-            return Changes.of()
-        self._reserve(len(item))
-        changes = np.empty((3, 2 * len(item) + self._heap.length[0]), np.int64)
-        made = admission.fetch_ahead(self._value_inputs(), self._heap, item, self._rivals, changes)
-        return _as_changes(changes[:, :made])
+        news = self.news()
+        if has_clock(around := self._neighbourhood()):
+            members = self.pool.members
+            pace = np.column_stack((members["origin_pace"], members["peer_pace"]))
+            self._costs = costs_of(around, around.nearby(self.neighbours), pace)
+        known, log = self._knowledge(), admission.ChangeLog.with_room(len(news), self._heap)
+        admission.review(known, self._heap, True)
+        wanted = news[:0] if self.without == "prefetch" else news
+        return log.first(admission.fetch_ahead(known, self._heap, wanted, self._slot, log))
 
     def serve(self, requests: RequestBatch) -> Changes:
-        columns = ints(requests.item), floats(requests.size), ints(requests.count)
-        parts, done = [], 0
-        while True:
-            changes = np.empty(
-                (3, 2 * (len(requests.item) - done) + self._heap.length[0]), np.int64
-            )
+        time = lifetime = _NONE
+        if requests.time is not None and requests.lifetime is not None:
+            time, lifetime = floats(requests.time), np.minimum(requests.lifetime, FOREVER)
+            self._has_lifetimes = True
+        columns = ints(requests.item), floats(requests.size), ints(requests.count), time, lifetime
+        log, done, made = admission.ChangeLog.with_room(len(requests.item), self._heap), 0, 0
+        while done < len(requests.item):
+            known = self._knowledge()
             done, made = admission.serve_requests(
-                self._value_inputs(),
-                self._heap,
-                self._recent,
-                *columns,
-                done,
-                self._capacity,
-                changes,
+                known, self._heap, self._recent, columns, done, log, made
             )
-            parts.append(changes[:, :made])
-            if done == len(requests.item):
-                return _as_changes(np.concatenate(parts, axis=1))
-            self._reserve(1)
-            if self._pool.table.used == len(self._pool.table):
-                self._pool.make_room()
+            if self._site[0]["review_due"]:
+                admission.review(known, self._heap, False)
+            elif done < len(requests.item):
+                self._note_held()
+                self.pool.make_room()
+        return log.first(made)
 
     def discard(self, item: int) -> None:
-        rows, (number,) = self._pool.table.rows, self._pool.table.rows_of(ints([item]))
-        if number >= 0 and rows[number]["place"] >= 0:
-            remove(self._heap, rows, int(rows[number]["place"]))
+        table = self.pool.table
+        number = find(table, item)
+        if number != NO_ROW and (index := int(table.rows[number]["heap_index"])) != NOT_HELD:
+            remove(self._heap, table.rows, index)
+            table.to_report[number] = True
 
     def held(self) -> Ints:
-        return np.sort(self._pool.table.rows["item"][self._held_rows()])
+        return np.sort(self.pool.table.rows["item"][self._heap.row[: self._heap.length[0]]])
 
-    def _held_rows(self) -> Ints:
-        return self._heap.row[: self._heap.length[0]]
+    def adopt(self, own_rates: Records, recent: Ints, held: Ints, worth: Floats) -> None:
+        """Goes on from another format's state, of which `pool` has the rest. `held` is a heap."""
+        self._own, self._recent, rows = own_rates, recent, self.pool.table.rows
+        self._heap = self._heap.grown(len(rows))
+        self._heap.row[: len(held)], self._heap.worth[: len(held)] = held, worth
+        self._heap.length[0] = len(held)
+        self._heap.free[0] = self._site[0]["capacity"] - rows["size"][held].sum()
+        rows["heap_index"][held], self.pool.table.to_report[held] = np.arange(len(held)), True
 
-    def _value_inputs(self) -> ValueInputs:
-        return ValueInputs(
-            self._pool.table.arrays, self._pool.popularity.rates, self._own, self._costs
+    def _neighbourhood(self) -> Neighbourhood:
+        assert self._around is not None, "start() comes before any other call"
+        return self._around
+
+    def _knowledge(self) -> Knowledge:
+        self.start(self._neighbourhood())
+        pool = self.pool
+        if len(self._heap.row) < len(pool.table.rows):
+            self._heap = self._heap.grown(len(pool.table.rows))
+        records = self._site, pool.popularity, self._own, self._guards, pool.members
+        return Knowledge(*records, pool.table, self._costs, self._nearest)
+
+    def _note_held(self) -> None:
+        """Lets the table's limit follow the cache."""
+        self.pool.most_held = max(self.pool.most_held, self._heap.length.item())
+
+    def _report(self, entries: "_Entries", since: int) -> SiteReport:
+        item, size, requests, holds, lifetime, expires = entries
+        site = self._site[0]
+        if not self._has_lifetimes:
+            lifetime = expires = _NONE
+        return SiteReport(
+            serial=self._serial,
+            since=since,
+            item=item,
+            size=size,
+            requests=requests,
+            holds=holds,
+            lifetime=floats(lifetime),
+            expires=expires,
+            held=self._heap.length.item(),
+            saving_per_byte=float(site["sole_per_byte"]),
+            saving_per_request=float(site["sole_per_request"]),
+            threshold=float(site["threshold"]),
+            origin_pace=self._reported_pace[FROM_ORIGIN],
+            peer_pace=self._reported_pace[FROM_PEERS],
         )
 
-    def _reserve(self, more: int) -> None:
-        """Makes the heap long enough for `more` items, and lets the table follow the cache."""
-        heap, held = self._heap, int(self._heap.length[0])
-        self._pool.most_held = max(self._pool.most_held, held)
-        if held + more > len(heap.row):
-            extra = 0, max(len(heap.row), more)
-            self._heap = heap._replace(row=np.pad(heap.row, extra), worth=np.pad(heap.worth, extra))
 
-    def _report(self) -> SiteReport:
-        """The requests and the changes since the last report."""
-        table = self._pool.table.arrays
-        held = np.zeros(len(table.rows), bool)
-        held[self._held_rows()] = True
-        rows = np.flatnonzero((table.asked > 0) | (held != table.announced))
-        holds, did = held[rows], table.announced[rows]
-        code = 4 * ints(table.asked[rows]) + (holds > did) + 2 * (holds < did)
-        table.asked[rows], table.announced[rows] = 0, holds
-        self._serial += 1
-        return self._report_of(rows, code, self._serial - 1 or COMPLETE)
-
-    def _complete_report(self) -> SiteReport:
-        """All the holdings as of the last report, for a node that has missed one."""
-        rows = np.flatnonzero(self._pool.table.arrays.announced)
-        return self._report_of(rows, np.ones(len(rows), np.int64), COMPLETE)
-
-    def _report_of(self, rows: Ints, code: Ints, since: int) -> SiteReport:
-        records, held = self._pool.table.rows, int(self._heap.length[0])
-        item, size = records["item"][rows], records["size"][rows]
-        profile = np.append(sole_saving(self._costs), self._threshold)
-        return SiteReport(self._serial, since, item, size, code, held, profile)
-
-    def _plan(self, shares: Floats, bid: bool = True) -> Bids:
-        """Values the cache anew, from the pool as it now is, and chooses what to bid for."""
-        held = int(self._heap.length[0])
-        self._pool.most_held = max(self._pool.most_held, held)
-        self._costs.share[:], self._costs.known_holders[:] = shares, -1
-        self._costs.profiles[:] = self._pool.profiles
-        inputs = self._value_inputs()
-        self._learn(inputs, held)
-        admission.revalue(inputs, self._heap, self._capacity)
-        news = inputs.table.changed
-        news[self._serial % _ROUND_OF_TABLE :: _ROUND_OF_TABLE] = True
-        candidates = np.flatnonzero(news) if bid and self.without != "prefetch" else ints()
-        news[:] = False
-        item, gain, self._threshold = admission.choose_bids(
-            inputs, self._heap, candidates, self._capacity
-        )
-        self._wanted, self._rivals = item, np.zeros(len(item), np.int64)
-        # Single precision halves the message.
-        return Bids(item, floats(gain.astype(np.float32)))
-
-    def _learn(self, inputs: ValueInputs, held: int) -> None:
-        """Fits the site's own rates, as often as its requests pay for a pass over the table."""
-        own, (now, counted) = self._own, self._own.clock.tolist()
-        if self.without == "learning" or now - counted <= min(now / 8, self._pool.table.used / 32):
-            return
-        own_rate.count_exposure(own, inputs.table, inputs.rates)
-        own_rate.fit(own, 1 + held * 0.25)
-        share = max(self._costs.share[self._costs.me], 0.01)
-        kept = np.exp((counted - now) / (200 * share * inputs.rates.half_life))
-        for evidence in own.multiplier, own.repeat, own.forecast_weight:
-            evidence[own_rate.GOT : own_rate.EXPECTED + 1] *= kept
+_Entries = tuple[Ints, Floats, Ints, Ints, Floats, Floats]
+"""The columns of a `SiteReport`."""
 
 
-def _as_changes(columns: Ints) -> Changes:
-    return Changes(columns[0].copy(), columns[1].copy(), columns[2] == 1)
+@kernel
+def _take_entries(table: ItemTable, flagged: Ints) -> _Entries:
+    """The entries for those of the `flagged` rows that have news, which count as reported."""
+    most, count = len(flagged), 0
+    item, size, lifetime, expires = (
+        np.empty(most, np.int64),
+        np.empty(most),
+        np.empty(most),
+        np.empty(most),
+    )
+    requests, holds = np.empty(most, np.int64), np.empty(most, np.int64)
+    for number in flagged:
+        row = table.rows[number]
+        held = row["heap_index"] != NOT_HELD
+        if row["unreported"] or held != row["announced"]:
+            item[count], size[count] = row["item"], row["size"]
+            requests[count], holds[count] = row["unreported"], held
+            lifetime[count], expires[count] = row["lifetime"], row["expires"]
+            count += 1
+        row["unreported"], row["announced"], table.to_report[number] = 0, held, False
+    return (
+        item[:count],
+        size[:count],
+        requests[:count],
+        holds[:count],
+        lifetime[:count],
+        expires[:count],
+    )

@@ -1,160 +1,234 @@
-"""What a copy of an item is worth to the network, given the copies that others hold."""
+"""What a copy of an item is worth to the group, given the copies that others hold.
 
+For each site of the group, a copy here saves what that site would pay the nearest other holder or
+the origin, less what it would pay from here. `update_savings` sums that, apart for this site and
+for its peers, and keeps both in the item's row, since they take a pass over the group. `worth` is
+then quick: each saving times its rate. See the methods of the same names in `PlainSite`.
+"""
+
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from edgeflock.agents.policies.flock_cache.own_rate import OwnRates, own_rate
-from edgeflock.agents.policies.flock_cache.popularity import Rates, fading, pooled_rate
-from edgeflock.agents.policies.flock_cache.profiles import (
-    BY_BYTE,
-    BY_REQUEST,
-    LEAST_SIZE,
-    PROFILE,
-    surplus,
+from edgeflock.agents.policies.flock_cache.constants import EXPIRED_WORTH, LEAST_SIZE, STALE_WORTH
+from edgeflock.agents.policies.flock_cache.costs import ORIGIN_ROW, PER_BYTE, PER_REQUEST, Costs
+from edgeflock.agents.policies.flock_cache.own_rate import own_rate
+from edgeflock.agents.policies.flock_cache.popularity import fading, pooled_rate
+from edgeflock.agents.policies.flock_cache.table import (
+    NO_ROW,
+    NO_SITE,
+    ItemTable,
+    Record,
+    Records,
+    is_holder,
+    next_holder,
 )
-from edgeflock.agents.policies.flock_cache.table import ItemArrays
-from edgeflock.model.arrays import Floats, Ints
+from edgeflock.model.arrays import Floats
 from edgeflock.model.kernel import inner_kernel
 
-REMEMBERED = 256
+_TINY_SHARE = 1e-9
+SITE = np.dtype(
+    [
+        ("position", "i8"),  # in its group
+        ("capacity", "f8"),
+        ("has_primaries", "?"),
+        ("now", "f8"),  # in seconds, as are the next two
+        ("slot_end", "f8"),
+        ("slot_seconds", "f8"),
+        ("slot_requests", "i8"),  # here, so far
+        ("fit_due", "?"),
+        ("review_due", "?"),
+        ("sole_per_byte", "f8"),  # these three are for its next report
+        ("sole_per_request", "f8"),
+        ("threshold", "f8"),
+    ],
+    align=True,
+)
 
 
-class Costs(NamedTuple):
-    """The score's two parts, `BY_BYTE` and `BY_REQUEST`, among a site and its nearby sites."""
+class Knowledge(NamedTuple):
+    """All that the worth of a copy depends on. The first four are one record each."""
 
-    me: int
-    serving: Floats
-    """`[part, holder, asker]`."""
-    origin: Floats
-    """`[part]`."""
-    fetching: Floats
-    """What this site pays for a unit of size from each holder, when it fetches ahead."""
-    share: Floats
-    """Each site's share of the requests."""
-    profiles: Floats
-    """Each site's, as last reported."""
-    known_holders: Ints
-    known_savings: Floats
-    """`[entry, part, own or peers']`: `_savings` of the sets of holders that came up lately."""
+    site: Records
+    popularity: Records
+    own: Records
+    guards: Records
+    members: Records
+    table: ItemTable
+    costs: Costs
     nearest: Floats
     """Working space, a number for each site."""
 
 
-class ValueInputs(NamedTuple):
-    """All that the worth of a copy depends on."""
-
-    table: ItemArrays
-    rates: Rates
-    own: OwnRates
-    costs: Costs
+@inner_kernel
+def own_share(known: Knowledge) -> float:
+    return float(max(known.members[known.site[0]["position"]]["share"], _TINY_SHARE))
 
 
 @inner_kernel
-def current_rate(inputs: ValueInputs, number: int) -> float:
+def group_rate(known: Knowledge, row: Record) -> float:
     """The pooled rate, raised by this site's requests that no report has carried yet."""
-    unreported = inputs.table.asked[number] * inputs.rates.first
-    return float(pooled_rate(inputs.table.rows[number], inputs.rates.terms) + unreported)
+    popularity = known.popularity[0]
+    return float(pooled_rate(popularity, row) + row["unreported"] * popularity["first_rate"])
 
 
 @inner_kernel
-def update_savings(inputs: ValueInputs, number: int, rivals: int) -> None:
+def site_rate(known: Knowledge, row: Record, rate: float) -> float:
+    # Repeats come while the site is busy, when it has more than its usual share.
+    burst = known.members[known.site[0]["position"]]["busy_share"] / own_share(known)
+    return own_rate(known.own[0], known.popularity[0], row, rate, max(burst, 1.0))
+
+
+@inner_kernel
+def first_fresh_holder(known: Knowledge, number: int) -> int:
+    if known.table.rows[number]["group_expires"] <= known.site[0]["now"]:
+        return NO_SITE
+    return next_holder(known.table, number, 0)
+
+
+@inner_kernel
+def worth(known: Knowledge, row: Record) -> float:
+    """What a copy saves for each byte and pooled request, as of the last `update_savings`."""
+    site, rate = known.site[0], group_rate(known, row)
+    rate_here = site_rate(known, row, rate)
+    saved = rate_here * row["own_saving"] + rate * row["peer_saving"]
+    if known.guards[0]["doubting"] and not row["unreported"]:
+        saved *= STALE_WORTH
+    if row["expires"] <= site["now"]:
+        saved *= EXPIRED_WORTH
+    elif row["expires"] < site["slot_end"]:
+        # It stays fresh to its expiry, and for longer only if requests here renew it.
+        renewals = _each_second(known, rate_here) * row["lifetime"]
+        fresh = (row["expires"] - site["now"]) / (site["slot_end"] - site["now"])
+        saved *= max(fresh, renewals / (1 + renewals))
+    return float(saved)
+
+
+@inner_kernel
+def worth_at_most(known: Knowledge, row: Record) -> float:
+    """A quick bound on `worth`, which needs no `update_savings`: that of the only copy."""
+    member, rate = known.members[known.site[0]["position"]], group_rate(known, row)
+    size, me = max(row["size"], LEAST_SIZE), known.site[0]["position"]
+    own = known.costs.serving[PER_BYTE, ORIGIN_ROW, me]
+    own += known.costs.serving[PER_REQUEST, ORIGIN_ROW, me] / size
+    peers = known.site[0]["sole_per_byte"] + known.site[0]["sole_per_request"] / size
+    return float(site_rate(known, row, rate) * member["share"] * own + rate * peers)
+
+
+@inner_kernel
+def value_new_copy(known: Knowledge, number: int, first: float) -> None:
+    """Notes when a copy that came now would expire, and what it would save."""
+    row, holder = known.table.rows[number], first_fresh_holder(known, number)
+    if holder == known.site[0]["position"]:
+        holder = next_holder(known.table, number, holder + 1)
+    from_origin = known.site[0]["now"] + row["lifetime"]
+    row["expires"] = from_origin if holder == NO_SITE else row["group_expires"]
+    update_savings(known, number, first)
+
+
+@inner_kernel
+def update_savings(known: Knowledge, number: int, first: float) -> None:
     """Notes what a copy here saves a byte: for each unit of own rate, and of pooled rate.
 
-    The primary holder reckons as if it had the only copy. Any other counts on all the copies that
-    were announced, and on those that `rivals` are about to fetch.
+    The peers' part counts only by the chance `first`. If every holder counted on the others, all
+    would drop the item at once. So one, the primary, reckons as if it had the only copy.
     """
-    row, costs = inputs.table.rows[number], inputs.costs
-    holders = 0 if row["primary"] == costs.me else (row["holders"] | rivals) & ~(1 << costs.me)
-    saved = costs.known_savings[_savings(costs, holders)]
-    size = max(row["size"], LEAST_SIZE)
-    row["own_saving"] = saved[BY_BYTE, 0] + saved[BY_REQUEST, 0] / size
-    row["peer_saving"] = saved[BY_BYTE, 1] + saved[BY_REQUEST, 1] / size
+    row = known.table.rows[number]
+    alone = first_fresh_holder(known, number) == NO_SITE or _is_primary(known, number)
+    size, own, peers = max(row["size"], LEAST_SIZE), 0.0, 0.0
+    for part in range(2):
+        here, elsewhere = savings(known, part, NO_ROW if alone else number)
+        units = size if part == PER_REQUEST else 1.0
+        own, peers = own + here / units, peers + elsewhere / units
+    seconds = known.costs.origin_seconds[PER_REQUEST] + known.costs.origin_seconds[PER_BYTE] * size
+    if seconds:
+        # Requests that join a fetch under way cost less than a whole miss: see Atre et al. 2020.
+        queued = _each_second(known, site_rate(known, row, group_rate(known, row))) * seconds
+        own *= (1 + queued * known.costs.queued_cost) / (1 + queued)
+    row["own_saving"], row["peer_saving"] = own, peers * first
 
 
 @inner_kernel
-def worth(inputs: ValueInputs, number: int) -> float:
-    """What a copy saves for each byte and pooled request, as of the last `update_savings`."""
-    row, rate = inputs.table.rows[number], current_rate(inputs, number)
-    own = own_rate(inputs.own, row, rate, inputs.rates)
-    return float(own * row["own_saving"] + rate * row["peer_saving"])
+def savings(known: Knowledge, part: int, number: int) -> tuple[float, float]:
+    """What a copy here saves this site and its peers, beside the holders of a row, or `NO_ROW`."""
+    serving, nearest, me = known.costs.serving[part], known.nearest, known.site[0]["position"]
+    if not serving[ORIGIN_ROW, me]:
+        return 0.0, 0.0
+    for asker in range(len(nearest)):
+        nearest[asker] = serving[ORIGIN_ROW, asker]
+    holder = NO_SITE if number == NO_ROW else next_holder(known.table, number, 0)
+    while holder != NO_SITE:
+        if holder != me:
+            from_holder = serving[holder]
+            for asker in range(len(nearest)):
+                cost, least = from_holder[asker], nearest[asker]
+                nearest[asker] = cost if cost < least else least
+        holder = next_holder(known.table, number, holder + 1)
+    from_here, everyone = serving[me], 0.0
+    for asker in range(len(nearest)):
+        everyone += known.members[asker]["share"] * max(nearest[asker] - from_here[asker], 0.0)
+    own = known.members[me]["share"] * max(nearest[me] - from_here[me], 0.0)
+    return own, everyone - own
 
 
 @inner_kernel
-def worth_at_most(inputs: ValueInputs, number: int) -> float:
-    """A quick bound on `worth`, which needs no `update_savings`."""
-    row, rate, costs = inputs.table.rows[number], current_rate(inputs, number), inputs.costs
-    saving = costs.origin[BY_BYTE] + costs.origin[BY_REQUEST] / max(row["size"], LEAST_SIZE)
-    return float(
-        saving * (rate + own_rate(inputs.own, row, rate, inputs.rates) * costs.share[costs.me])
-    )
+def chance_of_being_first(known: Knowledge, number: int) -> float:
+    """That no other site has been asked for the item in this slot, and so taken it in."""
+    if first_fresh_holder(known, number) != NO_SITE:
+        return 1.0
+    others = known.site[0]["slot_requests"] * (1 - own_share(known)) / own_share(known)
+    return math.exp(-pooled_rate(known.popularity[0], known.table.rows[number]) * others)
 
 
 @inner_kernel
-def fetch_charge(inputs: ValueInputs, number: int) -> float:
+def fetch_charge(known: Knowledge, number: int) -> float:
     """The price of fetching a byte ahead, spread over the time for which that is a gain.
 
-    The gain ends when the item fades, or at a request that would bring it anyway: the site's own
-    or, if no site holds the item, that of any site which would keep it.
+    The gain ends when the item fades or expires, or at a request that would bring it anyway: the
+    site's own or, if no site holds the item, that of any site which would keep it.
     """
-    row, costs = inputs.table.rows[number], inputs.costs
-    price = costs.origin[BY_BYTE]
+    row, site, popularity = known.table.rows[number], known.site[0], known.popularity[0]
+    price, rate = known.costs.fetching[ORIGIN_ROW], group_rate(known, row)
     if price == 0:
         return 0.0
-    rate = current_rate(inputs, number)
-    asked = own_rate(inputs.own, row, rate, inputs.rates) * costs.share[costs.me]
-    for site in range(len(costs.share)):
-        if row["holders"] >> site & 1:
-            price = min(price, costs.fetching[site])
-        elif not row["holders"] and site != costs.me:
-            keeps = surplus(costs.profiles[site], rate + inputs.rates.first, row["size"]) > 0
-            asked += rate * costs.share[site] * keeps
-    return float(price * (asked + fading(row, inputs.rates)))
+    ending = fading(popularity, row) + site_rate(known, row, rate) * own_share(known)
+    ending += site["slot_seconds"] / (row["expires"] - site["now"]) / popularity["slot_requests"]
+    holder = first_fresh_holder(known, number)
+    for other in range(len(known.members) if holder == NO_SITE else 0):
+        member = known.members[other]
+        if other != site["position"] and _surplus(member, rate + popularity["first_rate"], row) > 0:
+            ending += rate * member["share"]
+    while holder != NO_SITE:
+        price = min(price, known.costs.fetching[holder])
+        holder = next_holder(known.table, number, holder + 1)
+    return float(price * ending)
 
 
 @inner_kernel
-def _savings(costs: Costs, holders: int) -> int:
-    """The entry of `known_savings` with what a copy here saves, beside copies at `holders`."""
-    entry = (holders * -0x61C8864680B583EB >> 56) & (REMEMBERED - 1)
-    if costs.known_holders[entry] == holders:
-        return entry
-    costs.known_holders[entry] = holders
-    nearest, sites = costs.nearest, len(costs.share)
-    for part in range(2):
-        own = everyone = 0.0
-        if costs.origin[part] > 0:
-            serving = costs.serving[part]
-            for asker in range(sites):
-                nearest[asker] = costs.origin[part]
-            for holder in range(sites):
-                if holders >> holder & 1:
-                    for asker in range(sites):
-                        cost = serving[holder, asker]
-                        nearest[asker] = cost if cost < nearest[asker] else nearest[asker]
-            for asker in range(sites):
-                saved = costs.share[asker] * max(nearest[asker] - serving[costs.me, asker], 0.0)
-                everyone += saved
-                own = saved if asker == costs.me else own
-        costs.known_savings[entry, part, 0] = own
-        costs.known_savings[entry, part, 1] = everyone - own
-    return entry
+def _each_second(known: Knowledge, rate_here: float) -> float:
+    requests = rate_here * own_share(known) * known.popularity[0]["slot_requests"]
+    return float(requests / known.site[0]["slot_seconds"])
 
 
-def sole_saving(costs: Costs) -> Floats:
-    """For each part, what the only copy of an item saves at this site, for each pooled request."""
-    return np.maximum(costs.origin[:, None] - costs.serving[:, costs.me], 0) @ costs.share
+@inner_kernel
+def _is_primary(known: Knowledge, number: int) -> bool:
+    """Whether, of the announced holders, the only copy would have the largest surplus here."""
+    row, me = known.table.rows[number], known.site[0]["position"]
+    if not (known.site[0]["has_primaries"] and is_holder(known.table, number, me)):
+        return False
+    rate = pooled_rate(known.popularity[0], row)
+    own, holder = _surplus(known.members[me], rate, row), next_holder(known.table, number, 0)
+    while holder != NO_SITE:
+        surplus = _surplus(known.members[holder], rate, row)
+        if surplus > own or (surplus == own and holder < me):
+            return False
+        holder = next_holder(known.table, number, holder + 1)
+    return True
 
 
-def new_costs(me: int, sites: int) -> Costs:
-    """Costs of 0, and equal shares."""
-    return Costs(
-        me,
-        np.zeros((2, sites, sites)),
-        np.zeros(2),
-        np.zeros(sites),
-        np.full(sites, 1 / sites),
-        np.zeros((sites, PROFILE)),
-        np.full(REMEMBERED, -1),
-        np.zeros((REMEMBERED, 2, 2)),
-        np.zeros(sites),
-    )
+@inner_kernel
+def _surplus(member: Record, rate: float, row: Record) -> float:
+    """How far above a site's threshold the only copy of an item would be."""
+    saving = member["saving_per_byte"] + member["saving_per_request"] / max(row["size"], LEAST_SIZE)
+    return float(rate * saving - member["threshold"])

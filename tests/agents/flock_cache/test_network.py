@@ -62,12 +62,6 @@ def test_it_keeps_its_lead_when_a_third_of_the_sites_are_lost_for_a_time(kind):
     assert bill(OURS) < bill(OURS, fault) < bill("lru:cooperate=true", fault)
 
 
-def test_a_site_sends_each_neighbour_two_messages_a_slot_at_most():
-    measured = totals(f"{OURS}:neighbours=3")
-    assert 12 * 3 * 10 <= measured["messages"] - measured["lookups"] <= 2 * 12 * 3 * 10
-
-
-def test_a_forecast_is_used_only_when_asked_for():
-    with_last = "run.forecaster=last"
-    assert totals(OURS, with_last)["bill"] == bill(OURS)
-    assert totals(f"{OURS}:forecast=true", with_last)["bill"] != bill(f"{OURS}:forecast=true")
+def test_a_site_sends_each_neighbour_one_message_a_slot():
+    its = totals(f"{OURS}:neighbours=3")
+    assert its["messages"] - its["lookups"] == 12 * 3 * 10

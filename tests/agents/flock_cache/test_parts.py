@@ -1,4 +1,6 @@
-"""The parts of `flock-cache`, each against a slow and obvious twin."""
+"""The parts of `flock-cache`, each against something independent."""
+
+from types import SimpleNamespace
 
 import networkx as nx
 import numpy as np
@@ -8,30 +10,23 @@ from hypothesis import strategies as st
 
 from edgeflock.agents.neighbourhood import Neighbourhood
 from edgeflock.agents.policies.flock_cache import FlockCache
-from edgeflock.agents.policies.flock_cache.bids import higher_bidders
-from edgeflock.agents.policies.flock_cache.messages import COMPLETE, Bids, SiteReport
-from edgeflock.agents.policies.flock_cache.pool import LEAST_ROWS, SILENT_SLOTS, PooledReports
-from edgeflock.agents.policies.flock_cache.popularity import pooled_rates
-from edgeflock.agents.policies.flock_cache.table import ItemTable, add_all
-from edgeflock.agents.policies.flock_cache.valuation import update_savings
+from edgeflock.agents.policies.flock_cache.constants import SILENT_SLOTS
+from edgeflock.agents.policies.flock_cache.messages import COMPLETE, SiteReport
+from edgeflock.agents.policies.flock_cache.pool import LEAST_ROWS, PooledReports
+from edgeflock.agents.policies.flock_cache.table import ItemTable, add_all, find
+from edgeflock.agents.policies.flock_cache.turns import has_turn
 from edgeflock.model.arrays import floats, ints
 from edgeflock.model.events import RequestBatch
-from edgeflock.model.kernel import kernel
-from edgeflock.protocol.state import pack_state
+from edgeflock.model.timing import Fetches
+from edgeflock.protocol.state import attributes, pack_state, unpack_state
 from support.worlds import make_world
 
-HELD = 1
 
-
-@kernel
-def savings_of(inputs, number):
-    update_savings(inputs, number, 0)
-    row = inputs.table.rows[number]
-    return row["own_saving"], row["peer_saving"]
-
-
-def report(serial, since, item, code):
-    return SiteReport(serial, since, ints(item), np.ones(len(item)), ints(code), 0, np.zeros(3))
+def report(serial, since, item, requests=0, holds=0, size=1.0, threshold=0.0):
+    columns = (np.broadcast_to(column, len(item)) for column in (size, requests, holds))
+    size, requests, holds = columns
+    entries = ints(item), floats(size), ints(requests), ints(holds), floats(), floats()
+    return SiteReport(serial, since, *entries, 0, 0.0, 0.0, threshold)
 
 
 def lone_cache(capacity, **parameters):
@@ -40,81 +35,91 @@ def lone_cache(capacity, **parameters):
     return cache
 
 
+def open_slot(cache, slot):
+    cache.pool.collect(0, cache.open_slot(SimpleNamespace(slot=slot, fetched=Fetches.of())))
+    return cache.prefetch()
+
+
+def batch(item, size=1.0):
+    return RequestBatch(ints(item), np.full(len(item), size), np.ones(len(item), np.int64))
+
+
+def advance(pool):
+    pool.take_collected()
+    pool.count_silence()
+    pool.update_rates()
+
+
 @given(st.lists(st.lists(st.integers(0, 2**62) | st.integers(0, 40), max_size=60), max_size=6))
 def test_the_table_finds_what_a_dictionary_does(batches):
-    table, row_of = ItemTable(), {}
-    for batch in batches:
-        rows = np.empty(len(batch), np.int64)
-        assert add_all(table.arrays, ints(batch), np.ones(len(batch)), rows) == len(batch)
-        for item, row in zip(batch, rows.tolist(), strict=True):
+    table, row_of = ItemTable.of(400, 3), {}
+    for items in batches:
+        rows = np.empty(len(items), np.int64)
+        assert add_all(table, ints(items), np.ones(len(items)), rows) == len(items)
+        for item, row in zip(items, rows.tolist(), strict=True):
             assert row_of.setdefault(item, row) == row
         table.forget(ints([row_of.pop(item) for item in list(row_of)[::3]]))
-        table.grow(len(table) + 7)
-        assert table.rows_of(ints(batch)).tolist() == [row_of.get(item, -1) for item in batch]
+        table = table.grown(len(table.rows) + 7)
+        assert [find(table, item) for item in items] == [row_of.get(item, -1) for item in items]
         assert table.used == len(set(row_of.values())) == len(row_of)
 
 
-@given(seed=st.integers(0, 2**32), primary=st.booleans())
-def test_a_copy_is_worth_what_the_score_falls_by(seed, primary):
-    random, sites, size = np.random.default_rng(seed), 6, 4.0
-    links = [(random.integers(b), b, *[random.integers(1, 4)] * 2) for b in range(1, sites)]
-    prices = {"cloud_cost": 3, "link_cost": 0.1, "latency_price": 0.5, "latency_limit": 5}
+@pytest.mark.parametrize("sites", [6, 80])
+@pytest.mark.parametrize("seed", range(6))
+def test_a_copy_is_worth_what_the_score_falls_by(seed, sites):
+    random, size, limit = np.random.default_rng(seed), 4.0, sites - 1
+    links = [(random.integers(b), b, *[random.integers(1, 3)] * 2) for b in range(1, sites)]
+    prices = {"cloud_cost": 30, "link_cost": 0.1, "latency_price": 0.5, "cloud_latency": 100}
     cover = [[site] for site in range(sites)]
-    world = make_world([9] * sites, links, cover, [size], name="traffic", **prices)
+    world = make_world(
+        [9] * sites, links, cover, [1], name="traffic", latency_limit=limit, **prices
+    )
     tree = nx.Graph([(a, b, {"weight": latency}) for a, b, latency, _ in links])
     far = dict(nx.all_pairs_dijkstra_path_length(tree))
-    near = [site for site in range(sites) if far[0][site] <= 5]
-    holders = [site for site in near[1:] if random.random() < 0.4]
-    share = random.dirichlet(np.ones(len(near)))
+    near = [site for site in range(sites) if far[0][site] <= limit]
+    holders = [site for site in near[1:] if random.random() < 2 / sites] + near[1:][-1:]
+
+    cache = FlockCache(neighbours=sites)
+    cache.start(Neighbourhood(world, 0))
+    for position, site in enumerate(near):
+        asked = random.integers(1, 50)
+        cache.pool.collect(position, report(1, COMPLETE, [7], asked, site in holders, size))
+    cache.prefetch()
+    cache.discard(7)
+    cache.serve(batch([7], size))
 
     def scores(holding):
-        nearest = [min((far[site][h] for h in holding), default=99) for site in near]
-        return share * [d * (0.1 * size + 0.5) if d <= 5 else 3 * size + 10 for d in nearest]
+        nearest = [min((far[site][h] for h in holding), default=999) for site in near]
+        costs = [d * (0.1 * size + 0.5) if d <= limit else 30 * size + 50 for d in nearest]
+        return cache.pool.members["share"] * costs
 
-    cache = FlockCache()
-    cache.start(Neighbourhood(world, 0))
-    cache._costs.share[:] = share
-    cache._pool.table.rows[0]["size"] = size
-    cache._pool.table.rows[0]["holders"] = sum(1 << near.index(site) for site in holders)
-    cache._pool.table.rows[0]["primary"] = 0 if primary else -1
-    counted_on = [] if primary else holders
-    saved = (scores(counted_on) - scores([*counted_on, 0])) / size
-    assert savings_of(cache._value_inputs(), 0) == pytest.approx(
-        (saved[0], saved[1:].sum()), abs=1e-5
-    )
+    saved = (scores(holders) - scores([*holders, 0])) / size
+    row = cache.pool.table.rows[find(cache.pool.table, 7)]
+    assert (row["own_saving"], row["peer_saving"]) == pytest.approx((saved[0], saved[1:].sum()))
 
 
-@given(st.lists(st.dictionaries(st.integers(0, 5), st.integers(0, 3)), min_size=1, max_size=5))
-def test_bids_are_ranked_by_gain_and_then_by_position(offers):
-    bids = [Bids(ints(list(offer)), floats(list(offer.values()))) for offer in offers]
-    for me, own in enumerate(offers):
-        expected = [
-            sum(
-                1 << at
-                for at, offer in enumerate(offers)
-                if (offer.get(item, -1), -at) > (gain, -me)
-            )
-            for item, gain in own.items()
-        ]
-        assert higher_bidders(bids[me], me, dict(enumerate(bids))).tolist() == expected
+@pytest.mark.parametrize(("sites", "copiers"), [(1, 1), (7, 2), (40, 8)])
+def test_sites_take_even_turns_at_fetching_an_item_ahead(sites, copiers):
+    for is_held, expected in (False, 1), (True, copiers):
+        cases = [(item, slot) for item in (0, 1, 2**62 + 5) for slot in range(400)]
+        turn = np.array([[has_turn(*c, at, sites, is_held) for at in range(sites)] for c in cases])
+        assert set(turn.sum(axis=1).tolist()) == {expected}
+        assert turn.mean(axis=0) == pytest.approx(expected / sites, rel=0.6)
 
 
 def learnt_rates(shares_by_slot, requests=400):
-    random, pool = np.random.default_rng(0), PooledReports(40, 256)
+    random, pool = np.random.default_rng(0), PooledReports(40, 256, 1e9)
     for serial, shares in enumerate(shares_by_slot):
         counts = random.multinomial(requests // 40, shares, 40)
-        since = serial or COMPLETE
-        pool.take(
-            {
-                site: report(serial + 1, since, seen.nonzero()[0], 4 * seen[seen > 0])
-                for site, seen in enumerate(counts)
-            }
-        )
-        pool.advance()
-    rows = pool.table.rows_of(np.arange(len(shares)))
-    rates = np.empty(len(rows))
-    pooled_rates(pool.table.arrays, rows, pool.popularity.rates.terms, rates)
-    return rates * (rows >= 0), counts.sum(0)
+        for site, own in enumerate(counts):
+            pool.collect(
+                site, report(serial + 1, serial or COMPLETE, own.nonzero()[0], own[own > 0])
+            )
+        advance(pool)
+    numbers = ints([find(pool.table, item) for item in range(len(shares))])
+    rows = pool.table.rows[numbers]
+    rates = (pool.popularity[0]["terms"][rows["popularity_class"]] * rows["counts"]).sum(axis=1)
+    return rates * (numbers >= 0), counts.sum(0)
 
 
 def test_steady_rates_are_learnt_far_better_than_the_last_slot_tells_them():
@@ -141,22 +146,6 @@ def test_rates_follow_a_sudden_change_within_two_slots(change):
     assert rates[np.argsort(-after)[:30]].sum() > rates[:30].sum()
 
 
-def test_a_missed_report_is_noticed_and_a_complete_one_mends_it():
-    def holders():
-        return pool.table.rows["holders"][pool.table.rows_of(ints([7, 8]))].tolist()
-
-    pool = PooledReports(2, 256)
-    assert pool.take({1: report(1, COMPLETE, [7], [HELD])}) == []
-    # The report in which the site drops item 7 is lost.
-    assert pool.take({1: report(3, 2, [8], [HELD])}) == [1]
-    assert holders() == [2, 2]
-    assert pool.take({1: report(3, COMPLETE, [8], [HELD])}) == []
-    assert holders() == [0, 2]
-    for _ in range(1 + SILENT_SLOTS):
-        pool.advance()
-    assert holders() == [0, 0]
-
-
 @given(seed=st.integers(0, 2**32), capacity=st.integers(0, 300))
 def test_its_changes_add_up_to_what_it_holds_and_never_overfill(seed, capacity):
     random, cache, held = np.random.default_rng(seed), lone_cache(capacity), set()
@@ -173,20 +162,89 @@ def test_its_changes_add_up_to_what_it_holds_and_never_overfill(seed, capacity):
         assert cache.held().tolist() == sorted(held)
 
 
-@pytest.mark.parametrize(("capacity", "rows"), [(5, LEAST_ROWS), (500, 16 * 500)])
-def test_memory_stops_growing_however_many_items_pass(capacity, rows):
-    cache, saved = lone_cache(capacity, history=16), []
-    for first in range(0, 400_000, 20_000):
-        ones = np.ones(20_000, np.int64)
-        cache.serve(RequestBatch(first + np.arange(20_000), floats(ones), ones))
-        cache._pool.take({0: cache._report()})
-        cache._pool.advance()
-        saved.append(len(pack_state(cache)))
-    assert len(cache._pool.table) <= rows
-    assert saved[-1] <= 1.05 * saved[2]
+def test_a_missed_report_is_noticed_and_a_complete_one_mends_it():
+    def holders():
+        pool.take_collected()
+        return [int(pool.table.holders[find(pool.table, item), 0]) for item in (7, 8)]
+
+    pool = PooledReports(2, 256, 1e9)
+    assert pool.collect(1, report(1, COMPLETE, [7], holds=1))
+    # The report in which the site drops item 7 is lost.
+    assert not pool.collect(1, report(3, 2, [8], holds=1))
+    assert holders() == [2, 2]
+    assert pool.collect(1, report(3, COMPLETE, [8], holds=1))
+    for _ in range(SILENT_SLOTS):
+        advance(pool)
+        assert holders() == [0, 2]
+    advance(pool)
+    assert holders() == [0, 0]
+    assert not pool.collect(1, report(4, 3, []))
 
 
-@pytest.mark.parametrize("parameters", [{"neighbours": 63}, {"neighbours": -1}, {"history": 3}])
+@pytest.mark.parametrize(
+    ("capacity", "limits", "most_bytes"),
+    [
+        (5, {"history": 16}, 135 * LEAST_ROWS),
+        (500, {"history": 16}, 135 * 16 * 500),
+        (500, {"memory": "2MB"}, 2e6),
+    ],
+)
+def test_memory_stops_growing_however_many_items_pass(capacity, limits, most_bytes):
+    cache = lone_cache(capacity, **limits)
+    fixed = len(pack_state(cache))
+    for slot in range(8):
+        open_slot(cache, slot)
+        cache.serve(batch(20_000 * slot + np.arange(20_000)))
+    assert 0.6 * most_bytes < len(pack_state(cache)) < fixed + most_bytes
+    assert len(cache.held()) == capacity
+
+
+def test_a_restored_cache_goes_on_as_the_saved_one_does():
+    random, first, second = np.random.default_rng(0), lone_cache(30), lone_cache(30)
+    open_slot(first, 0)
+    first.serve(batch(random.zipf(1.2, 3000)))
+    vars(second).update(unpack_state(pack_state(attributes(first))))
+    later = batch(random.zipf(1.2, 3000))
+    assert first.serve(later).item.tolist() == second.serve(later).item.tolist() != []
+
+
+def held_after_a_change(without):
+    """How many of ten new items it holds, having been asked for each once, within a slot."""
+    random, cache = np.random.default_rng(0), lone_cache(10, without=without)
+    for slot in range(12):
+        open_slot(cache, slot)
+        cache.serve(batch(random.integers(0, 10, 200)))
+    open_slot(cache, 12)
+    cache.serve(batch(np.arange(100, 114)))
+    return np.count_nonzero(cache.held() >= 100)
+
+
+def test_it_makes_room_at_once_when_all_items_change():
+    assert (held_after_a_change("nothing"), held_after_a_change("guards")) == (10, 0)
+
+
+def test_a_loop_longer_than_the_cache_still_gets_hits():
+    def fills(without):
+        cache = lone_cache(50, without=without)
+        open_slot(cache, 0)
+        return np.count_nonzero(cache.serve(batch(np.tile(np.arange(100), 20))).fill)
+
+    # LRU would fill at all 2,000 requests.
+    assert fills("nothing") < min(fills("guards"), 1000)
+
+
+@pytest.mark.parametrize("parameters", [{"neighbours": -1}, {"history": 3}])
 def test_parameters_out_of_range_are_refused(parameters):
     with pytest.raises(ValueError, match=f"{next(iter(parameters))} must be"):
         FlockCache(**parameters)
+
+
+def test_forecast_is_accepted_and_says_that_it_has_no_effect():
+    with pytest.warns(UserWarning, match="forecast has no effect"):
+        FlockCache(forecast=True)
+
+
+@pytest.mark.parametrize("fields", [{"item": [-1]}, {"requests": -1}, {"size": -1.0}])
+def test_a_report_out_of_range_is_refused(fields):
+    with pytest.raises(ValueError, match="out of range"):
+        report(1, COMPLETE, **{"item": [1]} | fields)

@@ -1,0 +1,120 @@
+"""What it costs each site of a group to get an item from each other one, or from the origin.
+
+The score of a transfer has a part for each byte and a part for each request. Without a clock those
+are the price of traffic and that of latency. With one, a price on response time adds to both: the
+round trip for each request, and for each byte the time that it takes to arrive.
+
+That time depends on the links' load. Each site measures it on the last slot's transfers, from the
+origin and from its peers, and reports both. On a busy link a byte also holds up other transfers.
+That is counted too, and it is what a fetch ahead pays for, since no user waits for its own bytes.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from edgeflock.agents.neighbourhood import Neighbourhood
+from edgeflock.agents.policies.flock_cache.constants import (
+    FETCH_TIME_SHARE,
+    QUEUED_WAIT,
+    TRANSFERS_KEPT,
+)
+from edgeflock.model.arrays import Floats, floats
+from edgeflock.model.events import ORIGIN
+from edgeflock.model.nearby import Nearby
+from edgeflock.model.timing import Fetches
+
+PER_BYTE, PER_REQUEST = 0, 1
+ORIGIN_ROW = -1
+"""The origin comes after the sites."""
+FROM_ORIGIN, FROM_PEERS = 0, 1
+
+
+class Costs(NamedTuple):
+    """One site's view. Sites go by their position in its group."""
+
+    serving: Floats
+    """`[part, source, asker]`."""
+    fetching: Floats
+    """`[source]`: what a byte costs this site, when it fetches ahead."""
+    fetch_budget: float
+    """The most bytes that it may fetch ahead in a slot."""
+    origin_seconds: Floats
+    """`[part]`: how long its fetch from the origin takes."""
+    queued_cost: float
+    """What a request that joins a fetch under way costs, as a share of the fetch."""
+
+
+class Pace:
+    """How long a byte has lately taken to reach one site, from the origin and from its peers."""
+
+    def __init__(self) -> None:
+        self._seconds, self._bytes = np.zeros(2), np.zeros(2)
+
+    def learn(self, fetched: Fetches, around: Neighbourhood, near: Nearby) -> None:
+        latency = np.full(around.network.sites + 1, float(around.objective.cloud_latency))
+        latency[near.sites] = near.latency[:, np.searchsorted(near.sites, around.site)]
+        # A peer outside the group is left out, since its round trip is not known.
+        known = (fetched.source == ORIGIN) | np.isin(fetched.source, near.sites)
+        flowing = fetched.seconds - fetched.transfers * latency[fetched.source] * _round_trip(
+            around
+        )
+        route = np.where(fetched.source == ORIGIN, FROM_ORIGIN, FROM_PEERS)
+        self._seconds = self._seconds * TRANSFERS_KEPT + np.bincount(route, flowing * known, 2)
+        self._bytes = self._bytes * TRANSFERS_KEPT + np.bincount(route, fetched.size * known, 2)
+
+    def seconds_a_byte(self, around: Neighbourhood) -> Floats:
+        """By route. Before any transfer, that of idle links."""
+        measured = np.maximum(self._seconds, 0)
+        return floats(
+            np.divide(measured, self._bytes, out=idle_pace(around), where=self._bytes > 0)
+        )
+
+
+def has_clock(around: Neighbourhood) -> bool:
+    """Whether transfers take time."""
+    return around.timing is not None and not around.timing.expiry_only
+
+
+def idle_pace(around: Neighbourhood) -> Floats:
+    """The seconds that a byte takes by each route, alone on a typical link."""
+    if around.timing is None:
+        return np.zeros(2)
+    links = around.network.bandwidth
+    typical = np.median(links) if links is not None and len(links) else math.inf
+    return 1 / floats([around.timing.origin_bandwidth, typical])
+
+
+def costs_of(around: Neighbourhood, near: Nearby, pace: Floats | None = None) -> Costs:
+    """`pace` is `[site, route]`, as the group has reported it, or else that of idle links."""
+    objective, sites, me = around.objective, len(near.sites), near.sites.searchsorted(around.site)
+    price = np.vstack((near.price, np.full(sites, around.origin_price)))
+    latency = np.vstack((near.latency, np.full(sites, objective.cloud_latency)))
+    fetching = np.append(near.fetch_price, around.origin_price)
+    time_price = objective.response_price if has_clock(around) else 0.0
+    # Where nothing has a price, latency is what is left to aim at.
+    latency_price = objective.latency_price or float(not around.origin_price and not time_price)
+    serving = np.stack((price, latency * latency_price))
+    if around.timing is None or not has_clock(around):
+        return Costs(serving, fetching, math.inf, np.zeros(2), 0.0)
+
+    idle = idle_pace(around)
+    pace = np.maximum(np.zeros((sites, 2)) if pace is None else pace, idle)
+    # Under processor sharing, a link that slows each byte s times loses s times that to another.
+    slowdown = np.divide(pace, idle, out=np.ones_like(pace), where=idle > 0)
+    route = np.where(latency < objective.cloud_latency, FROM_PEERS, FROM_ORIGIN)
+    by_source = (pace * slowdown)[np.arange(sites), route] * (latency > 0)
+    serving += time_price * np.stack((by_source, latency * _round_trip(around)))
+    fetching += time_price * (pace * (slowdown - 1))[me, route[:, me]]
+    slowest = pace[me].max()
+    budget = FETCH_TIME_SHARE * around.timing.slot_seconds / slowest if slowest else math.inf
+    origin_seconds = floats([pace[me, FROM_ORIGIN], objective.cloud_latency * _round_trip(around)])
+    return Costs(
+        serving, fetching, float(budget), origin_seconds, QUEUED_WAIT if time_price else 0.0
+    )
+
+
+def _round_trip(around: Neighbourhood) -> float:
+    """The seconds there and back over a unit of latency."""
+    return 2 * around.timing.latency_seconds if around.timing else 0.0
