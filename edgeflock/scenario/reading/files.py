@@ -42,7 +42,14 @@ class Source:
         except OSError as error:
             raise InputError(f"{self.name}: {error.strerror}. Make it readable.") from None
 
-    @property
+    def read(self) -> bytes:
+        """All of it as stored. Its digest is taken now, which saves opening it again."""
+        with self.open() as file:
+            content = file.read()
+        vars(self).setdefault("digest", hashlib.sha256(content).hexdigest())
+        return content
+
+    @cached_property
     def size(self) -> int:
         return len(self.content) if isinstance(self.content, bytes) else getsize(self.content)  # noqa: PTH202
 
@@ -59,8 +66,7 @@ class Source:
         return f"{self.name}, {unit} {line}"
 
     def packed(self) -> Self:
-        with self.open() as file:
-            return replace(self, content=file.read())
+        return replace(self, content=self.read())
 
 
 @dataclass(frozen=True, eq=False)

@@ -30,6 +30,8 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, zstandard.ZstdError)
+_ZSTD = rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18"
+_PACKED = re.compile(rb"\x1f\x8b|BZh|\xfd7zXZ|PK\x03\x04|" + _ZSTD)
 _BESIDE_A_TABLE = re.compile(r"(?i)/$|(^|/)(__MACOSX/|\.|(readme|licen[cs]e|notice)[^/]*$)")
 _ESCAPED = re.compile("[\udc80-\udcff]")
 _WESTERN = {
@@ -41,7 +43,7 @@ def _unpacker(file: BinaryIO, name: str) -> Iterator[bytes]:
     magic = file.read(10)
     file.seek(0)
     stream: IO[bytes] | io.BufferedIOBase = file
-    if re.match(rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18", magic):
+    if re.match(_ZSTD, magic):
         return _zstd(file)
     if magic.startswith(b"\x1f\x8b"):
         stream = gzip.GzipFile(fileobj=file)
@@ -90,8 +92,12 @@ def unpacked(source: Source) -> Iterator[bytes]:
 
 def small_content(source: Source) -> bytes | None:
     """All of a file that unpacks to less than a block; None for any other."""
+    if source.size >= BLOCK_BYTES:
+        return None
+    if not _PACKED.match(stored := source.read()):
+        return stored
     content = b""
-    for block in unpacked(source):
+    for block in unpacked(Source(source.name, stored)):
         if len(content := content + block) >= BLOCK_BYTES:
             return None
     return content

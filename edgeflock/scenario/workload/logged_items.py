@@ -42,12 +42,16 @@ def item_sizes(items: NameColumn, size: Floats, rule: str) -> tuple[Floats, int]
     """One size for each item, and how many items had several."""
     chosen, largest_part = np.full(len(items.names), np.nan), np.full(len(items.names), np.nan)
     np.fmax.at(largest_part, items.code[size < 0], -size[size < 0])
-    item, size = items.code[size > 0], size[size > 0]
-    if rule == "largest":
-        np.fmax.at(chosen, item, size)
-    else:
+    item = items.code
+    if not (whole := size > 0).all():
+        item, size = item[whole], size[whole]
+    if rule != "largest":
         step = 1 if rule == "first" else -1
         found, row = np.unique(item[::step], return_index=True)
         chosen[found] = size[::step][row]
-    varying = int(np.count_nonzero(np.bincount(item[size != chosen[item]])))
+    least, most = np.full((2, len(chosen)), np.nan)
+    np.fmin.at(least, item, size)
+    np.fmax.at(most, item, size)
+    varying = int(np.count_nonzero(least < most))
+    chosen = most if rule == "largest" else chosen
     return np.where(np.isnan(chosen), largest_part, chosen), varying

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from edgeflock.model.arrays import Bools, Ints
 from edgeflock.model.errors import InputError, suggest
+from edgeflock.model.kernel import kernel
 from edgeflock.scenario.reading.table import InputTable, positions_in
 from edgeflock.scenario.workload.growing_array import GrowingArray
 
@@ -31,6 +32,8 @@ class NameColumn:
 
     def among(self, known: pl.Series, what: str, key: str) -> Ints:
         """Where each name stands in `known`."""
+        if self.names.equals(known):
+            return np.arange(len(known))
         number = positions_in(self.names, known)
         for stray in np.flatnonzero(number < 0)[:1].tolist():
             name, (file, unit, line) = self.names[stray], self.first.row(stray)
@@ -61,17 +64,20 @@ class NameColumn:
 
 
 class NameEncoder:
-    """Makes a `NameColumn` of blocks, in memory that follows the distinct names, not the rows."""
+    """Makes a `NameColumn` of blocks, in memory that follows the distinct names, not the rows.
+
+    A name is known by 128 bits of hash, its mark. A table of the names themselves outgrows the
+    processor's cache much sooner, and each row then costs twice as much at a million names.
+    """
 
     def __init__(self, role: str) -> None:
         self._role = role
         self._codes = GrowingArray(np.int32)
         self._firsts: list[pl.DataFrame] = []
         self._named = 0
-        # polars keeps a table of the names for as long as some column is of this type. Its own
-        # numbers follow no order, so `_code_of` turns them into ours. The last is for a blank.
-        self._dictionary = pl.Series(dtype=pl.Categorical(pl.Categories.random()))
-        self._code_of = np.full(1, -1, np.int32)
+        self._marks = np.zeros((0, 2), np.int64)
+        """Of each name so far, and then room for more."""
+        self._table = np.zeros(0, np.int32)
 
     def add(self, table: InputTable) -> None:
         name = table.text(self._role)
@@ -80,24 +86,44 @@ class NameEncoder:
             return
         if self._role != "item" and (name == "-").any():
             name = name.replace("-", None)
-        entry = (
-            name.cast(self._dictionary.dtype).to_physical().cast(pl.Int64).fill_null(-1).to_numpy()
-        )
-        if (needed := entry.max() + 2) > len(self._code_of):
-            self._code_of = np.append(self._code_of, np.full(needed, -1, np.int32))
-        unknown = np.flatnonzero((self._code_of[entry] < 0) & (entry >= 0))
-        new = unknown[np.sort(np.unique(entry[unknown], return_index=True)[1])]
-        self._code_of[entry[new]] = self._named + np.arange(len(new))
-        self._named += len(new)
-        self._codes.add(self._code_of[entry])
+        rows = np.flatnonzero(name.is_not_null().to_numpy())
+        marks = np.column_stack([name.drop_nulls().hash(seed).to_numpy() for seed in (1, 2)])
+        self._make_room(self._named + len(rows))
+        code = np.full(len(name), -1, np.int32)
+        code[rows], is_new = _numbered(marks.view(np.int64), self._table, self._marks, self._named)
+        self._codes.add(code)
+        self._named += len(new := rows[is_new])
         # Names are copied, because a slice of text keeps its whole block alive.
         first = {"name": name.gather(new) + "", "line": table.lines.gather(new)}
-        place = {
-            "file": table.files.gather(new),
-            "unit": pl.repeat(table.unit, len(new), eager=True),
-        }
-        self._firsts.append(pl.DataFrame(first | place))
+        unit = pl.repeat(table.unit, len(new), eager=True)
+        self._firsts.append(pl.DataFrame(first | {"file": table.files.gather(new), "unit": unit}))
+
+    def _make_room(self, names: int) -> None:
+        if names > len(self._marks):
+            known, room = self._marks[: self._named], 1 << names.bit_length()
+            self._marks, self._table = np.zeros((room, 2), np.int64), np.zeros(2 * room, np.int32)
+            _numbered(known, self._table, self._marks, 0)
 
     def column(self) -> NameColumn:
         code, first = self._codes.take(), pl.concat(self._firsts)
         return NameColumn(code, first["name"].rechunk(), first.select("file", "unit", "line"))
+
+
+@kernel
+def _numbered(marks: Ints, table: Codes, known: Ints, count: int) -> tuple[Codes, Bools]:
+    """The number of each mark, and whether it is new. New ones join the `count` in `known`.
+
+    `table` is a hash table with linear probing, of each known mark's number plus 1.
+    """
+    code, is_new = np.empty(len(marks), np.int32), np.zeros(len(marks), np.bool_)
+    for row in range(len(marks)):
+        first, second = marks[row, 0], marks[row, 1]
+        at = first & (len(table) - 1)
+        while table[at] and (known[table[at] - 1, 0], known[table[at] - 1, 1]) != (first, second):
+            at = (at + 1) & (len(table) - 1)
+        if not table[at]:
+            known[count, 0], known[count, 1] = first, second
+            count += 1
+            table[at], is_new[row] = count, True
+        code[row] = table[at] - 1
+    return code, is_new

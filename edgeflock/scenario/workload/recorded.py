@@ -129,7 +129,9 @@ def _slots(context: Context, trace: Trace) -> Ints:
             f"{trace.name} has no slot or time column, so it is cut into {slots} equal slots."
         )
         return np.arange(rows) * slots // rows
-    since = np.round(trace.time - trace.time.min(), 6)
+    # Each step works in place: fresh memory for a long log costs more than the arithmetic.
+    since = trace.time - trace.time.min()
+    since.round(6, out=since)
     span = float(since.max())
     fitting = (
         text for text in _SLOT_LENGTHS if span < _MOST_SLOTS_BY_DEFAULT * units.seconds(text)
@@ -142,7 +144,8 @@ def _slots(context: Context, trace: Trace) -> Ints:
         place = context.at("workload.slot_length")
         limits.at_most(limits.SLOTS, span / units.seconds(length), "slots", place, cure)
     # A time on a boundary opens the next slot, whatever rounding did to it.
-    return ints(np.minimum(since + 1e-9, limits.SLOTS))
+    since += 1e-9
+    return ints(np.minimum(since, limits.SLOTS, out=since))
 
 
 def _users_and_zones(
