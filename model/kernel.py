@@ -7,7 +7,10 @@ call and saved on disk, so that later processes only load it. Choose the decorat
     leaf_kernel    allocates nothing; inlined  called from Python or from kernels
     inner_kernel   allocates nothing; inlined  called from kernels only
 
-`NUMBA_DISABLE_JIT=1` runs every kernel as plain Python, so that a debugger can step through it.
+A kernel that allocates nothing needs no reference counting, which makes its loops quicker. It may
+still call others of its kind, and fails to compile if it allocates after all. No kernel checks its
+indices. `NUMBA_DISABLE_JIT=1` runs every kernel as plain Python, which does check them, and through
+which a debugger can step.
 
 Each module of `compiler/` does one part of the work:
 

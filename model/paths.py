@@ -65,7 +65,7 @@ def _dijkstra(graph: Rows, origins: Rows, cutoff: float) -> tuple[Ints, Ints, Fl
                     reached_for[other], shortest[other] = row, further
                     heapq.heappush(heap, (further, other))
         start[row + 1] = len(sites)
-    return start, np.array(sites), np.array(distances)
+    return start, np.array(sites, np.int64), np.array(distances, np.float64)
 
 
 class HopCounter:

@@ -7,7 +7,8 @@ change begins.
 
 Under `[timing]` the clock plays these rounds, and their bytes compete with content. A scenario with
 only `[control]` has no bandwidths and need have no request times, so `unlimited_starts` and
-`delayed` stand in for the clock there.
+`delayed` stand in for the clock there. Its `control_seconds` may exceed the slot's length, at which
+the clock stops waiting.
 """
 
 from collections.abc import Sequence
@@ -54,7 +55,7 @@ class Decision:
 
     @classmethod
     def instant(cls, sites: int) -> "Decision":
-        return cls([], np.zeros(sites, np.int64))
+        return cls([None], np.zeros(sites, np.int64))
 
     def sums(self, control_seconds: float) -> dict[str, float]:
         return dict(zip(MEASURES, (control_seconds, *self.busiest_node), strict=True))

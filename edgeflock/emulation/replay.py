@@ -9,9 +9,9 @@ one order and keeps the true holdings as it walks through the requests:
 2. `_apply` then makes the changes that this request caused. A fill is *carried* if the request's
    own bytes pass through the site. Any other fill is a transfer of its own.
 
-Changes at the slot's start come before the first request. No report is believed: a change that
-cannot have happened ends the replay with `ImpossibleEvent`. Transfers take no time here;
-`clock/` corrects the sources when they do.
+Changes at the slot's start come before the first request. A change that cannot have happened ends
+the replay with `ImpossibleEvent`; the hosts have already checked that its numbers are in range.
+Transfers take no time here, and `clock/` corrects the sources when they do.
 """
 
 from dataclasses import dataclass, field
@@ -52,14 +52,14 @@ class _Verdict(IntEnum):
     NOT_HELD = 1
     ALREADY_HELD = 2
     OVERFULL = 3
-    INSIDE_A_ROW = 4
+    AMID_REPEATS = 4
 
 
 _WHY_IMPOSSIBLE = {
     _Verdict.NOT_HELD: "it evicts item {item!r} from site {site!r}, which does not hold it",
     _Verdict.ALREADY_HELD: "it takes item {item!r} into site {site!r}, which holds it already",
     _Verdict.OVERFULL: "it overfills site {site!r} with item {item!r}",
-    _Verdict.INSIDE_A_ROW: "it changes site {site!r} in the middle of a row of several requests",
+    _Verdict.AMID_REPEATS: "it changes site {site!r} in the middle of a row of several requests",
 }
 
 
@@ -101,7 +101,7 @@ class Replay(NamedTuple):
     carried: Bools
     """Whether the fill's bytes were those of its request, passing by."""
     lookups: int
-    """How often a site asked another whether it holds an item."""
+    """How often a site asked another whether it holds an item. A miss asks all peers in reach."""
     stored: Placement
     """What the caches hold afterwards."""
 
@@ -173,6 +173,7 @@ def replay(
     if len(events.row):
         events = events.take(counting_sort(events.row, len(requests))[1])
     source = np.full(len(events.row), CHEAPEST)
+    # Callers pass the same object when nothing changes, which saves comparing the two.
     if placed is not before:
         first, wanted = placement_changes(world, before, placed)
         events, source = Events.joined([first, events]), np.concatenate((wanted, source))
@@ -190,7 +191,7 @@ def replay(
         site, item = world.network.names[events.site[event]], world.items.names[events.item[event]]
         raise ImpossibleEvent(_WHY_IMPOSSIBLE[verdict].format(site=site, item=item))
     stored = as_placement(holders) if len(activity.events.row) else placed
-    return Replay(served, events, source, changes.carried, lookups, stored)
+    return Replay(served, events, changes.source, changes.carried, lookups, stored)
 
 
 @leaf_kernel
@@ -199,6 +200,7 @@ def _replay(
 ) -> tuple[_Verdict, int, int]:
     """Returns the verdict on the last event that it looked at, that event, and the look-ups."""
     event = lookups = 0
+    # The slot's start is the row just before the first.
     for row in range(SLOT_START, len(asked.item)):
         if row != SLOT_START:
             lookups += _serve(geography, caches.holders, asked, served, row)
@@ -216,23 +218,23 @@ def _serve(geography: Geography, holders: Holders, asked: Asked, served: Served,
     zone, item = asked.zone[row], asked.item[row]
     cover, reach = geography.cover, geography.reach
     source, via, distance, lookups = ORIGIN, NOWHERE, np.inf, 0
-    covering = -1
+    cover_entry = -1
     if holders.bits[item] & geography.cover_bits[zone]:
-        covering = first_holder(holders, cover, zone, item)
-    if covering >= 0:
-        source, distance = cover.column[covering], 0.0
+        cover_entry = first_holder(holders, cover, zone, item)
+    if cover_entry >= 0:
+        source, distance = cover.column[cover_entry], 0.0
     elif asked.cooperate:
         end, peers = peers_in_reach(geography, zone, item)
         lookups = asked.repeats[row] * peers
-        nearest = first_holder(holders, reach, zone, item)
-        if 0 <= nearest < end:
-            source, distance = reach.column[nearest], reach.value[nearest]
+        reach_entry = first_holder(holders, reach, zone, item)
+        if 0 <= reach_entry < end:
+            source, distance = reach.column[reach_entry], reach.value[reach_entry]
     if source == ORIGIN:
         via = next_site(geography, asked, row)
         if via != NOWHERE and holds(holders, via, item):
             source, via = via, NOWHERE
     served.source[row], served.via[row] = source, via
-    served.distance[row], served.direct[row] = distance, covering >= 0
+    served.distance[row], served.direct[row] = distance, cover_entry >= 0
     return lookups
 
 
@@ -250,7 +252,7 @@ def _apply(
     row, site, item = events.row[event], events.site[event], events.item[event]
     fill = events.fill[event]
     if row != SLOT_START and asked.repeats[row] != 1:
-        return _Verdict.INSIDE_A_ROW
+        return _Verdict.AMID_REPEATS
     if holds(holders, site, item) == fill:
         return _Verdict.ALREADY_HELD if fill else _Verdict.NOT_HELD
     caches.free[site] += -geography.size[item] if fill else geography.size[item]

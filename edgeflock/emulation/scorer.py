@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from edgeflock.emulation import control, referee
+from edgeflock.emulation.bill import transfers
 from edgeflock.emulation.caches import CacheRun, forwarded
 from edgeflock.emulation.clock.flow_records import idle_links
 from edgeflock.emulation.clock.links import Links
@@ -22,7 +23,7 @@ from edgeflock.model.arrays import Floats, ints
 from edgeflock.model.demand import Requests
 from edgeflock.model.faults import ActiveFaults, active_faults
 from edgeflock.model.placement import Placement
-from edgeflock.model.scoring.service import Outcome
+from edgeflock.model.scoring.service import Outcome, transfer_cost
 from edgeflock.model.timing import Timing
 from edgeflock.model.world import World
 from edgeflock.runtime.host import HostReport
@@ -207,7 +208,15 @@ class Scorer:
         if activity and len(activity.forward_to):
             routes = forwarded(activity.forward_to, site, times.replay.served.source)
             activity = replace(activity, forward_to=routes)
-        return referee.score_replay(faults, requests, times.replay, activity), times
+        cost = None
+        if not activity:
+            # The papers' price of the new placement, and what the clock adds to the fills' price.
+            with_clock, without = (
+                transfers(faults.world, requests, each)[1].price(faults.world)
+                for each in (times.replay, played)
+            )
+            cost = transfer_cost(faults.world, state.stored, placed) + (with_clock - without)
+        return referee.score_replay(faults, requests, times.replay, activity, cost), times
 
 
 def _placement(reports: list[HostReport]) -> Placement:

@@ -54,15 +54,14 @@ class Transfer:
     item: int
     site: int | None
     source: int | None
-    via: int | None
     expires: float
     after: "Transfer | None" = None
     path: list = field(default_factory=list)
     start: float = 0.0
     left: float = 0.0
     users: list = field(default_factory=list)
-    stops: list = field(default_factory=list)
-    """The sites at which a request can wait for it."""
+    attached: bool = False
+    """Whether a request at its site can wait for it."""
 
 
 def max_min_rates(paths, bandwidth):
@@ -98,10 +97,12 @@ class SlowClock:
         for slot in range(workload.slots):
             self.wait_until(slot * self.world.timing.slot_seconds)
             self.apply_faults(slot)
+            empty = [c for c in self.held if self.expires[c] == -math.inf and c[0] not in self.down]
             requests, row, request, ahead = workload.requests(slot), 0, None, []
             for event in events.filter(slot=slot).iter_rows(named=True):
                 site, item = sites[event["site"]], self.world.items.names.index(event["item"])
                 if event["action"] == "serve":
+                    ahead += [(*copy, None) for copy in empty if copy in self.held and not row]
                     while ahead:
                         self.fetch_ahead(*ahead.pop(0))
                     self.wait_until(requests.time[row])
@@ -137,7 +138,7 @@ class SlowClock:
         self.cost = nx.floyd_warshall(cheapest, "cost")
         broken = set()
         for transfer in list(self.under_way):
-            sender = transfer.via if transfer.source is None else transfer.source
+            sender = transfer.source
             cut = sender is not None and self.latency[sender][transfer.site] == math.inf
             if cut or transfer.after in broken or (transfer.path and transfer.site in self.down):
                 broken.add(transfer)
@@ -147,10 +148,10 @@ class SlowClock:
 
     def restart(self, old):
         self.under_way.remove(old)
-        for site in old.stops:
-            self.expires[site, old.item] = -math.inf
+        if old.attached:
+            self.expires[old.site, old.item] = -math.inf
         if old.site not in self.down:
-            new = self.begin(old.item, old.site, None, attach=old.site in old.stops)
+            new = self.begin(old.item, old.site, None, attach=old.attached)
         elif old.users:
             new = self.begin(old.item, None, None)
         else:
@@ -158,50 +159,39 @@ class SlowClock:
         new.users = old.users
 
     def path_of(self, transfer):
-        sender = transfer.source
-        path = []
-        if sender is None:
-            sender = transfer.site if transfer.via is None else transfer.via
-            path = [("origin", sender)]
-        stops = nx.shortest_path(self.quickest, sender, transfer.site, "latency")
-        return path + [(self.quickest[a][b]["link"], b) for a, b in pairwise(stops)]
+        if transfer.source is None:
+            return [("origin", transfer.site)]
+        stops = nx.shortest_path(self.quickest, transfer.source, transfer.site, "latency")
+        return [(self.quickest[a][b]["link"], b) for a, b in pairwise(stops)]
 
-    def begin(self, item, site, source, via=None, attach=True, billed_to=None):
-        world, size = self.world, self.world.items.size[item]
-        prices, ttl = (
-            world.objective,
-            math.inf if world.items.ttl is None else world.items.ttl[item],
-        )
-        expires = self.now + ttl if source is None else self.expires[source, item]
-        transfer = Transfer(item, site, source, via, expires, self.coming(source, item), left=size)
-        sender = via if source is None else source
-        far = prices.cloud_latency if source is None else 0
+    def begin(self, item, site, source, further=0, attach=True, billed_to=None):
+        world, size, prices = self.world, self.world.items.size[item], self.world.objective
+        expires = self.now + world.items.ttl[item] if source is None else self.expires[source, item]
+        transfer = Transfer(item, site, source, expires, self.coming(source, item), left=size)
         if source is None:
-            self.totals["origin_bytes"] += size
-            self.totals["bill"] += size * prices.cloud_cost / prices.size_unit
-        if sender is not None:
-            far += self.latency[sender][site]
-            cost = min(self.cost[sender][to] for to in billed_to or [site])
-            self.totals["peer_bytes"] += size
-            self.totals["bill"] += size * prices.link_cost * cost / prices.size_unit
-        transfer.start = self.now + 2 * far * world.timing.latency_seconds
+            far, price = prices.cloud_latency, prices.cloud_cost
+        else:
+            far = self.latency[source][site]
+            price = prices.link_cost * min(self.cost[source][to] for to in billed_to or [site])
+        self.totals["origin_bytes" if source is None else "peer_bytes"] += size
+        self.totals["bill"] += size * price / prices.size_unit
+        transfer.start = self.now + 2 * (far + further) * world.timing.latency_seconds
         if site is None:
             transfer.start += size / world.timing.origin_bandwidth
         else:
-            transfer.path = self.path_of(transfer)
-            transfer.stops = [stop for stop in (site, via) if stop is not None and attach]
-        for stop in transfer.stops:
-            self.expires[stop, item] = expires
+            transfer.path, transfer.attached = self.path_of(transfer), attach
+        if transfer.attached:
+            self.expires[site, item] = expires
         self.under_way.append(transfer)
         return transfer
 
     def wait_until(self, until):
         while True:
-            free = [transfer for transfer in self.under_way if transfer.after is None]
-            flowing = {each: each.path for each in free if each.start <= self.now}
+            unsent = [transfer for transfer in self.under_way if transfer.left]
+            flowing = {each: each.path for each in unsent if each.start <= self.now}
             rates = max_min_rates(flowing, self.bandwidth)
             ends = {each: self.now + each.left / rates[each] for each in flowing}
-            starts = [each.start for each in free if each.start > self.now]
+            starts = [each.start for each in unsent if each.start > self.now]
             time = min([*ends.values(), *starts, until])
             if time == math.inf:
                 return
@@ -212,17 +202,18 @@ class SlowClock:
                 each.left -= sent
                 self.link_bytes.update(dict.fromkeys(each.path, sent))
             self.now = time
-            ended = [each for each in flowing if ends[each] == time]
-            for each in ended:
-                self.under_way.remove(each)
-                self.responses |= {number: time - asked for number, asked in each.users}
-            for each in self.under_way:
-                each.after = None if each.after in ended else each.after
-            if time == until and not ended and time not in starts:
+            # A transfer comes later in the list than the one that it passes on.
+            for each in list(self.under_way):
+                if not each.left and each.after not in self.under_way:
+                    self.under_way.remove(each)
+                    self.responses |= {number: time - asked for number, asked in each.users}
+            if time == until and time not in (*ends.values(), *starts):
                 return
 
     def coming(self, site, item):
-        return next((t for t in self.under_way if t.item == item and site in t.stops), None)
+        return next(
+            (t for t in self.under_way if (t.site, t.item) == (site, item) and t.attached), None
+        )
 
     def can_serve(self, site, item):
         ready = (site, item) in self.held and not self.coming(site, item)
@@ -259,8 +250,12 @@ class SlowClock:
         self.totals["expired_copies"] += sum(self.expires[s, item] > -math.inf for s in stale)
         if source in cover and near:
             self.responses[number] = 0.0
+        elif via is not None:
+            self.begin(item, via, None, further=self.latency[via][site])
+            relayed = self.begin(item, site, via, further=self.world.objective.cloud_latency)
+            relayed.users.append((number, self.now))
         elif source is None or self.latency[source][site] < math.inf:
-            self.begin(item, site, source, via).users.append((number, self.now))
+            self.begin(item, site, source).users.append((number, self.now))
         else:
             linked = next(own for own in cover if self.latency[source][own] < math.inf)
             transfer = self.begin(item, linked, source, attach=False, billed_to=cover)

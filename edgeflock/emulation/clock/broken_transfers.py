@@ -4,9 +4,9 @@ import numpy as np
 
 from edgeflock.emulation.clock.links import NO_LINK, Links
 from edgeflock.emulation.clock.queues import NONE, Records
-from edgeflock.emulation.clock.timed_replay import MESSAGES
+from edgeflock.emulation.clock.timed_replay import NO_ITEM
 from edgeflock.model.arrays import Bools
-from edgeflock.model.events import NOWHERE, ORIGIN
+from edgeflock.model.events import ORIGIN
 
 
 def broken_transfers(transfers: Records, down: Bools, links: Links) -> tuple[Bools, bool]:
@@ -15,12 +15,10 @@ def broken_transfers(transfers: Records, down: Bools, links: Links) -> tuple[Boo
     Returns those that cannot go on, and whether any now leaves its source by another link.
     """
     site, source, link = transfers["site"], transfers["source"], transfers["link"]
-    from_peer = source != ORIGIN
-    sender = np.where(from_peer, source, transfers["via"])
-    way_on = links.toward[site, sender]
+    from_peer, way_on = source != ORIGIN, links.toward[site, source]
     # A transfer with no link goes from the origin straight to its users.
-    broken = (link != NO_LINK) & (down[site] | (sender != NOWHERE) & (way_on == NO_LINK))
-    broken |= (transfers["item"] == MESSAGES) & np.isinf(links.seconds[link])
+    broken = (link != NO_LINK) & (down[site] | from_peer & (way_on == NO_LINK))
+    broken |= (transfers["item"] == NO_ITEM) & np.isinf(links.seconds[link])
     while (waits_in_vain := np.append(broken, False)[transfers["after"]] & ~broken).any():
         broken |= waits_in_vain
     rerouted = from_peer & (way_on != link)
@@ -34,10 +32,10 @@ def restart_from_origin(
     """Has the origin send `again` whole. The rest of the `broken` end at once, and move nothing."""
     changed = transfers[broken]
     again, on_a_link = again[broken], again[broken] & ~site_down[broken]
-    changed["source"], changed["via"], changed["after"] = ORIGIN, NOWHERE, NONE
+    changed["source"], changed["after"] = ORIGIN, NONE
     changed["link"] = np.where(on_a_link, links.from_origin + changed["site"], NO_LINK)
     changed["unsent"] = changed["size"]
     unshared = np.where(on_a_link, 0, changed["size"] / links.origin_bandwidth)
     changed["start"] = now + again * (2 * links.origin_seconds + unshared)
-    changed["item"][~again] = MESSAGES
+    changed["item"][~again] = NO_ITEM
     transfers[broken] = changed

@@ -18,6 +18,8 @@ from edgeflock.model.arrays import Floats, Ints, floats
 
 MOST_FLOWING = 100_000
 """With more transfers than this flowing at once, the clock stops."""
+NOT_STARTED, ALL_SENT = -1, -2
+"""The route of a transfer that is not flowing."""
 
 
 def record_type(**fields: str) -> np.dtype[np.void]:
@@ -30,14 +32,13 @@ TRANSFER = record_type(
     end="f8",  # Infinite until it has ended.
     link="i8",  # The first of its path.
     site="i8",  # The last.
-    after="i8",  # A transfer that must end before this one starts, or NONE.
+    after="i8",  # A transfer that must end before this one does, or NONE.
     awaited="?",  # Whether `advance` is to return once all such transfers have ended.
     # What it is for, which this module does not read.
     requested="f8",
     size="f8",
     item="i8",
     source="i8",
-    via="i8",
     # Where it is queued.
     route="i8",
     first_follower="i8",
@@ -107,6 +108,7 @@ class Flows(NamedTuple):
         state = np.zeros(1, _STATE)
         state["now"], state["transfers"] = now, len(under_way)
         state["first_to_start"] = state["unused_route"] = NONE
+        usage["full_since"][usage["transfers"] == 0] = np.inf
         usage["first_hop"] = NONE
         usage["transfers"] = usage["busy"] = usage["affected"] = 0
         return cls(
@@ -134,8 +136,8 @@ class Flows(NamedTuple):
     def unsent_now(self) -> Floats:
         """For each of `added`, the bytes that are still to go."""
         transfers = self.added()
-        unsent = np.where(np.isinf(transfers["end"]), transfers["unsent"], 0.0)
-        flowing = np.flatnonzero(transfers["route"] != NONE)
+        unsent = np.where(transfers["route"] == ALL_SENT, 0.0, transfers["unsent"])
+        flowing = np.flatnonzero(transfers["route"] >= 0)
         route = self.routes[transfers["route"][flowing]]
         sent = route["sent"] + route["rate"] * (self.now - route["updated"])
         unsent[flowing] = np.clip(transfers["key"][flowing] - sent, 0, unsent[flowing])

@@ -1,13 +1,14 @@
 """Transfers on the network, simulated from event to event.
 
-A transfer waits until its start, and perhaps for another's end. It then flows along its path, at
-the rate that `sharing` gives it, and ends with its last byte. Rates change only when a transfer
-starts or ends, so time jumps from each such event to the next.
+A transfer waits until its start. It then flows along its path, at the rate that `sharing` gives it,
+and ends with its last byte. One that passes on what another is still bringing flows beside that
+one, and ends no sooner. Rates change only when a transfer starts or stops flowing, so time jumps
+from each such event to the next.
 """
 
 import numpy as np
 
-from edgeflock.emulation.clock.flow_records import MOST_FLOWING, Flows
+from edgeflock.emulation.clock.flow_records import ALL_SENT, MOST_FLOWING, NOT_STARTED, Flows
 from edgeflock.emulation.clock.queues import (
     NONE,
     earliest,
@@ -20,7 +21,7 @@ from edgeflock.model.kernel import inner_kernel, leaf_kernel
 
 @inner_kernel
 def add_transfer(flows: Flows, link: int, site: int, size: float, start: float, after: int) -> int:
-    """Returns the new transfer's number. It starts at `start`, or when `after` has ended."""
+    """Returns the new transfer's number. It ends no sooner than the transfer `after`."""
     state = flows.state[0]
     number = int(state["transfers"])
     state["transfers"] += 1
@@ -53,13 +54,13 @@ def advance(flows: Flows, until: float) -> bool:
             return True
         state["now"] = max(state["now"], time)
         if time < start:
-            ended = leave_route(flows, earliest(flows.next_end))
+            sent = leave_route(flows, earliest(flows.next_end))
         else:
-            state["first_to_start"], ended = heap_pop(transfers, waiting), waiting
-            if join_route(flows, waiting):
+            state["first_to_start"], sent = heap_pop(transfers, waiting), waiting
+            if transfers[waiting]["route"] != ALL_SENT and join_route(flows, waiting):
                 continue
-        _end(flows, ended)
-        if transfers[ended]["awaited"]:
+        _end_or_follow(flows, sent)
+        if transfers[sent]["awaited"]:
             state["awaited"] -= 1
             if not state["awaited"]:
                 return False
@@ -75,24 +76,24 @@ def resume(flows: Flows) -> None:
 
 @inner_kernel
 def _queue(flows: Flows, number: int) -> None:
-    """Has a transfer wait for its start, or first for the one that it comes after."""
     state, transfer = flows.state[0], flows.transfers[number]
-    transfer["route"] = transfer["first_follower"] = NONE
-    if transfer["after"] == NONE:
-        root = int(state["first_to_start"])
-        state["first_to_start"] = heap_push(flows.transfers, root, number, transfer["start"])
-    else:
-        earlier = flows.transfers[transfer["after"]]
-        transfer["next_follower"], earlier["first_follower"] = earlier["first_follower"], number
+    transfer["route"], transfer["first_follower"] = NOT_STARTED, NONE
+    root = state["first_to_start"]
+    state["first_to_start"] = heap_push(flows.transfers, root, number, transfer["start"])
 
 
 @inner_kernel
-def _end(flows: Flows, number: int) -> None:
+def _end_or_follow(flows: Flows, number: int) -> None:
+    """A transfer has sent its last byte. It ends, unless the one that it comes after has not."""
     state, transfer = flows.state[0], flows.transfers[number]
-    transfer["end"], transfer["route"] = state["now"], NONE
-    follower = int(transfer["first_follower"])
+    transfer["route"] = ALL_SENT
+    if transfer["after"] != NONE and flows.transfers[transfer["after"]]["end"] == np.inf:
+        earlier = flows.transfers[transfer["after"]]
+        transfer["next_follower"], earlier["first_follower"] = earlier["first_follower"], number
+        return
+    transfer["end"], follower = state["now"], transfer["first_follower"]
+    # Its followers go through the queue of starts once more, and end at this same instant.
     while follower != NONE:
-        released, root = flows.transfers[follower], int(state["first_to_start"])
-        released["after"] = NONE
-        state["first_to_start"] = heap_push(flows.transfers, root, follower, released["start"])
-        follower = int(released["next_follower"])
+        root = state["first_to_start"]
+        state["first_to_start"] = heap_push(flows.transfers, root, follower, state["now"])
+        follower = flows.transfers[follower]["next_follower"]

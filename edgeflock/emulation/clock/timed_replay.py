@@ -8,7 +8,7 @@ served by the first of these:
 2. A copy at a site that covers the user. It takes no time.
 3. If the policy cooperates, the nearest copy within the latency limit.
 4. The site that the miss is forwarded to, from its copy or its transfer under way. Else the
-   origin, in one transfer through that site.
+   origin, whose bytes that site passes on as they come.
 
 The last two start a transfer. If the request's bytes pass a site that holds an expired copy, they
 renew it. Every change is logged with its corrected source, in the form that the bill reads.
@@ -45,8 +45,8 @@ from edgeflock.model.arrays import Bools, Floats, Ints
 from edgeflock.model.events import NOWHERE, ORIGIN, Events
 from edgeflock.model.kernel import inner_kernel, leaf_kernel
 
-MESSAGES = -1
-"""The item of a transfer that carries policies' messages."""
+NO_ITEM = -1
+"""The item of a transfer that carries policies' messages, or that a fault has cancelled."""
 
 
 class Action(IntEnum):
@@ -118,14 +118,14 @@ def take_places(slot: TimedSlot, changes: Ints) -> None:
         change = slot.log[number]
         if change["action"] == Action.FILL:
             _hold(slot, change["site"], change["item"])
-        else:
+        elif change["action"] == Action.EVICT:
             slot.copies.entries[find(slot.copies, change["site"], change["item"])]["held"] = False
             change["time"] = slot.flows.state[0]["now"]
 
 
 @leaf_kernel
 def fetch_ahead(slot: TimedSlot, fills: Ints) -> None:
-    """Begins the transfers for these fills of the slot's start, unless they are needed no more.
+    """Begins the transfers for these changes of the slot's start, unless they are needed no more.
 
     Each keeps the source that the replay chose, if that is fresh. A copy that was dropped at the
     slot's start still serves for this, as it does there.
@@ -140,7 +140,7 @@ def fetch_ahead(slot: TimedSlot, fills: Ints) -> None:
         else:
             if source != ORIGIN and copies.entries[find(copies, source, item)]["expires"] <= now:
                 source = _cheapest_source(slot, site, item)
-            _fetch(slot, site, item, source, NOWHERE)
+            _fetch(slot, site, item, source, 0.0)
         fill["source"], fill["time"] = source, now
 
 
@@ -151,7 +151,7 @@ def send_messages(flows: Flows, load: Floats, start: float, awaited: bool) -> No
         if load[link]:
             number = add_transfer(flows, link, flows.links.leads_to[link], load[link], start, NONE)
             transfer = flows.transfers[number]
-            transfer["item"], transfer["source"], transfer["via"] = MESSAGES, ORIGIN, NOWHERE
+            transfer["item"], transfer["source"] = NO_ITEM, ORIGIN
             transfer["awaited"] = awaited
             flows.state[0]["awaited"] += awaited
 
@@ -171,13 +171,13 @@ def _serve(slot: TimedSlot, row: int) -> None:
     source, via = served.source[row], served.via[row]
     if source == site and site != NOWHERE:
         return
-    # What the passing bytes will renew must be seen before their transfer changes it.
-    renewals = ((site, _renewal(slot, site, item)), (via, _renewal(slot, via, item)))
+    # Neither site can serve, so a copy that one holds is stale. The transfer changes its expiry.
+    stale = ((site, _held_expiry(slot, site, item)), (via, _held_expiry(slot, via, item)))
     if not served.direct[row]:
         slot.waits_for[row] = _fetch_for_request(slot, row)
-    for holder, action in renewals:
-        if action != Action.SERVE:
-            _fill(slot, row, holder, item, action)
+    for holder, expired in stale:
+        if not np.isnan(expired):
+            _fill(slot, row, holder, item, Action.FETCH if expired == NO_BYTES else Action.REFRESH)
 
 
 @inner_kernel
@@ -187,15 +187,15 @@ def _choose_source(slot: TimedSlot, row: int) -> None:
     zone, item = slot.asked.zone[row], slot.asked.item[row]
     cover, reach = geography.cover, geography.reach
     source, via, distance = ORIGIN, NOWHERE, np.inf
-    covering = first_that_can_serve(copies, flows, cover, zone, cover.start[zone + 1], item)
-    if covering >= 0:
-        source, distance = cover.column[covering], 0.0
+    cover_entry = first_that_can_serve(copies, flows, cover, zone, cover.start[zone + 1], item)
+    if cover_entry >= 0:
+        source, distance = cover.column[cover_entry], 0.0
     elif slot.asked.cooperate:
         end, peers = peers_in_reach(geography, zone, item)
         slot.progress[0]["lookups"] += peers
-        nearest = first_that_can_serve(copies, flows, reach, zone, end, item)
-        if nearest >= 0:
-            source, distance = reach.column[nearest], reach.value[nearest]
+        reach_entry = first_that_can_serve(copies, flows, reach, zone, end, item)
+        if reach_entry >= 0:
+            source, distance = reach.column[reach_entry], reach.value[reach_entry]
     if source == ORIGIN:
         via = next_site(geography, slot.asked, row)
         there = find(copies, via, item)
@@ -203,31 +203,34 @@ def _choose_source(slot: TimedSlot, row: int) -> None:
         if slot.delayed[row] or can_serve(copies, flows, there):
             source, via = via, NOWHERE
     served.source[row], served.via[row] = source, via
-    served.distance[row], served.direct[row] = distance, covering >= 0
+    served.distance[row], served.direct[row] = distance, cover_entry >= 0
 
 
 @inner_kernel
-def _renewal(slot: TimedSlot, site: int, item: int) -> Action:
-    """What a transfer would be to a site that cannot serve `item`: `SERVE` if it holds no copy."""
+def _held_expiry(slot: TimedSlot, site: int, item: int) -> float:
+    """When the site's copy expires; NaN if it holds none."""
     copy = slot.copies.entries[find(slot.copies, site, item)]
-    if not copy["held"]:
-        return Action.SERVE
-    return Action.FETCH if copy["expires"] == NO_BYTES else Action.REFRESH
+    return float(copy["expires"]) if copy["held"] else np.nan
 
 
 @inner_kernel
 def _fetch_for_request(slot: TimedSlot, row: int) -> int:
     """Begins the transfer that answers a request, and returns it."""
     geography, zone, item = slot.geography, slot.asked.zone[row], slot.asked.item[row]
-    site, source = geography.arrival_site[zone], slot.served.source[row]
+    site, source, via = geography.arrival_site[zone], slot.served.source[row], slot.served.via[row]
+    links, further_trip = slot.flows.links, 0.0
+    if via != NOWHERE:
+        # Both legs start one round trip of the whole path from now.
+        _fetch(slot, via, item, ORIGIN, round_trip(links, links.toward[site, via], site))
+        source, further_trip = via, 2 * links.origin_seconds
     if site != NOWHERE and _linked(geography, source, site):
-        return _fetch(slot, site, item, source, slot.served.via[row])
+        return _fetch(slot, site, item, source, further_trip)
     # No site covers the user, or the source is in reach only through another one that does.
     for at in range(geography.cover.start[zone], geography.cover.start[zone + 1]):
         site = geography.cover.column[at]
         if _linked(geography, source, site):
             break
-    return _transfer(slot, site, item, source, NOWHERE, NONE)
+    return _transfer(slot, site, item, source, 0.0, NONE)
 
 
 @inner_kernel
@@ -242,7 +245,7 @@ def _fill(slot: TimedSlot, row: int, site: int, item: int, action: Action) -> No
     else:
         source = site if coming else _cheapest_source(slot, site, item)
     if not coming:
-        _fetch(slot, site, item, source, NOWHERE)
+        _fetch(slot, site, item, source, 0.0)
     _log(slot, row, site, item, action, source, carried)
 
 
@@ -272,39 +275,34 @@ def _linked(geography: Geography, source: int, site: int) -> bool:
 
 
 @inner_kernel
-def _fetch(slot: TimedSlot, site: int, item: int, source: int, via: int) -> int:
-    """Begins a transfer that later requests at `site` and `via` can wait for, and returns it."""
+def _fetch(slot: TimedSlot, site: int, item: int, source: int, delay: float) -> int:
+    """Begins a transfer that later requests at `site` can wait for, and returns it."""
     copies, after = slot.copies, NONE
     expires = slot.flows.state[0]["now"] + slot.ttl[item]
     if source != ORIGIN:
         original = find(copies, source, item)
         expires = copies.entries[original]["expires"]
         if on_its_way(copies, slot.flows, original):
-            after = int(copies.entries[original]["transfer"])
-    number = _transfer(slot, site, item, source, via, after)
-    for receiver in (int(site), int(via)):
-        if receiver != NOWHERE:
-            copy = copies.entries[find_or_add(copies, receiver, item)]
-            copy["transfer"], copy["expires"] = number, expires
+            after = copies.entries[original]["transfer"]
+    number = _transfer(slot, site, item, source, delay, after)
+    copy = copies.entries[find_or_add(copies, site, item)]
+    copy["transfer"], copy["expires"] = number, expires
     return number
 
 
 @inner_kernel
-def _transfer(slot: TimedSlot, site: int, item: int, source: int, via: int, after: int) -> int:
-    """Adds a transfer that starts one round trip from now, and returns it."""
-    links, size, now = slot.flows.links, slot.geography.size[item], slot.flows.state[0]["now"]
+def _transfer(slot: TimedSlot, site: int, item: int, source: int, delay: float, after: int) -> int:
+    """Adds a transfer that starts `delay` and one round trip from now, and returns it."""
+    links, size = slot.flows.links, slot.geography.size[item]
     if site == NOWHERE:
         # A user whom no site covers has a link from the origin that nobody shares.
-        link, start = NO_LINK, now + 2 * links.origin_seconds + size / links.origin_bandwidth
+        link = NO_LINK
+        delay += 2 * links.origin_seconds + size / links.origin_bandwidth
     else:
-        if source == ORIGIN:
-            link = links.from_origin + (site if via == NOWHERE else via)
-        else:
-            link = int(links.toward[site, source])
-        start = now + round_trip(links, link, site)
-    number = add_transfer(slot.flows, link, site, size, start, after)
-    transfer = slot.flows.transfers[number]
-    transfer["item"], transfer["source"], transfer["via"] = item, source, via
+        link = links.from_origin + site if source == ORIGIN else links.toward[site, source]
+        delay += round_trip(links, link, site)
+    number = add_transfer(slot.flows, link, site, size, slot.flows.state[0]["now"] + delay, after)
+    slot.flows.transfers[number]["item"], slot.flows.transfers[number]["source"] = item, source
     return number
 
 

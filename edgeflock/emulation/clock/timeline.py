@@ -15,6 +15,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from edgeflock.emulation.clock.broken_transfers import broken_transfers, restart_from_origin
 from edgeflock.emulation.clock.copies import COPY, NO_BYTES, Copies
@@ -24,7 +25,7 @@ from edgeflock.emulation.clock.links import Links, link_name
 from edgeflock.emulation.clock.queues import NONE, Records
 from edgeflock.emulation.clock.timed_replay import (
     CHANGE,
-    MESSAGES,
+    NO_ITEM,
     PROGRESS,
     Action,
     TimedSlot,
@@ -35,11 +36,11 @@ from edgeflock.emulation.clock.timed_replay import (
 )
 from edgeflock.emulation.control import Decision, Round
 from edgeflock.emulation.replay import Asked, CacheActivity, Geography, Replay, Served
-from edgeflock.model.arrays import Bools, Floats, Rows, floats, ints
+from edgeflock.model.arrays import Bools, Floats, Ints, Rows, floats, ints
 from edgeflock.model.demand import Requests
-from edgeflock.model.events import NOWHERE, SLOT_START, Events
+from edgeflock.model.events import NOWHERE, ORIGIN, SLOT_START, Events
 from edgeflock.model.faults import ActiveFaults
-from edgeflock.model.network import Network
+from edgeflock.model.network import Catalogue, Network
 from edgeflock.model.timing import Fetches
 from edgeflock.protocol.envelope import COORDINATOR
 
@@ -100,47 +101,57 @@ class Timeline:
         self, now: SlotOnClock, played: Replay, activity: CacheActivity | None, decision: Decision
     ) -> SlotTimes:
         """A slot policy has no `activity`. Raises `TooManyTransfers`."""
-        at_start = int(np.searchsorted(played.events.row, SLOT_START, "right"))
-        slot = self._open(now, played, at_start, activity or CacheActivity(), decision)
+        changes, restarts = self._changes_at_start(now, played)
+        slot = self._open(now, played, [changes, restarts], activity or CacheActivity(), decision)
         resume(slot.flows)
-        control_seconds = _play_rounds(slot, now, decision, at_start, by_request=bool(activity))
+        control_seconds = _play_rounds(slot, now, decision, len(changes), by_request=bool(activity))
         _serve(slot, now, np.inf if now.last else now.end, every_request=True)
         return self._close(slot, now, played, control_seconds)
+
+    def _changes_at_start(self, now: SlotOnClock, played: Replay) -> tuple[Records, Records]:
+        """The `CHANGE`s that await the slot's decision, and those of transfers that begin again.
+
+        The first are the policy's own, and a fetch for each copy that a fault left without bytes.
+        """
+        restarted = self.transfers[self._follow_faults(now)]
+        copies, events = self.copies, played.events
+        empty = copies[
+            copies["held"] & (copies["expires"] == NO_BYTES) & ~now.faults.down[copies["site"]]
+        ]
+        own = events.row == SLOT_START
+        action = np.where(events.fill[own], Action.FILL, Action.EVICT)
+        decided = _changes(now, events.site[own], events.item[own], played.source[own], action)
+        refilled = _changes(now, empty["site"], empty["item"], ORIGIN, Action.FETCH)
+        restarts = _changes(now, restarted["site"], restarted["item"], ORIGIN, Action.FETCH)
+        return np.concatenate((decided, refilled)), restarts
 
     def _open(
         self,
         now: SlotOnClock,
         played: Replay,
-        at_start: int,
+        at_start: list[Records],
         activity: CacheActivity,
         decision: Decision,
     ) -> TimedSlot:
         world, events, rows = now.faults.world, played.events, len(now.requests)
-        ttl = np.full(len(world.items), np.inf) if world.items.ttl is None else world.items.ttl
-        restarted = self.transfers[self._follow_faults(now, ttl)]
-        # A request can renew a copy at its own site, and one at the site that it goes through.
-        log = np.empty(len(events.row) + len(restarted) + 2 * rows, CHANGE)
-        first = log[: at_start + len(restarted)]
-        first["row"], first["time"], first["carried"] = SLOT_START, now.start, False
-        first["site"] = np.append(events.site[:at_start], restarted["site"])
-        first["item"] = np.append(events.item[:at_start], restarted["item"])
-        first["source"] = np.append(played.source[:at_start], restarted["source"])
-        first["action"][:at_start] = np.where(events.fill[:at_start], Action.FILL, Action.EVICT)
-        first["action"][at_start:] = Action.FETCH
-        progress = np.zeros(1, PROGRESS)
-        progress["event"], progress["logged"] = at_start, len(first)
-
-        fills = int(events.fill.sum())
+        first, progress = np.concatenate(at_start), np.zeros(1, PROGRESS)
+        progress["event"] = np.searchsorted(events.row, SLOT_START, "right")
+        progress["logged"] = len(first)
+        # A request begins at most two transfers and renews at most two copies: at its own site, and
+        # at one that it goes through.
+        most_fetches = len(first) + len(events.row) + 2 * rows
+        log = np.empty(most_fetches, CHANGE)
+        log[: len(first)] = first
         on_links = sum(round is not None for round in decision.rounds) * len(self.usage)
-        most_copies = min(2 * rows + fills, world.sites * len(world.items))
+        most_copies = min(most_fetches, world.sites * len(world.items))
         return TimedSlot(
             Geography.of(world),
-            floats(ttl),
+            _lifetimes(world.items),
             Asked.of(now.requests, activity),
             floats(() if now.requests.time is None else now.requests.time),
             events,
             Copies.of(self.copies, len(world.items), most_copies),
-            Flows.of(now.links, now.start, self.transfers, self.usage, rows + fills + on_links),
+            Flows.of(now.links, now.start, self.transfers, self.usage, most_fetches + on_links),
             progress,
             Served.blank(rows),
             np.empty(rows, np.int64),
@@ -148,7 +159,7 @@ class Timeline:
             log,
         )
 
-    def _follow_faults(self, now: SlotOnClock, ttl: Floats) -> Bools:
+    def _follow_faults(self, now: SlotOnClock) -> Bools:
         """Gives the transfers under way this slot's paths. Returns which must begin again.
 
         One that has lost its source or its path starts anew, from the origin. If its site is down
@@ -160,16 +171,14 @@ class Timeline:
             self.usage["full_since"] = np.inf
         site_down = now.faults.down[transfers["site"]]
         awaited = np.isin(np.arange(len(transfers)), self.waiting["transfer"])
-        again: Bools = broken & (transfers["item"] != MESSAGES) & (awaited | ~site_down)
+        again: Bools = broken & (transfers["item"] != NO_ITEM) & (awaited | ~site_down)
         restart_from_origin(transfers, broken, again, site_down, links, now.start)
 
         cut = np.flatnonzero(np.append(broken, False)[copies["transfer"]])
-        transfer = copies["transfer"][cut]
-        still_coming = ~site_down[transfer] & (copies["site"][cut] == transfers["site"][transfer])
-        copies["expires"][cut] = np.where(
-            still_coming, now.start + ttl[copies["item"][cut]], NO_BYTES
-        )
-        copies["transfer"][cut[~still_coming]] = NONE
+        kept = ~site_down[copies["transfer"][cut]]
+        lifetime = _lifetimes(now.faults.world.items)[copies["item"][cut]]
+        copies["expires"][cut] = np.where(kept, now.start + lifetime, NO_BYTES)
+        copies["transfer"][cut[~kept]] = NONE
         return again
 
     def _close(
@@ -220,33 +229,37 @@ class Timeline:
 
 
 def _play_rounds(
-    slot: TimedSlot, now: SlotOnClock, decision: Decision, at_start: int, by_request: bool
+    slot: TimedSlot, now: SlotOnClock, decision: Decision, changes: int, by_request: bool
 ) -> float:
-    """Plays the slot until its placement has taken effect, and returns how long that took."""
-    changes, rounds = slot.log[:at_start], [*decision.rounds, None]
-    due = Rows.of(len(rounds), decision.last_change[changes["site"]], np.arange(at_start))
+    """Plays the slot's rounds, and with them the first `changes` of its log.
+
+    Returns the seconds until the last site's placement took effect.
+    """
+    site, action = slot.log["site"][:changes], slot.log["action"][:changes]
+    due = Rows.of(len(decision.rounds), decision.last_change[site], np.arange(changes))
     if by_request:
-        take_places(slot, np.arange(at_start))
-    begins, longest, decided = now.start, 0.0, now.start
-    for number, round in enumerate(rounds):
-        in_time = begins < now.end
-        _serve(slot, now, min(begins, now.end))
-        if number <= decision.last_change.max():
-            decided, these = min(begins, now.end), due.columns(number)
-            if not by_request:
-                take_places(slot, these)
-            fetch_ahead(slot, these[changes["action"][these] == Action.FILL])
-        if round is None:
-            begins += longest
-            continue
-        sent = begins + round.work_seconds
-        send_messages(slot.flows, _link_load(now.links, round), min(sent, now.end), in_time)
-        if slot.flows.state["awaited"][0] and in_time:
-            _serve(slot, now, now.end, awaiting=True)
-            sent = max(sent, slot.flows.now)
-        longest = max(longest, sent + round.travel_seconds - begins)
-        begins = sent + round.travel_seconds
-    return decided - now.start
+        take_places(slot, np.arange(changes))
+    begins = [now.start]
+    for number, round in enumerate(decision.rounds):
+        _serve(slot, now, min(begins[-1], now.end))
+        these = due.columns(number)
+        if not by_request:
+            take_places(slot, these)
+        fetch_ahead(slot, these[action[these] != Action.EVICT])
+        if round:
+            begins.append(_play_round(slot, now, round, begins[-1]))
+        else:
+            begins.append(begins[-1] + np.diff(begins).max(initial=0))
+    return float(min(begins[decision.last_change.max()], now.end) - now.start)
+
+
+def _play_round(slot: TimedSlot, now: SlotOnClock, round: Round, begins: float) -> float:
+    """Returns when the round ends. After the slot's end nobody waits for its messages."""
+    sent, in_time = begins + round.work_seconds, bool(begins < now.end)
+    send_messages(slot.flows, _link_load(now.links, round), min(sent, now.end), in_time)
+    if in_time and slot.flows.state["awaited"][0]:
+        _serve(slot, now, now.end, awaiting=True)
+    return max(sent, slot.flows.now) + round.travel_seconds
 
 
 def _serve(
@@ -266,6 +279,20 @@ def _serve(
             return
 
 
+def _changes(
+    now: SlotOnClock, site: Ints, item: Ints, source: ArrayLike, action: ArrayLike
+) -> Records:
+    changes = np.zeros(len(site), CHANGE)
+    changes["row"], changes["time"] = SLOT_START, now.start
+    changes["site"], changes["item"] = site, item
+    changes["source"], changes["action"] = source, action
+    return changes
+
+
+def _lifetimes(items: Catalogue) -> Floats:
+    return np.full(len(items), np.inf) if items.ttl is None else floats(items.ttl)
+
+
 def _link_load(links: Links, round: Round) -> Floats:
     """The bytes of a round's messages on each link. The coordinator's use the origin's links."""
     site = np.where(round.receiver == COORDINATOR, round.sender, round.receiver)
@@ -278,7 +305,7 @@ def _link_load(links: Links, round: Round) -> Floats:
 
 
 def _fetches(transfers: Records, ended: Bools) -> Fetches:
-    rows = np.flatnonzero(ended & (transfers["item"] != MESSAGES) & (transfers["site"] != NOWHERE))
+    rows = np.flatnonzero(ended & (transfers["item"] != NO_ITEM) & (transfers["site"] != NOWHERE))
     site, source, size = (transfers[name][rows] for name in ("site", "source", "size"))
     return Fetches.of(site, source, size, transfers["end"][rows] - transfers["requested"][rows])
 

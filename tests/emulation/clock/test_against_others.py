@@ -88,7 +88,7 @@ def test_without_limits_the_bill_is_the_untimed_one(seed, tmp_path):
     ours, _ = play_states(tmp_path, quick, workload, policies, faults=faults, control=control)
     plain, _ = play_states(tmp_path, replace(quick, timing=None), workload, policies, faults=faults)
     for label in policies:
-        for name in ("bill", "origin_bytes", "peer_bytes", "hits", "latency", "lookups"):
+        for name in ("bill", "origin_bytes", "peer_bytes", "hits", "latency", "lookups", "cost"):
             assert ours[label].sums[name] == pytest.approx(plain[label].sums[name]), (label, name)
 
 

@@ -146,3 +146,36 @@ def test_too_many_sites_are_refused():
     world = timed(make_world([1] * (MOST_SITES + 1), [], [[0]], [1]))
     with pytest.raises(edgeflock.InputError, match="at most 5,000 sites"):
         last_state(world, at_times([0.0], 0, 0), policy_from("lru"))
+
+
+def test_a_site_that_passes_an_item_on_has_it_before_a_slow_neighbour_does(tmp_path):
+    world = two_sites([1000], origin=1000, bandwidth=10)
+    workload = at_times([0.0, 5.0], [0, 1], 0)
+    seconds, _ = waits(tmp_path, world, workload, "lru:route=shield,shield=s1")
+    assert seconds == pytest.approx([100, 0])
+
+
+def test_a_fill_that_a_failure_broke_off_is_made_when_the_site_is_back(tmp_path):
+    class AtSiteOne(edgeflock.SitePolicy):
+        def decide(self, site):
+            site.hold([0] * site.number)
+
+    world, down = two_sites(origin=8), (Fault("site-down", 1, 2, sites=(1,), keep_cache=True),)
+    seconds, state = waits(tmp_path, world, at_times([45.0], 0, 0), AtSiteOne(), faults=down)
+    assert (seconds, state.sums["hits"]) == ([0], 1)
+
+
+def test_one_request_can_begin_two_transfers(tmp_path):
+    """Site 2 serves the user through site 1, while site 0, which has no link, renews its copy."""
+    world = timed(make_world([1, 0, 1], [(1, 2)], [[0, 1], [2]], [1]), origin=1, ttl=5)
+    workload = at_times([0.0, 8.0, 11.0], [0, 1, 0], 0)
+    _, state = waits(tmp_path, world, workload, "lru:cooperate=true")
+    assert (state.sums["origin_bytes"], state.sums["peer_bytes"]) == (3, 1)
+
+
+def test_a_link_that_was_full_until_a_slot_ended_is_not_overloaded_by_a_later_burst():
+    world = two_sites([1] * 12, origin=8, slot=100)
+    workload = at_times([99.875, *[150] * 11], 0, np.arange(12), slot=100)
+    assert np.isinf(
+        last_state(world, workload, policy_from("none")).timeline.usage["overloaded_at"]
+    ).all()
