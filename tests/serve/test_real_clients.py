@@ -59,6 +59,7 @@ async def test_the_nginx_recipe_gives_http2_websockets_and_a_second_site(net, tm
             await (socket := web.WebSocketResponse()).prepare(request)
             await socket.send_str((await socket.receive_str()).upper())
             return socket
+        request.transport.write(b"HTTP/1.1 103 Early Hints\r\nLink: </a.css>\r\n\r\n")
         heard = [request.headers[f"X-Forwarded-{name}"] for name in ("For", "Proto")]
         heard += [request.host, request.raw_path, len(await request.read())]
         return web.json_response(heard, headers={"X-Long": "x" * 20_000})

@@ -23,6 +23,7 @@ from edgeflock.serve.proxy.http.metadata import Metadata
 from edgeflock.serve.proxy.http.request import byte_range
 
 CHUNK = 1 << 18
+_PROXIED = ("X-Forwarded-For", "X-Real-IP", "Forwarded", "Via")
 # Some origins' tags lack their quotes, and users send those back as they are.
 _ENTITY_TAG = re.compile(r'(?:W/)?"[^"]*"|[^\s,]+')
 
@@ -144,9 +145,13 @@ async def _handed_over(request: web.BaseRequest, connection: Connection, size: i
 
 
 def send_interim(request: web.BaseRequest, status: int, headers: Headers) -> None:
-    """Passes on a 1xx, unless the user speaks HTTP/1.0, is not reading, or has its reply."""
-    transport = request.transport
-    if request.version < (1, 1) or request.protocol.writing_paused or request.writer.output_size:
+    """Passes on a 1xx, to a user who speaks HTTP/1.1, is reading, and has no reply yet.
+
+    Behind a proxy it is dropped: nginx 1.22, for one, takes a 103 for the final response.
+    """
+    transport, proxied = request.transport, any(name in request.headers for name in _PROXIED)
+    busy = request.protocol.writing_paused or request.writer.output_size
+    if request.version < (1, 1) or proxied or busy:
         return
     lines = "".join(f"{name}: {value}\r\n" for name, value in end_to_end(headers).items())
     if transport and not transport.is_closing():
