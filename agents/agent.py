@@ -30,7 +30,7 @@ from edgeflock.crypto.handshake import HandshakeServer, Rejected
 from edgeflock.model.arrays import Ints, ints
 from edgeflock.model.demand import Demand, Requests
 from edgeflock.model.guard import built_in, read_only
-from edgeflock.model.scoring.service import Outcome
+from edgeflock.model.scoring.service import Costs, Outcome
 from edgeflock.model.timing import Fetches
 from edgeflock.protocol.envelope import FORECAST_CHANNEL, Inbox, Outgoing
 from edgeflock.protocol.state import attributes
@@ -82,16 +82,22 @@ class Agent:
         self._clear()
 
     def open(
-        self, slot: int, earned: Mapping[int, Outcome], fetched: Mapping[int, Fetches] | None = None
+        self,
+        slot: int,
+        earned: Mapping[int, Outcome],
+        fetched: Mapping[int, Fetches] | None = None,
+        costs: Mapping[int, Costs] | None = None,
     ) -> None:
         """Begins a slot for the channels in `earned`, which has each one's last outcome.
 
         `fetched` has their last slot's transfers, of which each policy sees this site's.
+        Only an emulation has their `costs`.
         """
         self._clear()
         self._slot = slot
         self._earned = earned
         self._fetched = fetched or {}
+        self._costs = costs or {}
 
     def receive(self, tokens: Sequence[bytes], requests: Requests, now: float) -> None:
         """Takes the slot's requests, whose `user` indexes `tokens`. Without a session, none."""
@@ -203,6 +209,8 @@ class Agent:
             shown = shown if built_in(policy) else read_only(shown)
             fetched = self._fetched.get(number)
             site = Site(around, cache, self._slot, shown, earned, observed, self._seed, fetched)
+            if number in self._costs:
+                site.costs = self._costs[number]
             self._sites[number] = site
             self._tasks[number] = PolicyTask(partial(_decide, policy, site))
 

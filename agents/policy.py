@@ -23,7 +23,7 @@ from edgeflock.model.arrays import Bools, Ints, numbers, random_stream
 from edgeflock.model.demand import Demand
 from edgeflock.model.events import Changes, RequestBatch
 from edgeflock.model.network import Network
-from edgeflock.model.scoring.service import Outcome
+from edgeflock.model.scoring.service import Costs, Outcome
 from edgeflock.model.timing import Fetches
 from edgeflock.protocol.envelope import Envelope
 from edgeflock.protocol.message import Message, encode
@@ -80,6 +80,11 @@ class Site:
             "site.demand is worked out only for a policy that asks for it. Set `uses_demand = "
             "True` on the class, or count requests in hit() and admits()"
         )
+
+    @cached_property
+    def costs(self) -> Costs:
+        """What the slot before cost this site, and its part of the score."""
+        raise ValueError("site.costs comes from the emulation's referee, and a live site has none")
 
     @property
     def held(self) -> Ints:

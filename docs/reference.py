@@ -14,6 +14,7 @@ from typing import Any
 from typer.main import get_command
 
 import edgeflock
+import edgeflock.rl
 import edgeflock.serve
 from edgeflock.cli import build
 
@@ -28,6 +29,7 @@ and [policies](policies.md) the policies' parameters. A name that is not here ma
 ALIASES = {
     "Bools": "A NumPy array of `bool`.",
     "Exchange": "The return type of a `SitePolicy.decide` that yields to wait for messages.",
+    "FEATURES": "The names of an observation's columns, which [learning](learning.md) explains.",
     "Floats": "A NumPy array of `float64`.",
     "Ints": "A NumPy array of `int64`.",
     "Items": "A message's field: `Ints` that are checked on arrival to be items' numbers.",
@@ -41,7 +43,7 @@ HANDED = ("Neighbourhood", "Site")
 def page() -> str:
     root = get_command(build())
     parts = [INTRODUCTION, "## Commands\n", *commands(root, "edgeflock"), "## Python\n"]
-    for module in (edgeflock, edgeflock.serve):
+    for module in (edgeflock, edgeflock.rl, edgeflock.serve):
         for name in sorted(module.__all__, key=lambda name: (not name.islower(), name)):
             parts += [f"### `{module.__name__}.{name}`\n", *described(name, getattr(module, name))]
     return "\n".join(parts)

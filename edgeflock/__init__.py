@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from edgeflock.model.network import Network as Network
     from edgeflock.model.placement import Placement as Placement
     from edgeflock.model.scoring.objective import Objective as Objective
+    from edgeflock.model.scoring.service import Costs as Costs
     from edgeflock.model.scoring.service import Outcome as Outcome
     from edgeflock.model.world import World as World
     from edgeflock.protocol.envelope import Envelope as Envelope
@@ -60,7 +61,7 @@ _MODULES = {
     "model.network": ["Catalogue", "Network"],
     "model.placement": ["Placement"],
     "model.scoring.objective": ["Objective"],
-    "model.scoring.service": ["Outcome"],
+    "model.scoring.service": ["Costs", "Outcome"],
     "model.world": ["World"],
     "protocol.envelope": ["Envelope"],
     "protocol.message": ["Items", "Message", "Sites", "Zones"],

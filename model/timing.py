@@ -13,6 +13,9 @@ from numpy.typing import ArrayLike
 from edgeflock.model.arrays import Floats, Ints, floats, ints
 from edgeflock.model.pairs import first_of, pair, second_of
 
+# The user's hello brings an offer, and its signature a token.
+_HANDSHAKE_ROUND_TRIPS = 2
+
 
 @dataclass(frozen=True)
 class Timing:
@@ -25,6 +28,12 @@ class Timing:
     """Bytes a second from the origin to each site."""
     expiry_only: bool = False
     """The scenario has a `ttl` and no `[timing]`: copies expire, and transfers take no time."""
+    access_latency: float = 1.0
+    """From a user to its site. Only the handshake of a handover is charged for it."""
+
+    @property
+    def handshake_seconds(self) -> float:
+        return _HANDSHAKE_ROUND_TRIPS * 2 * self.access_latency * self.latency_seconds
 
 
 @dataclass(frozen=True)

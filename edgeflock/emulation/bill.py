@@ -5,28 +5,30 @@ kept. A fill does, unless a request carried it. Bytes from the origin have one p
 between sites are priced by the cheapest path. The replay is only read.
 """
 
-from typing import NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
 from edgeflock.emulation.replay import Replay, Served
-from edgeflock.model.arrays import Bools, Floats, Ints
+from edgeflock.model.arrays import Bools, Floats, Ints, floats
 from edgeflock.model.demand import Requests
 from edgeflock.model.events import NOWHERE, ORIGIN, Events
 from edgeflock.model.kernel import kernel
 from edgeflock.model.routes import routes_of
 from edgeflock.model.world import World
 
+Amount = TypeVar("Amount", float, Floats)
 
-class Transfers(NamedTuple):
-    """Transfers, added up."""
 
-    origin_bytes: float
-    peer_bytes: float
-    link_bytes: float
+class Transfers(NamedTuple, Generic[Amount]):
+    """Transfers, added up in all or by site."""
+
+    origin_bytes: Amount
+    peer_bytes: Amount
+    link_bytes: Amount
     """Each size times the cost of the path that it took."""
 
-    def price(self, world: World) -> float:
+    def price(self, world: World) -> Amount:
         prices = world.objective
         paid = prices.cloud_cost * self.origin_bytes + prices.link_cost * self.link_bytes
         return paid / prices.size_unit
@@ -45,8 +47,45 @@ class _RequestBytes(NamedTuple):
     """Whether the receiver kept a copy."""
 
 
-def transfers(world: World, requests: Requests, played: Replay) -> tuple[Transfers, Transfers]:
+def transfers(
+    world: World, requests: Requests, played: Replay
+) -> tuple[Transfers[float], Transfers[float]]:
     """All of a slot's transfers, and those among them that filled a cache."""
+    moved, volume, on_links = _for_requests(world, requests, played)
+    _, size, from_peer, fills_on_links = _fills_alone(world, played)
+    alone = size[~from_peer].sum(), size[from_peer].sum(), fills_on_links.sum()
+    everything = moved.from_origin, volume.sum(), on_links.sum()
+    fills = moved.kept_from_origin, volume[moved.kept].sum(), on_links[moved.kept].sum()
+    return Transfers(*np.add(alone, everything).tolist()), Transfers(*np.add(alone, fills).tolist())
+
+
+def transfers_by_site(
+    world: World, requests: Requests, played: Replay
+) -> tuple[Transfers[Floats], Transfers[Floats]]:
+    """The same for each site: the one at which the request arrived, or that fetched ahead."""
+
+    def by(site: Ints, amount: Floats) -> Floats:
+        return floats(np.bincount(site + 1, amount, world.sites + 1)[1:])
+
+    site, size, peer, on_links = _fills_alone(world, played)
+    alone = by(site, size * ~peer), by(site, size * peer), by(site[peer], on_links)
+    moved, volume, on_links = _for_requests(world, requests, played)
+    site, missed = world.homes()[requests.zone], played.served.source == ORIGIN
+    from_origin = missed * requests.count * world.items.size[requests.item]
+    kept = np.isin(np.arange(len(requests)), played.events.row[played.carried])
+    everything = by(site, from_origin), by(moved.receiver, volume), by(moved.receiver, on_links)
+    fills = (
+        by(site, from_origin * kept),
+        by(moved.receiver, volume * moved.kept),
+        by(moved.receiver, on_links * moved.kept),
+    )
+    return Transfers(*np.add(alone, everything)), Transfers(*np.add(alone, fills))
+
+
+def _for_requests(
+    world: World, requests: Requests, played: Replay
+) -> tuple[_RequestBytes, Floats, Floats]:
+    """What requests moved. For each row that crossed links, its bytes, and those times the cost."""
     size = world.items.size
     moved = _request_bytes(
         world.homes(),
@@ -60,23 +99,23 @@ def transfers(world: World, requests: Requests, played: Replay) -> tuple[Transfe
     if len(cut_off := np.flatnonzero(np.isinf(cost))):
         zone = requests.zone[moved.row[cut_off]]
         cost[cut_off] = _from_cover(world, zone, moved.sender[cut_off])
-    volume, kept = requests.count[moved.row] * size[requests.item[moved.row]], moved.kept
-    on_links, alone = volume * cost, _fills_alone(world, played)
-    everything = moved.from_origin, volume.sum(), on_links.sum()
-    fills = moved.kept_from_origin, volume[kept].sum(), on_links[kept].sum()
-    return Transfers(*np.add(alone, everything).tolist()), Transfers(*np.add(alone, fills).tolist())
+    volume = requests.count[moved.row] * size[requests.item[moved.row]]
+    return moved, volume, volume * cost
 
 
-def _fills_alone(world: World, played: Replay) -> Transfers:
-    """The fills that no request carried."""
+def _fills_alone(world: World, played: Replay) -> tuple[Ints, Floats, Bools, Floats]:
+    """The fills that no request carried: each one's site, its size, and whether a peer sent it.
+
+    Last, for those that a peer sent, the size times the cost of the path.
+    """
     events = played.events
     alone = np.flatnonzero(events.fill & ~played.carried)
     # A site is its own source when the bytes were on their way to it already.
     alone = alone[played.source[alone] != events.site[alone]]
-    source, size = played.source[alone], world.items.size[events.item[alone]]
-    peer = source != ORIGIN
-    cost = routes_of(world.network).cost.between(events.site[alone][peer], source[peer])
-    return Transfers(size[~peer].sum(), size[peer].sum(), (size[peer] * cost).sum())
+    site, source = events.site[alone], played.source[alone]
+    size, peer = world.items.size[events.item[alone]], source != ORIGIN
+    cost = routes_of(world.network).cost.between(site[peer], source[peer])
+    return site, size, peer, size[peer] * cost
 
 
 def _from_cover(world: World, zone: Ints, sender: Ints) -> Floats:

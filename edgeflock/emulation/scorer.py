@@ -19,9 +19,11 @@ from edgeflock.emulation.clock.links import Links
 from edgeflock.emulation.clock.timeline import SlotOnClock, SlotTimes, Timeline
 from edgeflock.emulation.clock.totals import ClockTotals
 from edgeflock.emulation.replay import CacheActivity, replay
-from edgeflock.model.arrays import Floats, ints
+from edgeflock.emulation.site_costs import site_costs
+from edgeflock.model.arrays import Bools, Floats, ints
 from edgeflock.model.demand import Requests
 from edgeflock.model.faults import ActiveFaults, active_faults
+from edgeflock.model.guard import built_in
 from edgeflock.model.placement import Placement
 from edgeflock.model.scoring.service import Outcome, transfer_cost
 from edgeflock.model.timing import Timing
@@ -49,6 +51,8 @@ class PolicyState:
     timeline: Timeline | None = None
     clock_totals: ClockTotals | None = None
     """Over the slots after the warm-up. Only a world with a clock has these two."""
+    costs: Floats | None = None
+    """The last slot's `Costs` in a row for each site. No built-in policy reads them."""
 
     @classmethod
     def fresh(cls, world: World) -> "PolicyState":
@@ -94,11 +98,13 @@ class Scorer:
     def __init__(self, plan: Plan, slots: int) -> None:
         self._plan = plan
         self._slots = slots
+        self._told_costs = [not built_in(policy) for policy in plan.policies.values()]
         self._links: tuple[ActiveFaults, Links] | None = None
         self.on_events: Callable[[SlotEvents], None] | None = None
 
-    def begin(self, slot: int, faults: ActiveFaults, requests: Requests) -> None:
-        self._slot, self._faults, self._requests = slot, faults, requests
+    def begin(self, slot: int, faults: ActiveFaults, requests: Requests, moved: Bools) -> None:
+        """`moved` marks the requests that are handovers."""
+        self._slot, self._faults, self._requests, self._moved = slot, faults, requests, moved
 
     def measure_names(self) -> list[str]:
         """The keys of every `PolicySlot.measures`."""
@@ -107,6 +113,7 @@ class Scorer:
         sums = referee.score_slot(active_faults(world), no_requests, nothing, nothing).sums
         sums |= dict.fromkeys(referee.COSTS_OF_DECIDING, 0)
         sums |= dict.fromkeys(control.MEASURES if self._plan.control else (), 0)
+        sums["handovers"] = 0
         return list(replace(PolicyState.fresh(world), sums=sums).totals(world))
 
     def score(
@@ -133,6 +140,10 @@ class Scorer:
         sums = score.sums | _costs_of_deciding(reports, caches, score.sums["lookups"])
         if self._plan.control:
             sums |= decision.sums(control_seconds)
+        sums["handovers"] = int(np.count_nonzero(self._moved))
+        if self._told_costs[channel]:
+            before = None if caches or times else state.stored
+            state.costs = site_costs(world, requests, score, before)
         notes = {name: value for report in reports for name, value in report.notes.items()}
         if refused := sum(counted.refused for report in reports for counted in report.traffic):
             notes["refused_messages"] = refused + state.notes.get("refused_messages", 0)
@@ -194,6 +205,7 @@ class Scorer:
             self._links[1],
             requests,
             state.requests,
+            self._moved * (timing.handshake_seconds if self._plan.authenticate else 0.0),
         )
         if self._slot == self._plan.warmup:
             state.timeline.usage["overloaded_at"] = np.inf

@@ -14,6 +14,7 @@ import numpy as np
 from edgeflock.emulation.arrivals import Dispatcher, one_by_one, timed_one_by_one
 from edgeflock.emulation.caches import CacheRun, forward_misses
 from edgeflock.emulation.clock.timeline import TooManyTransfers
+from edgeflock.emulation.handovers import Handovers
 from edgeflock.emulation.replay import ImpossibleEvent
 from edgeflock.emulation.scorer import PolicySlot, PolicyState, Scorer
 from edgeflock.model.arrays import Ints, floats
@@ -53,6 +54,7 @@ class SlotLoop:
         self.engine.load(self.plan)
         self.slot = slot
         self.policy_states = policy_states or self._fresh_states()
+        self._handovers = self._handovers_before(slot)
         owner = self.engine.owner
         self._sites = [np.flatnonzero(owner[:-1] == host) for host in range(owner.max() + 1)]
         self._dispatcher = Dispatcher(self._sites)
@@ -77,6 +79,7 @@ class SlotLoop:
         if plan.world.timing:
             requests = timed_one_by_one(requests)
         site = site_of_zone[requests.zone]
+        moved = self._handovers.among(requests.user, site)
         self.load = floats(np.bincount(site + 1, requests.count, plan.world.sites + 1)[1:])
         arrivals = self._dispatcher.arrivals(requests, site) if plan.needs_users else {}
         early, late = (arrivals, {}) if plan.forecaster is None else ({}, arrivals)
@@ -101,7 +104,7 @@ class SlotLoop:
         forward_misses(caches, self._dispatcher, self.engine)
 
         played, labels = {}, list(plan.policies)
-        self.scorer.begin(self.slot, self._faults, requests)
+        self.scorer.begin(self.slot, self._faults, requests, moved)
         for channel, state in states.items():
             run = caches.get(channel)
             failures = {a: why for host in reports[channel] for a, why in host.failures.items()}
@@ -114,6 +117,15 @@ class SlotLoop:
                 state.failure = self.slot, str(error)
         self.slot += 1
         return played
+
+    def _handovers_before(self, slot: int) -> Handovers:
+        """Where users last were follows from the scenario alone, so no checkpoint stores it."""
+        handovers, faults = Handovers(), self._faults
+        for earlier in range(slot):
+            faults = faults.at(earlier, self.plan.faults, self.plan.world)
+            requests = self.workload.requests(earlier)
+            handovers.among(requests.user, faults.world.homes()[requests.zone])
+        return handovers
 
     def _fresh_states(self) -> list[PolicyState]:
         return [PolicyState.fresh(self.plan.world) for _ in self.plan.policies]
@@ -128,7 +140,8 @@ class SlotLoop:
             for channel, state in states.items()
             if state.timeline
         }
-        return SlotStart(self.slot, earned, arrivals, fetched)
+        costs = {n: state.costs[sites] for n, state in states.items() if state.costs is not None}
+        return SlotStart(self.slot, earned, arrivals, fetched, costs)
 
     def _decide(self, slot_starts: dict[int, SlotStart]) -> None:
         """Runs rounds until no host has messages or work, skipping the hosts that have none."""

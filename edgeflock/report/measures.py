@@ -107,6 +107,7 @@ _MEASURES = (
         "origin_served_bytes", "served by origin", "bytes that users got from the origin", "bytes"
     ),
     Measure("lookups", "look-ups", "misses that were looked up at peers", "count"),
+    Measure("handovers", "handovers", "requests that found their user at another site", "count"),
     Measure("message_hops", "message hops", "links that messages crossed", "count"),
     Measure("storage_cost", "storage cost", "of holding items"),
     Measure("miss_cost", "miss cost", "the penalty for misses"),

@@ -24,7 +24,7 @@ from edgeflock.model.arrays import Floats, Ints, ints
 from edgeflock.model.demand import Requests
 from edgeflock.model.faults import active_faults
 from edgeflock.model.placement import Placement
-from edgeflock.model.scoring.service import Outcome
+from edgeflock.model.scoring.service import Costs, Outcome
 from edgeflock.model.timing import Fetches
 from edgeflock.protocol.envelope import COORDINATOR, FORECAST_CHANNEL
 from edgeflock.protocol.state import attributes, pack_state, unpack_state
@@ -51,6 +51,8 @@ class SlotStart(NamedTuple):
     """Only under observed demand. Otherwise no host has them until it has decided."""
     fetched: dict[int, Fetches]
     """In a run with a clock, what the last slot's transfers to these sites took, by channel."""
+    costs: dict[int, Floats]
+    """For each channel whose policy may read them, `Costs` in a row for each site here."""
 
 
 class SlotEnd(NamedTuple):
@@ -94,7 +96,7 @@ class Host:
             self.coordinator = Coordinator(plan.world, central, plan.forecaster is None, plan.seed)
 
     def open(self, slot_start: SlotStart) -> None:
-        slot, earned, arrivals, fetched = slot_start
+        slot, earned, arrivals, fetched, costs = slot_start
         self._slot, self._channels = slot, list(earned)
         self._faults = self._faults.at(slot, self._plan.faults, self._plan.world)
         self._up: dict[int, Agent | Coordinator] = {}
@@ -103,7 +105,10 @@ class Host:
                 self.agents[site] = self._new_agent(site)
             elif not self._faults.down[site]:
                 outcomes = {channel: Outcome(*earned[channel][row].tolist()) for channel in earned}
-                agent.open(slot, outcomes, fetched)
+                paid = {
+                    n: Costs(*costs[n][row].tolist()) if n in costs else Costs() for n in earned
+                }
+                agent.open(slot, outcomes, fetched, paid)
                 self._up[site] = agent
         if self.coordinator and not self._faults.coordinator_down:
             self.coordinator.open(slot, earned)

@@ -58,7 +58,8 @@ def make_timing(context: Context, items: Catalogue) -> Timing | None:
     if given.latency_time is None:
         return None if items.ttl is None else Timing(units.seconds(length), expiry_only=True)
     origin = math.inf if given.origin_bandwidth is None else units.bandwidth(given.origin_bandwidth)
-    return Timing(units.seconds(length), units.seconds(given.latency_time, zero=True), origin)
+    latency = units.seconds(given.latency_time, zero=True)
+    return Timing(units.seconds(length), latency, origin, access_latency=given.access_latency)
 
 
 def control_time(settings: Settings) -> ControlTime | None:
@@ -88,7 +89,7 @@ def _warn_of_unused_keys(context: Context) -> None:
     elif not context.timed:
         context.unused("objective", "response_price", untimed)
     if not context.timed:
-        context.unused("timing", "link_bandwidth origin_bandwidth", untimed)
+        context.unused("timing", "link_bandwidth origin_bandwidth access_latency", untimed)
         if given.control.latency_time is None:
             others = "message_time kilobyte_time coordinator_latency"
             context.unused("control", others, "control.latency_time is not set")

@@ -64,6 +64,19 @@ class Outcome(NamedTuple):
     """Summed over the hits."""
 
 
+class Costs(NamedTuple):
+    """One site's part of a slot's measures, as the referee found them."""
+
+    score: float = 0.0
+    """Its part of the objective's score: for its own requests, and what it fetched and held."""
+    bill: float = 0.0
+    """The price of all bytes that it fetched, for its users' requests and for its cache."""
+    cost: float = 0.0
+    """The price of its new copies."""
+    origin_bytes: float = 0.0
+    peer_bytes: float = 0.0
+
+
 def nearest(candidates: Rows, row: Ints, item: Ints, held: Placement, items: int) -> Ints:
     """For each `row` and `item`, the first entry of `candidates` that holds it; -1 for none."""
     start = np.searchsorted(held.site, np.arange(held.site[-1:].sum() + 2))

@@ -66,7 +66,7 @@ def test_a_guides_commands_print_what_it_shows(guide):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("guide", ["writing-a-policy", "writing-a-cache"])
+@pytest.mark.parametrize("guide", ["writing-a-policy", "writing-a-cache", "learning"])
 def test_a_guides_first_program_prints_what_it_shows(guide):
     text = (TOP / "docs" / f"{guide}.md").read_text()
     code, shown = re.search(r"```python\n([^`]*)```\n\n```text\n([^`]*)```", text).groups()

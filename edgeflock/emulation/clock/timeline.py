@@ -65,6 +65,8 @@ class SlotOnClock(NamedTuple):
     links: Links
     requests: Requests
     first_request: int
+    sign_in_seconds: Floats
+    """What each request waited for its user's handshake, before it arrived."""
 
 
 class SlotTimes(NamedTuple):
@@ -193,10 +195,12 @@ class Timeline:
         response = np.maximum(end[slot.waits_for] - slot.time, 0)
         rows = np.flatnonzero(response == np.inf)
         response[rows] = np.nan
+        response += now.sign_in_seconds
         waiting = np.zeros(len(rows), REQUEST)
         waiting["number"], waiting["slot"] = now.first_request + rows, now.number
         waiting["site"] = slot.geography.arrival_site[slot.asked.zone[rows]]
-        waiting["time"], waiting["transfer"] = slot.time[rows], slot.waits_for[rows]
+        waiting["time"] = slot.time[rows] - now.sign_in_seconds[rows]
+        waiting["transfer"] = slot.waits_for[rows]
         waiting = np.concatenate((self.waiting, waiting))
         waiting["seconds"] = end[waiting["transfer"]] - waiting["time"]
         waiting["transfer"] = new_number[waiting["transfer"]]

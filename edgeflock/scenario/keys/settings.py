@@ -22,6 +22,7 @@ from edgeflock.model.errors import suggest
 from edgeflock.model.faults import Kind
 from edgeflock.model.scoring.objective import Objective
 from edgeflock.model.scoring.scores import SCORINGS
+from edgeflock.model.timing import Timing
 from edgeflock.scenario import limits
 from edgeflock.scenario.keys import spread, units
 
@@ -297,6 +298,7 @@ class TimingSettings(Section):
     latency_time: Annotated[str, AfterValidator(_duration_or_zero)] | None = None
     link_bandwidth: Annotated[Any, AfterValidator(_bandwidths)] = None
     origin_bandwidth: Annotated[Any, AfterValidator(_bandwidth)] = None
+    access_latency: Annotated[float, Field(ge=0, le=1e12)] = Timing.access_latency
 
 
 class ControlSettings(Section):
