@@ -17,8 +17,8 @@ REQUESTS_A_SLOT, SLOTS = (20_000, 2) if QUICK else (500_000, 4)
 # `cdn`, with as many requests an hour as keep its busiest links nearly half busy.
 TIMING = [
     "timing.latency_time=1ms",
-    "timing.origin_bandwidth=100Mb/s",
-    "timing.link_bandwidth=100Mb/s",
+    "timing.origin_bandwidth=200Mb/s",
+    "timing.link_bandwidth=200Mb/s",
 ]
 
 

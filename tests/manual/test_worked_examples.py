@@ -26,6 +26,7 @@ GUIDES = [
     "scenarios",
     "sizing",
     "sweeps",
+    "timing",
     "writing-a-cache",
 ]
 
