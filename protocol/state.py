@@ -9,12 +9,17 @@ when it is saved.
 
 import sys
 from collections import Counter, OrderedDict, deque
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import msgpack
 import numpy as np
+from numpy.typing import NDArray
 
-_ARRAY, _SCALAR, _COLLECTION, _OBJECT, _RECORDS = range(5)
+_ARRAY, _SCALAR, _COLLECTION, _OBJECT, _RECORDS, _APART = range(6)
+_LARGE = 1 << 16
+"""The bytes from which an array is worth keeping apart."""
 _COLLECTIONS: dict[str, type] = {
     kind.__name__: kind for kind in (tuple, set, frozenset, Counter, OrderedDict)
 }
@@ -27,17 +32,22 @@ class Unsaveable(TypeError):
     """The state holds something that has no encoding here."""
 
 
-def pack_state(state: object) -> bytes:
-    """Takes plain values, collections, numeric arrays, and edgeflock's own objects of those."""
+def pack_state(state: object, apart: list[NDArray[np.uint8]] | None = None) -> bytes:
+    """Takes plain values, collections, numeric arrays, and edgeflock's own objects of those.
+
+    If `apart` is given, it gets a copy of the bytes of each large array, and the result only refers
+    to that. msgpack would copy them again at each level of nesting, while no other thread may run.
+    """
     try:
-        data: bytes = msgpack.packb(state, default=_pack, strict_types=True)
+        data: bytes = msgpack.packb(state, default=partial(_pack, apart), strict_types=True)
     except (OverflowError, RecursionError, ValueError) as error:
         raise Unsaveable(str(error)) from None
     return data
 
 
-def unpack_state(data: bytes) -> Any:
-    return msgpack.unpackb(data, ext_hook=_unpack, strict_map_key=False)
+def unpack_state(data: bytes, apart: Callable[[int], bytes] | None = None) -> Any:
+    """`apart` gives the bytes that `pack_state` put at that place in its list."""
+    return msgpack.unpackb(data, ext_hook=partial(_unpack, apart), strict_map_key=False)
 
 
 def unpack_as_data(data: bytes) -> Any:
@@ -60,9 +70,14 @@ def attributes(value: object) -> dict[str, object]:
     return {name: held for name, held in state.items() if name not in transient}
 
 
-def _pack(value: Any) -> msgpack.ExtType:
+def _pack(apart: list[NDArray[np.uint8]] | None, value: Any) -> msgpack.ExtType:
     kind = type(value)
-    if (kind is np.ndarray or isinstance(value, np.generic)) and value.dtype.kind in "biufS":
+    if apart is not None and kind is np.ndarray and value.nbytes >= _LARGE:
+        flat = np.ascontiguousarray(value).reshape(-1)
+        # An empty array of the same type says what the type is.
+        code, parts = _APART, [len(apart), list(value.shape), flat[:0]]
+        apart.append(flat.view(np.uint8).copy())
+    elif (kind is np.ndarray or isinstance(value, np.generic)) and value.dtype.kind in "biufS":
         code = _ARRAY if kind is np.ndarray else _SCALAR
         parts = [value.dtype.str, list(value.shape), value.tobytes()]
     elif kind is np.ndarray and value.ndim == 1 and _is_record_of_numbers(value.dtype):
@@ -82,11 +97,16 @@ def _pack(value: Any) -> msgpack.ExtType:
         code, parts = _OBJECT, [kind.__module__, kind.__name__, contents]
     else:
         raise Unsaveable(f"a {kind.__name__} cannot be saved")
-    return msgpack.ExtType(code, pack_state(parts))
+    return msgpack.ExtType(code, pack_state(parts, apart))
 
 
-def _unpack(code: int, data: bytes) -> object:
-    parts = unpack_state(data)
+def _unpack(apart: Callable[[int], bytes] | None, code: int, data: bytes) -> object:
+    parts = unpack_state(data, apart)
+    if code == _APART:
+        if apart is None:
+            raise ValueError("an array of the state is missing")
+        place, shape, empty = parts
+        return np.frombuffer(apart(place), np.uint8).copy().view(empty.dtype).reshape(shape)
     if code in (_ARRAY, _SCALAR):
         array = np.frombuffer(parts[2], parts[0]).reshape(parts[1]).copy()
         return array if code == _ARRAY else array[()]

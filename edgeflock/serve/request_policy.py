@@ -37,7 +37,7 @@ from edgeflock.serve.proxy.policy import PolicyHooks
 from edgeflock.serve.slot_policy import outcome
 
 SAVE_SECONDS = 60
-"""How often the policy's state is saved, besides when the site stops."""
+"""How often the policy's state is saved if there were requests, besides when the site stops."""
 NAMES_SECONDS = 0.5
 """How long peers have to name the items that are to be fetched ahead. Misses wait meanwhile."""
 _MOST_NAMES = 2000
@@ -75,6 +75,9 @@ class RequestPlanner(Planner, PolicyHooks):
         self._slot_open = False
         self._running = self._routes = False
         self._saved_at = time.monotonic()
+        self._unsaved = False
+        self._saving: asyncio.Task[None] | None = None
+        cache.log.counts_items = False
         cache.follow(self)
         self._fleet.answer(AskNames, self._name_for_peer)
 
@@ -82,7 +85,9 @@ class RequestPlanner(Planner, PolicyHooks):
         await super().stop()
         if self._running:
             await self.flush()
-            self._saved.save(self._policy, self._held)
+            if self._saving:
+                await self._saving
+            await self._save()
 
     def via(self, path: str, reachable: Collection[str]) -> str | None:
         if not (self._running and self._routes):
@@ -119,6 +124,7 @@ class RequestPlanner(Planner, PolicyHooks):
         self._policy, store = self._agent.request_cache(0), self._cache.store
         self._saved = SavedPolicy(self._cache.database, self.config, store.capacity)
         self._held = await self._saved.load(self._policy, used)
+        self._unsaved = self._saved.only_in_memory
         await self._regroup()
         self._running = True
         store.place(())
@@ -156,9 +162,17 @@ class RequestPlanner(Planner, PolicyHooks):
             coordinator = self._coordinator()
             await self._run_rounds(self._agent, coordinator.name if coordinator else None)
             await self._fetch_ahead()
-        if time.monotonic() > self._saved_at + SAVE_SECONDS:
-            self._saved_at = time.monotonic()
-            await self._work(self._saved.save, self._policy, self._held)
+        due = self._unsaved and time.monotonic() > self._saved_at + SAVE_SECONDS
+        if due and (self._saving is None or self._saving.done()):
+            self._saving = self._cache.tasks.start(self._save())
+
+    async def _save(self) -> None:
+        """Hits go on throughout. Misses wait for the copy to be made, and not for the disk."""
+        self._saved_at, self._unsaved = time.monotonic(), False
+        async with self._policy_lock:
+            snapshot = await asyncio.to_thread(self._saved.snapshot, self._policy, self._held)
+        if snapshot and not await asyncio.to_thread(self._saved.write, snapshot):
+            self._unsaved = True
 
     def _next_slot(self, slot: int, earned: Outcome) -> TaskResult | None:
         """Ends the agent's last slot, and opens the next."""
@@ -224,6 +238,7 @@ class RequestPlanner(Planner, PolicyHooks):
 
     def _flush(self, arriving: str = "") -> None:
         events, self._waiting, store = self._waiting, [], self._cache.store
+        self._unsaved |= bool(events)
         try:
             for requested, group in groupby(events, lambda event: bool(event.path)):
                 if requested:

@@ -8,7 +8,7 @@ import pytest
 from aiohttp import web
 
 from edgeflock.serve.proxy import fill
-from support.proxies import noise, until, wallet_of
+from support.proxies import noise, stored_bytes, until, wallet_of
 
 SIZES = [0, 1000, 300_000, 3_000_000]
 BIG = noise(3_000_000)
@@ -264,7 +264,7 @@ async def test_placed_items_are_fetched_and_outlast_misses(net):
     await until(lambda: not cache.store.missing())
     assert (await net.get(0, "/e")).body == noise(1000, "e")
     assert cache.store.entries.keys() == {"/a", "/c", "/d"}
-    await until(lambda: sum(file.exists() for file in net.files(0)) == 3)
+    await until(lambda: stored_bytes(net.folder / "s0") == 3000)
 
 
 async def test_a_purge_reaches_every_site_and_a_transfer_under_way(net):

@@ -9,7 +9,7 @@ import aiohttp
 import pytest
 
 from edgeflock.crypto.tls import server_context
-from edgeflock.serve.proxy.disk import store
+from edgeflock.serve.proxy.disk import bodies
 from edgeflock.serve.proxy.disk.request_log import LoggedRequest
 from edgeflock.serve.proxy.http.listener import Listener
 from edgeflock.serve.proxy.sources import transfer
@@ -52,8 +52,8 @@ async def test_a_silent_origin_gives_502(net):
     assert {got.status for got in await asyncio.gather(*(net.get(0, "/a") for _ in "ab"))} == {502}
 
 
-@pytest.mark.parametrize("size", [1000, len(BIG)])
-async def test_a_restart_keeps_good_items_and_drops_the_rest(net, size):
+@pytest.mark.parametrize("size", [100_000, len(BIG)])
+async def test_a_restart_keeps_good_items_and_drops_the_rest(net, caplog, size):
     await net.start(0)
     for name in ("good", "spoiled", "short", "lost"):
         net.origin.put(f"/{name}", BIG[:size])
@@ -69,6 +69,9 @@ async def test_a_restart_keeps_good_items_and_drops_the_rest(net, size):
     for name in file:
         source = "local" if name == "good" else "origin"
         assert (await net.get(0, f"/{name}"))[2:] == (BIG[:size], source)
+    assert "lost the bodies of 1 items" in caplog.text
+    assert f"{file['spoiled']} is damaged" in caplog.text
+    caplog.clear()
 
 
 async def test_a_smaller_capacity_or_another_origin_empties_the_store(net):
@@ -84,13 +87,15 @@ async def test_a_smaller_capacity_or_another_origin_empties_the_store(net):
     assert not net.files(0)
 
 
-async def test_a_file_damaged_while_running_is_not_served(net):
+async def test_a_file_damaged_while_running_is_not_served(net, caplog):
     await net.start(0, 1)
     net.origin.put("/a", BIG)
     await net.get(0, "/a")
     await asyncio.sleep(0.02)  # File times are coarse.
     spoil(net.files(0)[0])
     assert (await net.get(1, "/a"))[2:] == (BIG, "origin")
+    assert "is damaged" in caplog.text
+    caplog.clear()
 
 
 @pytest.mark.parametrize("size", [1000, len(BIG)])
@@ -103,9 +108,9 @@ async def test_wrong_bytes_from_a_peer_are_caught(net, monkeypatch, size):
         return bytes(size)
 
     monkeypatch.setattr(net.caches[0].store, "body", wrong)
-    assert (await net.get(1, "/a")).body == (BIG[:size] if size <= store.SMALL else None)
-    assert all(file.read_bytes() == BIG[:size] for file in net.files(1) if size <= store.SMALL)
-    assert ("/a" in net.caches[1].store.entries) == (size <= store.SMALL)
+    assert (await net.get(1, "/a")).body == (BIG[:size] if size <= bodies.SMALL else None)
+    assert all(file.read_bytes() == BIG[:size] for file in net.files(1) if size <= bodies.SMALL)
+    assert ("/a" in net.caches[1].store.entries) == (size <= bodies.SMALL)
 
 
 @pytest.mark.parametrize("changed", [False, True])
@@ -118,7 +123,7 @@ async def test_a_peer_that_dies_in_mid_transfer_is_replaced(net, monkeypatch, ch
         yield BIG[:1_234_567]
         await asyncio.sleep(30)
 
-    monkeypatch.setattr(store.FileBody, "read", stall)
+    monkeypatch.setattr(bodies.FileBody, "read", stall)
     response = await net.client(1).request("GET", "/content/a")
     begun = await response.content.readexactly(1_000_000)
     if changed:

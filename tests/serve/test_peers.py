@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from edgeflock.model.network import name_hash
 from edgeflock.serve.fleet import links, streams, wire
-from edgeflock.serve.proxy.disk.store import FileBody
+from edgeflock.serve.proxy.disk.bodies import FileBody
 from edgeflock.serve.proxy.sources import peers
 from support.proxies import noise, until
 

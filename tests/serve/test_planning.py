@@ -1,8 +1,7 @@
 """Policies on sites that stand alone: rounds, the coordinator, and what is learnt and kept."""
 
-import sqlite3
-from contextlib import closing
 from types import SimpleNamespace
+from zipfile import ZipFile
 
 import msgpack
 import numpy as np
@@ -158,13 +157,14 @@ async def test_what_is_learnt_outlasts_an_upgrade_unless_its_layout_changed(
     await sites.get("a", "/x")
     await sites.stop("a")
     monkeypatch.setattr(build, "build_id", lambda: "another")
-    with closing(sqlite3.connect(sites.folder / "state/site-a/site.db")) as database, database:
-        saved, held = unpack_state(database.execute("SELECT state FROM policy").fetchone()[0])
-        if layout == "changed":
-            saved["_main"].novelty = np.zeros(3)
-        # As format 2 had it, with the id of the build that wrote it.
-        update = "UPDATE policy SET state = ?, text = text || ' 0123456789ab'"
-        database.execute(update, [pack_state([saved, held])])
+    if layout == "changed":
+        with ZipFile(file := sites.folder / "state/site-a/policy.state") as archive:
+            members = {name: archive.read(name) for name in archive.namelist()}
+        saved = unpack_state(members["state"], lambda place: members[str(place)])
+        saved["_main"].novelty = np.zeros(3)
+        with ZipFile(file, "w") as archive:
+            for name, data in (members | {"state": pack_state(saved)}).items():
+                archive.writestr(name, data)
     await sites.start("a", policy="lru:admit=second-hit")
     await sites.get("a", "/x")
     assert ("/x" in sites["a"].cache.store.entries) == (layout == "same")

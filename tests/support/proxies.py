@@ -4,7 +4,7 @@ import asyncio
 import random
 import time
 from collections import namedtuple
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, suppress
 from email.utils import formatdate
 
 import aiohttp
@@ -36,6 +36,15 @@ def source_of(cache_status):
 def wallet_of(operator, role="user", days=1):
     key = KeyPair.generate()
     return Wallet(key, operator.enroll(key.public, role, days).credential, operator.key.public)
+
+
+def stored_bytes(folder):
+    """The size of the files that hold a site's bodies."""
+    total = 0
+    for file in (folder / "items").iterdir():
+        with suppress(FileNotFoundError):
+            total += file.stat().st_size
+    return total
 
 
 async def until(condition, seconds=20):

@@ -102,7 +102,18 @@ class PurgeLog:
     async def load(self) -> None:
         operator = self._fleet.wallet.operator
         self._db.write("DELETE FROM purge_log WHERE operator != ?", [(operator,)])
-        self.last = dict(await self._db.read("SELECT log, max(number) FROM purge_log GROUP BY log"))
+        query = "SELECT rowid, log, max(number), signed FROM purge_log GROUP BY log"
+        while True:
+            rows = await self._db.read(query)
+            self.last = {log: n for _, log, n, signed in rows if self._intact(log, n, signed)}
+            if not (damaged := [(row[0],) for row in rows if row[1] not in self.last]):
+                break
+            try:
+                await asyncio.wrap_future(
+                    self._db.write("DELETE FROM purge_log WHERE rowid = ?", damaged)
+                )
+            except sqlite3.Error:
+                break
         # Formats 1 and 2 kept a time for each path, which a site that was down may still lack.
         old = await self._db.read("SELECT path, time FROM purges ORDER BY time")
         with suppress(sqlite3.Error):
@@ -157,6 +168,14 @@ class PurgeLog:
         if all(place in self._recent for place in places):
             return [self._recent[place][0].purge for place in places]
         return [EVERYTHING]
+
+    def _intact(self, log: str, number: int, signed: bytes) -> bool:
+        """Whether a row is as it was written. A site that never gets it drops everything."""
+        with suppress(Rejected, TypeError):
+            if Entry.read(signed, self._fleet.wallet.operator)[:2] == (log, number):
+                return True
+        _log.warning("%s: a purge is damaged, and is left out.", self._db.path)
+        return False
 
     def _lacks(self, theirs: Mapping[str, int]) -> bool:
         return any(number > self.last.get(log, 0) for log, number in theirs.items())
@@ -251,8 +270,9 @@ class PurgeLog:
             if all((log, number) in self._recent for number in numbers):
                 signed += [self._recent[log, number][0].signed for number in numbers]
                 continue
-            query = "SELECT signed FROM purge_log WHERE log = ? AND number >= ? ORDER BY number"
-            signed += [row[0] for row in await self._db.read(f"{query} LIMIT ?", log, first, room)]
+            query = "SELECT number, signed FROM purge_log WHERE log = ? AND number >= ?"
+            rows = await self._db.read(f"{query} ORDER BY number LIMIT ?", log, first, room)
+            signed += [each for number, each in rows if self._intact(log, number, each)]
         return Purges(signed=signed)
 
     async def _confirm(self, author: str, news: NewPurge) -> Dropped:

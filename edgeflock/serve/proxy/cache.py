@@ -48,7 +48,7 @@ class SiteCache:
         self.tasks = BackgroundTasks()
         self.database = SiteDatabase(folder, name, settings.routing)
         self.store = Store(folder / "items", self.database, capacity, settings.keep_misses)
-        self.log = SiteLog(self.database)
+        self.log = SiteLog(self.database, settings.log_bytes)
         logs = settings.access_log
         self.access_log = AccessLog(Path(logs), name, self.database) if logs else None
         self.metrics = Metrics(self.store, fetched := Counter[str]())
@@ -87,16 +87,19 @@ class SiteCache:
         await self.purges.load()
         self.revocations.load()
         self.tasks.start(self._write_logs())
+        self.tasks.start(self.store.index.keep_writing())
 
     def reconfigure(self, settings: ProxySettings) -> None:
         """Takes new origins, rules and limits. A host whose origin has changed starts empty."""
         self.origin.configure(settings)
+        self.log.most_bytes = settings.log_bytes
         earlier, self.settings = self.settings.routing, settings
         if settings.routing.describe() != earlier.describe():
             for entry in list(self.store.entries.values()):
                 if not settings.routing.continues(earlier, entry.item):
                     self.store.drop(entry)
-            self.database.write("UPDATE site SET origin = ?", [(settings.routing.describe(),)])
+            self.store.index.flush()
+            self.database.change_routing(settings.routing)
 
     def place(self, items: Iterable[str]) -> None:
         """Keeps `items` from now on, and fetches those that are not here or are stale."""
@@ -121,6 +124,7 @@ class SiteCache:
         await self.fleet.close()
         self.origin.close()
         self._flush()
+        self.store.index.flush()
         self.database.close()
 
     async def _prefetch_all(self) -> None:

@@ -101,7 +101,7 @@ class Content:
             return None
         if (
             entry.size > connection.outflow.piece()
-            or (body := cache.store.in_memory(entry)) is None
+            or (body := cache.store.bodies.at_hand(entry)) is None
         ):
             return None
         cache.fetcher.count_hit(request, entry)

@@ -17,7 +17,8 @@ from typing import TypeVar
 from urllib.parse import quote
 
 from edgeflock.serve.fleet.links import Peer
-from edgeflock.serve.proxy.disk.store import Entry, Store
+from edgeflock.serve.proxy.disk.bodies import Entry
+from edgeflock.serve.proxy.disk.store import Store
 from edgeflock.serve.proxy.fill import Filler
 from edgeflock.serve.proxy.http.cache_key import item_of
 from edgeflock.serve.proxy.http.freshness import SERVER_ERRORS

@@ -5,7 +5,8 @@ import hashlib
 from contextlib import suppress
 from dataclasses import replace
 
-from edgeflock.serve.proxy.disk.store import SMALL, Store
+from edgeflock.serve.proxy.disk.bodies import PACKED, SMALL
+from edgeflock.serve.proxy.disk.store import Store
 from edgeflock.serve.proxy.http.metadata import Metadata
 from edgeflock.serve.proxy.http.request import CacheRequest, Cause
 from edgeflock.serve.proxy.http.response import Response, Unavailable
@@ -14,7 +15,6 @@ from edgeflock.serve.proxy.sources.transfer import Download, Relay, Reopen, Spoo
 from edgeflock.serve.proxy.tasks import BackgroundTasks
 
 LEAST_SPOOL = 256 << 20
-_TINY = 1 << 16
 
 
 class Filler:
@@ -39,7 +39,7 @@ class Filler:
             return response
         upstream = relay.upstream
         # A body that is checked before any of it is sent can still fail in an orderly way.
-        small = meta.size is not None and meta.size <= (SMALL if from_peer else _TINY)
+        small = meta.size is not None and meta.size <= (SMALL if from_peer else PACKED)
         if small and not upstream.partial:
             try:
                 data = b"".join([chunk async for chunk in upstream.span()])
@@ -72,7 +72,7 @@ class Filler:
             self._store.finish_fill(item, file)
 
         try:
-            file = self._store.new_file()
+            file = self._store.bodies.new_file()
             download = Download(meta, file, self.spool, reopen, from_peer, wanted)
         except OSError:
             self._store.finish_fill(item)
@@ -91,10 +91,12 @@ class Filler:
         if request.cause is not Cause.BACKGROUND:
             await self.policy.miss(request, item, meta.size)
         if isinstance(body, bytes) and self.lacks(response):
-            file = self._store.new_file()
+            file = None
             with suppress(OSError):
-                await asyncio.to_thread(file.write_bytes, body)
-                self._store.add(item, file, meta)
+                if len(body) > PACKED:
+                    file = self._store.bodies.new_file()
+                    await asyncio.to_thread(file.write_bytes, body)
+                self._store.add(item, file or body, meta)
             self._store.finish_fill(item, file)
 
     def lacks(self, response: Response) -> bool:

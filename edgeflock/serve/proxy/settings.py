@@ -42,6 +42,8 @@ class ProxySettings:
     """Whether the origin gets X-Forwarded-For and X-Forwarded-Proto."""
     trusted_balancers: tuple[str, ...] = ()
     """Addresses and networks whose word on those two is taken."""
+    log_bytes: float = 1 << 30
+    """The most that the request log may take on disk."""
 
     @cached_property
     def routing(self) -> Routing:

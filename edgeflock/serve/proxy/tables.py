@@ -12,17 +12,19 @@ from typing import Any, TypeVar
 
 from yarl import URL
 
-from edgeflock.model.units import seconds
+from edgeflock.model.units import amount, seconds
 from edgeflock.serve.proxy.routing import OriginSettings, Rule
 from edgeflock.serve.proxy.settings import ProxySettings
 
 TABLE_KEYS = (
     *("origins", "rules", "pass_address", "trusted_balancers", "max_connections", "send_timeout"),
+    "log_size",
 )
 _FIELDS = {
     "fresh": "fresh_seconds",
     "fresh_errors": "error_seconds",
     "send_timeout": "send_seconds",
+    "log_size": "log_bytes",
 }
 """The keys whose fields have other names."""
 
@@ -52,6 +54,7 @@ def with_tables(
         "trusted_balancers": partial(_list, _addresses),
         "max_connections": _count,
         "send_timeout": _time,
+        "log_size": amount,
     }
     given = {key: document[key] for key in TABLE_KEYS if key in document}
     settings = replace(settings, **_table(readers, given))
