@@ -54,7 +54,7 @@ def unpack_as_data(data: bytes) -> Any:
     """The state with each object as its attributes, for migrating from classes that are gone."""
 
     def unpack(code: int, packed: bytes) -> object:
-        return unpack_as_data(packed)[2] if code == _OBJECT else _unpack(code, packed)
+        return unpack_as_data(packed)[2] if code == _OBJECT else _unpack(None, code, packed)
 
     return msgpack.unpackb(data, ext_hook=unpack, strict_map_key=False)
 

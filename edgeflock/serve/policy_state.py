@@ -21,6 +21,7 @@ import msgpack
 import numpy as np
 from numpy.typing import NDArray
 
+from edgeflock.agents.policies.flock_cache.released import restore
 from edgeflock.agents.policy import RequestPolicy
 from edgeflock.agents.task import describe
 from edgeflock.model.guard import built_in
@@ -101,6 +102,8 @@ class SavedPolicy:
             if members:
                 saved, held = await asyncio.to_thread(_decoded, members)
             elif state := await self._from_database():
+                if (names := restore(policy, state)) is not None:
+                    return names
                 saved, held = unpack_state(state)
             else:
                 return {}

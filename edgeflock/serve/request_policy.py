@@ -69,10 +69,12 @@ class RequestPlanner(Planner, PolicyHooks):
         assert isinstance(config.policy, RequestPolicy)
         self.cooperate = config.policy.cooperate
         self._waiting: list[_Event] = []
+        self._arriving: list[tuple[str, asyncio.Future[None]]] = []
+        """The misses that wait for the policy's next call."""
         self._held: dict[int, SizedItem] = {}
         self._held_ids: dict[str, int] = {}
         self._recent: OrderedDict[int, SizedItem] = OrderedDict()
-        self._slot_open = False
+        self._slot_open = self._flush_due = False
         self._running = self._routes = False
         self._saved_at = time.monotonic()
         self._unsaved = False
@@ -103,12 +105,33 @@ class RequestPlanner(Planner, PolicyHooks):
         self._queue(_Event(item, size, request.path, request.cause is Cause.FORWARDED))
 
     async def miss(self, request: CacheRequest, item: str, size: int) -> None:
-        self.hit(request, item, size)
         if not self._running:
             return
-        with suppress(TimeoutError):
-            async with asyncio.timeout(MISS_WAIT_SECONDS), self._policy_lock:
-                self._flush(arriving=item)
+        self._waiting.append(_Event(item, size, request.path, request.cause is Cause.FORWARDED))
+        # A call costs far more than a request within it, so the misses of one turn of the event
+        # loop share one.
+        loop = asyncio.get_running_loop()
+        if not self._arriving:
+            loop.call_soon(self._decide)
+        self._arriving.append((item, decided := loop.create_future()))
+        await decided
+
+    def _decide(self) -> None:
+        if not self._policy_lock.locked():
+            self._flush()
+        elif self._arriving:
+            self._cache.tasks.start(self._decide_later())
+
+    async def _decide_later(self) -> None:
+        flushed = self._cache.tasks.start(self.flush())
+        if not (await asyncio.wait([flushed], timeout=MISS_WAIT_SECONDS))[0]:
+            self._let_misses_go()
+
+    def _let_misses_go(self) -> None:
+        arriving, self._arriving = self._arriving, []
+        for _, decided in arriving:
+            if not decided.done():
+                decided.set_result(None)
 
     def lost(self, item: str) -> None:
         self._queue(_Event(item))
@@ -206,8 +229,8 @@ class RequestPlanner(Planner, PolicyHooks):
         found = ((id, self._held.get(id) or self._recent.get(id)) for id in ids)
         return {id: item for id, item in found if item}
 
-    def apply(self, changes: Changes, names: Mapping[int, SizedItem], arriving: str = "") -> None:
-        """Carries out fills and evictions, and fetches any filled item but the one `arriving`."""
+    def apply(self, changes: Changes, names: Mapping[int, SizedItem]) -> None:
+        """Carries out fills and evictions, and fetches the filled items that no miss brings."""
         store, filled = self._cache.store, []
         for id, fill in zip(changes.item.tolist(), changes.fill.tolist(), strict=True):
             if not fill:
@@ -223,26 +246,30 @@ class RequestPlanner(Planner, PolicyHooks):
                 self._held[id], self._held_ids[item] = names[id], id
                 store.pin(item)
                 filled.append(item)
-        self._cache.prefetch(i for i in filled if i != arriving and i not in store.entries)
+        arriving = {item for item, decided in self._arriving if not decided.done()}
+        if lacking := [i for i in filled if i not in arriving and i not in store.entries]:
+            self._cache.prefetch(lacking)
 
     def _queue(self, event: _Event) -> None:
         if not self._running:
             return
-        if not self._waiting:
+        if not self._flush_due:
+            self._flush_due = True
             self._cache.tasks.start(self._flush_soon())
         self._waiting.append(event)
 
     async def _flush_soon(self) -> None:
         await asyncio.sleep(HIT_DELAY_SECONDS)
+        self._flush_due = False
         await self.flush()
 
-    def _flush(self, arriving: str = "") -> None:
+    def _flush(self) -> None:
         events, self._waiting, store = self._waiting, [], self._cache.store
         self._unsaved |= bool(events)
         try:
             for requested, group in groupby(events, lambda event: bool(event.path)):
                 if requested:
-                    self._serve(list(group), arriving)
+                    self._serve(list(group))
                     continue
                 for item in (event.item for event in group):
                     stored = item in store.entries and item in store.placed
@@ -252,27 +279,31 @@ class RequestPlanner(Planner, PolicyHooks):
         except Exception as error:
             self._cache.metrics.slots["failed"] += 1
             _log.warning("the policy failed at a request: %s", describe(error))
+        self._let_misses_go()
 
-    def _serve(self, events: list[_Event], arriving: str) -> None:
-        id_of = {key: name_hash(f"{key[1]} {key[0]}") for key in {event[:2] for event in events}}
-        names = {id: key for key, id in id_of.items()}
-        for id, key in names.items():
-            self._recent[id] = key
-            self._recent.move_to_end(id)
-        while len(self._recent) > self.config.max_items:
-            self._recent.popitem(last=False)
-        batch = RequestBatch(
-            ints([id_of[event[:2]] for event in events]),
-            floats([max(event.size, 1) for event in events]),
-            np.ones(len(events), np.int64),
-        )
-        via = self._via([event.path for event in events], self._cache.peers.reachable())
-        here = (via == self._site) | np.array([event.forwarded for event in events])
+    def _serve(self, events: list[_Event]) -> None:
+        recent, ids, names = self._recent, [], {}
+        for item, size, *_ in events:
+            # A held item's id is known, which spares a hit the hash.
+            id = self._held_ids.get(item)
+            if id is None or (name := self._held[id])[1] != size:
+                id, name = name_hash(f"{size} {item}"), (item, size)
+            ids.append(id)
+            names[id] = recent[id] = name
+            recent.move_to_end(id)
+        while len(recent) > self.config.max_items:
+            recent.popitem(last=False)
+        sizes = [event.size or 1 for event in events]
+        batch = RequestBatch(ints(ids), floats(sizes), ints([1] * len(ids)))
+        here = [event.forwarded for event in events]
+        if self._routes:
+            via = self._via([event.path for event in events], self._cache.peers.reachable())
+            here = ((via == self._site) | here).tolist()
         start = 0
-        for forwarded, run in groupby(here.tolist()):
+        for forwarded, run in groupby(here):
             rows = slice(start, start := start + len(list(run)))
             serve = self._policy.serve_forwarded if forwarded else self._policy.serve
-            self.apply(serve(batch.take(rows)), names, arriving)
+            self.apply(serve(batch if rows == slice(0, len(ids)) else batch.take(rows)), names)
 
     def _via(self, paths: list[str], peers: Collection[str]) -> Ints:
         """A path's variants go through one site, since no one knows of them before a response."""

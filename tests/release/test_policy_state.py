@@ -18,6 +18,7 @@ from edgeflock.model.arrays import floats, ints
 from edgeflock.model.events import RequestBatch
 from edgeflock.model.timing import Fetches
 from edgeflock.protocol.state import attributes, pack_state, unpack_as_data
+from support.live import live_sites
 from support.worlds import make_world
 
 STATE = Path(__file__).parent / "stored" / "32c4034" / "public" / "state"
@@ -60,3 +61,18 @@ def test_its_counts_and_holdings_are_taken_up_and_it_goes_on(saved, started_firs
 def test_other_states_are_left_to_the_caller(saved):
     assert restore(Lru(), saved) is None
     assert restore(FlockCache(), pack_state([attributes(FlockCache()), {}])) is None
+
+
+async def test_a_site_takes_it_from_the_database_and_then_from_its_own_file(tmp_path, caplog):
+    folder = shutil.copytree(STATE / "site-s0", tmp_path / "state" / "site-s0")
+    with closing(sqlite3.connect(folder / "site.db")) as db:
+        ((url,), (saved,)) = db.execute(
+            "SELECT origin FROM site UNION ALL SELECT state FROM policy"
+        )
+    names = restore(FlockCache(), saved)
+    async with live_sites(tmp_path, url, policy="flock-cache", capacity=CAPACITY) as sites:
+        for _ in range(2):
+            await sites.start("s0")
+            assert sites["s0"].cache.store.placed == {item for item, _ in names.values()} != set()
+            await sites.stop("s0")
+    assert not caplog.records

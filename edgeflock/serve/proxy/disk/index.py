@@ -64,10 +64,9 @@ class IndexWriter:
             self._changed |= dict.fromkeys(self._entries)
         changed, gone, self._changed, self._listed = self._changed, self._listed, {}, set()
         entries = [self._entries[item] for item in changed if item in self._entries]
-        loop = asyncio.get_running_loop()
         for append in self._bodies.assign(entries):
             done = self._db.later(partial(self._bodies.write, append))
-            done.add_done_callback(partial(loop.call_soon_threadsafe, self._appended, append))
+            asyncio.wrap_future(done).add_done_callback(partial(self._appended, append))
         facts = [(each.item, each.file, each.start, each.size, each.meta) for each in entries]
         done = self._db.change_items(gone, lambda: [_row(*each) for each in facts])
         self._bodies.delete_empty_segments()
@@ -94,7 +93,7 @@ class IndexWriter:
         if self._replacements != self._db.replacements:
             self._news.set()
 
-    def _appended(self, append: Append, done: Future[None]) -> None:
+    def _appended(self, append: Append, done: asyncio.Future[None]) -> None:
         failed = done.exception()
         for entry in append.entries:
             if entry.file is append.file:
