@@ -54,9 +54,11 @@ def as_emulated(policy, emulated):
 def restamp(logs, target, in_a_slot):
     """Copies the access logs, with times that put `in_a_slot` requests in each second."""
     lines = [line for log in logs.iterdir() for line in log.read_text().splitlines()]
-    rows = sorted(map(json.loads, lines), key=lambda row: row["time"])
+    rows = sorted(map(json.loads, lines), key=lambda row: row["time"] - row["duration"])
     first = int(rows[0]["time"])
-    stamped = (row | {"time": first + number / in_a_slot} for number, row in enumerate(rows))
+    stamped = (
+        row | {"time": first + number / in_a_slot, "duration": 0} for number, row in enumerate(rows)
+    )
     target.mkdir()
     (target / "all.log").write_text("".join(f"{json.dumps(row)}\n" for row in stamped))
 
