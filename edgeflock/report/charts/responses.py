@@ -37,7 +37,8 @@ def _draw(times: pl.DataFrame, styles: Mapping[str, PolicyStyle], figure: Figure
         return
     # The quickest hundredth of the waits would stretch the axis over nothing.
     by_time = waits.sort("seconds")
-    quick = by_time["requests"].cum_sum().search_sorted(int(0.01 * by_time["requests"].sum()))
+    so_far = by_time["requests"].to_numpy().cumsum()
+    quick = int(so_far.searchsorted(0.01 * so_far[-1]))
     shortest, longest = by_time["seconds"][quick] / 1.5, by_time["seconds"][-1] * 1.5
     for label, style in reversed(list(styles.items())):
         own = times.filter(policy=label)
