@@ -44,6 +44,26 @@ def test_names_and_numbers_without_a_header_are_not_taken_for_links(tmp_path, ta
     assert "without a header" in refusal(made, tmp_path, sites=table)
 
 
+def test_links_that_do_not_meet_are_doubted(tmp_path):
+    for table in ("hub r1\nhub r2\n", "us-east primary\nus-west primary\n"):
+        assert "no name stands at both ends" in said(made(tmp_path, sites=table))
+
+
+def test_a_heading_of_two_headings_is_one(tmp_path):
+    scenario = made(tmp_path, sites="id\nNew York\n", users="site name\nNew York\n")
+    assert scenario.users == 1 and "network.users.separator" in said(scenario)
+
+
+@pytest.mark.parametrize(
+    "link", [{"source": 0, "target": 1}, {"source": "a", "target": "b"}, {"from": 0, "to": 1}]
+)
+def test_json_nodes_without_ids(tmp_path, link):
+    graph = {"nodes": [{"name": "a"}, {"name": "b"}], "links": [link]}
+    scenario = made(tmp_path, sites=json.dumps(graph))
+    assert scenario.world.network.names == ("a", "b") and links(scenario) == [("a", "b")]
+    assert "no list named" in said(made(tmp_path, sites=json.dumps({"nodes": graph["nodes"]})))
+
+
 def test_one_column_without_a_header_can_be_declared(tmp_path):
     for columns in (["id"], {"id": 1}):
         scenario = made(tmp_path, sites="\n".join(CITIES), options={"columns": columns})
@@ -116,6 +136,14 @@ def test_an_unused_column_that_looks_like_a_role_is_named_until_it_is_settled(tm
     assert 'workload.items.columns.size to "Umfang"' in said(
         made(tmp_path, items="id,Umfang\na,5000\nb,700\n")
     )
+
+
+def test_untidy_values_under_a_heading_of_known_words_are_not_passed_over(tmp_path):
+    table = "viewed_at,item,video_size\n2024-03-15 09:00,a,{}\n2024-03-15 09:20,b,{}\nTotal,,9\n"
+    scenario = made(tmp_path, requests=table.format("1.5E+03", "2\u00a0000"))
+    assert sizes(scenario) == {"a": 1500, "b": 2000} and scenario.slot_seconds == 60
+    assert "line 2: the size" in refusal(made, tmp_path, requests=table.format("#DIV/0!", "5"))
+    assert "columns.size" in said(made(tmp_path, requests=table.format("small", "large")))
 
 
 def test_of_two_columns_with_one_claim_the_other_is_named(tmp_path):

@@ -105,6 +105,7 @@ def _listed(context: Context, table: InputTable, sites: Sites) -> Links:
         bandwidth = np.full(len(table), np.nan)
         np.fmax.at(bandwidth, first[same.ravel()], table.bandwidths("bandwidth"))
         bandwidth = bandwidth[keep]
+        context.warnings += table.all_blank("bandwidth")
     elif "bandwidth" in table:
         # Published maps come with speeds, whether or not their user wants them.
         headed = table.unit != "edge" and (table.name, "source") in context.fields

@@ -196,10 +196,12 @@ class _Search:
         others = [(r, s) for r, s in SIGNS[self.layout.key].items() if r != role]
         unnamed = [at for at in spare if not any(_speaks_of(*o, self.headings[at]) for o in others)]
         likely += [at for at in unnamed if sign.suggests and sign.suggests(self.column(at))]
-        if role == "time":
-            # Rows that are not in order have times that do not rise.
+        if sign.hints and sign.suggests:
+            # Its values may only be untidy, or in no order.
             named = _named(role, sign, self.headings, self.reading)
-            likely += [at for at in (*hinted, *(at for _, at in named)) if self.column(at).numbers]
+            likely += [at for _, at in named if self.column(at).distinct > 1]
+        if role == "time":
+            likely += [at for at in hinted if self.column(at).numbers]
         if likely := list(dict.fromkeys(likely)):
             first = self.headings[likely[0]]
             setting = first.removeprefix("column ") if first.startswith("column ") else f'"{first}"'

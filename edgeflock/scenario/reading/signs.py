@@ -51,7 +51,9 @@ def _ending(nouns: str) -> str:
 
 
 def _is_size(column: ColumnSample) -> bool:
-    return column.holds(r"[+-]?\d[\d.,' ]*(e\+?\d+)? ?(?i:[kmgt]i?b|b|bytes)?")
+    """Half will do: it is better that a cell is refused by its line than that all are unused."""
+    size = r"(?i)[+-]?\d[\d.,'’\s]*(e\+?\d+)?\s?([kmgt]i?b|b|bytes)?"
+    return http.share(column.filled, size) >= 0.5
 
 
 def _could_be_size(column: ColumnSample) -> bool:

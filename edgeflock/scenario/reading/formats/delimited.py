@@ -82,7 +82,9 @@ def _is_one_column(reader: Reader, words: Sample, roles: int, top: int, whole: b
     one as it stands. It takes two roles to show that there are columns.
     """
     given, key = reader.options.columns, reader.layout.key
-    if roles > 1 or not (roles or whole or given):
+    # "site name" is one heading, though each of its words is one too.
+    usual = roles > 1 and reader.layout.suffices(reader.layout.recognise([" ".join(words[top])]))
+    if (roles > 1 and not usual) or not (roles or whole or given):
         return False
     rows, width = words[top + bool(roles or whole) :], len(words[top])
     places = [at for at in given.values() if isinstance(at, int)] if isinstance(given, dict) else []
@@ -92,7 +94,7 @@ def _is_one_column(reader: Reader, words: Sample, roles: int, top: int, whole: b
     if width == 1 or len(even) < len(rows) * (1 if whole else _MOSTLY):
         return True
     numbers = any(ColumnSample(column).numbers for column in zip(*even, strict=True))
-    if numbers or not whole:
+    if numbers or usual or not whole:
         way = "as one column" if whole or not numbers else "as columns parted by spaces"
         reader.doubt(
             "separator",

@@ -25,6 +25,7 @@ FOREIGN_MAPS = {
     "ndnSIM": r"^router\n(?s:.*)^link$",
     "Mininet": r"^from mininet\b|\.addLink\(",
     "containerlab": r"^topology:$(?s:.*)^nodes:$",
+    "YAML": r"^(nodes|links|edges):\n- ",
     "Kathará": r'^\w+\[\d+\]="?\w+"?$',
     "DIMACS": r"^p (sp|edge|col|max|min) \d+ \d+$",
     "Matrix Market": r"\A%%MatrixMarket",

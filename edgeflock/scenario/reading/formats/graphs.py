@@ -47,8 +47,25 @@ def _gml(reader: Reader) -> Any:
 
 def _node_link(reader: Reader) -> Any:
     data = parse_json(reader, reader.text())
-    data |= {"multigraph": True, "edges": data.get("edges", data.get("links", []))}
-    return nx.node_link_graph(data, edges="edges")
+    if not data.keys() & {"edges", "links"}:
+        reader.doubt("source", 'it has no list named "links" or "edges", and so gives no links.')
+    # vis.js says from and to.
+    edges = [
+        {"source": edge.get("from"), "target": edge.get("to")} | edge
+        for edge in data.get("edges", data.get("links", []))
+    ]
+    ends = {edge[end] for edge in edges for end in ("source", "target") if type(edge[end]) is str}
+    # D3's nodes need no id: its links name them, or count them from 0.
+    by_name = ends and ends <= {node.get("name") for node in data["nodes"]}
+    nodes = [
+        {"id": node.get("name") if by_name else str(number)} | node
+        for number, node in enumerate(data["nodes"])
+    ]
+    if strays := ends - {node["id"] for node in nodes if type(node["id"]) is str}:
+        reader.doubt("id", f"a link leads to {min(strays)!r}, which is no node, and was added.")
+    return nx.node_link_graph(
+        data | {"multigraph": True, "nodes": nodes, "edges": edges}, edges="edges"
+    )
 
 
 GRAPHS: dict[str, Callable[[Reader], Any]] = {

@@ -24,6 +24,7 @@ Sample = list[list[str]]
 SAMPLE_ROWS = 200
 _HEADER_WITHIN = 30
 _REMARK = r"^\s*(#|//|%|```)"
+_TOTALS = r"(?i)^((grand )?totals?|sum):?$"
 _NAMING = "(id|name|title|url|uri|path|key)$|^(article|video|movie|product|page|city|location)$"
 _MEASURES = {"size", "capacity", "count", "radius", "latitude", "longitude", "latency", "cost"}
 
@@ -175,6 +176,7 @@ def _heading(
 
 def _values(rows: Sample) -> Values:
     rows = [row for row in rows if len(row) > 1 or not re.match(_REMARK, row[0])]
+    rows = [row for row in rows if not re.match(_TOTALS, row[0])]
     return lambda at: [row[at] if at < len(row) else None for row in rows]
 
 
@@ -193,8 +195,8 @@ def _body(
     last = (pl.col("line") == pl.col("line").max()) | (pl.col("line") + 1).is_in(starts)
     others = {
         "comments": first.str.contains(_REMARK)
-        & ((cells.list.len() != width) | (separator == " ")),
-        "rows of totals": last & first.str.contains(r"(?i)^((grand )?totals?|sum):?$"),
+        & ((cells.list.len() != width) | (separator == " ") | (first == "```")),
+        "rows of totals": last & first.str.contains(_TOTALS),
     }
     if header:
         grid = grid.filter(~pl.col("line").is_in(starts)) if starts else grid

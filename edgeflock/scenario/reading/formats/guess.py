@@ -52,7 +52,8 @@ def guess_roles(layout: Layout, rows: list[list[str]], separator: str | None) ->
         spaced = separator in (" ", "\t") and _all(columns[0], NUMBER) == _all(columns[1], NUMBER)
         chained = not _all(columns[1], NUMBER) and bool(set(columns[0]) & set(columns[1]))
         if (spaced or chained) and could_be_ends(columns[0], columns[1], separator == " "):
-            roles = _links(columns)
+            apart = separator == " " and not set(columns[0]) & set(columns[1])
+            return Guess(_links(columns), "no name stands at both ends of links" * apart)
     return Guess(roles)
 
 

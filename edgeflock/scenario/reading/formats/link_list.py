@@ -24,6 +24,7 @@ _LATENCY = re.compile(rf"'(?:latency|delay|weight)': ({NUMBER})")
 _MEASURE = re.compile(rf"({NUMBER}) ?(?:ms)?")
 _NOT_A_NAME = re.compile(r"=|^[\[{<(]|[{};:]$|^-?\d*\.\d+$")
 _WORD = re.compile(r"[^\W\d_]{2,}\.?")
+_CODE = re.compile(r"[a-z][\w-]*\d")
 _LAST_NUMBER = re.compile(rf"(.*[^\s:,])[:,]?\s+({_MEASURE.pattern})")
 
 
@@ -88,9 +89,9 @@ def could_be_ends(sources: Sequence[str], targets: Sequence[str], spaced: bool) 
     at_both_ends = set(sources) & set(targets)
     if all(name.isdigit() for name in (*sources, *targets)):
         return bool(at_both_ends) or len(set(sources)) < len(sources) or len(sources) == 1
-    if spaced and any(_WORD.fullmatch(name) for name in sources):
+    if spaced and all(map(_WORD.fullmatch, sources)):
         meeting = sum(bool(at_both_ends & {*link}) for link in zip(sources, targets, strict=True))
-        return meeting > len(sources) * 2 / 3 or not all(map(_WORD.fullmatch, sources))
+        return meeting > len(sources) * 2 / 3 or all(map(_CODE.fullmatch, targets))
     return True
 
 
