@@ -56,7 +56,9 @@ def infer(
     `earlier` is what the blocks before showed. It stands, since this one may be too short to tell.
     """
     reading = Reading(dict(roles))
-    signs = {r: s for r, s in SIGNS[layout.key].items() if r in layout.roles and r not in settled}
+    signs = {
+        r: s for r, s in SIGNS.get(layout.key, {}).items() if r in layout.roles and r not in settled
+    }
     for role in signs.keys() & earlier.keys():
         if earlier[role] not in reading.roles.values():
             reading.roles[role] = earlier[role]
