@@ -41,6 +41,14 @@ _TILTS = (
         ("loss", "price"),
     ),
     Tilt(
+        _SITES,
+        "Neither built-in cache sends lost counts again. One lost message costs a site all of a "
+        "slot's counts under central-cache, and one peer's under flock-cache. Without its "
+        "coordinator, a site goes on believing in the holders that it last heard of.",
+        ("loss", "outage", "partition"),
+        "per-request",
+    ),
+    Tilt(
         _COORDINATOR,
         "The coordinator's machine costs nothing, and it never loses its state, while a site that "
         "fails loses all it has learnt. It has its own line to each site, which slow or failed "
@@ -86,8 +94,8 @@ _TILTS = (
     ),
     Tilt(
         _EITHER,
-        "Both built-in caches admit, evict and look up at the sites, so only their estimates are "
-        "centralized. Neither sends lost counts or bids again within a slot.",
+        "Both built-in caches learn, admit, evict and look up at the sites. Only the pooling of "
+        "counts and holders is centralized, so there is little for either to win.",
         kind="per-request",
     ),
 )
