@@ -181,9 +181,24 @@ def tune_process() -> None:
     bytes(8 << 20)
     # A request needs the interpreter a few times, and would wait 5 ms for the planner at each.
     sys.setswitchinterval(0.0002)
-    take_turns_compiling()
+    _load_numba()
     # A full collection would otherwise walk all that has been imported, while requests wait.
     gc.freeze()
+
+
+def _load_numba() -> None:
+    """As numba loads, it imports scipy's BLAS only to see that it is there, which takes 15 MB.
+
+    It is hidden for that moment. A kernel that does use it imports it when it is compiled.
+    """
+    hidden = "scipy.linalg" not in sys.modules
+    if hidden:
+        sys.modules["scipy.linalg"] = None  # type: ignore[assignment]
+    try:
+        take_turns_compiling()
+    finally:
+        if hidden:
+            del sys.modules["scipy.linalg"]
 
 
 async def _until(condition: Callable[[], bool], deadline: float) -> bool:

@@ -126,7 +126,7 @@ async def test_a_peer_that_hangs_delays_one_miss_and_no_hit(sites, origin, monke
 async def test_a_name_gives_all_its_addresses_and_may_include_the_site(sites, monkeypatch):
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]
-    hosts, real = ["127.0.0.2", "127.0.0.3"], socket.getaddrinfo
+    hosts, real = ["::1", "127.0.0.2", "127.0.0.3"], socket.getaddrinfo
 
     def look_up(host, *rest, **options):
         names = hosts if host == "sites.test" else [host]

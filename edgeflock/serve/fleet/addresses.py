@@ -71,12 +71,13 @@ class Resolver:
     def __init__(self) -> None:
         self._known: dict[Address, set[Address]] = {}
 
-    async def resolve(self, addresses: Sequence[Address]) -> set[Address]:
-        found = await asyncio.gather(*map(self._resolve_one, addresses))
+    async def resolve(self, addresses: Sequence[Address], ipv6: bool) -> set[Address]:
+        """Of a name that has both kinds of address, only those of this kind: one for each site."""
+        found = await asyncio.gather(*(self._resolve_one(each, ipv6) for each in addresses))
         self._known = dict(zip(addresses, found, strict=True))
         return set().union(*found)
 
-    async def _resolve_one(self, address: Address) -> set[Address]:
+    async def _resolve_one(self, address: Address, ipv6: bool) -> set[Address]:
         if address.is_numeric:
             return {address}
         try:
@@ -88,4 +89,5 @@ class Resolver:
             if address not in self._known:
                 _log.warning("%r has no address yet. It is looked up again.", address.host)
             return self._known.get(address, set())
+        rows = [row for row in rows if (row[0] == socket.AF_INET6) == ipv6] or rows
         return {Address(str(row[4][0]), address.port) for row in rows}

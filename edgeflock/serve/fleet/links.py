@@ -35,7 +35,7 @@ from edgeflock.serve.proxy.tasks import BackgroundTasks
 
 STREAM, CALL = "/fleet/stream", "/fleet/call"
 ANSWER_SECONDS = 2.0
-"""How long a peer has to accept a connection, or to begin its answer."""
+"""How long a peer has to begin its answer."""
 QUIET_SECONDS = 2.5
 """A peer that has missed two heartbeats is asked nothing, though its link is kept a while yet."""
 RETRY_SECONDS = 2.0
@@ -113,7 +113,7 @@ class Fleet:
         self._answerers: dict[type, Callable[[str, Any], Awaitable[Frame]]] = {}
         self._outboxes: dict[str, Outbox] = {}
         self._calls = RateLimit(1000, 2000)
-        self._http = http_session(authority, ANSWER_SECONDS, any_host=True)
+        self._http = http_session(authority, SILENCE_SECONDS, any_host=True)
         self._resolver = Resolver()
         self._resolving: asyncio.Task[None] | None = None
         self._listed: set[Address] | None = set()
@@ -216,8 +216,9 @@ class Fleet:
             given = Address.parse(request.headers.get(_CALL_BACK, ""))
             self._callers[name] = given.seen_from(request.remote or "")
         self._dial_all()
-        self._call_now.set()
-        self._call_now.clear()
+        if name not in self.peers:
+            self._call_now.set()
+            self._call_now.clear()
         try:
             return await outbox.stream(
                 request,
@@ -257,8 +258,9 @@ class Fleet:
             self._diallers.popitem()[1].cancel()
 
     async def _resolve(self, addresses: tuple[Address, ...]) -> None:
+        ipv6 = self.address is not None and ":" in self.address.host
         while True:
-            self._listed = await self._resolver.resolve(addresses)
+            self._listed = await self._resolver.resolve(addresses, ipv6)
             self._dial_all()
             if all(address.is_numeric for address in addresses):
                 return
@@ -290,6 +292,8 @@ class Fleet:
                 trouble = f"its certificate is not this operator's, or has expired ({why})"
             except FAILURES:
                 pass
+            except Exception as error:  # Nothing may end the calling.
+                trouble = repr(error)
             self._untried.discard(address)
             if trouble and trouble != told:
                 _log.warning("there is no link with the site at %s: %s", address, trouble)
@@ -333,7 +337,8 @@ class Fleet:
     async def _read_stream(self, peer: Peer, address: Address) -> None:
         # Only a site that lists the other asks to be called back, or neither could ever let go.
         listed = self.address and address in (self._listed or ())
-        async with asyncio.timeout(SILENCE_SECONDS):
+        # This takes a connection and a handshake, which a peer that is starting has many of.
+        async with asyncio.timeout(2 * SILENCE_SECONDS):
             response = await peer.client.request(
                 "GET", STREAM, {_CALL_BACK: str(self.address)} if listed else {}
             )
