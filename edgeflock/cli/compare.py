@@ -29,8 +29,8 @@ def command(
         list[str] | None,
         Option(
             metavar="NAME",
-            help="size, drift, distance, links, slot, price, loss, partition, outage or churn. "
-            "Repeatable.  [default: all]",
+            help="size, drift, distance, links, slot, price, loss, partition, outage, churn or "
+            "speed. Repeatable.  [default: all, and speed only if a model moves the users]",
         ),
     ] = None,
     axes: Annotated[

@@ -21,14 +21,17 @@ import numpy as np
 from filelock import FileLock, Timeout
 
 from edgeflock.emulation.scorer import PolicySlot
-from edgeflock.model.arrays import Floats
+from edgeflock.model.arrays import Floats, Ints
 from edgeflock.model.errors import InputError
 from edgeflock.records.cells import cell
 from edgeflock.records.events import SPOOL
 from edgeflock.records.storage import append, read_json, write_json, writing
 from edgeflock.scenario import Scenario
+from edgeflock.scenario.movement.recorded import some_of
 
 FORMAT = 1
+MAP_SLOTS = 200
+"""The most slots that a report's map shows."""
 RUNS = Path("runs")
 MANIFEST, SUMMARY, NETWORK = "run.json", "summary.json", "network.json"
 SLOTS, PLACEMENTS, LOAD = "slots.csv", "placements.csv", "load.csv"
@@ -192,4 +195,19 @@ def _network(scenario: Scenario) -> dict[str, Any]:
         "links": {"source": network.source.tolist(), "target": network.target.tolist()},
         "items": {"id": items.names, "size": items.size.tolist()},
         "faults": [asdict(fault) for fault in scenario.faults],
-    }
+    } | _moving_users(scenario)
+
+
+def _moving_users(scenario: Scenario) -> dict[str, Any]:
+    """Where some of the users who move are as each of some slots ends."""
+    if (movement := scenario.movement) is None or not len(users := some_of(movement.users)):
+        return {}
+    slots = map_slots(scenario.workload.slots, MAP_SLOTS).tolist()
+    ends = (np.full(len(users), np.nextafter(slot + 1, 0)) for slot in slots)
+    position = [movement.spots[movement.spot(users, when)].round(6).tolist() for when in ends]
+    return {"users": {"slots": slots, "position": position}}
+
+
+def map_slots(slots: int, most: int) -> Ints:
+    """At most `most` of a run's slots, evenly spread, with the last among them."""
+    return np.linspace(slots - 1, 0, min(slots, most)).round().astype(np.int64)[::-1]

@@ -27,6 +27,8 @@ SLOTS = 100_000
 SLOT_REQUESTS = 50_000_000
 REQUEST_ROWS = 100_000_000
 TABLE_ROWS = 10_000_000
+LEGS = 2_000_000_000
+"""Walks from one waypoint to the next, by all users in a run."""
 COUNT = 10**9
 """The requests that one row may stand for."""
 

@@ -30,18 +30,16 @@ from edgeflock.scenario.input_report import InputReport, input_report
 from edgeflock.scenario.keys import units
 from edgeflock.scenario.keys.document import Document, overridden, validated
 from edgeflock.scenario.keys.settings import File, Settings
+from edgeflock.scenario.movement.moving import Movement
 from edgeflock.scenario.network.links import make_links
 from edgeflock.scenario.network.sites import capacities, make_sites
-from edgeflock.scenario.network.users import make_users, zones
+from edgeflock.scenario.population import make_population
 from edgeflock.scenario.reading.files import Files
 from edgeflock.scenario.sanity import sanity_warnings
 from edgeflock.scenario.timing import control_time, fit_for_clock, make_timing
-from edgeflock.scenario.workload.generated import generate
 from edgeflock.scenario.workload.items import make_items
-from edgeflock.scenario.workload.recorded import arrange, logged_sites, names_by_number
+from edgeflock.scenario.workload.recorded import logged_sites
 from edgeflock.scenario.workload.trace import read_trace
-
-_USERS_A_SITE = 25
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +62,8 @@ class Scenario:
     inputs: InputReport = field(default_factory=InputReport)
     user_names: pl.Series | None = None
     """By number. Requests that name no user have numbers past its end."""
+    movement: Movement | None = None
+    """Where moving users are, for a map."""
 
     @property
     def folder(self) -> Path:
@@ -127,23 +127,8 @@ def _make(recipe: ScenarioSpec, context: Context) -> Scenario:
     if isinstance(requests, File):
         trace = trace or read_trace(context, requests)
     items = fit_for_clock(context, make_items(context, sites, trace), trace)
-    clocked = context.timed or items.ttl is not None
-    workload: Workload
-    if trace is None:
-        source = given.network.users or _USERS_A_SITE * len(sites)
-        context.resolved["network.users"] = source
-        users = make_users(context, sites, source)
-        zone, cover = zones(users.cover)
-        workload, headcount = generate(context, users, zone, len(items), clocked), len(users)
-        user_names = users.names
-    else:
-        listed = make_users(context, sites, given.network.users) if given.network.users else None
-        if listed is None:
-            keys = "radius user_sample covered_only nearest_sites"
-            context.unused("network", keys, "network.users is not set")
-        workload, cover = arrange(context, trace, sites, listed, pl.Series(items.names), clocked)
-        headcount = int(np.count_nonzero(np.bincount(workload.user)))
-        user_names = names_by_number(trace, listed)
+    people = make_population(context, sites, items, trace)
+    workload, cover = people.workload, people.cover
     network = Network(
         tuple(sites.names),
         capacities(context, sites, float(items.size.sum())),
@@ -171,13 +156,14 @@ def _make(recipe: ScenarioSpec, context: Context) -> Scenario:
         world,
         workload,
         faults,
-        headcount,
+        people.headcount,
         fingerprint(settings, context.files),
         tuple(map(printable, dict.fromkeys(context.notes))),
         tuple(map(printable, dict.fromkeys(warnings))),
         recipe,
         input_report(context),
-        user_names,
+        people.names,
+        people.movement,
     )
 
 

@@ -23,7 +23,7 @@ def result(tmp_path_factory):
 @pytest.mark.parametrize("thin", [False, True])
 def test_frames_equal_a_replay_of_the_placements(result, monkeypatch, thin):
     if thin:
-        for name, value in {"MOST_FRAMES": 3, "MOST_CHANGES": 60, "PIECE_BYTES": 500}.items():
+        for name, value in {"MAP_SLOTS": 3, "MOST_CHANGES": 60, "PIECE_BYTES": 500}.items():
             monkeypatch.setattr(frames, name, value)
     network = json.loads((result.folder / "network.json").read_text())
     sites, items, labels = network["sites"]["id"], network["items"]["id"], ["lru", "mfu"]

@@ -24,6 +24,7 @@
 
   const [wholeLinks, loadedLinks] = [add(svg, "path"), add(svg, "g", { class: "load" })];
   const cutLinks = add(svg, "path", { class: "cut" });
+  const users = add(svg, "path", { class: "users" });
   const dots = data.places.map(([cx, cy], site) => {
     const dot = add(svg, "circle", { cx, cy });
     add(dot, "title").textContent = data.sites[site];
@@ -77,6 +78,8 @@
     const path = (links) => links.map(([a, b]) => `M${data.places[a]}L${data.places[b]}`).join("");
     wholeLinks.setAttribute("d", path(data.links.filter((ends, link) => !isCut(ends, link))));
     cutLinks.setAttribute("d", path(data.links.filter(isCut)));
+    // A line of no length is drawn as its round cap.
+    users.setAttribute("d", data.users[frame].map((place) => `M${place}h0`).join(""));
 
     const shrink = view.zoom ** (few ? -1 : -0.6);
     const letter = LETTER_PIXELS / svg.getScreenCTM().a;
@@ -179,7 +182,8 @@
 
   function frameView() {
     // A margin for the largest dot and its name, and a least size for a map that is a line.
-    const size = extent.map((length) => (Math.max(length, 600) + 2 * data.radius + (few ? 130 : 30)) / view.zoom);
+    const margin = (axis) => Math.max(2 * data.radius + (few ? 130 : 30), 2 * data.margin[axis] + 20);
+    const size = extent.map((length, axis) => (Math.max(length, 600) + margin(axis)) / view.zoom);
     svg.setAttribute("viewBox", [...view.centre.map((middle, axis) => middle - size[axis] / 2), ...size].join(" "));
     svg.style.cursor = view.zoom > 1 ? "grab" : "";
     svg.style.touchAction = view.zoom > 1 ? "none" : "";

@@ -17,9 +17,8 @@ import polars as pl
 
 from edgeflock.model.arrays import Floats, Ints
 from edgeflock.records.cells import guard
-from edgeflock.records.folder import LOAD, PLACEMENTS
+from edgeflock.records.folder import LOAD, MAP_SLOTS, PLACEMENTS, map_slots
 
-MOST_FRAMES = 200
 MOST_CELLS = 300_000
 """A cell is one site under one policy in one frame."""
 MOST_CHANGES = 250_000
@@ -49,8 +48,8 @@ def read_frames(
 ) -> Frames:
     sites, items = network["sites"]["id"], network["items"]["id"]
     size = np.array(network["items"]["size"], float)
-    frames = min(length, MOST_FRAMES, max(MOST_CELLS // (len(sites) * len(labels)), 1))
-    slots = np.linspace(length - 1, 0, frames).round().astype(np.int64)[::-1]
+    frames = min(length, MAP_SLOTS, max(MOST_CELLS // (len(sites) * len(labels)), 1))
+    slots = map_slots(length, frames)
     shape = len(labels), frames, len(sites)
     names = {"policy": labels, "site": sites, "item": items, "action": ("evict", "add")}
 

@@ -12,7 +12,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from edgeflock.model.arrays import Bools, Floats, Ints
+from edgeflock.model.arrays import Bools, Floats, Ints, floats
 
 SIDE = 1000
 """The length of the map's longer side."""
@@ -32,6 +32,21 @@ def layout(position: Sequence[Sequence[float] | None], source: Ints, target: Int
         places = _from_links(len(places), source, target)
     places -= places.min(axis=0)
     return places * (SIDE / (places.max() or 1))
+
+
+def on_map(points: Floats, position: Sequence[Sequence[float] | None], places: Floats) -> Floats:
+    """Where other latitudes and longitudes lie, given the sites' `position` and their `places`.
+
+    The sites must have at least two distinct positions.
+    """
+    known = np.array([row is not None for row in position])
+    sites = np.array([row for row in position if row is not None])
+    flat = _projected(sites)
+    scale = np.ptp(places[known], axis=0).max() / np.ptp(flat, axis=0).max()
+    middle = np.abs(flat[:, 0] - flat[:, 0].max() / 2).argmin()
+    north, east = np.moveaxis((points - sites[middle] + 180) % 360 - 180, -1, 0)
+    away = np.stack((east * math.cos(math.radians(sites[:, 0].mean())), -north), axis=-1)
+    return floats(places[known][middle] + scale * away)
 
 
 def _projected(position: Floats) -> Floats:

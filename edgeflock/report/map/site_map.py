@@ -8,7 +8,7 @@ import numpy as np
 
 from edgeflock.model.arrays import Floats
 from edgeflock.report.map.frames import read_frames
-from edgeflock.report.map.layout import SIDE, layout
+from edgeflock.report.map.layout import SIDE, layout, on_map
 from edgeflock.report.map.link_load import BUSY, IDLE, read_link_loads
 from edgeflock.report.run import RunFindings
 from edgeflock.report.table import shortened
@@ -16,6 +16,8 @@ from edgeflock.scenario.keys.units import show_size
 
 MOST_LINKS = 20_000
 _LONGEST_NAME = 60
+# The view grows by at most this much on each side, to take in users beyond the outermost sites.
+_MOST_MARGIN = SIDE / 4
 
 
 class SiteMap:
@@ -43,6 +45,15 @@ class SiteMap:
         """By policy, in a timed run."""
         self.most_bytes = max((load.volume.max() for load in self.loads.values()), default=0.0)
         self.load_colours = IDLE, BUSY
+        self.users = self._users()
+        """By frame, the places of some of the users who move."""
+
+    def _users(self) -> Floats:
+        moving, frames = self._network.get("users"), self.frames.slots
+        if not moving or len({tuple(row) for row in self._position if row}) < 2:
+            return np.zeros((len(frames), 0, 2))
+        nearest = np.abs(np.subtract.outer(frames, moving["slots"])).argmin(axis=1)
+        return on_map(np.array(moving["position"])[nearest], self._position, self.places)
 
     @property
     def _fullness(self) -> Floats:
@@ -62,6 +73,10 @@ class SiteMap:
             notes.append(
                 f"Sites without coordinates ({unplaced:,}) stand beside those that they link to, "
                 "or else at the bottom."
+            )
+        if shown := self.users.shape[1]:
+            notes.append(
+                f"The small dots are {shown:,} of the users, where the slot's end found them."
             )
         if len(frames.slots) < slots:
             notes.append(f"The slider has {len(frames.slots):,} of the {slots:,} slots.")
@@ -83,6 +98,7 @@ class SiteMap:
         starts = np.searchsorted(layer, np.arange(1, len(self.labels) * len(frames.slots)))
         changes = np.split(np.column_stack((site, frames.changes[:, 1])), starts)
         items, failures = self._network["items"]["id"], summary["failures"]
+        beyond = np.maximum(-self.users, self.users - self.places.max(axis=0))
         return {
             "sites": self.sites,
             "capacity": [
@@ -91,6 +107,8 @@ class SiteMap:
             ],
             "places": self.places.round(1).tolist(),
             "radius": self.radius,
+            "users": self.users.round().astype(int).tolist(),
+            "margin": beyond.max(axis=(0, 1), initial=0).clip(0, _MOST_MARGIN).round().tolist(),
             "links": self.links.tolist(),
             "slots": frames.slots.tolist(),
             "load": frames.load.tolist(),

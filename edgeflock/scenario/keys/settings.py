@@ -118,6 +118,11 @@ def _count_or_file(value: Any) -> str:
     return "<count>" if _form(value) == "<count>" else "<file>"
 
 
+def _model_or_file(value: Any) -> str:
+    """A bare word is taken for a model, so that a slip is answered with their names."""
+    return "<word>" if isinstance(value, str) and value.isalpha() else "<file>"
+
+
 def _size(value: Any) -> Any:
     # The top of a range of sizes may follow the sites' capacity.
     follows = isinstance(value, list) and value[1:] == ["capacity"]
@@ -200,6 +205,13 @@ Links = Annotated[
     | Annotated[File, Tag("<file>")],
     Discriminator(_form),
 ]
+MODELS = ("waypoint", "commute")
+"""Of movement."""
+Movement = Annotated[
+    Annotated[Literal["none", "waypoint", "commute"], Tag("<word>")]
+    | Annotated[File, Tag("<file>")],
+    Discriminator(_model_or_file),
+]
 LONGEST_SIDE = 5e6
 Area = Annotated[
     list[Annotated[float, Field(gt=0, le=LONGEST_SIDE)]], Field(min_length=2, max_length=2)
@@ -245,6 +257,9 @@ class WorkloadSettings(Section):
     drift: Share = 0.0
     new_items: Share = 0.0
     lifetime: Annotated[float, Field(ge=0.01, le=limits.SLOTS)] = 5.0
+    movement: Movement | None = None
+    speed: Annotated[float, Field(ge=0, le=1e6)] = 1.4
+    pause: Annotated[str, AfterValidator(_duration_or_zero)] = "0s"
 
 
 def _objective_fields() -> dict[str, Any]:

@@ -62,7 +62,7 @@ def make_users(context: Context, sites: Sites, source: int | File) -> Users:
         position = table.positions()
         for axis, role in enumerate(("latitude", "longitude")):
             table.refuse(np.isnan(position[:, axis]), role, "is missing. Fill it in.")
-        cover = _covering(context, sites, position)
+        cover = covering(context, sites, position)
         users = Users(table.names("u"), "id" in table, position, cover)
         rows = in_region(context, table)
     rows = np.arange(len(users)) if rows is None else rows
@@ -110,17 +110,17 @@ def _generated(context: Context, sites: Sites, count: int) -> Users:
     ranged = sites.located and not np.isnan(sites.radius).any()
     if sites.area and not (ranged and context.settings.network.covered_only):
         position = scattered(sites.area, random, count)
-        return Users(names, False, position, _covering(context, sites, position))
+        return Users(names, False, position, covering(context, sites, position))
     site = random.integers(len(sites), size=count)
     if not ranged:
         return Users(names, False, sites.position[site], alone(site))
     away = sites.radius[site] * np.sqrt(random.random(count))
     angle = random.uniform(0, 2 * np.pi, count)
     position = moved(sites.position[site], away * np.sin(angle), away * np.cos(angle))
-    return Users(names, False, position, _covering(context, sites, position))
+    return Users(names, False, position, covering(context, sites, position))
 
 
-def _covering(context: Context, sites: Sites, position: Floats) -> Rows:
+def covering(context: Context, sites: Sites, position: Floats) -> Rows:
     """Sites cover the users within their radius. One without a radius covers its nearest users."""
     located = np.flatnonzero(~np.isnan(sites.position).any(axis=1))
     if not len(located):

@@ -166,6 +166,16 @@ USERS = Layout(
     {"id": "user userid client clientid name", "site": _SITE, **_POSITION},
     (("site",), ("latitude", "longitude")),
 )
+POSITIONS = Layout(
+    "workload.movement",
+    {
+        "user": "userid uid client clientid id name vehicle vehicleid device deviceid",
+        "time": "timestamp datetime ts unixtime epoch",
+        "slot": "timeslot",
+        **_POSITION,
+    },
+    (("user", "time", "latitude", "longitude"), ("user", "slot", "latitude", "longitude")),
+)
 ITEMS = Layout(
     "workload.items",
     {
@@ -195,6 +205,7 @@ REQUESTS = Layout(
         "method": "httpmethod requestmethod csmethod clientrequestmethod",
         "query": "csuriquery querystring",
         "ttl": "timetolive",
+        **_POSITION,
         "host": "",
         "forwarded": "",
         "hit": "",

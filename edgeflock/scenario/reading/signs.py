@@ -10,7 +10,7 @@ from itertools import pairwise
 
 from edgeflock.scenario.reading import http_values as http
 from edgeflock.scenario.reading.column_sample import ColumnSample
-from edgeflock.scenario.reading.layouts import ITEMS, LINKS, REQUESTS, SITES, USERS
+from edgeflock.scenario.reading.layouts import ITEMS, LINKS, POSITIONS, REQUESTS, SITES, USERS
 
 Test = Callable[[ColumnSample], bool]
 
@@ -203,6 +203,7 @@ SIGNS: dict[str, dict[str, Sign]] = {
     SITES.key: _NETWORK,
     LINKS.key: _NETWORK,
     USERS.key: {"site": _SITE, "id": replace(_USER, proves=None, suggests=None), **_POSITION},
+    POSITIONS.key: {"time": _TIME, **_POSITION},
     ITEMS.key: {"id": replace(_ITEM, confirms=_unique, proves=None), "size": _SIZE},
     REQUESTS.key: {
         "item": _ITEM,

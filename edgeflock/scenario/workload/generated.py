@@ -173,7 +173,7 @@ def generate(context: Context, users: Users, zone: Ints, items: int, clocked: bo
         point = np.append(users.cover.column, 0)[users.cover.start[:-1], None].astype(float)
     else:
         point = points(users.position)
-    district = _districts(point, given.districts)
+    district = districts(point, given.districts)
     releases = None
     if given.new_items:
         random = context.random("releases")
@@ -189,13 +189,13 @@ def _likely_most(each: Any) -> float:
     return float(spread.draw(each, random_stream(0), 1000).max())
 
 
-def _districts(point: Floats, count: int) -> Ints:
+def districts(point: Floats, count: int) -> Ints:
     """Cuts the users across their widest extent, again and again, into equal parts."""
     district = np.zeros(len(point), np.int64)
     if count > 1:
         order = np.argsort(point[:, np.ptp(point, axis=0).argmax()], kind="stable")
         half = count // 2
         near, far = np.split(order, [len(point) * half // count])
-        district[near] = _districts(point[near], half)
-        district[far] = half + _districts(point[far], count - half)
+        district[near] = districts(point[near], half)
+        district[far] = half + districts(point[far], count - half)
     return district

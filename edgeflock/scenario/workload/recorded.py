@@ -26,7 +26,6 @@ from edgeflock.scenario.reading.files import natural_order
 from edgeflock.scenario.reading.table import numbered, positions_in
 from edgeflock.scenario.workload.names import Codes
 from edgeflock.scenario.workload.trace import Trace
-from edgeflock.scenario.workload.whole_seconds import spread_over_seconds
 
 _SLOT_LENGTHS = ("1s", "10s", "1m", "5m", "15m", "1h", "6h", "1d", "7d", "30d", "365d")
 _MOST_SLOTS_BY_DEFAULT = 60
@@ -72,11 +71,13 @@ def arrange(
     users: Users | None,
     items: pl.Series,
     clocked: bool,
-) -> tuple[Recorded, Rows]:
-    """The workload, and the cover of its zones. With `clocked`, each request keeps its time."""
+) -> tuple[Recorded, Rows, Ints]:
+    """The workload, the cover of its zones, and for each of its rows the row of `trace`.
+
+    With `clocked`, each request keeps its time.
+    """
     generating = "per_user active stay popularity zipf districts local drift new_items lifetime"
     context.unused("workload", generating, "the requests come from a file")
-    trace = spread_over_seconds(context, trace) if clocked else trace
     slot = _slots(context, trace)
     slots = context.settings.workload.slots or int(slot.max()) + 1
     context.resolved["workload.slots"] = slots
@@ -94,7 +95,7 @@ def arrange(
     item = trace.items.among(items, "item", "workload.items").astype(np.int32)
     context.logged_hits = _logged_hits(trace, order, start)
     item = item[trace.items.code[order]]
-    return Recorded(start, user[order], zone[order], item, trace.count[order], time), cover
+    return Recorded(start, user[order], zone[order], item, trace.count[order], time), cover, order
 
 
 def names_by_number(trace: Trace, users: Users | None) -> pl.Series:

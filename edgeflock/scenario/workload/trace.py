@@ -61,6 +61,8 @@ class Trace:
     """Whether it gives statuses, as a server's log does."""
     ttl: Floats | None
     """Of each item, the longest that its rows give; NaN where none does."""
+    position: Floats | InputError | None = None
+    """Each row's latitude and longitude. A fault in them matters only if they come to be used."""
 
     def take(self, rows: Ints) -> "Trace":
         """These rows, with all the names."""
@@ -70,7 +72,14 @@ class Trace:
         slot = None if self.slot is None else self.slot[rows]
         time = None if self.time is None else self.time[rows]
         taken = replace(self, slot=slot, time=time, count=self.count[rows], hit=self.hit[rows])
-        return replace(taken, users=users, sites=sites, items=items)
+        position = _positions_of(self.position, rows)
+        return replace(taken, users=users, sites=sites, items=items, position=position)
+
+
+def _positions_of(
+    position: Floats | InputError | None, rows: Ints | Bools
+) -> Floats | InputError | None:
+    return position[rows] if isinstance(position, np.ndarray) else position
 
 
 def read_trace(context: Context, source: File) -> Trace:
@@ -120,6 +129,10 @@ class _Gathered:
         """Each block's earliest and latest time, with its place."""
         self.first: InputTable | None = None
         self.in_bytes = self.from_server = False
+        self._rows = 0
+        self._positions: dict[int, Floats] = {}
+        """By their block's first row."""
+        self._bad_position: InputError | None = None
 
     def add(self, table: InputTable) -> None:
         table.require("item")
@@ -150,6 +163,21 @@ class _Gathered:
         count = table.whole_numbers("count", limits.COUNT) if "count" in table else 1
         self.counts.add(np.full(len(table), count, np.int32))
         self.hits.add(np.nan_to_num(table.frame["hit"].to_numpy(), nan=-1))
+        if "latitude" in table and "longitude" in table and not self._bad_position:
+            try:
+                self._positions[self._rows] = table.positions()
+            except InputError as error:
+                self._bad_position = error
+        self._rows += len(table)
+
+    def positions(self) -> Floats | InputError | None:
+        if self._bad_position or not self._positions:
+            return self._bad_position
+        position = np.full((self._rows, 2), np.nan)
+        while self._positions:
+            first, block = self._positions.popitem()
+            position[first : first + len(block)] = block
+        return None if np.isnan(position).all() else position
 
 
 def _read(context: Context, source: File) -> Trace:
@@ -166,12 +194,13 @@ def _read(context: Context, source: File) -> Trace:
     if any(column is not None and len(column) != len(hit) for column in (slot, time)):
         raise InputError(f"{name}: only some rows have a slot or a time. Give one to all.")
     users, sites, logged = (encoder.column() for encoder in rows.names)
+    position = rows.positions()
     if time is not None:
         keep = _rows_without_stray_times(context, source, time, rows.extremes)
         if not keep.all():
             time, count, hit, size = time[keep], count[keep], hit[keep], size[keep]
             users, sites, logged = users.where(keep), sites.where(keep), logged.where(keep)
-            first = first.where(keep[: len(first)])
+            first, position = first.where(keep[: len(first)]), _positions_of(position, keep)
     items = with_hosts(context, name, logged, has_users=len(users.names) > 0)
     ttl = item_lifetimes(logged, items, pl.concat(rows.lifetimes)) if rows.lifetimes else None
     if ttl is not None and not rows.from_server and not (ttl > 0).any():
@@ -194,6 +223,7 @@ def _read(context: Context, source: File) -> Trace:
         rows.in_bytes,
         rows.from_server,
         ttl,
+        position,
     )
     ways = "".join(f", times {way}" for way in sorted(rows.times.ways))
     context.notes.append(f"{name}: {len(hit):,} rows{ways}")
@@ -230,6 +260,8 @@ def _understood(trace: Trace, first: InputTable, row: int) -> dict[str, str]:
         "count": str(trace.count[row]) if "count" in first else None,
         "status": show_number(first.frame["status"][row]),
     }
+    if isinstance(trace.position, np.ndarray) and not np.isnan(trace.position[row]).any():
+        values["latitude"], values["longitude"] = (f"{at:.8g}" for at in trace.position[row])
     return {role: value for role, value in values.items() if value is not None}
 
 

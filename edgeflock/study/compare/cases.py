@@ -7,7 +7,7 @@ from typing import Any
 from edgeflock.model.errors import InputError, suggest
 from edgeflock.scenario import Scenario
 from edgeflock.scenario.keys.settings import File
-from edgeflock.study.compare.factors import FACTORS, CannotVary
+from edgeflock.study.compare.factors import FACTORS, CannotVary, usual_factors
 from edgeflock.study.compare.levels import Level
 
 AS_GIVEN = Level("as given")
@@ -44,7 +44,7 @@ def cases_for(
     if axes is not None and (len(axes) != 2 or axes[0] == axes[1]):
         raise InputError("--map takes two different factors, as in --map outage,price.")
     cases, asked = Cases(), [*(factors or ()), *(axes or ())]
-    for name in dict.fromkeys([*(factors or FACTORS), *asked]):
+    for name in dict.fromkeys([*(factors or usual_factors(scenario)), *asked]):
         if name not in FACTORS:
             raise InputError(f"the factor {name!r} is unknown. {suggest(name, FACTORS)}")
         try:

@@ -10,11 +10,13 @@ from collections.abc import Callable
 from itertools import pairwise
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from edgeflock.model.errors import InputError
 from edgeflock.model.scoring.scores import IN_MONEY
 from edgeflock.scenario import Scenario
-from edgeflock.scenario.keys.settings import LONGEST_SIDE, File
+from edgeflock.scenario.keys.settings import LONGEST_SIDE, MODELS, File
+from edgeflock.scenario.network.geometry import points
 from edgeflock.study.compare.levels import SLOT_SECONDS, Level, clock_keys, duration
 from edgeflock.study.sweep.vary import as_toml
 
@@ -85,6 +87,31 @@ def _drift(scenario: Scenario) -> list[Level]:
         ):
             raise CannotVary("the requests come from a file that numbers its own slots.")
         levels.append(Level(f"slots of {duration(seconds * times)}", keys))
+    return levels
+
+
+def _speed(scenario: Scenario) -> list[Level]:
+    """Users who cover the usual distance between two sites once in a slot, and ten times."""
+    given, position = scenario.settings.workload, scenario.world.network.position
+    modelled = given.movement in MODELS
+    if scenario.movement and not modelled:
+        raise CannotVary("the users' positions come from a file.")
+    known = np.zeros((0, 2)) if position is None else position[~np.isnan(position).any(axis=1)]
+    if len(places := np.unique(points(known), axis=0)) < 2:
+        raise CannotVary("the sites have no positions.")
+    spacing = float(np.median(KDTree(places).query(places, 2)[0][:, 1]))
+    keys = [] if modelled else ["workload.movement=waypoint"]
+    keys += [] if scenario.slot_seconds else [f"workload.slot_length={SLOT_SECONDS}s"]
+    once, own = spacing / (scenario.slot_seconds or SLOT_SECONDS), given.speed * modelled
+    levels = [
+        Level(f"users at {speed:g} m/s", (*keys, f"workload.speed={speed}"), below=speed < own)
+        for speed in (0.0, *(float(f"{times * once:.2g}") for times in (1, 10)))
+        if speed != own
+    ]
+    try:
+        scenario.changed(levels[-1].keys)
+    except InputError:
+        raise CannotVary("its users cannot be set moving.") from None
     return levels
 
 
@@ -224,4 +251,11 @@ FACTORS: dict[str, Callable[[Scenario], list[Level]]] = {
     "partition": _partition,
     "outage": _outage,
     "churn": _churn,
+    "speed": _speed,
 }
+
+
+def usual_factors(scenario: Scenario) -> list[str]:
+    """Users who stand still are set moving only on request."""
+    moving = scenario.settings.workload.movement in MODELS
+    return [name for name in FACTORS if name != "speed" or moving]
