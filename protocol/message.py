@@ -8,7 +8,7 @@ check more. Whatever fails raises `Refused`, so a policy sees only well-formed m
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Set
 from dataclasses import dataclass, fields
 from functools import lru_cache
 from typing import Annotated, Any, NamedTuple, dataclass_transform
@@ -110,9 +110,11 @@ def _packed(message: Message) -> dict[str, object]:
         try:
             values[name] = field.pack(getattr(message, name))
         except (TypeError, ValueError, AttributeError) as error:
+            unordered = isinstance(getattr(message, name, None), Set | Mapping)
+            why = "give a list or an array, such as sorted(items)" if unordered else error
             raise TypeError(
                 f"{type(message).__name__}.{name} expects {field.label}, and got "
-                f"{getattr(message, name, None)!r:.40}: {error}"
+                f"{getattr(message, name, None)!r:.40}: {why}"
             ) from None
     return values
 

@@ -144,7 +144,7 @@ def checked_action(action: ArrayLike, shape: tuple[int, ...]) -> Floats:
     if priority.shape != shape:
         raise ValueError(
             f"an action has a priority for each candidate, in the shape {shape}. "
-            f"This one has the shape {priority.shape}."
+            f"This one has the shape {priority.shape}. Set `candidates` as it was in training."
         )
     if np.isnan(priority).any():
         raise ValueError("an action's priorities must be numbers, and this one has a NaN.")

@@ -108,10 +108,14 @@ def labelled(policies: Policies, scenario: Scenario) -> dict[str, str | Policy]:
     for label, policy in pairs:
         if label in chosen:
             raise InputError(f"policy {label!r} is given twice. Name each policy once.")
+        if isinstance(policy, type) and issubclass(policy, Policy):
+            raise InputError(
+                f"{policy.__name__} is a class. Give an instance: {policy.__name__}()."
+            )
         if not isinstance(policy, str | Policy):
             raise InputError(
                 f"{policy!r} is not a policy. Give a name, or an instance of a class that derives "
-                "from edgeflock.CentralPolicy or edgeflock.SitePolicy."
+                "from edgeflock.CentralPolicy, edgeflock.SitePolicy or edgeflock.CachePolicy."
             )
         chosen[label] = policy
     if not chosen:

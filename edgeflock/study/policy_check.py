@@ -60,6 +60,11 @@ def check_policy(
 
     with _watching(source):
         reference = _play(plan, workload, "It does not run")
+    if not any(len(played.held) for played in reference):
+        raise AssertionError(
+            "It never holds an item, so there is nothing to check. Does it call site.hold(), or "
+            "does admits() return True?"
+        )
     _compare(
         reference,
         _play(plan, workload, "It does not run a second time"),

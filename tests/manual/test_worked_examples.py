@@ -17,6 +17,7 @@ GUIDES = [
     "forecasting",
     "getting-started",
     "inputs",
+    "movement",
     "objectives",
     "papers",
     "performance",

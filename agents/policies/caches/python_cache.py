@@ -6,11 +6,12 @@ store behind that `Site`, so `site.held` is true, and `site.hold` and `site.fetc
 same hooks as a request: the rule's own tables never disagree with the contents.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from copy import deepcopy
 from dataclasses import fields
 from functools import wraps
 from inspect import iscoroutinefunction, isgeneratorfunction
+from numbers import Real
 from typing import Any, cast
 
 from numpy.typing import ArrayLike
@@ -25,6 +26,12 @@ from edgeflock.model.events import Changes, RequestBatch
 from edgeflock.protocol.state import attributes
 
 _REQUEST_HOOKS = ("hit", "admits", "victim", "evicted", "filled")
+# Names that a subclass may take for its own by mistake, and what edgeflock needs each to be.
+_RESERVED: dict[str, Any] = {
+    **dict.fromkeys(("start", "prefetch", "serve"), Callable),
+    **dict.fromkeys(("front", "no_copy"), Real),
+    **dict.fromkeys(("route", "admit"), str),
+}
 
 
 class PythonCache(EvictingCache):
@@ -52,6 +59,10 @@ class PythonCache(EvictingCache):
             store.ahead.pop(item, None)
 
     def check_options(self) -> None:
+        for name, kind in _RESERVED.items():
+            if not isinstance(getattr(self, name), kind):
+                hint = " Did you mean admits()?" * (name == "admit")
+                raise ValueError(f"`{name}` is one of edgeflock's names. Rename yours.{hint}")
         super().check_options()
         for name in _REQUEST_HOOKS:
             hook = getattr(self, name)

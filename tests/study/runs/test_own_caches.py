@@ -150,6 +150,7 @@ def yields_a_message(self, site):
         (lambda self, site: site.fetch([1]), {"route": "hash"}, "the ring says"),
         (lambda self, site: site.send([-1], Note([])), {}, "numbered from 0"),
         (lambda self, site: [1], {"no_copy": 1}, "decide() returns nothing"),
+        (lambda self, site: site.send([1], Note({1})), {}, "such as sorted(items)"),
         (yields_a_message, {}, "yield sends nothing"),
         (keeps_site, {"hit": lambda self, _: self.site.fetch([1])}, "only while decide() runs"),
         (keeps_site, {"start": lambda self, _: None}, "must call super().start"),
@@ -164,6 +165,8 @@ def test_options_that_cannot_take_effect_are_refused_or_warned_of(town):
         ({"keep_misses": True}, "keep_misses is for slot policies"),
         ({"hit": yields_a_message}, r"hit\(\) cannot wait"),
         ({"route": "ring"}, "route cannot be"),
+        ({"prefetch": True}, "`prefetch` is one of edgeflock's names"),
+        ({"admit": keeps_site}, "Did you mean admits"),
     ]:
         with pytest.raises(edgeflock.InputError, match=error):
             run(town, with_decide(None, **options))
@@ -287,6 +290,12 @@ def peeking(self, site):
 def test_the_checker_finds_each_fault(town, decide, error):
     with pytest.raises(AssertionError, match=error):
         edgeflock.check_policy(with_decide(decide, scenario=town), town, engine="inline")
+
+
+def test_the_checker_does_not_pass_a_cache_that_stays_empty(town):
+    cache = with_decide(CachePolicy.decide, admits=lambda self, item, size: None)
+    with pytest.raises(AssertionError, match="never holds an item"):
+        edgeflock.check_policy(cache, town, engine="inline")
 
 
 def test_a_randomized_cache_with_a_front_store_passes_the_checker(town):
