@@ -55,7 +55,7 @@ def input_report(context: Context) -> InputReport:
 def _logged_cache(context: Context) -> LoggedCache | None:
     if context.logged_hits is None:
         return None
-    warmup = context.settings.run.warmup
+    warmup = context.resolved["run.warmup"]
     requests, hits, size, hit_size = context.logged_hits[warmup:].sum(axis=0).tolist()
     if not requests:
         return None

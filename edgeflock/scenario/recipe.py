@@ -7,6 +7,7 @@ part draws from a random stream of its own, so changing one leaves the others' d
 `Scenario` keeps its recipe, and `changed` makes another from it without reading a file again.
 """
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -142,11 +143,7 @@ def _make(recipe: ScenarioSpec, context: Context) -> Scenario:
     )
     world = World.of(network, cover, items, _objective(context, items), make_timing(context, items))
     faults = make_faults(context, network, workload.slots)
-    if given.run.warmup >= max(workload.slots, 1):
-        raise context.error(
-            "run.warmup",
-            f"it leaves none of the {workload.slots} slots to score. Give a smaller number.",
-        )
+    context.resolved["run.warmup"] = _warmup(context, workload.slots)
     settings = context.resolved_settings()
     warnings = [*context.guesses, *context.doubts.values(), *context.warnings]
     warnings += [*sanity_warnings(world, workload), *density_warnings(world)]
@@ -165,6 +162,24 @@ def _make(recipe: ScenarioSpec, context: Context) -> Scenario:
         people.names,
         people.movement,
     )
+
+
+def _warmup(context: Context, slots: int) -> int:
+    """The slots of the warm-up. A length of time takes every slot that it reaches into."""
+    given = context.resolved_settings()
+    warmup, length = given.run.warmup, given.workload.slot_length
+    if isinstance(warmup, str):
+        if length is None:
+            cure = "Give a number of slots, or set workload.slot_length."
+            raise context.error("run.warmup", f"the slots have no length. {cure}")
+        # Rounding must not add a slot to a length that is a whole number of them.
+        warmup = math.ceil(
+            round(min(units.seconds(warmup, zero=True) / units.seconds(length), slots), 9)
+        )
+    if warmup >= max(slots, 1):
+        problem = f"it leaves none of the {slots} slots to score. Give a smaller number."
+        raise context.error("run.warmup", problem)
+    return int(warmup)
 
 
 def _objective(context: Context, items: Catalogue) -> Objective:

@@ -134,3 +134,15 @@ def test_a_sites_own_log_gives_arrivals_and_lifetimes(tmp_path):
     scenario = made(tmp_path, requests=log).changed([CLOCK])
     assert times(scenario) == [0, 1.25] and [row[2] for row in rows(scenario)] == ["/b", "/a"]
     assert scenario.world.items.ttl.tolist() == [60, 0]
+
+
+def test_a_warm_up_may_be_a_duration(tmp_path):
+    log = made(tmp_path, requests="time,item,hit\n0,a,0\n0.35,a,0\n0.9,a,1\n")
+    tenths = log.changed(["workload.slot_length=100ms"])
+    assert tenths.changed(["run.warmup=300ms"]).settings.run.warmup == 3
+    later = tenths.changed(["run.warmup=0.31s"])
+    assert later.settings.run.warmup == 4 and later.inputs.logged_cache.hit_ratio == 1
+    assert later.fingerprint == tenths.changed(["run.warmup=4"]).fingerprint
+    assert "leaves none" in refusal(tenths.changed, ["run.warmup=1h"])
+    assert "no length" in refusal(build, run={"warmup": "1h"})
+    assert "whole number of slots" in refusal(build, run={"warmup": 1.5})

@@ -147,6 +147,17 @@ def _duration_or_zero(text: str) -> str:
     return text
 
 
+def _slots_or_duration(value: Any) -> Any:
+    if isinstance(value, str):
+        return _duration_or_zero(value)
+    if type(value) is not int or not 0 <= value <= limits.SLOTS:
+        raise ValueError(
+            f"{value!r} cannot be used. Write a whole number of slots from 0 to {limits.SLOTS:,}, "
+            'or a length of time such as "2h".'
+        )
+    return value
+
+
 def _lifetimes(value: Any) -> Any:
     if value is not None and (plain := spread.in_numbers(value, units.lifetime)) != math.inf:
         spread.checked(plain)
@@ -300,7 +311,8 @@ class RunSettings(Section):
         "none",
     ]
     forecaster: str = "nmf"
-    warmup: Annotated[int, Field(ge=0, le=limits.SLOTS)] = 0
+    warmup: Annotated[Any, AfterValidator(_slots_or_duration)] = 0
+    """A count of slots once the scenario is made."""
     authenticate: bool = True
     log_idle: Duration = "180d"
     log_keep: Duration = "365d"
