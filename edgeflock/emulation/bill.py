@@ -5,6 +5,7 @@ kept. A fill does, unless a request carried it. Bytes from the origin have one p
 between sites are priced by the cheapest path. The replay is only read.
 """
 
+from dataclasses import dataclass
 from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
@@ -20,7 +21,8 @@ from edgeflock.model.world import World
 Amount = TypeVar("Amount", float, Floats)
 
 
-class Transfers(NamedTuple, Generic[Amount]):
+@dataclass(frozen=True)
+class Transfers(Generic[Amount]):
     """Transfers, added up in all or by site."""
 
     origin_bytes: Amount

@@ -205,7 +205,7 @@ class Scorer:
             self._links[1],
             requests,
             state.requests,
-            self._moved * (timing.handshake_seconds if self._plan.authenticate else 0.0),
+            np.where(self._moved & self._plan.authenticate, timing.handshake_seconds, 0.0),
         )
         if self._slot == self._plan.warmup:
             state.timeline.usage["overloaded_at"] = np.inf

@@ -29,9 +29,8 @@ def site_costs(
     bill, cost = everything.price(world), fills.price(world)
     if before is not None:
         added = score.replay.stored - before
-        cost = np.bincount(
-            added.site, fill(world, added.site, added.item, before).cost, world.sites
-        )
+        prices = fill(world, added.site, added.item, before).cost
+        cost = floats(np.bincount(added.site, prices, world.sites))
     benefit = score.earned[:, Outcome._fields.index("benefit")]
     latency = np.bincount(site + 1, requests.count * score.latency(world), world.sites + 1)[1:]
     columns = {

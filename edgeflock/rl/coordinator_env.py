@@ -8,7 +8,7 @@ from gymnasium import Env
 from numpy.typing import ArrayLike
 
 from edgeflock.model.arrays import Floats
-from edgeflock.rl.candidates import Observation, checked_action, checked_rows
+from edgeflock.rl.candidates import FEATURES, Observation, checked_action, checked_rows
 from edgeflock.rl.episodes import Episodes, spaces
 from edgeflock.rl.policies import LearnedCentralPolicy
 from edgeflock.scenario import Scenario
@@ -22,7 +22,7 @@ class CoordinatorEnv(Env[Observation, ArrayLike]):
         self._episodes = Episodes[Observation, Floats](scenario)
         self._shape = self.scenario.world.sites, checked_rows(candidates)
         self.observation_space, self.action_space = spaces(*self._shape)
-        self._last_observation = np.zeros(self.observation_space.shape, np.float32)
+        self._last_observation = np.zeros((*self._shape, len(FEATURES)), np.float32)
 
     @property
     def scenario(self) -> Scenario:

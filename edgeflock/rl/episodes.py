@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any, Generic
 
 import numpy as np
-from gymnasium.spaces import Box
+from gymnasium.spaces import Box, Space
 
 from edgeflock.emulation.scorer import PolicySlot, PolicyState
 from edgeflock.model.arrays import Floats
@@ -27,7 +27,7 @@ from edgeflock.study.stepping import Answer, Caller, Question, SteppedRun
 _DRAWN_SEEDS = (1_000_000, 2**31)
 
 
-def spaces(*shape: int) -> tuple[Box, Box]:
+def spaces(*shape: int) -> tuple[Space[Any], Space[Any]]:
     """Those of observations and of actions, for candidates in this shape."""
     return Box(0, 1, (*shape, len(FEATURES)), np.float32), Box(-1, 1, shape, np.float32)
 

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
-from gymnasium.spaces import Box
+from gymnasium.spaces import Space
 from numpy.typing import ArrayLike
 from pettingzoo import ParallelEnv
 
@@ -48,10 +48,10 @@ class SitesEnv(ParallelEnv):  # type: ignore[misc]
         """That of the latest episode."""
         return self._episodes.scenario
 
-    def observation_space(self, agent: str) -> Box:
+    def observation_space(self, agent: str) -> Space[Any]:
         return self.observation_spaces[agent]
 
-    def action_space(self, agent: str) -> Box:
+    def action_space(self, agent: str) -> Space[Any]:
         return self.action_spaces[agent]
 
     def reset(

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import polars as pl
 
-from edgeflock.model.arrays import Floats, Ints, Rows, floats
+from edgeflock.model.arrays import Floats, Ints, Rows, floats, ints
 from edgeflock.model.demand import Workload
 from edgeflock.model.network import Catalogue
 from edgeflock.scenario.context import Context
@@ -153,7 +153,8 @@ def _homes(
     """Where each named user starts: at its own position, or else at its first request's site."""
     homes = np.full((users, 2), np.nan)
     user, first = np.unique(workload.user, return_index=True)
-    homes[user[user < users]] = _site_positions(sites, cover, workload.zone[first[user < users]])
+    named = user < users
+    homes[user[named]] = _site_positions(sites, cover, ints(workload.zone[first[named]]))
     if listed:
         homes[: len(listed)] = _or_else(listed.position, homes[: len(listed)])
     return homes

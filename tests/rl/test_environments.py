@@ -17,6 +17,7 @@ from edgeflock.model.arrays import floats, ints
 from edgeflock.model.scoring.scores import SCORINGS
 from edgeflock.rl import FEATURES, LearnedCentralPolicy, LearnedSitePolicy, gym_env, parallel_env
 from edgeflock.rl.candidates import Candidates, Digest
+from support.places import TOP
 from support.waiting import wait_until
 
 pytestmark = pytest.mark.medium
@@ -158,7 +159,7 @@ def test_no_action_overfills_and_observations_stay_in_bounds(seed, rows, capacit
 
 
 def test_a_trained_model_passes_the_policy_checker_on_ray(cluster):
-    edgeflock.check_policy(LearnedSitePolicy(densest), town())
+    edgeflock.check_policy(f"{TOP}/examples/rllib/trained.py:Trained", town())
     edgeflock.check_policy(LearnedCentralPolicy(densest), town(), engine="inline")
 
 

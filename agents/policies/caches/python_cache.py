@@ -39,7 +39,7 @@ class PythonCache(EvictingCache):
 
     transient = (*EvictingCache.transient, "_catalogue")
 
-    @wraps(EvictingCache.__init__, assigned=())
+    @wraps(EvictingCache.__init__, assigned=())  # type: ignore[misc]
     def __init__(self, *cooperate: bool, **options: Any) -> None:
         """An option that is not given has the value that the subclass's body sets."""
         names = [option.name for option in fields(EvictingCache)][len(cooperate) :]

@@ -85,7 +85,8 @@ def read_positions(context: Context, source: File) -> PositionTable:
     if "time" in table:
         times = TimeParser(source.time_format)
         times.add(table)
-        when = floats(times.seconds())
+        when = times.seconds()
+        assert when is not None
     else:
         when = floats(table.whole_numbers("slot", limits.SLOTS - 1))
     return PositionTable(table.name, table.text("user"), when, "time" not in table, position)
