@@ -36,7 +36,7 @@ lint: .venv/installed-dev
 
 # One at a time, since each wants the machine to itself.
 bench: .venv/installed-dev
-	set -e; for script in $(filter-out %/harness.py,$(wildcard benchmarks/*.py)); do \
+	set -e; for script in $(filter-out %/harness.py %/site_load.py,$(wildcard benchmarks/*.py)); do \
 	    echo "== $$script"; $(BIN)/python $$script; done
 
 install: .venv/installed

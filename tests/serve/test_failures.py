@@ -108,6 +108,7 @@ async def test_wrong_bytes_from_a_peer_are_caught(net, monkeypatch, size):
         return bytes(size)
 
     monkeypatch.setattr(net.caches[0].store, "body", wrong)
+    monkeypatch.setattr(net.caches[0].store.bodies, "at_hand", lambda entry: bytes(size))
     assert (await net.get(1, "/a")).body == (BIG[:size] if size <= bodies.SMALL else None)
     assert all(file.read_bytes() == BIG[:size] for file in net.files(1) if size <= bodies.SMALL)
     assert ("/a" in net.caches[1].store.entries) == (size <= bodies.SMALL)

@@ -117,6 +117,7 @@ async def test_a_peer_that_hangs_delays_one_miss_and_no_hit(sites, origin, monke
     for path in ("/1", "/2"):
         await sites.get("a", path)
     await until(lambda: knows(sites["b"], "a", "/2"))
+    monkeypatch.setattr(sites["a"].cache.store.bodies, "at_hand", lambda _: None)
     monkeypatch.setattr(sites["a"].cache.fetcher, "for_peer", lambda _: asyncio.sleep(30))
     got = [await sites.get("b", path) for path in ("/3", "/1", "/2")]
     assert [each.source for each in got] == ["local", "origin", "origin"]

@@ -21,6 +21,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from edgeflock.serve.proxy.http.cache_key import normal_target
+from edgeflock.serve.proxy.http.connection import Unsent
 from edgeflock.serve.proxy.http.listener import Listener
 from support.wire import exchange
 
@@ -164,11 +165,22 @@ class Recorder:
     def fast(self, connection, target, headers):
         if "miss" in target:
             return None
-        self.requests.append((b"GET", target.encode(), b""))
+        # In turn: at once, later, and by aiohttp after all.
+        turn = self.ways.total() % 3
+        if turn < 2:
+            self.requests.append((b"GET", target.encode(), b""))
         self.ways["fast"] += 1
-        return b"HTTP/1.1 204 No Content\r\n\r\n"
+        reply = b"HTTP/1.1 204 No Content\r\n\r\n"
+
+        async def later():
+            for _ in range(self.ways.total() % (3 * TURNS)):
+                await asyncio.sleep(0)
+            return reply if turn == 1 else Unsent(self.usual)
+
+        return later() if turn else reply
 
     async def usual(self, request):
+        request.protocol.take_unsent()
         try:
             body = await request.read()
         except (OSError, web.RequestPayloadError, HttpProcessingError):

@@ -26,6 +26,8 @@ SECONDS_A_PEER = 0.003
 
 Each batch is written to every peer, so what the writes cost is the same in a fleet of any size.
 """
+LONGEST_SECONDS = 0.05
+"""Where changes come faster than batches go, the wait grows to this, to spare the processor."""
 CLAIM_SECONDS = 5.0
 """How long a claim stands. By then the claimant's download is in every directory."""
 _MAX_CLAIMS = 4096
@@ -40,7 +42,8 @@ class Directory:
         self._arriving: dict[str, float] = {}
         self._changed: set[str] = set()
         self._claims: OrderedDict[int, tuple[str, float]] = OrderedDict()
-        self._batcher = Batcher(self._send_changes, lambda: len(fleet.peers) * SECONDS_A_PEER)
+        self._batcher = Batcher(self._send_changes, self._interval)
+        self._last_batch = 0
         store.on_change = self._note_change
         fleet.greetings.append(lambda: self._frames([*store.paths(), *self._arriving]))
         fleet.on(Holdings, self._take)
@@ -78,12 +81,18 @@ class Directory:
         first, _ = claims.setdefault(name_hash(claim.item), (asker, now + CLAIM_SECONDS))
         return Claimant(site=first)
 
+    def _interval(self) -> float:
+        least = len(self._fleet.peers) * SECONDS_A_PEER
+        # In a full cache, a fill and an eviction come together.
+        return max(least, min(least * self._last_batch / 2, LONGEST_SECONDS))
+
     def _note_change(self, key: str) -> None:
         self._changed.add(key)
         self._batcher.soon()
 
     def _send_changes(self) -> None:
         changed, self._changed = self._changed, set()
+        self._last_batch = len(changed)
         if self._fleet.is_heard:
             for frame in self._frames(list(changed)):
                 self._fleet.broadcast(frame)

@@ -1,12 +1,13 @@
 """Answers a user's request for content, and counts and logs it.
 
 The request's host and target give its key and its rule. A GET or HEAD then goes to the cache,
-unless the rule bypasses that; anything else is passed on to the origin. `fast_hit` does the same
-for a fresh 200 in memory, without aiohttp and without waiting.
+unless the rule bypasses that; anything else is passed on to the origin. `fast_reply` does the same
+for a plain GET without aiohttp, and for a fresh 200 in memory without waiting.
 """
 
 import math
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 
@@ -16,7 +17,7 @@ from edgeflock.serve.proxy.cache import SiteCache
 from edgeflock.serve.proxy.disk.access_log import Answer, Client
 from edgeflock.serve.proxy.disk.request_log import LoggedRequest
 from edgeflock.serve.proxy.http.cache_key import MAX_PATH, host_and_target
-from edgeflock.serve.proxy.http.connection import Connection, PlainHeaders
+from edgeflock.serve.proxy.http.connection import Connection, FastReply, PlainHeaders, Unsent
 from edgeflock.serve.proxy.http.headers import VIA, Claims, forwarded_on_miss, joined
 from edgeflock.serve.proxy.http.request import CacheRequest
 from edgeflock.serve.proxy.http.response import (
@@ -56,7 +57,8 @@ class Content:
         if request.method in ("GET", "HEAD") and not route.rule.bypass:
             headers = forwarded_on_miss(request.headers, public=True)
             headers = self._for_origin(headers, route.rule, request.protocol, claims)
-            asked = CacheRequest.of(request, route.key, headers, partial(send_interim, request))
+            interim = partial(send_interim, request.protocol) if request.version >= (1, 1) else None
+            asked = CacheRequest.of(request, route.key, headers, interim)
             cached = await self._from_cache(request, asked)
         response = cached or await write_through(
             request, route, self._about_user(request.protocol, claims), cache
@@ -80,10 +82,10 @@ class Content:
         self._note(user, client, request.method, route.key, response, reply.status, sent, began)
         return reply
 
-    def fast_hit(
+    def fast_reply(
         self, connection: Connection, user: bytes | None, target: str, plain: PlainHeaders
-    ) -> bytes | None:
-        """The whole reply, or None to take the usual way. A public request has no `user`."""
+    ) -> FastReply:
+        """A public request has no `user`."""
         began, cache, now = time.monotonic(), self._cache, time.time()
         routing, key, rule = cache.settings.routing, target, NO_RULE
         # A target that is a stored key has been checked, unless it poses as a variant or a host.
@@ -93,24 +95,57 @@ class Content:
             except ValueError:
                 return None
         headers = plain.public if user is None else plain.session
-        request = CacheRequest(
-            "GET", key, self._for_origin(headers, rule, connection, plain.claims)
-        )
-        entry = None if rule.bypass else cache.store.find(request)
-        if entry is None or not (meta := entry.meta).fresh(now) or not meta.passes_unchanged:
+        headers = self._for_origin(headers, rule, connection, plain.claims)
+        if rule.bypass:
             return None
-        if (
-            entry.size > connection.outflow.piece()
-            or (body := cache.store.bodies.at_hand(entry)) is None
-        ):
+        request = CacheRequest("GET", key, headers)
+        entry = cache.store.find(request)
+        if entry is None or not (meta := entry.meta).fresh(now):
+            return self._fast_miss(connection, user, target, plain, headers, began)
+        if (body := cache.store.bodies.at_hand(entry)) is None:
             return None
-        cache.fetcher.count_hit(request, entry)
-        status = f"{cache.fetcher.label}; hit"
-        response = Response(entry.item, meta, body, "local", status)
+        response = Response(entry.item, meta, body, "local", f"{cache.fetcher.label}; hit")
+        if reply := response.encoded(now, connection.outflow.piece()):
+            cache.fetcher.count_hit(request, entry)
+            client = self._client(connection, plain.claims, user)
+            self._note(user or b"", client, "GET", key, response, 200, len(body), began)
+        return reply
+
+    def _fast_miss(
+        self,
+        connection: Connection,
+        user: bytes | None,
+        target: str,
+        plain: PlainHeaders,
+        headers: dict[str, str],
+        began: float,
+    ) -> FastReply:
+        """Leaves to aiohttp whatever is to be refused, or may not be stored."""
+        cache, sent = self._cache, plain.as_sent
+        looped = "via" in sent and VIA in joined(sent, "Via")
+        no_store = "cache-control" in sent and "no-store" in joined(sent, "Cache-Control").lower()
+        if looped or no_store or len(target) > MAX_PATH:
+            return None
+        try:
+            key = cache.settings.routing.route(plain.claims.host, target).key
+        except ValueError:
+            return None
         client = self._client(connection, plain.claims, user)
-        self._note(user or b"", client, "GET", key, response, 200, len(body), began)
-        rest = f"Cache-Status: {status}\r\nAge: {max(int(now - meta.born), 0)}\r\n\r\n"
-        return b"".join((meta.encoded, rest.encode(), body))
+        note = partial(self._note, user or b"", client, "GET", key)
+
+        async def answer() -> bytes | Unsent:
+            if user is None:
+                asked = CacheRequest("GET", key, headers, interim=partial(send_interim, connection))
+                response = relocated(await cache.fetcher.get(asked), key, cache.origin)
+            else:
+                asked = CacheRequest("GET", key, headers)
+                response = await followed(asked, cache.fetcher, cache.origin)
+            if whole := response.encoded(time.time(), connection.outflow.piece()):
+                note(response, 200, response.meta.size or 0, began)
+                return whole
+            return _unsent(response, partial(note, response, began=began))
+
+        return answer()
 
     def note_error(self, request: web.BaseRequest, status: int, began: float, public: bool) -> None:
         """Counts a request that the site itself refused or could not answer. Logs a public one."""
@@ -196,6 +231,21 @@ class Content:
             ttl = float(meta.lifetime) if meta.shareable else None
             answer = Answer(method, key, status, size, sent, source, round(seconds, 6), ttl)
             cache.access_log.note(client, answer)
+
+
+def _unsent(response: Response, note: Callable[[int, int], None]) -> Unsent:
+    """`note` is given the status and the bytes sent."""
+
+    async def send_by_aiohttp(request: web.BaseRequest) -> web.StreamResponse:
+        reply, sent = await send(request, response)
+        note(reply.status, sent)
+        return reply
+
+    def abandon() -> None:
+        response.close()
+        note(response.meta.status, 0)
+
+    return Unsent(send_by_aiohttp, abandon)
 
 
 def _address(connection: web.RequestHandler) -> str:

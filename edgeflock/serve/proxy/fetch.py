@@ -81,11 +81,16 @@ class Fetcher:
         settings = self._origin.settings
         if settings.routing.rule_of(request.path).bypass:
             return await self._from_origin(request, f"{self.label}; fwd=bypass", None)
-        if response := await self._hit(request):
+        held = self._store.find(request) is not None
+        if held and (response := await self._hit(request)):
             return response
-        if request.cause is not Cause.BACKGROUND and (
-            response := await self._stale(
-                request, "stale-while-revalidate", settings.stale_while_revalidate, "hit"
+        if (
+            held
+            and request.cause is not Cause.BACKGROUND
+            and (
+                response := await self._stale(
+                    request, "stale-while-revalidate", settings.stale_while_revalidate, "hit"
+                )
             )
         ):
             if response.item not in self._fetches:

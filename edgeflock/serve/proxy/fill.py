@@ -3,7 +3,6 @@
 import asyncio
 import hashlib
 from contextlib import suppress
-from dataclasses import replace
 
 from edgeflock.serve.proxy.disk.bodies import PACKED, SMALL
 from edgeflock.serve.proxy.disk.store import Store
@@ -42,13 +41,13 @@ class Filler:
         small = meta.size is not None and meta.size <= (SMALL if from_peer else PACKED)
         if small and not upstream.partial:
             try:
-                data = b"".join([chunk async for chunk in upstream.span()])
+                data = await upstream.read_all()
             finally:
                 upstream.close()
             digest = hashlib.sha256(data).digest()
             if len(data) != meta.size or meta.digest not in (None, digest):
                 raise Unavailable("the body is damaged")
-            response = response._replace(meta=replace(meta, digest=digest), body=data)
+            response = Response(item, meta.with_digest(digest), data, *response[3:])
         await self.count(request, response)
         if small or upstream.partial:
             return response

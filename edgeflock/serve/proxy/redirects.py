@@ -17,7 +17,8 @@ _REDIRECTS = (301, 302, 303, 307, 308)
 
 def relocated(response: Response, path: str, origin: OriginClient, prefix: str = "") -> Response:
     """The response, with URLs that lead into the origin changed to lead through the site."""
-    meta = response.meta
+    if (meta := response.meta).passes_unchanged:
+        return response
     for name in ("Location", "Content-Location"):
         url = meta.headers.get(name, "")
         # A URL relative to the request's own is right as it is.

@@ -18,10 +18,12 @@ from edgeflock.serve.proxy.content import Content
 from edgeflock.serve.proxy.disk.purges import Purge
 from edgeflock.serve.proxy.http.cache_key import checked_key
 from edgeflock.serve.proxy.http.certificate import CertificateFiles
-from edgeflock.serve.proxy.http.connection import Connection, PlainHeaders
-from edgeflock.serve.proxy.http.listener import Handler, Limits, Listener
+from edgeflock.serve.proxy.http.connection import Connection, FastReply, Handler, PlainHeaders
+from edgeflock.serve.proxy.http.listener import Limits, Listener
+from edgeflock.serve.proxy.http.request import CacheRequest, byte_range
 from edgeflock.serve.proxy.http.response import (
     HttpError,
+    Response,
     Unavailable,
     send,
 )
@@ -51,7 +53,7 @@ class ProxyServer:
     def listen(self, host: str, port: int, identity: bytes) -> int:
         """Opens the port for sessions and peers, and gives it. `identity` is its TLS key pair."""
         handler, tls = partial(self._handle, self._route), server_context(identity)
-        listener = Listener(handler, host, port, tls, self._session_hit, self._limits)
+        listener = Listener(handler, host, port, tls, self._fast_with_session, self._limits)
         self._listeners.append(listener)
         self._with_identity.append(listener)
         return listener.port
@@ -63,7 +65,7 @@ class ProxyServer:
         handler = partial(self._handle, self._route_public)
         own = server_context(tls) if isinstance(tls, bytes) else tls
         context = own.context() if isinstance(own, CertificateFiles) else own
-        listener = Listener(handler, host, port, context, self._public_hit, self._limits)
+        listener = Listener(handler, host, port, context, self._fast_publicly, self._limits)
         self._listeners.append(listener)
         if isinstance(tls, CertificateFiles):
             self.cache.tasks.start(tls.keep_loaded(listener))
@@ -93,14 +95,16 @@ class ProxyServer:
         return self.cache.settings.limits()
 
     async def _handle(self, route: Handler, request: web.BaseRequest) -> web.StreamResponse:
-        began = time.monotonic()
+        began, connection = time.monotonic(), request.protocol
+        assert isinstance(connection, Connection)
         try:
-            if isinstance(request.protocol, Connection) and request.protocol.excess:
+            if connection.excess:
                 full = HttpError(503, "the site has too many connections", **{"Retry-After": "1"})
                 full.response.force_close()
                 raise full
             try:
-                return await route(request)
+                unsent = connection.take_unsent()
+                return await (unsent.send if unsent else route)(request)
             except Unavailable as error:
                 status = {"Cache-Status": f"{self.cache.fetcher.label}; fwd=miss"}
                 raise HttpError(error.status, error, **status) from None
@@ -177,33 +181,58 @@ class ProxyServer:
         except ValueError as error:
             raise HttpError(400, error) from None
         _method(request, "GET", "HEAD")
-        asked = peer_format.decode_request(request, path)
+        asked = peer_format.decode_request(
+            request.method, path, request.headers, byte_range(request)
+        )
         response = await (cache.fetcher.get if route == "via" else cache.fetcher.for_peer)(asked)
         if response is None:
             return web.Response(status=404, text="not held here\n")
         whole = response.meta.status != 200
         return (await send(request, peer_format.encode_response(response), evaluate=not whole))[0]
 
-    def _public_hit(
-        self, connection: Connection, target: str, headers: PlainHeaders
-    ) -> bytes | None:
+    def _fast_publicly(self, connection: Connection, target: str, plain: PlainHeaders) -> FastReply:
         if target == PUBLIC_READY:
             return None
-        if reply := self._content.fast_hit(connection, None, target, headers):
-            self._keep_open(connection)
-        return reply
-
-    def _session_hit(
-        self, connection: Connection, target: str, headers: PlainHeaders
-    ) -> bytes | None:
-        if not (target.startswith("/content/") and self.cache.ready.is_set()):
-            return None
-        try:
-            user = self._sessions.check(headers.authorization, "user", "operator").public
-        except HttpError:
-            return None
         self._keep_open(connection)
-        return self._content.fast_hit(connection, user, target.removeprefix("/content"), headers)
+        return self._content.fast_reply(connection, None, target, plain)
+
+    def _fast_with_session(
+        self, connection: Connection, target: str, plain: PlainHeaders
+    ) -> FastReply:
+        try:
+            if target.startswith("/content/") and self.cache.ready.is_set():
+                user = self._sessions.check(plain.authorization, "user", "operator").public
+                self._keep_open(connection)
+                target = target.removeprefix("/content")
+                return self._content.fast_reply(connection, user, target, plain)
+            if target.startswith(("/peer/", "/via/")):
+                self._sessions.check(plain.authorization, "site")
+                self._keep_open(connection)
+                key = "/" + target.split("/", 2)[2]
+                asked = peer_format.decode_request("GET", key, plain.as_sent)
+                return self._fast_for_peer(connection, asked, target.startswith("/via/"))
+        except HttpError:
+            pass
+        return None
+
+    def _fast_for_peer(self, connection: Connection, asked: CacheRequest, via: bool) -> FastReply:
+        """A small, fresh item. Its key is a stored one, and so has been checked."""
+        store, fetcher = self.cache.store, self.cache.fetcher
+        entry = None if "#" in asked.path else store.find(asked)
+        if (
+            not entry
+            or not entry.meta.fresh(time.time())
+            or entry.size > connection.outflow.piece()
+        ):
+            return None
+        if via and self.cache.settings.routing.rule_of(asked.path).bypass:
+            return None
+        if (body := store.bodies.at_hand(entry)) is None:
+            return None
+        if via:
+            fetcher.count_hit(asked, entry)
+        response = Response(entry.item, entry.meta, body, "local", f"{fetcher.label}; hit")
+        return peer_format.whole_reply(response, body)
 
     def _readiness(self, request: web.BaseRequest) -> web.Response:
         _method(request, "GET", "HEAD")

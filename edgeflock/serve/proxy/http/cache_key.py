@@ -19,6 +19,8 @@ _HOST = re.compile(r"([a-z0-9_.-]{0,254}|\[[0-9a-f:.]{2,45}\])(:\d*)?", re.ASCII
 _ABSOLUTE = re.compile(r"https?://([^/?#]*)(.*)", re.IGNORECASE | re.DOTALL)
 # Some origins decode twice, or drop what follows a semicolon, before they look for dots.
 _DOT_SEGMENT = re.compile(rb"(^|[/\\])\.\.?[ ]*($|[/\\;])")
+_PLAIN = re.compile(r"(/[\w~,=+@:-][\w.~,=+@:-]*)+/?(\?[!\"$-~]*)?", re.ASCII)
+"""Most targets: no escapes in the path, and no segment that is empty or begins with a dot."""
 _CONTROL = re.compile(rb"[\x00-\x1f\x7f]")
 
 
@@ -42,6 +44,8 @@ def normal_target(target: str) -> str:
     The origin is asked for this, so it cannot read the dots in another way than the cache did.
     Raises `ValueError` if they lead above the root, or are disguised.
     """
+    if len(target) <= MAX_PUBLIC_PATH and _PLAIN.fullmatch(target):
+        return target
     path, mark, query = target.partition("?")
     if path.startswith("/") and ("/." in path or path.startswith("//")):
         kept: list[str] = []
@@ -94,7 +98,7 @@ def percent_encoded(target: str) -> str:
 
 
 def item_of(path: str, vary: Iterable[str], headers: Mapping[str, str]) -> str:
-    chosen = urlencode([(name, headers[name]) for name in vary if name in headers])
+    chosen = vary and urlencode([(name, headers[name]) for name in vary if name in headers])
     return f"{path}#{chosen}" if chosen else path
 
 

@@ -1,15 +1,20 @@
-"""One user's connection, with a fast path that answers plain hits without aiohttp's request cycle.
+"""One user's connection, with a fast path that answers plain GETs without aiohttp's request cycle.
 
 The fast path reads only what leaves no doubt: one whole GET without a body, which arrives while
 no other request is open. Anything else goes to aiohttp. After bytes that may not end at a request's
 end, everything on that connection does, so the two can never disagree about where one starts.
+
+A hit is answered at once. A miss is fetched first, and bytes that come meanwhile wait their turn.
+If its reply proves to be more than one write, aiohttp is given the request after all, together with
+what has been fetched.
 """
 
 import asyncio
 import re
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Awaitable, Callable, Coroutine, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any, NamedTuple, cast
 
 from aiohttp import web
@@ -32,10 +37,22 @@ class PlainHeaders(NamedTuple):
     """As `forwarded_on_miss` gives them, in public mode and with sessions."""
     session: dict[str, str]
     claims: Claims
+    as_sent: CIMultiDict[str]
 
 
-FastPath = Callable[["Connection", str, PlainHeaders], bytes | None]
-"""Gives the whole reply to a GET of this target, or None if it cannot at once."""
+Handler = Callable[[web.BaseRequest], Awaitable[web.StreamResponse]]
+
+
+class Unsent(NamedTuple):
+    """A response that the fast path has fetched, and cannot send. One of the two is called."""
+
+    send: Handler
+    abandon: Callable[[], object] = lambda: None
+
+
+FastReply = bytes | Coroutine[None, None, bytes | Unsent] | None
+FastPath = Callable[["Connection", str, PlainHeaders], FastReply]
+"""Gives the whole reply to a GET of this target, at once or later. None leaves it to aiohttp."""
 
 
 class Connection(web.RequestHandler):
@@ -51,6 +68,10 @@ class Connection(web.RequestHandler):
         # aiohttp forgets the transport on closing it, when bytes may still be on their way.
         self._wire: asyncio.Transport | None = None
         self._fast_path = fast_path
+        self.fetching: asyncio.Task[None] | None = None
+        """The fast path's work on a miss."""
+        self._held_back = b""
+        self._unsent: Unsent | None = None
         self._unanswered = 0
         self._handlers = 0
         self._last_active = time.monotonic()
@@ -66,15 +87,33 @@ class Connection(web.RequestHandler):
         _ = self.peername, self.ssl_context
 
     def data_received(self, data: bytes) -> None:
+        if self.fetching and self._wire:
+            self._held_back += data
+            if not self._wire.is_closing():
+                self._wire.pause_reading()
+            return
         if self._fast_path and data:
             line = _REQUEST_LINE.match(data) if len(data) <= _LONGEST else None
             if line is None or not self._read_headers(data[line.end() :]):
                 self._fast_path = None
-            elif self._answer(line[1].decode()):
+            elif self._answer(line[1].decode(), data):
                 return
             else:
                 self._unanswered += 1
         super().data_received(data)
+
+    def connection_lost(self, exc: BaseException | None) -> None:
+        super().connection_lost(exc)
+        if unsent := self.take_unsent():
+            unsent.abandon()
+
+    def take_unsent(self) -> Unsent | None:
+        """What the fast path has fetched for the request that aiohttp is handling."""
+        unsent, self._unsent = self._unsent, None
+        return unsent
+
+    def end_fast_path(self) -> None:
+        self._fast_path = None
 
     @contextmanager
     def handling(self) -> Iterator[None]:
@@ -95,7 +134,7 @@ class Connection(web.RequestHandler):
         """For how long it has had no request open and no bytes on their way."""
         if self._wire and self.outflow.look(self._wire, now):
             self._last_active = now
-        return 0 if self._handlers else now - self._last_active
+        return 0 if self._handlers or self.fetching else now - self._last_active
 
     def cut(self) -> None:
         """Ends it at once with an error, and drops what has not been sent."""
@@ -105,17 +144,45 @@ class Connection(web.RequestHandler):
         else:
             self.outflow.hang_up()
 
-    def _answer(self, target: str) -> bool:
+    def _answer(self, target: str, request: bytes) -> bool:
         transport, fast_path = self.transport, self._fast_path
         busy = self._unanswered or self.writing_paused or self.excess or self.closing
         if busy or not (self._plain and transport and fast_path):
             return False
         if (reply := fast_path(self, target, self._plain)) is None:
             return False
+        if isinstance(reply, bytes):
+            self._write(transport, reply)
+        else:
+            self.fetching = self._loop.create_task(self._answer_later(reply, request))
+        return True
+
+    async def _answer_later(self, coming: Awaitable[bytes | Unsent], request: bytes) -> None:
+        try:
+            reply = await coming
+        except Exception as error:
+            reply = Unsent(partial(_raise, error))
+        finally:
+            self.fetching = None
+        if not (transport := self.transport) or transport.is_closing():
+            if isinstance(reply, Unsent):
+                reply.abandon()
+            return
+        if isinstance(reply, bytes):
+            self._write(transport, reply)
+        else:
+            self._unsent = reply
+            self._unanswered += 1
+            super().data_received(request)
+        if held_back := self._held_back:
+            self._held_back = b""
+            transport.resume_reading()
+            self.data_received(held_back)
+
+    def _write(self, transport: asyncio.Transport, reply: bytes) -> None:
         transport.write(reply)
         self.outflow.written += len(reply)
         self._last_active = time.monotonic()
-        return True
 
     def _read_headers(self, block: bytes) -> bool:
         """Whether `block` is all the headers of a request that has no body."""
@@ -136,5 +203,9 @@ class Connection(web.RequestHandler):
         if not special and len(headers.getall("host", ())) == 1:
             authorization = headers.get("authorization", "")
             public, session = (forwarded_on_miss(headers, mode) for mode in (True, False))
-            self._plain = PlainHeaders(authorization, public, session, Claims.of(headers))
+            self._plain = PlainHeaders(authorization, public, session, Claims.of(headers), headers)
         return True
+
+
+async def _raise(error: Exception, _: web.BaseRequest) -> web.StreamResponse:
+    raise error

@@ -1,6 +1,8 @@
 """Whether a response may be stored, and for how long, under RFC 9111 and RFC 9213."""
 
 import re
+from collections.abc import Mapping
+from functools import lru_cache
 from http import HTTPStatus
 from typing import NamedTuple
 
@@ -12,6 +14,9 @@ from edgeflock.serve.proxy.http.headers import (
     names,
     timestamp,
 )
+
+Control = Mapping[str, str]
+"""Directives by name. Responses with the same ones share the object."""
 
 SERVER_ERRORS = (500, 502, 503, 504)
 _STORED_BY_DEFAULT = frozenset((200, 203, 204, 301, 308))
@@ -56,9 +61,9 @@ class Lifetimes(NamedTuple):
         return stated or None
 
 
-def targeted_control(headers: Headers) -> dict[str, str]:
+def _targeted_control(text: str) -> dict[str, str]:
     """The directives of CDN-Cache-Control. A faulty one has none, and so counts as absent."""
-    text, at, found = joined(headers, "CDN-Cache-Control"), 0, {}
+    at, found = 0, {}
     while at < len(text):
         if not (member := _MEMBER.match(text, at)):
             return {}
@@ -70,15 +75,20 @@ def targeted_control(headers: Headers) -> dict[str, str]:
     return found
 
 
-def control_of(headers: Headers) -> dict[str, str]:
+def control_of(headers: Headers) -> Control:
     """The directives that bind a site. CDN-Cache-Control replaces all but `private`."""
-    general = directives(joined(headers, "Cache-Control"))
-    if targeted := targeted_control(headers):
+    return _control(joined(headers, "Cache-Control"), joined(headers, "CDN-Cache-Control"))
+
+
+@lru_cache(maxsize=128)
+def _control(cache_control: str, cdn_cache_control: str) -> Control:
+    general = directives(cache_control)
+    if targeted := _targeted_control(cdn_cache_control):
         return targeted | ({"private": ""} if "private" in general else {})
     return general
 
 
-def may_share(status: int, headers: Headers, control: dict[str, str]) -> bool:
+def may_share(status: int, headers: Headers, control: Control) -> bool:
     # Section 5.2.2.3: the no-store beside must-understand is for caches that do not.
     refused = status not in _UNDERSTOOD if "must-understand" in control else "no-store" in control
     return not (
@@ -92,13 +102,13 @@ def may_share(status: int, headers: Headers, control: dict[str, str]) -> bool:
     )
 
 
-def stated_lifetime(headers: Headers, control: dict[str, str], date: float) -> float | None:
+def stated_lifetime(headers: Headers, control: Control, date: float) -> float | None:
     if "no-cache" in control:
         return 0
     for name in ("s-maxage", "max-age"):
         if name in control:
             return delta_seconds(control[name])
-    if "Expires" in headers and not targeted_control(headers):
+    if "Expires" in headers and not _targeted_control(joined(headers, "CDN-Cache-Control")):
         # Section 5.3: a date that is not valid, or two that differ, lie in the past.
         expires, *others = set(headers.getall("Expires"))
         valid = not others and _DATE.fullmatch(expires)

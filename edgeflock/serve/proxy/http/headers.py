@@ -35,12 +35,25 @@ _DIRECTIVE = re.compile(r'([\w-]+)\s*(?:=\s*(?:"((?:[^"\\]|\\.)*)"|([^\s,]*)))?'
 
 def end_to_end(headers: Mapping[str, str]) -> CIMultiDict[str]:
     """The headers without those that concern only one connection."""
-    listed = names(",".join(v for name, v in headers.items() if name.lower() == "connection"))
-    return CIMultiDict(
-        (name, writable(name, value))
-        for name, value in headers.items()
-        if name.lower() not in listed and not _HOP_BY_HOP.fullmatch(name.lower())
-    )
+    kept = CIMultiDict(headers)
+    for name in _of_one_hop(tuple(kept), joined(kept, "Connection")):
+        kept.popall(name, None)
+    return all_writable(kept)
+
+
+@lru_cache(maxsize=128)
+def _of_one_hop(present: tuple[str, ...], connection: str) -> list[str]:
+    listed = names(connection)
+    return [
+        name for name in present if name.lower() in listed or _HOP_BY_HOP.fullmatch(name.lower())
+    ]
+
+
+def all_writable(headers: CIMultiDict[str]) -> CIMultiDict[str]:
+    """The same object, unless a value has to change."""
+    if "".join(headers.values()).isprintable():
+        return headers
+    return CIMultiDict((name, writable(name, value)) for name, value in headers.items())
 
 
 def writable(name: str, value: str) -> str:
@@ -108,7 +121,7 @@ def joined(headers: Headers, name: str) -> str:
 
 def names(text: str) -> set[str]:
     """The members of a list of header names, in lower case."""
-    return set(text.lower().replace(",", " ").split())
+    return set(text.lower().replace(",", " ").split()) if text else set()
 
 
 def directives(text: str) -> dict[str, str]:
@@ -121,6 +134,7 @@ def delta_seconds(text: str) -> float:
     return min(float(text), LONGEST_SECONDS) if text.isascii() and text.isdecimal() else 0
 
 
+@lru_cache(maxsize=128)
 def timestamp(date: str | None) -> float | None:
     """An HTTP date in any of its three forms, or None if it is not valid."""
     try:

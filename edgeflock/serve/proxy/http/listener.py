@@ -13,13 +13,13 @@ import socket
 import ssl
 import time
 from collections import OrderedDict
-from collections.abc import Awaitable, Callable
+from collections.abc import Callable
 from contextlib import suppress
 from typing import NamedTuple
 
 from aiohttp import web
 
-from edgeflock.serve.proxy.http.connection import Connection, FastPath
+from edgeflock.serve.proxy.http.connection import Connection, FastPath, Handler
 from edgeflock.serve.proxy.http.outflow import Outflow
 from edgeflock.serve.proxy.tasks import BackgroundTasks
 
@@ -43,8 +43,6 @@ MAX_FIELD_BYTES = 32 << 10
 
 # aiohttp's complaints about bad requests name the address that they came from.
 _SILENT = logging.Logger("silent", logging.CRITICAL + 1)
-
-Handler = Callable[[web.BaseRequest], Awaitable[web.StreamResponse]]
 
 
 class Limits(NamedTuple):
@@ -115,8 +113,14 @@ class Listener:
         deadline = time.monotonic() + grace_seconds
         await self._tasks.stop()
         self._socket.close()
+        for connection in self._open:
+            connection.end_fast_path()
+        if fetching := [each.fetching for each in self._open if each.fetching]:
+            for late in (await asyncio.wait(fetching, timeout=grace_seconds))[1]:
+                late.cancel()
+            await asyncio.sleep(0.01)  # aiohttp takes up the requests that it was handed.
         self._server.pre_shutdown()
-        await self._server.shutdown(grace_seconds / 2)  # It waits twice.
+        await self._server.shutdown(max(deadline - time.monotonic(), 0.01) / 2)  # It waits twice.
         while (now := time.monotonic()) < deadline and any(
             not each.outflow.closed and not each.idle_seconds(now) for each in self._open
         ):

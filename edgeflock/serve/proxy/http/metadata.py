@@ -9,16 +9,22 @@ from typing import Self
 
 from multidict import CIMultiDict
 
-from edgeflock.serve.proxy.http.freshness import Lifetimes, control_of, may_share, stated_lifetime
+from edgeflock.serve.proxy.http.freshness import (
+    Control,
+    Lifetimes,
+    control_of,
+    may_share,
+    stated_lifetime,
+)
 from edgeflock.serve.proxy.http.headers import (
     VIA,
     Headers,
+    all_writable,
     delta_seconds,
     end_to_end,
     joined,
     names,
     timestamp,
-    writable,
 )
 from edgeflock.serve.proxy.http.request import CacheRequest
 
@@ -74,6 +80,11 @@ class Metadata:
             status,
         )
 
+    def with_digest(self, digest: bytes) -> "Metadata":
+        """As `dataclasses.replace` gives it, in a fraction of the time."""
+        times = self.asked, self.born, self.lifetime
+        return Metadata(self.headers, self.size, digest, *times, self.shareable, self.status)
+
     def confirmed_by(self, headers: Headers) -> bool:
         """Whether a 304 with `headers` speaks of this response, and not another version."""
         if "ETag" in headers:
@@ -121,7 +132,7 @@ class Metadata:
         return True
 
     @cached_property
-    def control(self) -> dict[str, str]:
+    def control(self) -> Control:
         return control_of(self.headers)
 
     @cached_property
@@ -134,19 +145,23 @@ class Metadata:
     @cached_property
     def vary(self) -> tuple[str, ...]:
         """The request headers that choose between this response and others at its path."""
+        headers = self.headers
+        if not ("Vary" in headers or "Content-Encoding" in headers or IMPLIED_VARY in headers):
+            return ()
         # Some origins compress and forget to say that they vary.
         implied = {"accept-encoding"} if "Content-Encoding" in self.headers else set()
         implied |= names(joined(self.headers, IMPLIED_VARY))
         return tuple(sorted(names(joined(self.headers, "Vary")) | implied))
 
-    @cached_property
+    @property
     def outgoing(self) -> CIMultiDict[str]:
         """The headers that users get with it, apart from Age and Cache-Status."""
         # Earlier releases stored control bytes as they came.
-        headers = CIMultiDict((name, writable(name, value)) for name, value in self.headers.items())
+        headers = all_writable(self.headers.copy())
         headers.popall("Cache-Status", None)
         headers.popall(IMPLIED_VARY, None)
-        headers.setdefault("Date", formatdate(self.born, usegmt=True))
+        if "Date" not in headers:
+            headers["Date"] = formatdate(self.born, usegmt=True)
         headers["Via"] = ", ".join((*headers.getall("Via", ()), VIA))
         if self.status == 200 and self.size is not None:
             headers["Accept-Ranges"] = "bytes"
@@ -158,14 +173,15 @@ class Metadata:
     @cached_property
     def passes_unchanged(self) -> bool:
         """Whether a hit needs only `encoded`, its Age and the site's own Cache-Status."""
-        rewritten = ("Cache-Status", "Location", "Content-Location")
-        return self.status == 200 and not any(name in self.headers for name in rewritten)
+        sent = self.headers
+        rewritten = "Cache-Status" in sent or "Location" in sent or "Content-Location" in sent
+        return self.status == 200 and not rewritten
 
     @cached_property
     def encoded(self) -> bytes:
         """The start of a whole 200: its status line, `outgoing` and its length."""
-        lines = "".join(f"{name}: {value}\r\n" for name, value in self.outgoing.items())
-        return f"HTTP/1.1 200 OK\r\n{lines}Content-Length: {self.size}\r\n".encode()
+        lines = "\r\n".join(map(": ".join, self.outgoing.items()))
+        return f"HTTP/1.1 200 OK\r\n{lines}\r\nContent-Length: {self.size}\r\n".encode()
 
     def validators(self) -> dict[str, str]:
         """The headers that ask the origin whether the body has changed."""

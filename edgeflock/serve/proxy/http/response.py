@@ -74,11 +74,20 @@ class Response(NamedTuple):
     """How far away the peer is."""
 
     def headers(self, now: float) -> CIMultiDict[str]:
-        meta, headers = self.meta, self.meta.outgoing.copy()
+        meta, headers = self.meta, self.meta.outgoing
         earlier = meta.headers.getall("Cache-Status", ())
         headers["Cache-Status"] = ", ".join((*earlier, self.cache_status))
         headers["Age"] = str(min(max(int(now - meta.born), 0), LONGEST_SECONDS))
         return headers
+
+    def encoded(self, now: float, most: int) -> bytes | None:
+        """The whole reply to a plain GET, if that is a 200 with at most this much in memory."""
+        meta, body = self.meta, self.body
+        if not (isinstance(body, bytes) and len(body) <= most and meta.passes_unchanged):
+            return None
+        age = min(max(int(now - meta.born), 0), LONGEST_SECONDS)
+        rest = f"Cache-Status: {self.cache_status}\r\nAge: {age}\r\n\r\n"
+        return b"".join((meta.encoded, rest.encode(), body))
 
     def close(self) -> None:
         if not isinstance(self.body, bytes):
@@ -144,14 +153,10 @@ async def _handed_over(request: web.BaseRequest, connection: Connection, size: i
     return size
 
 
-def send_interim(request: web.BaseRequest, status: int, headers: Headers) -> None:
-    """Passes on a 1xx, to a user who speaks HTTP/1.1, is reading, and has no reply yet.
-
-    Behind a proxy it is dropped: nginx 1.22, for one, takes a 103 for the final response.
-    """
-    transport, proxied = request.transport, any(name in request.headers for name in _PROXIED)
-    busy = request.protocol.writing_paused or request.writer.output_size
-    if request.version < (1, 1) or proxied or busy:
+def send_interim(connection: web.RequestHandler, status: int, headers: Headers) -> None:
+    """Passes on a 1xx response to a user who speaks HTTP/1.1, unless it is not reading."""
+    transport = connection.transport
+    if connection.writing_paused:
         return
     lines = "".join(f"{name}: {value}\r\n" for name, value in end_to_end(headers).items())
     if transport and not transport.is_closing():

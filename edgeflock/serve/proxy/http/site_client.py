@@ -14,6 +14,8 @@ from edgeflock.crypto.credentials import Wallet
 from edgeflock.crypto.encoding import MAX_BYTES
 from edgeflock.crypto.handshake import HandshakeClient, Rejected, Session
 from edgeflock.crypto.tls import client_context, site_host
+from edgeflock.serve.proxy.http.response import Unavailable
+from edgeflock.serve.proxy.sources.http_client import HttpClient, Reply
 
 RUN = "Edgeflock-Run"
 """The header of `/healthz` that tells one process of a site from another."""
@@ -46,6 +48,11 @@ class SiteClient:
         self._session: Session | None = None
         self._signing_in = asyncio.Lock()
         self._http = http_session(authority, timeout)
+        where, tls = URL(url), client_context(authority)
+        self._host = where.raw_authority
+        self._lean = HttpClient(
+            where.raw_host or "", where.port or 0, tls, timeout, site_host(site), _MAX_FIELD_BYTES
+        )
 
     async def sign_in(self) -> Session:
         """A new session. Raises `Rejected` if either side refuses the other."""
@@ -75,7 +82,23 @@ class SiteClient:
             )
         return response
 
+    async def fetch(self, method: str, path: str, headers: Mapping[str, str]) -> Reply:
+        """As `request`, for a peer's GET or HEAD, without aiohttp's cost. It raises `OSError`."""
+        session, headers = self._session, {"Host": self._host, **headers}
+        if session is None or time.time() >= session.expires:
+            session = await self._current(None)
+        try:
+            reply = await self._lean.request(method, path, _signed(headers, session))
+            if reply.status == 401:
+                reply.close()
+                session = await self._current(session)
+                reply = await self._lean.request(method, path, _signed(headers, session))
+        except Unavailable as error:
+            raise OSError(error) from None
+        return reply
+
     async def close(self) -> None:
+        self._lean.abort()
         await self._http.close()
 
     async def _current(self, refused: Session | None) -> Session:

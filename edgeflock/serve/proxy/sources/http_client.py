@@ -14,10 +14,12 @@ import time
 import zlib
 from collections import deque
 from collections.abc import AsyncIterable, Callable, Mapping
+from functools import lru_cache
 from typing import cast
+from weakref import WeakSet
 
 import httptools
-from multidict import CIMultiDict
+from multidict import CIMultiDict, istr
 
 from edgeflock.serve.proxy.http.request import Interim
 from edgeflock.serve.proxy.http.response import Unavailable
@@ -62,6 +64,20 @@ class _Connection(asyncio.Protocol):
         self.idle_since = 0.0
         self.writable = asyncio.Event()
         self.writable.set()
+        self._timer: asyncio.TimerHandle | None = None
+
+    def watch(self, seconds: float) -> None:
+        """Looks at the reply's deadline within that time. One timer serves for many replies."""
+        if self._timer is None:
+            self._timer = asyncio.get_running_loop().call_later(seconds, self._look)
+
+    def _look(self) -> None:
+        self._timer = None
+        if self.reply and (deadline := self.reply.deadline) is not None:
+            if (left := deadline - time.monotonic()) > 0:
+                self.watch(left)
+            else:
+                self.reply.time_out()
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self.transport = cast(asyncio.Transport, transport)
@@ -73,6 +89,8 @@ class _Connection(asyncio.Protocol):
             self.abort()
 
     def connection_lost(self, exc: Exception | None) -> None:
+        if self._timer:
+            self._timer.cancel()
         if self.reply:
             self.reply.disconnected(orderly=exc is None)
 
@@ -98,16 +116,21 @@ class Reply:
         method: str,
         silence: float,
         interim: Interim | None,
+        most_header_bytes: int,
     ) -> None:
         """`keep` is given the connection if it ends up fit for another request."""
         self.status = 0
-        self.headers = CIMultiDict[str]()
+        self.headers: CIMultiDict[str] = CIMultiDict()
+        self.deadline: float | None = None
+        """Until when the server may be silent, while something is awaited."""
         self._connection: _Connection | None = connection
         self._keep = keep
         self._method = method
         self._silence = silence
         self._interim = interim
-        self._parser = httptools.HttpResponseParser(self)
+        self._most_header_bytes = most_header_bytes
+        self._fields: list[tuple[bytes, bytes]] = []
+        self._parser: httptools.HttpResponseParser | None = httptools.HttpResponseParser(self)
         # Faults that servers commit and that leave no doubt of where a message ends.
         self._parser.set_dangerous_leniencies(
             lenient_headers=True,
@@ -122,7 +145,7 @@ class Reply:
         self._decoder: zlib._Decompress | None = None
         self._complete = False
         self._error: Unavailable | None = None
-        self._news = asyncio.Event()
+        self._news: asyncio.Future[None] | None = None
         self._upload: asyncio.Task[None] | None = None
         connection.reply = self
 
@@ -132,7 +155,7 @@ class Reply:
         self._connection.transport.write(head)
         if body is not None:
             self._upload = asyncio.create_task(self._send_body(self._connection, body, chunked))
-            self._upload.add_done_callback(lambda _: self._news.set())
+            self._upload.add_done_callback(lambda _: self._wake())
         while not self.status:
             await self._wait()
 
@@ -154,11 +177,24 @@ class Reply:
             raise Unavailable("the body's transfer coding is damaged") from None
         return data
 
+    def arrived(self) -> bytes | None:
+        """The rest of the body, if all of it is here and needs no decoding."""
+        if not self._complete or self._decoder:
+            return None
+        chunks, self._chunks, self._buffered = self._chunks, deque(), 0
+        return b"".join(chunks)
+
     def close(self) -> None:
-        self._fail(Unavailable("the body was cut off"))
+        if self._connection or not self._complete:
+            self._fail(Unavailable("the body was cut off"))
+
+    def time_out(self) -> None:
+        kind = Unavailable if self._head_bytes else NoAnswer
+        self._fail(kind(f"the origin does not answer within {self._silence:g} s"))
 
     def feed(self, data: bytes) -> None:
         self._head_bytes += 0 if self.status else len(data)
+        assert self._parser
         try:
             self._parser.feed_data(data)
         except (httptools.HttpParserError, httptools.HttpParserUpgrade):
@@ -166,12 +202,12 @@ class Reply:
             self._fail(Unavailable("the origin's response is not valid HTTP"))
         if self._complete:
             self._let_go()
-        elif not self.status and self._head_bytes > 2 * MAX_HEADER_BYTES:
+        elif not self.status and self._head_bytes > 2 * self._most_header_bytes:
             self._fail(Unavailable(_TOO_LARGE))
         elif self._buffered >= _BUFFERED_BYTES and self._connection and not self._paused:
             self._paused = True
             self._connection.transport.pause_reading()
-        self._news.set()
+        self._wake()
 
     def disconnected(self, orderly: bool) -> None:
         self._keep = None
@@ -191,15 +227,20 @@ class Reply:
     def on_header(self, name: bytes, value: bytes) -> None:
         # After the status is set, these are trailers.
         if not self.status:
-            if not _TOKEN.fullmatch(name):
-                raise ValueError
-            self.headers.add(name.decode(), value.strip(b" \t").decode(errors="surrogateescape"))
+            self._fields.append((name, value))
 
     def on_headers_complete(self) -> None:
-        status, headers = self._parser.get_status_code(), self.headers
-        if self.status or self._error:
+        if self.status or self._error or not (parser := self._parser):
             return
-        if sum(len(name) + len(value) for name, value in headers.items()) > MAX_HEADER_BYTES:
+        status, fields, self._fields = parser.get_status_code(), self._fields, []
+        headers = self.headers = CIMultiDict(
+            [
+                (_name(name), value.strip(b" \t").decode(errors="surrogateescape"))
+                for name, value in fields
+            ]
+        )
+        most = self._most_header_bytes
+        if self._head_bytes > most and sum(len(name) + len(value) for name, value in fields) > most:
             self._fail(Unavailable(_TOO_LARGE))
         elif status < 200:
             self.headers = CIMultiDict()
@@ -207,7 +248,7 @@ class Reply:
             if self._interim and status > 101:
                 self._interim(status, headers)
         else:
-            if not self._parser.should_keep_alive():
+            if not parser.should_keep_alive():
                 self._keep = None
             if self._method == "HEAD" or status in (204, 304):
                 self._complete = True
@@ -227,6 +268,9 @@ class Reply:
 
     def _choose_framing(self) -> None:
         """Transfer codings end at this hop. Only `chunked` stays named, to show a marked end."""
+        if "Transfer-Encoding" not in self.headers:
+            self._until_close = "Content-Length" not in self.headers
+            return
         codings = ",".join(self.headers.popall("Transfer-Encoding", ())).lower()
         listed = codings.replace(",", " ").split()
         if listed[-1:] == ["chunked"]:
@@ -256,15 +300,20 @@ class Reply:
     async def _wait(self) -> None:
         if self._error:
             raise self._error
-        self._news.clear()
+        self._news = asyncio.get_running_loop().create_future()
         # A server may be silent until it has the whole request.
-        uploading = self._upload and not self._upload.done()
+        if self._connection and not (self._upload and not self._upload.done()):
+            self.deadline = time.monotonic() + self._silence
+            self._connection.watch(self._silence)
         try:
-            async with asyncio.timeout(None if uploading else self._silence):
-                await self._news.wait()
-        except TimeoutError:
-            kind = Unavailable if self._head_bytes else NoAnswer
-            self._fail(kind(f"the origin does not answer within {self._silence:g} s"))
+            await self._news
+        finally:
+            self.deadline = None
+
+    def _wake(self) -> None:
+        if self._news and not self._news.done():
+            self.deadline = None
+            self._news.set_result(None)
 
     async def _send_body(
         self, connection: _Connection, body: AsyncIterable[bytes], chunked: bool
@@ -294,14 +343,15 @@ class Reply:
         if not self._complete:
             self._error, self._keep = self._error or error, None
         self._let_go()
-        self._news.set()
+        self._wake()
 
     def _let_go(self) -> None:
         if self._upload:
             self._upload.cancel()
         if self._keep:
             self._resume_reading()
-        connection, self._connection = self._connection, None
+        # The parser refers to this reply, and the two would wait for the garbage collector.
+        connection, self._connection, self._parser = self._connection, None, None
         if connection and self._keep:
             connection.reply = None
             self._keep(connection)
@@ -312,9 +362,19 @@ class Reply:
 class HttpClient:
     """The connections to one server."""
 
-    def __init__(self, host: str, port: int, tls: ssl.SSLContext | None, silence: float) -> None:
+    def __init__(
+        self,
+        host: str,
+        port: int,
+        tls: ssl.SSLContext | None,
+        silence: float,
+        certified_as: str | None = None,
+        most_header_bytes: int = MAX_HEADER_BYTES,
+    ) -> None:
         """`silence` is how long the server may send nothing while something is awaited."""
-        self._host, self._port, self._tls = host, port, tls
+        self._host, self._port, self._tls, self._certified_as = host, port, tls, certified_as
+        self._most_header_bytes = most_header_bytes
+        self._connections: WeakSet[_Connection] = WeakSet()
         self._silence = silence
         self._idle: list[_Connection] = []
         self._closed = False
@@ -328,7 +388,7 @@ class HttpClient:
         interim: Interim | None = None,
     ) -> Reply:
         """The caller closes the reply. `body` raises `Unavailable` if it is cut off."""
-        lines = [f"{method} {target} HTTP/1.1", *(f"{n}: {v}" for n, v in headers.items())]
+        lines = [f"{method} {target} HTTP/1.1", *map(": ".join, headers.items())]
         if chunked := body is not None and "content-length" not in headers:
             lines.append("Transfer-Encoding: chunked")
         head = "\r\n".join((*lines, "", "")).encode(errors="surrogateescape")
@@ -338,7 +398,8 @@ class HttpClient:
         kept = self._take_idle() if repeatable else None
         while True:
             keep = self._keep if body is None else None
-            reply = Reply(kept or await self._connect(), keep, method, self._silence, interim)
+            connection = kept or await self._connect()
+            reply = Reply(connection, keep, method, self._silence, interim, self._most_header_bytes)
             try:
                 await reply.send(head, body, chunked)
                 return reply
@@ -354,11 +415,22 @@ class HttpClient:
         while self._idle:
             self._idle.pop().abort()
 
+    def abort(self) -> None:
+        """Breaks off the requests under way too."""
+        self.close()
+        for connection in list(self._connections):
+            if connection.reply:
+                connection.reply.close()
+
     async def _connect(self) -> _Connection:
         try:
             async with asyncio.timeout(min(self._silence, CONNECT_SECONDS)):
                 _, connection = await asyncio.get_running_loop().create_connection(
-                    _Connection, self._host, self._port, ssl=self._tls
+                    _Connection,
+                    self._host,
+                    self._port,
+                    ssl=self._tls,
+                    server_hostname=self._certified_as,
                 )
         except ssl.SSLCertVerificationError as error:
             why = error.verify_message.partition(",")[0].rstrip(".")
@@ -369,6 +441,7 @@ class HttpClient:
             raise Unreachable("the origin does not answer") from None
         if connection.transport.is_closing():
             raise Unreachable("the origin does not answer")
+        self._connections.add(connection)
         return connection
 
     def _take_idle(self) -> _Connection | None:
@@ -385,3 +458,11 @@ class HttpClient:
         self._idle.append(connection)
         if self._closed or len(self._idle) > _KEPT_CONNECTIONS:
             self._idle.pop(0).abort()
+
+
+@lru_cache(maxsize=256)
+def _name(field: bytes) -> str:
+    """Raises `ValueError` for a faulty name. Stored responses share the texts of the usual ones."""
+    if not _TOKEN.fullmatch(field):
+        raise ValueError
+    return istr(field.decode())

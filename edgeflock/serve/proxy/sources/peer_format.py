@@ -9,12 +9,11 @@ import json
 import time
 from dataclasses import replace
 
-from aiohttp import web
 from multidict import CIMultiDict
 
-from edgeflock.serve.proxy.http.headers import Headers
+from edgeflock.serve.proxy.http.headers import Headers, writable
 from edgeflock.serve.proxy.http.metadata import Metadata
-from edgeflock.serve.proxy.http.request import CacheRequest, Cause, byte_range, range_header
+from edgeflock.serve.proxy.http.request import CacheRequest, Cause, range_header
 from edgeflock.serve.proxy.http.response import HttpError, Response
 
 REQUEST, RESPONSE = "Edgeflock-Request", "Edgeflock-Response"
@@ -30,19 +29,32 @@ def encode_request(request: CacheRequest) -> dict[str, str]:
     return {REQUEST: json.dumps(fields), **range_header(request.span)}
 
 
-def decode_request(request: web.BaseRequest, path: str) -> CacheRequest:
+def decode_request(
+    method: str, path: str, sent: Headers, span: slice | None = None
+) -> CacheRequest:
     try:
-        fields = json.loads(request.headers.get(REQUEST, "{}"))
+        fields = json.loads(sent.get(REQUEST, "{}"))
         headers = {name: str(value) for name, value in fields.get("headers", {}).items()}
     except MALFORMED:
         raise HttpError(400, f"{REQUEST} is malformed") from None
     cause = Cause.BACKGROUND if fields.get("background") else Cause.FORWARDED
     no_store = bool(fields.get("no_store"))
-    return CacheRequest(request.method, path, headers, cause, byte_range(request), None, no_store)
+    return CacheRequest(method, path, headers, cause, span, None, no_store)
 
 
 def encode_response(response: Response) -> Response:
     """A 200 with the same body, from which a range can be taken if the original is a 200."""
+    header = CIMultiDict({RESPONSE: _described(response)})
+    return response._replace(meta=replace(response.meta, headers=header, status=200))
+
+
+def whole_reply(response: Response, body: bytes) -> bytes:
+    """What `encode_response` comes to on the wire, less the headers that no peer reads."""
+    head = f"HTTP/1.1 200 OK\r\nContent-Length: {len(body)}\r\n{RESPONSE}: {_described(response)}"
+    return b"".join((head.encode(), b"\r\n\r\n", body))
+
+
+def _described(response: Response) -> str:
     meta = response.meta
     fields = {
         "status": meta.status,
@@ -55,8 +67,7 @@ def encode_response(response: Response) -> Response:
         "source": response.source,
         "cache_status": response.cache_status,
     }
-    header = CIMultiDict({RESPONSE: json.dumps(fields)})
-    return response._replace(meta=replace(meta, headers=header, status=200))
+    return json.dumps(fields)
 
 
 def decode_response(headers: Headers, asked: float) -> tuple[Metadata, str, str]:
@@ -75,4 +86,4 @@ def decode_response(headers: Headers, asked: float) -> tuple[Metadata, str, str]
         shareable=bool(fields["shareable"]),
         status=int(fields["status"]),
     )
-    return meta, str(fields["source"]), str(fields["cache_status"])
+    return meta, str(fields["source"]), writable("", str(fields["cache_status"]))

@@ -11,7 +11,7 @@ import sys
 import time
 from collections import Counter
 from collections.abc import Awaitable, Callable, Mapping
-from contextlib import suppress
+from contextlib import closing, suppress
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -22,9 +22,8 @@ from edgeflock.serve.proxy.http.listener import MAX_FIELD_BYTES
 from edgeflock.serve.proxy.http.metadata import Metadata
 from edgeflock.serve.proxy.http.request import CacheRequest, Cause
 from edgeflock.serve.proxy.http.response import CHUNK, Unavailable
-from edgeflock.serve.proxy.http.site_client import read_short
 from edgeflock.serve.proxy.sources import peer_format
-from edgeflock.serve.proxy.sources.upstream import NETWORK_ERRORS, Upstream
+from edgeflock.serve.proxy.sources.upstream import Upstream
 
 MAX_ASKED = 2
 """The holders that one miss tries. The second is for a first that has just died or evicted it."""
@@ -32,6 +31,7 @@ LEAST_RATE = 128 << 10
 """The bytes a second that a peer must keep up with a stored body, give or take SLACK_SECONDS."""
 SLACK_SECONDS = 3.0
 _CHECK_SECONDS = 0.25
+_LONGEST_REASON = 1024
 
 
 @dataclass
@@ -54,7 +54,7 @@ class PeerUpstream(Upstream):
         if self._rest is None:
             try:
                 return await self._read_in_time(most)
-            except NETWORK_ERRORS:
+            except (OSError, Unavailable):
                 if self.from_origin is None:
                     raise
             self._rest, self.count = await self.from_origin(slice(self.position, self.stop)), int
@@ -174,26 +174,26 @@ class Peers:
             return None
         # The store refuses the answer if this site applies a purge from now on.
         asked, unapplied = time.time(), self._purges.unknown_to(peer)
-        response = await peer.client.request(request.method, route + request.path, headers)
+        response = await peer.client.fetch(request.method, route + request.path, headers)
         if response.status not in (200, 206):
             self.asked[peer.name, "not-held" if response.status == 404 else "failed"] += 1
-            with suppress(*NETWORK_ERRORS):
-                async with response:
-                    why = (await read_short(response.content)).decode(errors="replace").strip()
-                if response.status in (502, 504):
-                    raise Unavailable(why or "the origin does not answer")
+            why = ""
+            with suppress(Unavailable), closing(response):
+                why = (await response.read(_LONGEST_REASON)).decode(errors="replace").strip()
+            if response.status in (502, 504):
+                raise Unavailable(why or "the origin does not answer")
             return None
         try:
             meta, source, cache_status = peer_format.decode_response(response.headers, asked)
         except peer_format.MALFORMED:
-            response.release()
+            response.close()
             raise OSError("the peer's answer is malformed") from None
         # The time that the peer was asked says nothing of how old its copy is.
         if meta.shareable and any(
             p._replace(before=()).covers(request.path, meta) for p in unapplied
         ):
             self.asked[peer.name, "purged"] += 1
-            response.release()
+            response.close()
             return None
         self.asked[peer.name, "served"] += 1
         upstream = PeerUpstream.of(response, asked, True)

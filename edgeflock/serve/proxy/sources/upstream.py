@@ -7,14 +7,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import BinaryIO, Self
 
-import aiohttp
-from multidict import CIMultiDict
-
 from edgeflock.serve.proxy.http.headers import Headers
 from edgeflock.serve.proxy.http.response import CHUNK, Chunks, Piece, Unavailable
 from edgeflock.serve.proxy.sources.http_client import Reply
 
-NETWORK_ERRORS = (aiohttp.ClientError, OSError)
 _CONTENT_RANGE = re.compile(r"bytes (\d{1,19})-(\d{1,19})/(\d{1,19})", re.ASCII)
 
 
@@ -25,7 +21,7 @@ class Upstream:
     status: int
     headers: Headers
     asked: float
-    file: Reply | aiohttp.ClientResponse | BinaryIO | None = None
+    file: Reply | BinaryIO | None = None
     position: int = 0
     stop: int | None = None
     """Where the bytes end, if they are only a part of the body."""
@@ -33,12 +29,12 @@ class Upstream:
     """Is told of the bytes as they come."""
 
     @classmethod
-    def of(cls, response: Reply | aiohttp.ClientResponse, asked: float, ranged: bool) -> Self:
+    def of(cls, response: Reply, asked: float, ranged: bool) -> Self:
         """`ranged` says whether the site asked for a range for the cache's own use."""
-        headers = CIMultiDict(response.headers)
-        upstream = cls(response.status, headers, asked, response)
-        extent = _CONTENT_RANGE.fullmatch(headers.get("Content-Range", ""))
-        if ranged and response.status == 206 and extent:
+        upstream = cls(response.status, headers := response.headers, asked, response)
+        if not ranged or response.status != 206:
+            return upstream
+        if extent := _CONTENT_RANGE.fullmatch(headers.get("Content-Range", "")):
             first, last, size = map(int, extent.groups())
             headers["Content-Length"] = str(size)
             del headers["Content-Range"]
@@ -56,11 +52,19 @@ class Upstream:
             chunk = await self._read(
                 most if self.stop is None else min(most, self.stop - self.position)
             )
-        except NETWORK_ERRORS:
+        except OSError:
             raise Unavailable("the body was cut off") from None
         self.position += len(chunk)
         self.count(len(chunk))
         return chunk
+
+    async def read_all(self) -> bytes:
+        """The rest of a short body."""
+        if isinstance(self.file, Reply) and (data := self.file.arrived()) is not None:
+            self.position += len(data)
+            self.count(len(data))
+            return data
+        return b"".join([chunk async for chunk in self.span(self.position)])
 
     async def span(
         self, start: int = 0, stop: int | None = None, piece: Piece = lambda: CHUNK
@@ -78,14 +82,10 @@ class Upstream:
                 yield part
 
     def close(self) -> None:
-        if isinstance(self.file, aiohttp.ClientResponse):
-            self.file.release()
-        elif self.file:
+        if self.file:
             self.file.close()
 
     async def _read(self, most: int) -> bytes:
-        if isinstance(self.file, aiohttp.ClientResponse):
-            return await self.file.content.read(most)
         if isinstance(self.file, Reply):
             return await self.file.read(most) if most else b""
         if self.file is None:
