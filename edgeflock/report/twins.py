@@ -217,15 +217,19 @@ class TwinFindings(SweepFindings):
             return
         if leads[0].case == self.varied["case"][0]:
             yield from self._as_given(leads.pop(0))
-        # Where a factor wins alone, its crossings with others would only repeat that.
-        alone = {case for cases in self.about["factors"].values() for case in cases}
+        # The map's crossings are left to the map, unless a side wins nothing else.
+        grid = self.about.get("map") or {"cases": [], "rows": [], "columns": []}
+        crossed = {case for row in grid["cases"] for case in row} - {
+            *grid["rows"],
+            *grid["columns"],
+        }
         for side, label in (("decentralized", local), ("centralized", central)) if leads else ():
-            won = sorted((it for it in leads if it.winner == side), key=lambda it: -abs(it.lead))
-            single = [lead.case for lead in won if lead.case in alone]
-            named = [w for w in won if w.case in alone or not any(s in w.case for s in single)]
+            won = [lead for lead in leads if lead.winner == side]
+            won.sort(key=lambda lead: -abs(lead.lead))
+            named = [lead for lead in won if lead.case not in crossed] or won
             each = [f"{lead.title}, by {abs(lead.lead):.1%}{lead.margin}" for lead in named]
             if more := len(won) - len(named):
-                each.append(f"and in {counted(more, 'case')} where one of these meets another")
+                each.append(f"and in {counted(more, 'more cell')} of the map")
             wins = f"wins with {'; '.join(each)}" if won else "wins in no changed case"
             yield f"{side.capitalize()} {label} {wins}."
         for winner, start in (("tie", "They tie"), ("unclear", "The seeds do not separate them")):
