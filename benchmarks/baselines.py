@@ -1,4 +1,4 @@
-"""The best ordinary cache in each of nine cells of real traffic, chosen with hindsight.
+"""The best ordinary cache in each of fifteen cells of real traffic, chosen with hindsight.
 
 Every rule for keeping items runs with every route. `lru` must equal the figures of an independent
 implementation, and the best is set beside that one's best. Name traces to run only those.
@@ -11,7 +11,7 @@ from dataclasses import replace
 from functools import cache
 
 import numpy as np
-from harness import QUICK, data, figure
+from harness import QUICK, SCENARIOS, data, figure
 
 import edgeflock
 from edgeflock.emulation.slots import SlotLoop
@@ -19,6 +19,7 @@ from edgeflock.runtime.inline import InlineEngine
 from edgeflock.study.planning import plan_for
 
 TRACES = ("worldcup", "iqiyi", "cran")
+WIDER = ("bu-web", "foursquare")
 AIMS = {
     "bill": [],
     "latency": ["objective.cloud_cost=0", "objective.link_cost=0", "objective.latency_price=1"],
@@ -72,9 +73,8 @@ BEST = {
 @cache
 def cells(trace, aim="bill"):
     """The trace's scenario, and the independent figures for each of its capacities."""
-    folder = data("../cases/traffic")
-    rows = csv.DictReader((folder / "expected.csv").read_text().splitlines())
-    scenario = edgeflock.load(folder / f"{trace}.toml", AIMS[aim])
+    rows = csv.DictReader((SCENARIOS / "independent.csv").read_text().splitlines())
+    scenario = edgeflock.load(SCENARIOS / f"{trace}.toml", AIMS[aim], data("."))
     return scenario, [row for row in rows if row["trace"] == trace]
 
 
@@ -105,8 +105,8 @@ def play(scenario, capacity, policies):
 
 
 def main():
-    named = [trace for trace in TRACES if trace in sys.argv]
-    for trace in named or TRACES[: 1 if QUICK else None]:
+    named = [trace for trace in TRACES + WIDER if trace in sys.argv]
+    for trace in named or (TRACES + WIDER)[: 1 if QUICK else None]:
         scenario, rows = cells(trace)
         for n, cell in enumerate(rows[: 1 if QUICK else None]):
             sums = play(scenario, float(cell["capacity"]), list(LRU.values()) if QUICK else GRID)

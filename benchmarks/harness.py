@@ -9,6 +9,7 @@ from pathlib import Path
 QUICK = "--quick" in sys.argv
 """A smoke run of a few seconds, whose figures are not judged."""
 DATA = Path(os.environ.get("EDGEFLOCK_DATA", Path(__file__).parents[2] / "shared" / "data"))
+SCENARIOS = Path(__file__).parent / "scenarios"
 
 
 def data(name: str) -> Path:

@@ -16,7 +16,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import psutil
-from harness import QUICK, data, figure, seconds
+from harness import QUICK, SCENARIOS, data, figure, seconds
 
 import edgeflock
 
@@ -159,7 +159,7 @@ def thousands():
 def cran():
     files = {
         "sites": data("topology-zoo") / "Geant2012.graphml",
-        "users": data("../cases/traffic") / "cran-users.csv",
+        "users": SCENARIOS / "cran-users.csv",
         "requests": data("cran") / "cran-2014-05.parquet",
     }
     paths = {key: json.dumps(str(file.resolve())) for key, file in files.items()}
