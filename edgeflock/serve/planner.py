@@ -21,6 +21,7 @@ from edgeflock.coordinator.policy import at_coordinator
 from edgeflock.model.arrays import floats, ints
 from edgeflock.model.network import Catalogue, Network
 from edgeflock.model.paths import each_alone, within
+from edgeflock.model.timing import Timing
 from edgeflock.model.world import World
 from edgeflock.runtime.plan import Plan
 from edgeflock.runtime.rounds import MAX_ROUNDS, Node
@@ -159,7 +160,8 @@ class Planner:
 
     def _plan_of(self, network: Network) -> Plan:
         config, log = self.config, RequestLog(keep_slots=REMEMBERED_SLOTS)
-        world = World.of(network, each_alone(network.sites), self._items, config.objective)
+        timing = Timing(config.slot_seconds, expiry_only=True)
+        world = World.of(network, each_alone(network.sites), self._items, config.objective, timing)
         return Plan(world, {config.text: config.policy}, config.forecaster, config.seed, log=log)
 
     @property

@@ -32,6 +32,7 @@ from edgeflock.serve.fleet.wire import AskNames, Names
 from edgeflock.serve.planner import Planner, full_mesh
 from edgeflock.serve.policy_state import SavedPolicy
 from edgeflock.serve.proxy.cache import SiteCache
+from edgeflock.serve.proxy.http.metadata import Metadata
 from edgeflock.serve.proxy.http.request import CacheRequest, Cause
 from edgeflock.serve.proxy.policy import PolicyHooks
 from edgeflock.serve.slot_policy import outcome
@@ -56,6 +57,11 @@ class _Event(NamedTuple):
     size: int = 0
     path: str = ""
     forwarded: bool = False
+    lifetime: float = 0.0
+
+    @classmethod
+    def of(cls, request: CacheRequest, item: str, size: int, meta: Metadata) -> "_Event":
+        return cls(item, size, request.path, request.cause is Cause.FORWARDED, meta.useful_seconds)
 
 
 class RequestPlanner(Planner, PolicyHooks):
@@ -101,13 +107,13 @@ class RequestPlanner(Planner, PolicyHooks):
             _log.warning("the policy cannot route a request: %s", describe(error))
             return None
 
-    def hit(self, request: CacheRequest, item: str, size: int) -> None:
-        self._queue(_Event(item, size, request.path, request.cause is Cause.FORWARDED))
+    def hit(self, request: CacheRequest, item: str, size: int, meta: Metadata) -> None:
+        self._queue(_Event.of(request, item, size, meta))
 
-    async def miss(self, request: CacheRequest, item: str, size: int) -> None:
+    async def miss(self, request: CacheRequest, item: str, size: int, meta: Metadata) -> None:
         if not self._running:
             return
-        self._waiting.append(_Event(item, size, request.path, request.cause is Cause.FORWARDED))
+        self._waiting.append(_Event.of(request, item, size, meta))
         # A call costs far more than a request within it, so the misses of one turn of the event
         # loop share one.
         loop = asyncio.get_running_loop()
@@ -294,7 +300,10 @@ class RequestPlanner(Planner, PolicyHooks):
         while len(recent) > self.config.max_items:
             recent.popitem(last=False)
         sizes = [event.size or 1 for event in events]
-        batch = RequestBatch(ints(ids), floats(sizes), ints([1] * len(ids)))
+        # The slots' clock, on which peers agree.
+        now, lifetimes = -self.rounds.clock.until(0), [event.lifetime for event in events]
+        times = floats([now] * len(ids)), floats(lifetimes)
+        batch = RequestBatch(ints(ids), floats(sizes), ints([1] * len(ids)), *times)
         here = [event.forwarded for event in events]
         if self._routes:
             via = self._via([event.path for event in events], self._cache.peers.reachable())

@@ -1,5 +1,6 @@
 """Policies on sites that stand alone: rounds, the coordinator, and what is learnt and kept."""
 
+import time
 from types import SimpleNamespace
 from zipfile import ZipFile
 
@@ -169,3 +170,24 @@ async def test_what_is_learnt_outlasts_an_upgrade_unless_its_layout_changed(
     await sites.get("a", "/x")
     assert ("/x" in sites["a"].cache.store.entries) == (layout == "same")
     assert ("starts afresh" in caplog.text) == (layout == "changed")
+
+
+@pytest.mark.medium
+@pytest.mark.parametrize(("validator", "kept"), [({}, "/lasting"), ({"ETag": '"1"'}, "/brief")])
+async def test_flock_cache_gives_up_an_expired_copy_unless_a_304_can_renew_it(
+    sites, origin, validator, kept
+):
+    origin.put("/brief", b"b" * 60_000, Cache_Control="max-age=600", **validator)
+    origin.put("/lasting", b"l" * 60_000, Cache_Control="max-age=86400")
+    await sites.start("a", policy="flock-cache", capacity="100kB")
+    planner = sites["a"].site.planner
+    for _ in range(20):
+        await sites.get("a", "/brief")
+    await planner.flush()
+    # Only the policy's clock moves on, by an hour.
+    clock = planner.rounds.clock
+    planner.rounds.call(clock.slot(time.time() + 3600))
+    await sites.play_slot()
+    await sites.get("a", "/lasting")
+    await planner.flush()
+    assert [item for item in sites["a"].site.cache.store.placed if kept in item] != []

@@ -13,6 +13,8 @@ from edgeflock.agents.policies.flock_cache.constants import (
     FETCH_MARGIN,
     FILLS_A_HIT,
     FLOOR_DEPTH,
+    LARGE_CACHE,
+    LARGE_TABLE,
     RECENT_REQUESTS,
     REFIT_REQUESTS,
     THRESHOLD_DEPTH,
@@ -26,14 +28,14 @@ from edgeflock.agents.policies.flock_cache.guards import (
 from edgeflock.agents.policies.flock_cache.heap import Heap, push, put_back, remove, sift
 from edgeflock.agents.policies.flock_cache.messages import MOST_REQUESTS
 from edgeflock.agents.policies.flock_cache.own_rate import fit, fit_is_due, record
-from edgeflock.agents.policies.flock_cache.table import NO_ROW, NO_SITE, NOT_HELD, find_or_add
+from edgeflock.agents.policies.flock_cache.table import NO_ROW, NOT_HELD, find_or_add
 from edgeflock.agents.policies.flock_cache.turns import has_turn
 from edgeflock.agents.policies.flock_cache.valuation import (
     Knowledge,
     chance_of_being_first,
     fetch_charge,
-    first_fresh_holder,
     group_rate,
+    is_first_in_turn,
     own_share,
     savings,
     update_savings,
@@ -108,7 +110,8 @@ def serve_requests(
                 guards["unused_fills"] += row["size"]
 
         waited = min(site["slot_requests"], own["clock"] - own["fitted_at"])
-        site["fit_due"] = waited > REFIT_REQUESTS and fit_is_due(own, table)
+        may_fit = waited > REFIT_REQUESTS and len(table.rows) <= LARGE_TABLE
+        site["fit_due"] = may_fit and fit_is_due(own, table)
         if site["fit_due"] or guards["doubting"] != doubted:
             site["review_due"] = True
             return request + 1, made
@@ -166,7 +169,7 @@ def review(known: Knowledge, heap: Heap, opens_slot: bool) -> None:
     """Fits the site's own rates if that is due, and values every held item anew."""
     site, rows, held = known.site[0], known.table.rows, heap.length[0]
     if opens_slot:
-        reset_for_slot(known.guards[0])
+        reset_for_slot(known.guards[0], held <= LARGE_CACHE)
         site["slot_requests"], site["fit_due"] = 0, fit_is_due(known.own[0], known.table)
     if site["fit_due"]:
         fit(known.own[0], known.popularity[0], rows, held, own_share(known))
@@ -218,13 +221,12 @@ def _update_profile(known: Knowledge, heap: Heap) -> float:
 @inner_kernel
 def _bid(known: Knowledge, number: int, slot: int, floor: float) -> float:
     """An item's worth less the charge for fetching it, or 0 if that cannot be above `floor`."""
-    row, me = known.table.rows[number], known.site[0]["position"]
-    is_held = first_fresh_holder(known, number) != NO_SITE
-    if not has_turn(row["item"], slot, me, len(known.members), is_held):
+    row = known.table.rows[number]
+    if not has_turn(row["item"], slot, known.site[0]["position"], len(known.members)):
         return 0.0
     if row["heap_index"] != NOT_HELD or not row["popularity_class"]:
         return 0.0
-    if worth_at_most(known, row) <= floor:
+    if worth_at_most(known, row) <= floor or not is_first_in_turn(known, number, slot):
         return 0.0
     value_new_copy(known, number, 1.0)
     value = worth(known, row)

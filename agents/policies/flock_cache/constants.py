@@ -57,6 +57,9 @@ IDLE_REQUESTS = 0.01
 """Counted for every site and slot, so that no share falls to 0."""
 BUSY_KEPT = 0.9
 """What a slot weighs beside the site's next busy one, in its share while it is busy."""
+BURST_WEIGHT = 0.5
+"""Repeats count by this part of a site's share while it is busy, if that is above its usual share.
+The whole would overrate them at a site whose busy slots are a crawler's."""
 LEAST_SHARE = 0.01
 """A nearly idle site measures its own time as if it had this share, or it would forget at once."""
 
@@ -87,6 +90,9 @@ REFIT_ROWS_A_REQUEST = 8
 have paid for the pass at eight rows each."""
 REFIT_REQUESTS = 64
 """Within a slot a fit also waits for this many requests, since all items are then valued anew."""
+LARGE_TABLE, LARGE_CACHE = 1 << 17, 1 << 16
+"""Past these rows no fit is made within a slot, and past these held items no doubt is raised. A
+live site's users would wait for the pass over them."""
 RECENT_REQUESTS = 4096
 """Up to this age an item is valued anew whenever its age doubles. Later, it changes little."""
 
@@ -111,7 +117,10 @@ request or two, and swapping them would drop each before its next use."""
 FETCH_MARGIN = 1.1
 """An item that is fetched ahead must be worth this many times its victims, or noise would churn."""
 TURN_SHARE = 0.2
-"""The share of a group that may copy a held item in one slot. More would crowd each other out."""
+"""The share of a group that has the turn at an item in a slot. More would crowd each other out."""
+COPY_CHARGE = 2.0
+"""Fetching one more copy is charged this many times, since the others whose turn it is may do so
+too, and each counts on serving the same peers."""
 THRESHOLD_DEPTH = 0.1
 """A site's threshold is the worth of a byte this far up its cache. The very last is too noisy."""
 FLOOR_DEPTH = 0.02

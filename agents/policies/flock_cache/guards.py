@@ -24,7 +24,7 @@ GUARDS = np.dtype(
     [
         ("active", "?"),
         ("doubting", "?"),
-        ("has_doubted", "?"),
+        ("may_doubt", "?"),
         ("known_items", "f8"),  # these two count items once a slot, and decay
         ("unknown_items", "f8"),
         ("usually_unknown", "f8"),  # the share of the second, as the slot began
@@ -38,17 +38,16 @@ GUARDS = np.dtype(
 def new_guards(active: bool) -> Records:
     guards = np.zeros(1, GUARDS)
     guards["active"] = active
-    guards["known_items"] = guards["unknown_items"] = guards["chance_of_run"] = 1
-    guards["usually_unknown"] = 1
+    guards["known_items"] = guards["unknown_items"] = 1
     return guards
 
 
 @inner_kernel
-def reset_for_slot(guards: Record) -> None:
+def reset_for_slot(guards: Record, may_doubt: bool) -> None:
     known, unknown = guards["known_items"] + NOVELTY_PRIOR, guards["unknown_items"] + NOVELTY_PRIOR
     guards["usually_unknown"] = unknown / (known + unknown)
     guards["known_items"], guards["unknown_items"] = known * NOVELTY_KEPT, unknown * NOVELTY_KEPT
-    guards["doubting"] = guards["has_doubted"] = False
+    guards["doubting"], guards["may_doubt"] = False, may_doubt and guards["active"]
     guards["chance_of_run"], guards["unused_fills"] = 1.0, 0.0
 
 
@@ -61,8 +60,8 @@ def watch_for_new_demand(guards: Record, known: bool) -> None:
         return
     guards["unknown_items"] += 1
     guards["chance_of_run"] *= guards["usually_unknown"]
-    if guards["active"] and guards["chance_of_run"] < 1 / SURPRISE and not guards["has_doubted"]:
-        guards["doubting"] = guards["has_doubted"] = True
+    if guards["may_doubt"] and guards["chance_of_run"] < 1 / SURPRISE:
+        guards["doubting"], guards["may_doubt"] = True, False
 
 
 @inner_kernel

@@ -6,8 +6,8 @@ else holds it. `PlainSite` puts these together. In each slot every site makes it
 them get all reports in `open_slot`, and then each `request` may cause a fill and evictions.
 
 No run uses this module. It decays every count in place, sorts where the kernels keep a heap,
-forgets nothing, and takes every message to arrive. The tests hold the kernels to its fills and
-evictions, one by one. docs/flock-cache.md has the equations.
+has no limit on its memory or work, and takes every message to arrive. The tests hold the kernels to
+its fills and evictions, one by one. docs/flock-cache.md has the equations.
 """
 
 import math
@@ -327,7 +327,7 @@ class PlainSite:
     def _own_rate(self, item: Item) -> float:
         # Repeats come while the site is busy, when it has more than its usual share.
         busy = self.busy_sum / self.busy_requests if self.busy_requests else 0.0
-        repeats = self.own.repeats_ahead(item) * max(busy / self.share[self.me], 1)
+        repeats = self.own.repeats_ahead(item) * max(c.BURST_WEIGHT * busy / self.share[self.me], 1)
         return self.own.steady(item, self._rate(item)) + repeats
 
     def _each_second(self, rate: float) -> float:
@@ -351,6 +351,9 @@ class PlainSite:
         saving = report.saving_per_byte + report.saving_per_request / item.size
         return rate * saving - report.threshold
 
+    def _best_place(self, item: Item, sites: list[int]) -> int:
+        return max(sites, key=lambda site: self._surplus(site, item, self.popularity.rate(item)))
+
     def _savings(self, part: int, holders: set[int]) -> tuple[float, float]:
         """What a copy here saves this site and the others, beside copies at `holders`."""
         cost, saved = self.costs.serving[part], []
@@ -361,9 +364,9 @@ class PlainSite:
 
     def _update_savings(self, item: Item, first: float = 1.0) -> None:
         # If every holder counted on the others, all would drop the item. So one counts on none.
-        holders, rate = self._fresh_holders(item), self.popularity.rate(item)
-        primary = max(sorted(holders), key=lambda at: self._surplus(at, item, rate), default=None)
-        others = set() if primary == self.me else holders - {self.me}
+        holders = self._fresh_holders(item)
+        is_primary = self.me in holders and self._best_place(item, sorted(holders)) == self.me
+        others = set() if is_primary else holders - {self.me}
         by_byte, by_request = self._savings(PER_BYTE, others), self._savings(PER_REQUEST, others)
         item.own_saving = (by_byte[0] + by_request[0] / item.size) * self._after_queueing(item)
         item.peer_saving = (by_byte[1] + by_request[1] / item.size) * first
@@ -422,8 +425,10 @@ class PlainSite:
         """Sites take turns at each item, so that they need not ask who else means to fetch it."""
         floor, bids = self._worth_at_depth(c.FLOOR_DEPTH), {}
         for item in news - self.held.keys():
-            is_held = bool(self._fresh_holders(item))
-            if item.popularity_class and has_turn(item.id, slot, self.me, len(self.sites), is_held):
+            turn = [at for at in self.sites if has_turn(item.id, slot, at, len(self.sites))]
+            if not self._fresh_holders(item):
+                turn = [self._best_place(item, turn)]
+            if item.popularity_class and self.me in turn:
                 self._value_new_copy(item)
                 if item.expires > self.now:
                     bids[item] = (self.worth(item) - self._fetch_charge(item)) / c.FETCH_MARGIN
@@ -443,7 +448,8 @@ class PlainSite:
             would_keep = self._surplus(site, item, rate + self.popularity.first_rate) > 0
             if site != self.me and not holders and would_keep:
                 ending += rate * self.share[site]
-        return float(min(self.costs.fetching[at] for at in [ORIGIN_ROW, *holders]) * ending)
+        price = min(self.costs.fetching[source] for source in [ORIGIN_ROW, *holders])
+        return float(price * ending * (c.COPY_CHARGE if holders else 1))
 
     def _reset_guards(self) -> None:
         known, unknown = self.known_items + c.NOVELTY_PRIOR, self.unknown_items + c.NOVELTY_PRIOR

@@ -11,7 +11,7 @@ import numpy as np
 
 from edgeflock.agents.neighbourhood import Neighbourhood
 from edgeflock.agents.policies.flock_cache import admission
-from edgeflock.agents.policies.flock_cache.constants import FOREVER, RECENT_REQUESTS
+from edgeflock.agents.policies.flock_cache.constants import FOREVER, LARGE_TABLE, RECENT_REQUESTS
 from edgeflock.agents.policies.flock_cache.costs import (
     FROM_ORIGIN,
     FROM_PEERS,
@@ -35,6 +35,8 @@ from edgeflock.model.units import amount
 Ablation = Literal["nothing", "learning", "pooling", "holders", "primary", "prefetch", "guards"]
 NEIGHBOURS, HISTORY, MEMORY = 48, 256, "128MiB"
 _LEAST_HISTORY = 4
+_NEARLY_FULL = 0.85
+"""Forgetting frees a quarter of the rows, so that ends this state."""
 _NONE = floats()
 
 
@@ -99,6 +101,10 @@ class ValueCache(RequestPolicy):
             self._pace.learn(site.fetched, around, around.nearby(self.neighbours))
             self._reported_pace = self._pace.seconds_a_byte(around).tolist()
         self._note_held()
+        # A live site opens slots on a thread of its own, but serves on its event loop.
+        rows = len(self.pool.table.rows)
+        if rows >= LARGE_TABLE and self.pool.table.used > _NEARLY_FULL * rows:
+            self.pool.make_room()
         table = self.pool.table
         rows = table.to_report.nonzero()[0]
         return self._report(_take_entries(table, rows), self._serial - 1 or COMPLETE)
@@ -129,7 +135,7 @@ class ValueCache(RequestPolicy):
         time = lifetime = _NONE
         if requests.time is not None and requests.lifetime is not None:
             time, lifetime = floats(requests.time), np.minimum(requests.lifetime, FOREVER)
-            self._has_lifetimes = True
+            self._has_lifetimes = self._has_lifetimes or bool((lifetime < FOREVER).any())
         columns = ints(requests.item), floats(requests.size), ints(requests.count), time, lifetime
         log, done, made = admission.ChangeLog.with_room(len(requests.item), self._heap), 0, 0
         while done < len(requests.item):
@@ -223,7 +229,7 @@ def _take_entries(table: ItemTable, flagged: Ints) -> _Entries:
         if row["unreported"] or held != row["announced"]:
             item[count], size[count] = row["item"], row["size"]
             requests[count], holds[count] = row["unreported"], held
-            lifetime[count], expires[count] = row["lifetime"], row["expires"]
+            lifetime[count], expires[count] = row["lifetime"], min(row["expires"], FOREVER)
             count += 1
         row["unreported"], row["announced"], table.to_report[number] = 0, held, False
     return (

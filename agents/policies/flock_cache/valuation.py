@@ -11,7 +11,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from edgeflock.agents.policies.flock_cache.constants import EXPIRED_WORTH, LEAST_SIZE, STALE_WORTH
+from edgeflock.agents.policies.flock_cache.constants import (
+    BURST_WEIGHT,
+    COPY_CHARGE,
+    EXPIRED_WORTH,
+    LEAST_SIZE,
+    STALE_WORTH,
+)
 from edgeflock.agents.policies.flock_cache.costs import ORIGIN_ROW, PER_BYTE, PER_REQUEST, Costs
 from edgeflock.agents.policies.flock_cache.own_rate import own_rate
 from edgeflock.agents.policies.flock_cache.popularity import fading, pooled_rate
@@ -24,6 +30,7 @@ from edgeflock.agents.policies.flock_cache.table import (
     is_holder,
     next_holder,
 )
+from edgeflock.agents.policies.flock_cache.turns import has_turn
 from edgeflock.model.arrays import Floats
 from edgeflock.model.kernel import inner_kernel
 
@@ -77,7 +84,7 @@ def group_rate(known: Knowledge, row: Record) -> float:
 def site_rate(known: Knowledge, row: Record, rate: float) -> float:
     # Repeats come while the site is busy, when it has more than its usual share.
     burst = known.members[known.site[0]["position"]]["busy_share"] / own_share(known)
-    return own_rate(known.own[0], known.popularity[0], row, rate, max(burst, 1.0))
+    return own_rate(known.own[0], known.popularity[0], row, rate, max(burst * BURST_WEIGHT, 1.0))
 
 
 @inner_kernel
@@ -199,10 +206,25 @@ def fetch_charge(known: Knowledge, number: int) -> float:
         member = known.members[other]
         if other != site["position"] and _surplus(member, rate + popularity["first_rate"], row) > 0:
             ending += rate * member["share"]
+    if holder != NO_SITE:
+        ending *= COPY_CHARGE
     while holder != NO_SITE:
         price = min(price, known.costs.fetching[holder])
         holder = next_holder(known.table, number, holder + 1)
     return float(price * ending)
+
+
+@inner_kernel
+def is_first_in_turn(known: Knowledge, number: int, slot: int) -> bool:
+    """False if no site holds the item, and another whose turn it is has more use for it."""
+    row, sites = known.table.rows[number], len(known.members)
+    if first_fresh_holder(known, number) != NO_SITE:
+        return True
+    rate = pooled_rate(known.popularity[0], row)
+    for other in range(sites):
+        if has_turn(row["item"], slot, other, sites) and _goes_first(known, other, rate, row):
+            return False
+    return True
 
 
 @inner_kernel
@@ -218,13 +240,20 @@ def _is_primary(known: Knowledge, number: int) -> bool:
     if not (known.site[0]["has_primaries"] and is_holder(known.table, number, me)):
         return False
     rate = pooled_rate(known.popularity[0], row)
-    own, holder = _surplus(known.members[me], rate, row), next_holder(known.table, number, 0)
+    holder = next_holder(known.table, number, 0)
     while holder != NO_SITE:
-        surplus = _surplus(known.members[holder], rate, row)
-        if surplus > own or (surplus == own and holder < me):
+        if _goes_first(known, holder, rate, row):
             return False
         holder = next_holder(known.table, number, holder + 1)
     return True
+
+
+@inner_kernel
+def _goes_first(known: Knowledge, other: int, rate: float, row: Record) -> bool:
+    """Whether the only copy would have more surplus there than here. Ties go to the earlier."""
+    me = known.site[0]["position"]
+    there, here = _surplus(known.members[other], rate, row), _surplus(known.members[me], rate, row)
+    return bool(there > here or (there == here and other < me))
 
 
 @inner_kernel

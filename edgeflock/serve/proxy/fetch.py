@@ -155,7 +155,7 @@ class Fetcher:
     def count_hit(self, request: CacheRequest, entry: Entry) -> None:
         if request.method == "GET" and request.cause is not Cause.BACKGROUND:
             self._store.touch(entry)
-            self._policy.hit(request, entry.item, entry.size)
+            self._policy.hit(request, entry.item, entry.size, entry.meta)
 
     async def _hit(self, request: CacheRequest) -> Response | None:
         response = await self.stored(request)

@@ -88,7 +88,7 @@ class Filler:
         if stored and stored.meta.asked < meta.asked:
             self._store.drop(stored, replaced=stored.size == meta.size)
         if request.cause is not Cause.BACKGROUND:
-            await self.policy.miss(request, item, meta.size)
+            await self.policy.miss(request, item, meta.size, meta)
         if isinstance(body, bytes) and self.lacks(response):
             file = None
             with suppress(OSError):

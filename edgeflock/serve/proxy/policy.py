@@ -2,6 +2,7 @@
 
 from collections.abc import Collection
 
+from edgeflock.serve.proxy.http.metadata import Metadata
 from edgeflock.serve.proxy.http.request import CacheRequest
 
 
@@ -18,10 +19,10 @@ class PolicyHooks:
         """The other site that a miss goes through, among those named. None for the origin."""
         return None
 
-    def hit(self, request: CacheRequest, item: str, size: int) -> None:
+    def hit(self, request: CacheRequest, item: str, size: int, meta: Metadata) -> None:
         """A request was served from the store."""
 
-    async def miss(self, request: CacheRequest, item: str, size: int) -> None:
+    async def miss(self, request: CacheRequest, item: str, size: int, meta: Metadata) -> None:
         """A request's item is arriving. Afterwards the store knows whether to keep it."""
 
     def lost(self, item: str) -> None:

@@ -100,11 +100,10 @@ def test_a_copy_is_worth_what_the_score_falls_by(seed, sites):
 
 @pytest.mark.parametrize(("sites", "copiers"), [(1, 1), (7, 2), (40, 8)])
 def test_sites_take_even_turns_at_fetching_an_item_ahead(sites, copiers):
-    for is_held, expected in (False, 1), (True, copiers):
-        cases = [(item, slot) for item in (0, 1, 2**62 + 5) for slot in range(400)]
-        turn = np.array([[has_turn(*c, at, sites, is_held) for at in range(sites)] for c in cases])
-        assert set(turn.sum(axis=1).tolist()) == {expected}
-        assert turn.mean(axis=0) == pytest.approx(expected / sites, rel=0.6)
+    cases = [(item, slot) for item in (0, 1, 2**62 + 5) for slot in range(400)]
+    turn = np.array([[has_turn(*case, at, sites) for at in range(sites)] for case in cases])
+    assert set(turn.sum(axis=1).tolist()) == {copiers}
+    assert turn.mean(axis=0) == pytest.approx(copiers / sites, rel=0.2)
 
 
 def learnt_rates(shares_by_slot, requests=400):

@@ -15,7 +15,7 @@ from edgeflock.model.events import RequestBatch
 from edgeflock.model.timing import Fetches, Timing
 from support.worlds import make_world
 
-SITES, ITEMS, SLOTS, SLOT_SECONDS = 4, 160, 9, 100.0
+SITES, ITEMS, SLOTS, SLOT_SECONDS = 6, 160, 9, 100.0
 CASES = {
     "bill and latency": {"cloud_cost": 1, "link_cost": 0.1, "latency_price": 0.2},
     "latency": {"cloud_cost": 0, "link_cost": 0, "latency_price": 1},
@@ -31,7 +31,7 @@ def requests_at(random, site, slot):
     """Skewed demand with bursts. One site scans in slot 3, and all items change in slot 6."""
     if (site, slot) == (0, 3):
         return np.arange(80, 20, -1).repeat([1] * 59 + [2]) - 1
-    item = random.zipf(1.25, random.integers(0, 15 * (site + 1))) % (ITEMS // 2)
+    item = random.zipf(1.25, random.integers(0, 9 * (site + 1))) % (ITEMS // 2)
     return np.repeat(item, random.choice([1, 1, 2], len(item))) + ITEMS // 2 * (slot >= 6)
 
 
@@ -43,7 +43,7 @@ def test_the_kernels_decide_as_the_plain_twin_does(seed, case):
     size = random.uniform(1, 4, ITEMS)
     lifetime = random.choice([30.0, 250.0, FOREVER], ITEMS) if timed else np.full(ITEMS, FOREVER)
     links = [(random.integers(b), b, *[random.uniform(1, 2)] * 2) for b in range(1, SITES)]
-    cover, room = [[site] for site in range(SITES)], [9, 20, 24, 28]
+    cover, room = [[site] for site in range(SITES)], [9, 12, 14, 16, 20, 24]
     world = make_world(room, links, cover, size, name="traffic", latency_limit=9, **CASES[case])
     if timed:
         world = replace(world, timing=Timing(SLOT_SECONDS, 0.02, origin_bandwidth=2.0))

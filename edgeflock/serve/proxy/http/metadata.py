@@ -1,6 +1,7 @@
 """A response's status, headers and age, with the rules of RFC 9111 for storing and reusing it."""
 
 import base64
+import math
 import re
 from dataclasses import dataclass, replace
 from email.utils import formatdate
@@ -107,6 +108,12 @@ class Metadata:
 
     def fresh(self, now: float) -> bool:
         return now - self.born < self.lifetime
+
+    @cached_property
+    def useful_seconds(self) -> float:
+        """For how long a copy saves fetching its body: for good, if a 304 can renew it."""
+        can_be_confirmed = "ETag" in self.headers or "Last-Modified" in self.headers
+        return math.inf if can_be_confirmed else self.lifetime
 
     @property
     def must_revalidate(self) -> bool:
