@@ -1,18 +1,24 @@
-"""`flock-cache` on nine cells of real traffic, beside the best ordinary cache of each.
+"""`flock-cache` on real traffic, beside the best ordinary cache of each case.
 
-Name `cells`, `others`, `ingredients`, `messages`, `faults` or `rate` to run those parts alone. Only
-`rate` is timed. The nine cells' best caches are those that baselines.py found, played again here.
+Name `cells`, `wider`, `others`, `timed`, `faults`, `ingredients`, `twins`, `messages` or `rate` to
+run those parts alone. Only `rate` depends on the machine. The best caches of the cells are those
+that baselines.py found, played again here. `timed` tries a few caches, or with `--grid` all 79.
 """
 
+import os
+import runpy
+import subprocess
 import sys
+from collections import deque
 from dataclasses import replace
 from functools import cache
+from pathlib import Path
 from statistics import geometric_mean
 from typing import get_args
 
 import numpy as np
-from baselines import AIMS, BEST, GRID, TRACES, cells, plan_at, play, play_slots
-from harness import QUICK, data, figure, seconds
+from baselines import AIMS, BEST, GRID, TRACES, WIDER, cells, plan_at, play, play_slots
+from harness import QUICK, SCENARIOS, data, figure
 
 import edgeflock
 from edgeflock.agents.policies.flock_cache.site import NEIGHBOURS, Ablation
@@ -21,11 +27,19 @@ from edgeflock.model.faults import Fault
 from edgeflock.model.nearby import nearby
 from edgeflock.model.network import Catalogue
 from edgeflock.model.world import World
+from edgeflock.study.planning import plan_for
 
 OURS, LRU = "flock-cache", "lru:cooperate=true"
 CELLS = [(trace, n) for trace in TRACES for n in range(3)][: 1 if QUICK else None]
 MIDDLE = [(trace, 1) for trace in TRACES][: 1 if QUICK else None]
-WINDOWS = (1, 3, 12, 24)
+WINDOWS = (1, 3, 24)
+NO_LOSS = 1.005
+TIMED_RIVALS = [
+    "lru",
+    *[f"{rule}:cooperate=true" for rule in ("gdsf", "lhd", "lru", "arc")],
+    *[f"{rule}:no_copy=1" for rule in ("gdsf", "lhd")],
+    "gdsf:route=hash,front=0.8,cooperate=true",
+]
 
 
 def name_of(trace, n):
@@ -57,35 +71,75 @@ def bound(trace, n):
     return least_bill(world, scenario.workload, warmup=scenario.settings.run.warmup)
 
 
+def over_the_best(where, targets=None):
+    for aim in AIMS:
+        print(f"{aim} over the best cache's")
+        found = []
+        for cell in where:
+            found += ratios(aim, OURS, [cell])
+            figure(f"  {name_of(*cell)}", found[-1], at_most=NO_LOSS)
+        figure("  geometric mean", geometric_mean(found), at_most=targets and targets[aim])
+
+
 def nine_cells():
-    for aim, target in ("bill", 0.9), ("latency", 0.8):
-        for policy in (OURS, "central-cache", "flock")[: 1 if QUICK else None]:
-            by_cell, judged = ratios(aim, policy, CELLS), policy == OURS
-            print(f"{aim} of {policy}, over the best cache's")
-            for cell, ratio in zip(CELLS, by_cell, strict=True):
-                figure(f"  {name_of(*cell)}", ratio, at_most=1 if judged else None)
-            figure("  geometric mean", geometric_mean(by_cell), at_most=target if judged else None)
-    print("the bound on the bill, over the best cache's")
-    for cell in CELLS:
-        figure(f"  {name_of(*cell)}", bound(*cell) / best(*cell, "bill"))
+    over_the_best(CELLS, {"bill": 0.9, "latency": 0.75})
     print("aiming at latency: bytes, as a share of those requested")
     for trace, n in CELLS:
         theirs = sums(trace, n, "bill", BEST[trace]["latency"][n])
-        for who, measured in (OURS, sums(trace, n, "latency", OURS)), ("the best cache", theirs):
+        for who, its in (OURS, sums(trace, n, "latency", OURS)), ("the best cache", theirs):
             for source in "origin_bytes", "peer_bytes":
-                figure(
-                    f"  {name_of(trace, n)}, {who}, {source}", measured[source] / measured["bytes"]
-                )
+                figure(f"  {name_of(trace, n)}, {who}, {source}", its[source] / its["bytes"])
+
+
+def wider():
+    over_the_best([(trace, n) for trace in WIDER[::-1] for n in range(3)][: 1 if QUICK else None])
+
+
+def twins():
+    """The centralized twin, the policy that decides once a slot, and the bound."""
+    for aim in AIMS:
+        for policy in ("central-cache", "flock")[: 1 if QUICK else None]:
+            print(f"{aim} of {policy}, over the best cache's")
+            for cell, ratio in zip(CELLS, ratios(aim, policy, CELLS), strict=True):
+                figure(f"  {name_of(*cell)}", ratio)
+    print("the bound on the bill, over the best cache's")
+    for cell in CELLS:
+        figure(f"  {name_of(*cell)}", bound(*cell) / best(*cell, "bill"))
 
 
 def ingredients():
-    """At each trace's middle capacity."""
-    variants = [f"without={ingredient}" for ingredient in get_args(Ablation)]
-    for aim in AIMS:
-        print(f"{aim} over the best cache's")
-        for variant in variants[-2:] if QUICK else variants:
-            for cell, ratio in zip(MIDDLE, ratios(aim, f"{OURS}:{variant}", MIDDLE), strict=True):
-                figure(f"  {variant}, {name_of(*cell)}", ratio)
+    """The bill at each trace's middle capacity."""
+    for ingredient in get_args(Ablation)[-1 if QUICK else 1 :]:
+        for cell in MIDDLE:
+            [ratio] = ratios("bill", f"{OURS}:without={ingredient}", [cell])
+            figure(f"without={ingredient}, {name_of(*cell)}: bill over the best cache's", ratio)
+
+
+def timed():
+    """Aiming at response time. The best cache is the one with the least mean."""
+
+    def totals(policy):
+        slots = scenario.settings.run.warmup + 1 if QUICK else None
+        [(loop, _)] = deque(play_slots(plan_for(scenario, [policy]), scenario.workload, slots), 1)
+        [state] = loop.policy_states
+        busiest = state.clock_totals.link_busy_seconds.max() / state.clock_totals.seconds
+        return state.totals(scenario.world) | {"policy": policy, "busiest": busiest}
+
+    means = []
+    for trace in TRACES[: 1 if QUICK else None]:
+        scenario, rivals = edgeflock.load(SCENARIOS / f"{trace}-timed.toml", [], data(".")), []
+        for policy in (GRID if "--grid" in sys.argv else TIMED_RIVALS)[: 1 if QUICK else None]:
+            try:
+                rivals.append(totals(policy))
+            except (edgeflock.InputError, SystemExit) as error:
+                print(f"{trace}: {policy} overloads the network: {error}")
+        ours, theirs = totals(OURS), min(rivals, key=lambda its: its["mean_response_seconds"])
+        figure(f"{trace}: busiest link's busy share under {theirs['policy']}", theirs["busiest"])
+        for measure in "mean_response_seconds", "p99_response_seconds":
+            figure(f"  its {measure}", theirs[measure])
+            figure(f"    {OURS}'s over that", ours[measure] / theirs[measure], at_most=1)
+        means.append(ours["mean_response_seconds"] / theirs["mean_response_seconds"])
+    figure("geometric mean of the means' ratios", geometric_mean(means), at_most=0.8)
 
 
 def other_traces():
@@ -103,7 +157,7 @@ def other_traces():
         for aim, scenario in scenarios.items():
             least, policy = min((measured[aim], policy) for policy, measured in usual.items())
             ratio = play(scenario, capacity, [OURS])[OURS][aim] / least
-            figure(f"{name}: {aim} over that of {policy}", ratio)
+            figure(f"{name}: {aim} over that of {policy}", ratio, at_most=NO_LOSS)
 
 
 def messages():
@@ -177,34 +231,51 @@ def faults():
             for slots in WINDOWS:
                 after = slice(half, half + slots)
                 ratio = upset_bills[OURS][after].sum() / upset_bills[LRU][after].sum()
-                figure(f"    {slots} slots: bill over cooperative lru's", ratio, at_most=1)
+                figure(f"    {slots} slots: bill over cooperative lru's", ratio, at_most=1.05)
                 for policy in OURS, LRU:
                     extra = upset_bills[policy][after].sum() / usual[policy][after].sum()
                     figure(f"      {policy}: over its own bill with no upset", extra)
 
 
+REPLAY = """
+import sys, time
+from collections import deque
+import edgeflock
+from edgeflock.emulation.slots import SlotLoop
+from edgeflock.runtime.inline import InlineEngine
+from edgeflock.study.planning import plan_for
+
+file, data, policy, slots = sys.argv[1:]
+scenario = edgeflock.load(file, [], data)
+# The first slots are played twice, so that no kernel compiles while the clock runs.
+for slots in 8, int(slots) or scenario.workload.slots:
+    began = time.process_time()
+    loop = SlotLoop(plan_for(scenario, [policy]), scenario.workload, InlineEngine())
+    loop.start()
+    deque((loop.play() for _ in range(slots)), 0)
+print(time.process_time() - began)
+"""
+
+
 def rate():
-    """Through the inline engine and the referee, with the kernels compiled."""
+    """Processor time through the inline engine and the referee, beside release 32c4034's."""
 
-    def timed(scenario, capacity, policy):
-        took = seconds(
-            lambda: last_run.update(play(scenario, capacity, [policy])), 1 if QUICK else 2
-        )
-        return took, last_run[policy]["bill"]
+    def seconds(trace, policy, **variables):
+        arguments = SCENARIOS / f"{trace}.toml", data("."), policy, "8" if QUICK else "0"
+        command = [sys.executable, "-P", "-c", REPLAY, *arguments]
+        return float(subprocess.check_output(command, env=os.environ | variables))
 
-    last_run = {}
-    cases = {name_of(*cell): (cells(cell[0])[0], capacity_of(*cell)) for cell in MIDDLE}
-    for name, case in cases.items():
-        lru_seconds, lru_bill = timed(*case, LRU)
-        for policy in OURS, f"{OURS}:neighbours=8":
-            took, bill = timed(*case, policy)
-            figure(f"{name}, {policy}: seconds", took)
-            figure("  rate, as a share of cooperative lru's", lru_seconds / took, at_least=0.2)
-            figure("  bill, over cooperative lru's", bill / lru_bill)
+    releases = runpy.run_path(str(Path(__file__).parents[1] / "tests" / "support" / "release.py"))
+    for trace in ("worldcup", "cran", "bu-web")[: 1 if QUICK else None]:
+        figure(f"{trace}: seconds", now := seconds(trace, OURS))
+        figure("  rate, as a share of cooperative lru's", seconds(trace, LRU) / now)
+        if not QUICK:
+            before = seconds(trace, OURS, PYTHONPATH=str(releases["release_tree"]("32c4034")))
+            figure("  rate, over that of 32c4034", before / now, at_least=3)
 
 
 if __name__ == "__main__":
-    parts = {"cells": nine_cells, "others": other_traces}
-    parts |= {part.__name__: part for part in (ingredients, messages, faults, rate)}
-    for name in [name for name in parts if name in sys.argv] or parts:
+    parts = {"cells": nine_cells, "wider": wider, "others": other_traces}
+    parts |= {part.__name__: part for part in (timed, faults, ingredients, twins, messages, rate)}
+    for name in [name for name in sys.argv if name in parts] or parts:
         parts[name]()

@@ -180,7 +180,7 @@ async def test_flock_cache_gives_up_an_expired_copy_unless_a_304_can_renew_it(
     origin.put("/brief", b"b" * 60_000, Cache_Control="max-age=600", **validator)
     origin.put("/lasting", b"l" * 60_000, Cache_Control="max-age=86400")
     await sites.start("a", policy="flock-cache", capacity="100kB")
-    planner = sites["a"].site.planner
+    planner = sites["a"].planner
     for _ in range(20):
         await sites.get("a", "/brief")
     await planner.flush()
@@ -190,4 +190,4 @@ async def test_flock_cache_gives_up_an_expired_copy_unless_a_304_can_renew_it(
     await sites.play_slot()
     await sites.get("a", "/lasting")
     await planner.flush()
-    assert [item for item in sites["a"].site.cache.store.placed if kept in item] != []
+    assert [item for item in sites["a"].cache.store.placed if kept in item] != []
