@@ -144,6 +144,8 @@ def _make(recipe: ScenarioSpec, context: Context) -> Scenario:
     world = World.of(network, cover, items, _objective(context, items), make_timing(context, items))
     faults = make_faults(context, network, workload.slots)
     context.resolved["run.warmup"] = _warmup(context, workload.slots)
+    if given.run.demand == "observed":
+        context.unused("run", "forecaster", 'run.demand is "observed"')
     settings = context.resolved_settings()
     warnings = [*context.guesses, *context.doubts.values(), *context.warnings]
     warnings += [*sanity_warnings(world, workload), *density_warnings(world)]

@@ -21,6 +21,7 @@ import msgpack
 import numpy as np
 from numpy.typing import NDArray
 
+from edgeflock.agents.policies.caches.python_store import complete_released_stores
 from edgeflock.agents.policies.flock_cache.released import restore
 from edgeflock.agents.policy import RequestPolicy
 from edgeflock.agents.task import describe
@@ -105,6 +106,7 @@ class SavedPolicy:
                 if (names := restore(policy, state)) is not None:
                     return names
                 saved, held = unpack_state(state)
+                complete_released_stores(saved)
             else:
                 return {}
             if not _fits(saved, policy, used):

@@ -5,6 +5,9 @@ from typing import Generic, TypeVar, cast
 import numpy as np
 
 from edgeflock.agents.policies.caches.python_cache import PythonCache
+
+# States that release 32c4034 saved look for this class here.
+from edgeflock.agents.policies.caches.python_store import PythonStore as PythonStore
 from edgeflock.agents.policy import Exchange, Site
 
 Value = TypeVar("Value")

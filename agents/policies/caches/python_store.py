@@ -158,3 +158,10 @@ class PythonStore:
             self._seen = Counter({counted: n // 2 for counted, n in self._seen.items() if n > 1})
         self._since_halving += 1
         self._seen[item] += count
+
+
+def complete_released_stores(saved: dict[str, Any]) -> None:
+    """Adds what release 32c4034's stores lack, among a policy's `saved` attributes."""
+    for store in saved.values():
+        if isinstance(store, PythonStore):
+            store.surroundings, store.ahead = Surroundings(store._room - SLACK), {}

@@ -172,6 +172,7 @@ def test_options_that_cannot_take_effect_are_refused_or_warned_of(town):
             run(town, with_decide(None, **options))
     with pytest.raises(AttributeError, match="not in __init__"):
         Lru().capacity  # noqa: B018
+    assert "run.forecaster has no effect" in town.changed(["run.demand=observed"]).warnings[0]
     with pytest.warns(UserWarning, match="forecaster has no effect"):
         result = run(town, "lru", forecaster="last", keep_policies=False)
     with pytest.raises(edgeflock.InputError, match="keep_policies=True"):
