@@ -7,7 +7,7 @@ order of name. In each slot it takes an agent, or the coordinator, through the r
 
 import asyncio
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
@@ -34,6 +34,7 @@ from edgeflock.serve.proxy.cache import SiteCache
 
 REMEMBERED_SLOTS = 64
 """How far back an agent's log goes."""
+LASTING_SECONDS = 20.0
 
 Result = TypeVar("Result")
 _log = logging.getLogger(__name__)
@@ -115,6 +116,7 @@ class Planner:
         async with asyncio.TaskGroup() as tasks:
             tasks.create_task(self._follow_sites())
             tasks.create_task(self._run_slots())
+            tasks.create_task(self._warn_of_lasting_faults())
 
     async def _follow_sites(self) -> None:
         while True:
@@ -127,6 +129,24 @@ class Planner:
                 except Exception as error:
                     self._failed(describe(error))
                 self._fleet.set_status(policy=self.config.text if self._takes_part else "")
+
+    async def _warn_of_lasting_faults(self) -> None:
+        """Tells once of each fault that is seen twice running, and so is no mere restart."""
+        last, told = set[str](), set[str]()
+        while True:
+            faults = set(self._faults())
+            for fault in sorted(faults & last - told):
+                _log.warning("%s", fault)
+            last, told = faults, faults & last
+            await asyncio.sleep(LASTING_SECONDS)
+
+    def _faults(self) -> Iterator[str]:
+        text, fleet = self.config.text, self._fleet
+        if needs_coordinator(self.config) and not (fleet.status.coordinator or self._coordinator()):
+            yield f"policy {text!r} needs a coordinator, and none is linked. Start one."
+        for name, peer in fleet.peers.items():
+            if peer.status.policy not in ("", text):
+                yield f"peer {name!r} runs {peer.status.policy!r}, so the two do not plan together."
 
     async def _run_slots(self) -> None:
         while True:

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from edgeflock.model.network import name_hash
-from edgeflock.serve.fleet import links, streams, wire
+from edgeflock.serve.fleet import dialler, streams, wire
 from edgeflock.serve.proxy.disk.bodies import FileBody
 from edgeflock.serve.proxy.sources import peers
 from support.proxies import noise, until
@@ -134,7 +134,7 @@ async def test_a_name_gives_all_its_addresses_and_may_include_the_site(sites, mo
         return [row for name in names for row in real(name, *rest, **options)]
 
     monkeypatch.setattr(socket, "getaddrinfo", look_up)
-    monkeypatch.setattr(links, "RESOLVE_SECONDS", 0.05)
+    monkeypatch.setattr(dialler, "RESOLVE_SECONDS", 0.05)
     await sites.start("a", peer_listen=f"127.0.0.2:{port}", peers=[f"sites.test:{port}"])
     assert sites["a"].metrics.peer_states() == {f"127.0.0.3:{port}": "down"}
     await sites.start("b", peer_listen=f"127.0.0.3:{port}", peers=[f"sites.test:{port}"])

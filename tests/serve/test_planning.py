@@ -13,9 +13,11 @@ from edgeflock.protocol.envelope import Outgoing
 from edgeflock.protocol.message import Bounds, Refused, decode_by_name, encode_by_name
 from edgeflock.protocol.state import pack_state, unpack_state
 from edgeflock.runtime import build
+from edgeflock.serve import planner
 from edgeflock.serve.fleet import rounds
 from edgeflock.serve.fleet.rounds import Roster, play_round
 from edgeflock.serve.fleet.wire import Round
+from support.places import TOP
 from support.proxies import until
 
 EVERYWHERE = """
@@ -90,6 +92,26 @@ async def test_a_site_keeps_to_the_pace_of_a_peer_whose_clock_is_ahead(talkers):
     await until(lambda: talkers["c"].planner.rounds.slot == 1000 and talkers.all_linked())
     clock = talkers["c"].planner.rounds.clock
     assert 0 < clock.until(1001) <= clock.seconds
+
+
+async def test_a_missing_coordinator_and_a_peers_other_policy_are_told(sites, monkeypatch, caplog):
+    monkeypatch.setattr(planner, "LASTING_SECONDS", 0.02)
+    await sites.start("a")
+    await sites.start("b", policy="none", forecaster="last")
+    await until(lambda: "needs a coordinator" in caplog.text and "peer 'a' runs" in caplog.text)
+    await sites.play_slot()
+    assert sites["a"].planner.rounds.punctual == []
+
+
+@pytest.mark.medium
+async def test_the_example_that_gossips_fetches_ahead_from_a_peer(sites, origin):
+    await sites.start("a", "b", policy=f"{TOP}/examples/gossip.py:Gossip")
+    origin.put("/x", bytes(1000))
+    for _ in range(3):
+        for _ in range(10):
+            await sites.get("a", "/x")
+        await sites.play_slot()
+    assert ((await sites.get("b", "/x")).source, len(origin.seen)) == ("local", 1)
 
 
 def test_sites_that_number_their_peers_differently_drop_only_what_names_a_site():

@@ -25,7 +25,8 @@ from aiohttp import web
 from edgeflock.crypto.credentials import Credential, Wallet
 from edgeflock.crypto.handshake import Rejected
 from edgeflock.serve.fleet import wire
-from edgeflock.serve.fleet.addresses import Address, Resolver
+from edgeflock.serve.fleet.addresses import Address
+from edgeflock.serve.fleet.dialler import Dialler, Target
 from edgeflock.serve.fleet.streams import SILENCE_SECONDS, Outbox, frames_of
 from edgeflock.serve.fleet.wire import Frame, Status
 from edgeflock.serve.proxy.http.listener import RateLimit
@@ -38,11 +39,8 @@ ANSWER_SECONDS = 2.0
 """How long a peer has to begin its answer."""
 QUIET_SECONDS = 2.5
 """A peer that has missed two heartbeats is asked nothing, though its link is kept a while yet."""
-RETRY_SECONDS = 2.0
-"""The longest wait before an address is called again."""
 BACK_OFF_SECONDS = 10.0
-"""How long a peer that was too slow is asked nothing, and one that refused us is not called."""
-RESOLVE_SECONDS = 5.0
+"""How long a peer that was too slow is asked nothing."""
 MAX_PEERS = 64
 FAILURES = (aiohttp.ClientError, OSError, Rejected, RuntimeError)
 """What a request to a peer may raise. The last comes from a client that has just been closed."""
@@ -114,15 +112,8 @@ class Fleet:
         self._outboxes: dict[str, Outbox] = {}
         self._calls = RateLimit(1000, 2000)
         self._http = http_session(authority, SILENCE_SECONDS, any_host=True)
-        self._resolver = Resolver()
-        self._resolving: asyncio.Task[None] | None = None
-        self._listed: set[Address] | None = set()
-        self._callers: dict[str, Address] = {}
-        self._diallers: dict[Address, asyncio.Task[None]] = {}
-        self._untried: set[Address] = set()
-        self._last_seen: dict[Address, str] = {}
+        self._dialler = Dialler(self._link, FAILURES, self.tasks)
         self._departed: dict[str, float] = {}
-        self._call_now = asyncio.Event()
         self._closed = False
 
     def on(self, kind: type[Kind], handler: Callable[[Peer, Kind], object]) -> None:
@@ -134,19 +125,16 @@ class Fleet:
 
     def call_at(self, addresses: Iterable[Address]) -> None:
         """Keeps links to every address of these hosts, and to no others but those that call."""
-        if self._resolving:
-            self._resolving.cancel()
-        self._listed = None
-        self._resolving = self.tasks.start(self._resolve(tuple(addresses)))
+        self._dialler.call_at(addresses, self.address is not None and ":" in self.address.host)
 
     @property
     def all_tried(self) -> bool:
         """Whether each address has answered or failed at least once."""
-        return self._listed is not None and not self._untried
+        return self._dialler.listed is not None and all(t.tried for t in self._dialler.targets)
 
     def missing(self) -> list[str]:
         """The sites that should be peers and are not: by name if they ever answered."""
-        names = {self._last_seen.get(address, str(address)) for address in self._diallers}
+        names = {target.name or str(target.address) for target in self._dialler.targets}
         return sorted(names - {self.name, *self.peers})
 
     def lately_gone(self) -> list[str]:
@@ -211,14 +199,11 @@ class Fleet:
         if earlier := self._outboxes.get(name):
             earlier.end()
         self._outboxes[name] = outbox
-        self._callers.pop(name, None)
         with suppress(ValueError):
             given = Address.parse(request.headers.get(_CALL_BACK, ""))
-            self._callers[name] = given.seen_from(request.remote or "")
-        self._dial_all()
+            self._dialler.call_back(name, given.seen_from(request.remote or ""))
         if name not in self.peers:
-            self._call_now.set()
-            self._call_now.clear()
+            self._dialler.hurry()
         try:
             return await outbox.stream(
                 request,
@@ -228,15 +213,13 @@ class Fleet:
         finally:
             if self._outboxes.get(name) is outbox:
                 del self._outboxes[name]
-                self._callers.pop(name, None)
-                self._dial_all()
+                self._dialler.call_back(name, None)
                 self._changed()
 
     def renew(self, wallet: Wallet) -> None:
         """Takes a new identity of the same name. Every link is made again under it."""
         self.wallet = wallet
         self._hang_up()
-        self._dial_all()
 
     def leave(self) -> None:
         """Ends the links in good order. Transfers under way go on until `close`."""
@@ -254,63 +237,17 @@ class Fleet:
     def _hang_up(self) -> None:
         for outbox in self._outboxes.values():
             outbox.end()
-        while self._diallers:
-            self._diallers.popitem()[1].cancel()
+        self._dialler.hang_up(for_good=self._closed)
 
-    async def _resolve(self, addresses: tuple[Address, ...]) -> None:
-        ipv6 = self.address is not None and ":" in self.address.host
-        while True:
-            self._listed = await self._resolver.resolve(addresses, ipv6)
-            self._dial_all()
-            if all(address.is_numeric for address in addresses):
-                return
-            await asyncio.sleep(RESOLVE_SECONDS)
-
-    def _dial_all(self) -> None:
-        if self._listed is None or self._closed:
-            return
-        wanted = {*sorted(self._listed)[: 2 * MAX_PEERS], *self._callers.values()}
-        for address in self._diallers.keys() - wanted:
-            self._diallers.pop(address).cancel()
-            self._untried.discard(address)
-            self._last_seen.pop(address, None)
-        for address in wanted - self._diallers.keys():
-            self._untried.add(address)
-            self._diallers[address] = self.tasks.start(self._dial(address))
-
-    async def _dial(self, address: Address) -> None:
-        """Keeps a link to whichever site answers at the address. Each trouble is told once."""
-        wait, told = 0.0, ""
-        while True:
-            began, trouble = time.monotonic(), ""
-            try:
-                await self._link(address)
-            except Rejected as error:
-                trouble = str(error)
-            except aiohttp.ClientConnectorCertificateError as error:
-                why = getattr(error.certificate_error, "verify_message", "")
-                trouble = f"its certificate is not this operator's, or has expired ({why})"
-            except FAILURES:
-                pass
-            except Exception as error:  # Nothing may end the calling.
-                trouble = repr(error)
-            self._untried.discard(address)
-            if trouble and trouble != told:
-                _log.warning("there is no link with the site at %s: %s", address, trouble)
-            lasted = time.monotonic() - began > SILENCE_SECONDS
-            told, wait = trouble, 0.05 if lasted else min(2 * wait + 0.05, RETRY_SECONDS)
-            with suppress(TimeoutError):
-                async with asyncio.timeout(BACK_OFF_SECONDS if trouble else wait):
-                    await self._call_now.wait()
-            await asyncio.sleep(0.01)
-
-    async def _link(self, address: Address) -> None:
+    async def _link(self, target: Target) -> None:
+        """Reads the stream of whichever site answers there, for as long as it lasts."""
+        address = target.address
         name, run = await who_answers(self._http, address.url)
-        self._last_seen[address] = name
+        target.name = name
         if name == self.name and run != self.run:
             raise Rejected(f"it is called {name!r} too. Give each site an identity of its own")
         if name == self.name or name in self.peers:
-            self._untried.discard(address)
+            target.tried = True
             same = self.peers.get(name)
             await (same.gone.wait() if same else asyncio.sleep(_OWN_ADDRESS_SECONDS))
             return
@@ -319,7 +256,7 @@ class Fleet:
         )
         peer, linger = Peer(name, client), 0.0
         try:
-            await self._read_stream(peer, address)
+            await self._read_stream(peer, target)
             linger = _LINGER_SECONDS
         except asyncio.CancelledError:
             linger = _LINGER_SECONDS
@@ -334,9 +271,9 @@ class Fleet:
             # Closing the client breaks off a silent peer's bodies, for the origin to finish.
             self.tasks.start(_close_after(client, linger))
 
-    async def _read_stream(self, peer: Peer, address: Address) -> None:
+    async def _read_stream(self, peer: Peer, target: Target) -> None:
         # Only a site that lists the other asks to be called back, or neither could ever let go.
-        listed = self.address and address in (self._listed or ())
+        listed = self.address and target.address in (self._dialler.listed or ())
         # This takes a connection and a handshake, which a peer that is starting has many of.
         async with asyncio.timeout(2 * SILENCE_SECONDS):
             response = await peer.client.request(
@@ -356,7 +293,7 @@ class Fleet:
                     self.ignored["unknown"] += 1
                 if self.peers.get(peer.name) is not peer:
                     return
-                self._untried.discard(address)
+                target.tried = True
 
     def _note_status(self, peer: Peer, status: Status) -> None:
         peer.status = status
