@@ -20,9 +20,13 @@ FLEETS = 1 if QUICK else 4
 """They run side by side, since a run mostly waits for timeouts."""
 
 
+def report(seed, faults):
+    print(f"seed {seed}: {faults or 'no fault'}", file=sys.stderr, flush=True)
+
+
 def play(seeds):
     with tempfile.TemporaryDirectory() as folder:
-        return chaos.play(Path(folder), seeds)
+        return chaos.play(Path(folder), seeds, report)
 
 
 if why := why_not():

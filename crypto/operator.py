@@ -17,6 +17,7 @@ from edgeflock.crypto.wallets import Enrolment
 from edgeflock.model.errors import InputError
 
 KEYS, AUTHORITY, REVOKED = "operator.key", "ca.pem", "revoked"
+SITE_KEYS = "site-keys"
 DAY = 86_400
 SITE_DAYS = 397
 _MAKE = "Make an operator with `edgeflock keys init DIR`."
@@ -86,10 +87,33 @@ class Operator:
             raise InputError(f"cannot use {path}: {error}. Restore it from a backup.") from None
         return signed
 
-    def revoke(self, public: bytes) -> None:
+    def revoke(self, public: bytes) -> list[bytes]:
+        """Also revokes the keys that the same site had before this one. Gives them all."""
         with FileLock(self.folder / f".{REVOKED}.lock", mode=0o600):
-            listed = sign_revocations(self.key, self.revoked() | {public})
+            issued = self._site_keys()
+            keys = [key for key, name in issued.items() if name == issued.get(public)] or [public]
+            del keys[keys.index(public) + 1 :]
+            listed = sign_revocations(self.key, self.revoked() | {*keys})
             keyfile.write_private(self.folder / REVOKED, listed)
+        return keys
+
+    def record(self, identity: SiteIdentity) -> None:
+        """Notes a site's key, so that it can be revoked when its file has been replaced."""
+        with FileLock(self.folder / f".{REVOKED}.lock", mode=0o600):
+            issued = self._site_keys() | {identity.wallet.key.public: identity.name}
+            lines = "".join(f"{key.hex()} {name}\n" for key, name in issued.items())
+            keyfile.write_private(self.folder / SITE_KEYS, lines.encode())
+
+    def _site_keys(self) -> dict[bytes, str]:
+        """Each one's site, in the order that they were issued."""
+        path = self.folder / SITE_KEYS
+        try:
+            rows = (line.partition(" ") for line in path.read_text("utf-8").splitlines())
+            return {bytes.fromhex(key): name for key, _, name in rows}
+        except FileNotFoundError:
+            return {}
+        except (OSError, ValueError) as error:
+            raise InputError(f"cannot use {path}: {error}. Restore it from a backup.") from None
 
 
 def operator_key(folder: Path) -> bytes:

@@ -4,13 +4,17 @@ import asyncio
 import logging
 import os
 import signal
+import time
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
+from edgeflock.crypto.keyfile import write_private
 from edgeflock.model.errors import InputError
 from edgeflock.serve.config import SiteConfig
+from edgeflock.serve.fleet.addresses import Address
+from edgeflock.serve.fleet.links import MAX_PEERS
 from edgeflock.serve.site import COMPILE_SECONDS, LiveSite, tune_process
 from edgeflock.serve.site_file import KEYS, RELOADED_KEYS, SiteFile
 
@@ -18,6 +22,7 @@ WATCH_SECONDS = 1.0
 """How often the identity's file and the list of revoked keys are looked at."""
 WARM_POLICY_SECONDS = 2.5
 """A site that has items to serve waits only this long for its policy."""
+CALLERS_SECONDS = 30.0
 _CURE = "Change it in the site's file, or stop what is using it."
 _log = logging.getLogger(__name__)
 
@@ -48,7 +53,12 @@ class SiteProcess:
     """A faulty file or identity never reaches the site, which keeps its last good settings."""
 
     def __init__(self, file: SiteFile) -> None:
-        self.site = LiveSite(file.config, _CURE)
+        # Sites that list this one, but that it does not list, may have purges for it too.
+        self._callers_file = file.config.folder / "callers"
+        self._callers = self._remembered = _read_addresses(self._callers_file)
+        self._began, self._file_ok = time.monotonic(), True
+        peers = (*file.config.peers, *self._remembered)
+        self.site = LiveSite(replace(file.config, peers=peers), _CURE)
         self.reload_asked = asyncio.Event()
         self._first = self._file = file
         self._seen = self._key_files()
@@ -72,6 +82,7 @@ class SiteProcess:
             elif self._seen != (versions := self._key_files()):
                 self._seen = versions
                 await self._reload_keys()
+            await self._remember_callers()
 
     async def reload(self) -> None:
         """Reads the file again, and takes up what can change in a running site."""
@@ -91,19 +102,32 @@ class SiteProcess:
                 )
             )
         except InputError as error:
+            self._file_ok = False
             self._refuse(error)
             return
-        self._file, self.site.metrics.config_ok = file, True
+        self._file, self._file_ok, self.site.metrics.config_ok = file, True, True
         _log.info("%s was read again", file.path)
         for key in KEYS:
             if key not in RELOADED_KEYS and file.document.get(key) != self._first.document.get(key):
                 _log.warning("%s: %s: the change takes effect at the next restart", file.path, key)
 
+    async def _remember_callers(self) -> None:
+        """Those of the last run are called until any peer has been linked for a while."""
+        site, fleet = self.site, self.site.cache.fleet
+        if self._remembered and fleet.peers and time.monotonic() > self._began + CALLERS_SECONDS:
+            self._remembered, self._callers = (), ()
+            await site.reconfigure(replace(site.config, peers=self._file.config.peers))
+        if new := fleet.callers() - {*self._callers}:
+            self._callers = (*self._callers, *sorted(new))[-MAX_PEERS:]
+            text = "".join(f"{address}\n" for address in self._callers)
+            with suppress(InputError):
+                await asyncio.to_thread(write_private, self._callers_file, text.encode())
+
     async def _reload_keys(self) -> None:
         try:
             identity, revocations = await asyncio.to_thread(self._file.read_keys)
             await self._apply(replace(self.site.config, identity=identity, revocations=revocations))
-            self.site.metrics.config_ok = True
+            self.site.metrics.config_ok = self._file_ok
         except InputError as error:
             self._refuse(error)
 
@@ -136,6 +160,12 @@ class SiteProcess:
         if config.metrics_listen:
             where += f"  metrics http://{config.metrics_listen._replace(port=site.metrics_port)}"
         return f"{config.identity.name}  {where}  pid {os.getpid()}"
+
+
+def _read_addresses(path: Path) -> tuple[Address, ...]:
+    with suppress(OSError, ValueError):
+        return tuple(map(Address.parse, path.read_text().split()))
+    return ()
 
 
 def _version(path: Path | None) -> tuple[int, int] | None:

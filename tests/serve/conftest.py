@@ -2,6 +2,8 @@ import time
 
 import pytest
 
+from edgeflock.serve.fleet import directory, links, rounds, streams
+from edgeflock.serve.proxy.sources import peers
 from support.live import live_sites
 from support.proxies import Origin, network
 
@@ -23,7 +25,13 @@ async def origin():
 
 
 @pytest.fixture
-async def sites(tmp_path, origin):
+async def sites(tmp_path, origin, monkeypatch):
+    """A busy machine must not pass for a slow peer. Tests of those set their own limits."""
+    for module, name in (
+        *((peers, "ANSWER_SECONDS"), (peers, "SLACK_SECONDS"), (directory, "ANSWER_SECONDS")),
+        *((links, "QUIET_SECONDS"), (streams, "SILENCE_SECONDS"), (rounds, "ROUND_SECONDS")),
+    ):
+        monkeypatch.setattr(module, name, 30)
     async with live_sites(tmp_path, f"{origin.root}/base") as made:
         yield made
 

@@ -147,6 +147,45 @@ async def test_a_name_gives_all_its_addresses_and_may_include_the_site(sites, mo
     assert (found['peer_up{peer="b"}'], found['peer_up{peer="c"}']) == (0, 1)
 
 
+async def test_a_name_without_an_address_counts_as_a_peer_that_is_down(sites, monkeypatch):
+    def unknown(*_, **__):
+        raise socket.gaierror
+
+    monkeypatch.setattr(socket, "getaddrinfo", unknown)
+    await sites.start("a", peers=["sites.test:7443"])
+    assert sites["a"].metrics.peer_states() == {"sites.test:7443": "down"}
+    assert not sites["a"].cache.purges.caught_up
+
+
+@pytest.mark.parametrize("restart", [False, True])
+async def test_a_former_origins_items_do_not_come_back_from_a_peer(sites, origin, restart):
+    await sites.start("a", "b")
+    origin.put("/x", b"old")
+    origin.put("/new/x", b"new")
+    await sites.get("b", "/x")
+    for name in "ab":
+        if restart:
+            await sites.stop(name)
+            await sites.start(name, origin=f"{origin.root}/base/new")
+        else:
+            sites.write(name, origin=f"{origin.root}/base/new")
+            await sites.processes[name].reload()
+        other = "b" if name == "a" else "a"
+        await until(lambda n=name, o=other: sites.all_linked() and knows(sites[n], o, "/x"))
+        assert (await sites.get(name, "/x"))[2:] == (b"new", "origin" if name == "a" else "peer")
+
+
+async def test_a_shield_that_has_lost_the_origin_fails_no_other_sites_user(sites, origin):
+    origin.put("/x", b"x")
+    with socket.socket() as refusing:
+        refusing.bind(("127.0.0.1", 0))
+        sites.keys["policy"] = "lru:route=shield,shield=a"
+        await sites.start("a", origin=f"http://127.0.0.1:{refusing.getsockname()[1]}")
+        await sites.start("b")
+        assert (await sites.get("b", "/x"))[2:] == (b"x", "origin")
+    assert sites["b"].metrics.peer_states() == {"a": "slow"}
+
+
 async def test_two_sites_with_one_name_are_told(sites, caplog):
     await sites.start("a")
     (sites.folder / "twin.site").write_bytes((sites.folder / "a.site").read_bytes())

@@ -167,6 +167,63 @@ async def test_a_response_on_its_way_during_a_purge_is_not_stored(sites, origin,
     assert [(await sites.get("a", "/x"))[2:] for _ in "12"] == [(b"2", "origin"), (b"2", "local")]
 
 
+async def test_a_miss_while_a_purge_is_being_written_takes_no_peers_old_copy(sites, origin):
+    await sites.start("a", "b")
+    publish(origin, b"1")
+    for name in "ab":
+        await outdated(sites, name)
+    await until(lambda: len(sites["a"].cache.fleet.peers["b"].holdings) == len(PAGES))
+    publish(origin, b"2")
+    cache, go = sites["a"].cache, asyncio.Event()
+    write = cache.database.write_durably
+
+    async def slow_disk(*rows):
+        await go.wait()
+        await write(*rows)
+
+    cache.database.write_durably = slow_disk
+    purging = asyncio.create_task(cache.purge("/other"))
+    await until(lambda: "/other" not in cache.store.entries)
+    assert (await sites.get("a", "/other"))[2:] == (b"2", "origin")
+    go.set()
+    await purging
+    assert [await outdated(sites, name) for name in "ba"] == [{"/other"}] * 2
+
+
+async def test_a_write_waits_once_for_a_peer_whose_disk_has_stalled(sites, monkeypatch):
+    monkeypatch.setattr(purge_log, "USER_SECONDS", 0.05)
+    await sites.start("a", "b")
+    async with sites["b"].cache.purges._applying:
+        await sites["a"].cache.purge("/1")
+        assert sites["a"].metrics.peer_states() == {"b": "slow"}
+        monkeypatch.setattr(purge_log, "USER_SECONDS", 600)
+        await asyncio.wait_for(sites["a"].cache.purge("/2"), 60)
+    await until(lambda: sum(sites["b"].cache.purges.last.values()) == 2)
+
+
+async def test_a_purge_reaches_a_site_whose_rules_give_the_host_other_keys(sites, origin):
+    await sites.start("a", rules=[{"host": "a.test", "fresh": "1h"}])
+    await sites.start("b")
+    for author, path in ("a", "/other"), ("b", "/dir/b"):
+        origin.put(path, b"1")
+        await asyncio.gather(*(sites.get(name, path, Host="a.test") for name in "ab"))
+        origin.put(path, b"2")
+        await purge(sites, author, f"https://a.test{path}")
+        assert [(await sites.get(n, path, Host="a.test")).body for n in "ab"] == [b"2", b"2"]
+
+
+async def test_a_site_that_lists_no_peer_asks_those_that_called_it(sites, origin, monkeypatch):
+    await sites.start("a", "b")
+    await sites.processes["a"]._remember_callers()
+    publish(origin, b"1")
+    await outdated(sites, "a")
+    await sites.stop("a")
+    publish(origin, b"2")
+    await sites["b"].cache.purge("/other")
+    await sites.start("a", peers=[], linked=False)
+    assert await outdated(sites, "a") == {"/other"}
+
+
 async def test_a_purge_is_synced_to_disk_before_it_is_acknowledged(sites, origin, tmp_path):
     await sites.start("a", "b")
     publish(origin, b"1")

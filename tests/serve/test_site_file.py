@@ -117,6 +117,16 @@ def test_an_identity_is_private_lacks_the_root_key_and_replaces_only_its_like(fo
     assert "role      site" in edgeflock("keys", "show", file).stdout
 
 
+def test_revoking_an_identity_revokes_that_sites_earlier_ones_only(tmp_path):
+    operator = Operator.create(tmp_path / "operator")
+    keys = [
+        edgeflock("keys", "site", name, "--operator", operator.folder, "-o", tmp_path / name).stdout
+        for name in ("north", "south", "north", "north")
+    ]
+    edgeflock("keys", "revoke", keys[2].strip(), "--operator", operator.folder)
+    assert operator.revoked() == {bytes.fromhex(keys[0]), bytes.fromhex(keys[2])}
+
+
 async def test_a_reload_takes_new_rules_and_peers_and_a_bad_one_changes_nothing(
     sites, origin, caplog
 ):

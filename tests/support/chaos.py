@@ -21,7 +21,7 @@ PATHS = [
 EVENTS = 6
 
 
-def play(folder, seeds):
+def play(folder, seeds, done=lambda seed, faults: None):
     """Counts of the events and of the bodies checked, and the faults with their seeds."""
     with hosts(folder, NAMES, slot="1s", capacity="2500kB") as fleet:
         fleet.clocks = CLOCKS
@@ -30,6 +30,7 @@ def play(folder, seeds):
             run, faults = _Runs(fleet, load), []
             for seed in seeds:
                 run.play(random.Random(seed))
+                done(seed, load.faults)
                 while load.faults:
                     faults.append((seed, *load.faults.pop()))
         faults += [(seeds[-1], *fault) for fault in load.faults]
@@ -67,10 +68,7 @@ class _Runs:
         wait_until(lambda: self._note_who_has_caught_up() == len(NAMES), 60)
         for name in NAMES:
             for path in draw.sample(PATHS, 6):
-                try:
-                    self.load.ask(name, path)
-                except AssertionError as error:
-                    self.load.faults.append(("wrong", str(error)))
+                self._check(name, path)
 
     def _start(self, *names):
         self.fleet.start(*names)
@@ -88,9 +86,22 @@ class _Runs:
                 ({"everything": True}, PATHS),
             ]
         )
-        self.fleet.origin.versions.update(covered)
-        for confirmed in self.fleet.purge(name, **what)["dropped"]:
+        # What is asked for during its purge is the likeliest to come back.
+        with Load(self.fleet.connect, self.fleet.pids, covered[:2], users=1, pause=0.002) as eager:
+            eager.wait_for(4)
+            eager.most = eager.seen.total() + 20
+            self.fleet.origin.versions.update(covered)
+            report = self.fleet.purge(name, **what)
+        self.load.faults += eager.faults
+        for confirmed in report["dropped"]:
             self._raise_floors(confirmed, covered)
+            self._check(confirmed, covered[0])
+
+    def _check(self, name, path):
+        try:
+            self.load.ask(name, path)
+        except AssertionError as error:
+            self.load.faults.append(("wrong", str(error)))
 
     def _note_who_has_caught_up(self):
         counts = {name: self.fleet.metrics(name)["purges_total"] for name in self.fleet.pids}

@@ -240,7 +240,8 @@ class Load:
     through the request.
     """
 
-    MOST_SECONDS = 7200
+    most = 1_000_000
+    """Users stop by themselves after this many bodies, or two hours."""
 
     def __init__(self, connect, healthy, paths, seed=0, users=3, pause=0.03):
         self.healthy = {name: object() for name in healthy}
@@ -282,9 +283,9 @@ class Load:
         self.seen[source] += 1
 
     def _user(self, draw):
-        end = time.monotonic() + self.MOST_SECONDS
+        end = time.monotonic() + 7200
         while not self._done.wait(self._pause) and time.monotonic() < end:
-            if not (sites := list(self.healthy.items())):
+            if self.seen.total() >= self.most or not (sites := list(self.healthy.items())):
                 continue
             (name, since), path = draw.choice(sites), draw.choice(self._paths)
             try:

@@ -101,7 +101,10 @@ def site(
             same_site = False
         if not same_site:
             raise InputError(f"{out} exists, and is no identity of {name!r}. Choose another name.")
-    identity = Operator.open(operator).identity(name, [*(hostname or ()), *LOOPBACK_NAMES], days)
+    identity = (issuer := Operator.open(operator)).identity(
+        name, [*(hostname or ()), *LOOPBACK_NAMES], days
+    )
+    issuer.record(identity)
     identity.write(out)
     print(identity.wallet.key.public.hex())
     print(
@@ -172,6 +175,8 @@ def revoke(
 ) -> None:
     """Refuse a user's or a site's key for good. Sites end its sessions.
 
+    A site's earlier keys are revoked with it, and its later ones are not.
+
     `serve` notices by itself. Sites that stand alone need --site, or `revoked` in their files.
 
     Example: edgeflock keys revoke me.wallet --operator operator
@@ -181,8 +186,8 @@ def revoke(
     from edgeflock.serve.admin import send_revocations, site_address
 
     address = site_address(site) if site else None
-    (issuer := Operator.open(operator)).revoke(public := public_key(key))
-    print(f"revoked {public.hex()}", flush=True)
+    for public in (issuer := Operator.open(operator)).revoke(public_key(key)):
+        print(f"revoked {public.hex()}", flush=True)
     if address:
         print(f"site {send_revocations(address, issuer)!r} has the list, and passes it on")
 

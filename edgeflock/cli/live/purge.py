@@ -62,7 +62,9 @@ def command(
     each = ", ".join(f"{count:,} at {name}" for name, count in report["dropped"].items())
     print(printable(f"dropped {total:,} {'copy' if total == 1 else 'copies'}: {each}"))
     for name in report["pending"]:
-        print(f"site {name!r} is down, and will purge when it is back", file=sys.stderr)
+        print(
+            f"site {name!r} is down or did not confirm, and will purge when it can", file=sys.stderr
+        )
     if url and "*" in url and not total:
         warn("a * in a URL stands only for itself. For all that starts with a URL, use --prefix.")
 

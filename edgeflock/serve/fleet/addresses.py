@@ -69,12 +69,12 @@ class Resolver:
     """Looks names up. While a look-up fails, the name keeps the addresses that it last had."""
 
     def __init__(self) -> None:
-        self._known: dict[Address, set[Address]] = {}
+        self.known: dict[Address, set[Address]] = {}
 
     async def resolve(self, addresses: Sequence[Address], ipv6: bool) -> set[Address]:
         """Of a name that has both kinds of address, only those of this kind: one for each site."""
         found = await asyncio.gather(*(self._resolve_one(each, ipv6) for each in addresses))
-        self._known = dict(zip(addresses, found, strict=True))
+        self.known = dict(zip(addresses, found, strict=True))
         return set().union(*found)
 
     async def _resolve_one(self, address: Address, ipv6: bool) -> set[Address]:
@@ -86,8 +86,8 @@ class Resolver:
                     *address, type=socket.SOCK_STREAM
                 )
         except (OSError, UnicodeError):
-            if address not in self._known:
+            if address not in self.known:
                 _log.warning("%r has no address yet. It is looked up again.", address.host)
-            return self._known.get(address, set())
+            return self.known.get(address, set())
         rows = [row for row in rows if (row[0] == socket.AF_INET6) == ipv6] or rows
         return {Address(str(row[4][0]), address.port) for row in rows}

@@ -63,6 +63,11 @@ class Dialler:
     def targets(self) -> list[Target]:
         return [target for target, _ in self._calling.values()]
 
+    @property
+    def unresolved(self) -> list[Address]:
+        """The listed names that have no address."""
+        return [name for name, found in self._resolver.known.items() if not found]
+
     def call_at(self, addresses: Iterable[Address], ipv6: bool) -> None:
         if self._resolving:
             self._resolving.cancel()

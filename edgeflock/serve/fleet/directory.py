@@ -14,7 +14,7 @@ from collections import OrderedDict
 from collections.abc import Iterator
 
 from edgeflock.model.network import name_hash
-from edgeflock.serve.fleet.links import Fleet, Peer
+from edgeflock.serve.fleet.links import ANSWER_SECONDS, Fleet, Peer
 from edgeflock.serve.fleet.streams import Batcher
 from edgeflock.serve.fleet.wire import Claim, Claimant, Holdings
 from edgeflock.serve.proxy.disk.store import Store
@@ -53,7 +53,9 @@ class Directory:
         """The answering peers that have said that they hold a fresh copy, or are getting one."""
         hashed, now = name_hash(key), time.time()
         peers = self._fleet.peers.values()
-        return [peer for peer in peers if peer.holdings.get(hashed, 0) > now and peer.answering]
+        found = [peer for peer in peers if peer.holdings.get(hashed, 0) > now]
+        sources = self._fleet.sources() if found else {}
+        return [peer for peer in found if peer.name in sources]
 
     def arriving(self, key: str, fresh_until: float | None) -> None:
         """A download that peers may join has begun, or with None has ended."""
@@ -66,12 +68,12 @@ class Directory:
     async def claim(self, item: str) -> Peer | None:
         """The peer that began to take this item from the origin first. None if it is this site."""
         fleet, question = self._fleet, Claim(item=item)
-        sites = {name: peer for name, peer in fleet.peers.items() if peer.answering}
+        sites = fleet.sources()
         # Rendezvous hashing: sites that see nearly the same peers nearly always pick the same one.
         picked = max([fleet.name, *sites], key=lambda name: name_hash(f"{name} {item}"))
         if picked == fleet.name:
             return sites.get((await self._settle(fleet.name, question)).site)
-        answer = await fleet.ask(sites[picked], question, Claimant, 1.0)
+        answer = await fleet.ask(sites[picked], question, Claimant, ANSWER_SECONDS)
         return sites.get(answer.site) if answer else None
 
     async def _settle(self, asker: str, claim: Claim) -> Claimant:

@@ -99,6 +99,7 @@ class Fleet:
         self.status = Status()
         self.peers: dict[str, Peer] = {}
         self.revoked: set[bytes] = set()
+        self.former_origins: set[int] = set()
         self.greetings: list[Callable[[], Iterable[Frame]]] = [lambda: [self.status]]
         """Each gives what a new stream begins with."""
         self.on_change: list[Callable[[], object]] = []
@@ -135,7 +136,22 @@ class Fleet:
     def missing(self) -> list[str]:
         """The sites that should be peers and are not: by name if they ever answered."""
         names = {target.name or str(target.address) for target in self._dialler.targets}
-        return sorted(names - {self.name, *self.peers})
+        return sorted(names.union(map(str, self._dialler.unresolved)) - {self.name, *self.peers})
+
+    def sources(self) -> dict[str, Peer]:
+        """The peers that a miss may take content from, by name."""
+        return {
+            name: peer
+            for name, peer in self.peers.items()
+            if peer.answering and peer.status.origins not in self.former_origins
+        }
+
+    def callers(self) -> set[Address]:
+        """Where the peers are that this site does not list, but that list it."""
+        unlisted = (
+            t for t in self._dialler.targets if t.address not in (self._dialler.listed or ())
+        )
+        return {target.address for target in unlisted if target.name in self.peers}
 
     def lately_gone(self) -> list[str]:
         """The sites that were peers within the last hour, listed or not."""

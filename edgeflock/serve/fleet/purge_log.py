@@ -34,6 +34,8 @@ MAX_KEPT = 100_000
 """The latest purges that are kept for sites that are down. Each write to the origin makes one."""
 CONFIRM_SECONDS = 2 * ANSWER_SECONDS
 """How long a purge's author waits for each peer to have it on disk."""
+USER_SECONDS = 1.0
+"""And how long if it is for a user's write to the origin."""
 _RECENT = 1000
 _IN_AN_ANSWER = 100
 _MAX_BYTES = 1 << 18
@@ -90,6 +92,8 @@ class PurgeLog:
         self._recent: OrderedDict[tuple[str, int], tuple[Entry, int]] = OrderedDict()
         """With the items that each dropped here."""
         self._applying = asyncio.Lock()
+        self._in_progress: list[Purge] = []
+        """These may have dropped their items already, and are not yet counted in `last`."""
         self._since_trimmed = _RECENT
         self._peer_news = asyncio.Event()
         self._unannounced: dict[str, int] = {}
@@ -123,8 +127,11 @@ class PurgeLog:
             self._db.write("DELETE FROM purges", [()])
         self._fleet.tasks.start(self._keep_up())
 
-    async def purge(self, purge: Purge) -> PurgeReport:
-        """Applies it here and at every peer that answers. It fails if this site's disk does."""
+    async def purge(self, purge: Purge, user_waits: bool = False) -> PurgeReport:
+        """Applies it here and at every peer that answers. It fails if this site's disk does.
+
+        If a user waits, slow peers are not waited for. They fetch the purge as they are able.
+        """
         fleet = self._fleet
         try:
             # Half a purge must not be left behind by a user who hangs up.
@@ -132,10 +139,12 @@ class PurgeLog:
         except sqlite3.Error as error:
             raise HttpError(507, f"the purge may not outlast a restart: {error}") from None
         question = NewPurge(signed=entry.signed)
-        peers = [peer for peer in fleet.peers.values() if peer.alive]
-        answers = await asyncio.gather(
-            *(fleet.ask(peer, question, Dropped, CONFIRM_SECONDS) for peer in peers)
-        )
+        peers = [p for p in fleet.peers.values() if (p.answering if user_waits else p.alive)]
+        seconds = USER_SECONDS if user_waits else CONFIRM_SECONDS
+        answers = await asyncio.gather(*(fleet.ask(p, question, Dropped, seconds) for p in peers))
+        for peer, told in zip(peers, answers, strict=True):
+            if user_waits and not told:
+                peer.back_off()
         dropped = {fleet.name: here}
         dropped |= {
             peer.name: told.items for peer, told in zip(peers, answers, strict=True) if told
@@ -156,17 +165,17 @@ class PurgeLog:
         return any(peer.applied is None or self._lacks(peer.applied) for peer in peers)
 
     def unknown_to(self, peer: Peer) -> list[Purge]:
-        """The purges that this site has applied, and that the peer is not known to have."""
+        """The purges that this site has applied or begun, and the peer is not known to have."""
         theirs = peer.applied or {}
         if theirs == self.last:
-            return []
+            return self._in_progress
         places = [
             (log, number)
             for log, last in self.last.items()
             for number in range(max(theirs.get(log, 0), last - _RECENT - 1) + 1, last + 1)
         ]
         if all(place in self._recent for place in places):
-            return [self._recent[place][0].purge for place in places]
+            return [*self._in_progress, *(self._recent[place][0].purge for place in places)]
         return [EVERYTHING]
 
     def _intact(self, log: str, number: int, signed: bytes) -> bool:
@@ -195,7 +204,9 @@ class PurgeLog:
                 continue
             if missed and self._store.entries:
                 _log.warning("%d purges are too old to be had, so all items are dropped", missed)
-            dropped = await self._store.purge(EVERYTHING if missed else entry.purge)
+            purge = EVERYTHING if missed else entry.purge
+            self._in_progress = [*self._in_progress, purge]
+            dropped = await self._store.purge(purge)
             last[entry.log] = entry.number
             applied.append((entry, dropped))
         operator = self._fleet.wallet.operator
@@ -205,7 +216,7 @@ class PurgeLog:
                 await self._db.write_durably("REPLACE INTO purge_log VALUES (?, ?, ?, ?)", rows)
         finally:
             # Even if the disk is full, peers are to have it.
-            self.last = last
+            self.last, self._in_progress = last, []
             for entry, dropped in applied:
                 self._recent[entry.log, entry.number] = entry, dropped
                 self._unannounced[entry.log] = entry.number

@@ -62,6 +62,8 @@ class Status(Frame, kind="status"):
     coordinator: bool = False
     policy: str = ""
     """The policy whose rounds it takes part in. Empty while it takes part in none."""
+    origins: int = 0
+    """A hash of its hosts' origins."""
 
 
 class Holdings(Frame, kind="holdings"):

@@ -9,6 +9,7 @@ from edgeflock.crypto.encoding import Rejected
 from edgeflock.serve.fleet import wire
 from edgeflock.serve.proxy.cache import SiteCache
 from edgeflock.serve.proxy.disk.purges import EVERYTHING, MAX_TARGETS, Purge
+from edgeflock.serve.proxy.http.cache_key import host_name, split_key
 from edgeflock.serve.proxy.http.response import HttpError
 from edgeflock.serve.proxy.settings import ProxySettings
 
@@ -27,7 +28,7 @@ async def purge_as_asked(request: web.BaseRequest, cache: SiteCache) -> web.Resp
 
 async def purge(asked: Purge, cache: SiteCache) -> web.Response:
     report = await cache.purges.purge(asked)
-    return web.json_response({"purged": " ".join(asked.targets), **report._asdict()})
+    return web.json_response({"purged": asked.targets[0], **report._asdict()})
 
 
 async def take_revocations(request: web.BaseRequest, cache: SiteCache) -> web.Response:
@@ -60,7 +61,15 @@ def _purge_of(body: bytes, settings: ProxySettings) -> Purge:
         if parts.scheme not in ("http", "https") or not parts.netloc:
             raise ValueError(f"{value!r} is not a URL. Write it as users do: https://HOST/PATH.")
         host, target = parts.netloc, f"{parts.path or '/'}{''.join(target.partition('?')[1:])}"
-    return Purge(kind, (settings.key_of(host, target, prefix=kind == "prefix"),))
+    return Purge(kind, _spellings(settings.key_of(host, target, kind == "prefix"), host, settings))
+
+
+def _spellings(key: str, host: str, settings: ProxySettings) -> tuple[str, ...]:
+    """A rule that names a host gives it keys of its own, and sites' rules differ over time."""
+    origin, (named, path) = settings.routing.origin_of(key), split_key(key)
+    if origin is None or origin.host or origin.pass_host or not host:
+        return (key,)
+    return key, path if named else f"//{host_name(host)}{path}"
 
 
 async def _body(request: web.BaseRequest, limit: int) -> bytes:

@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from edgeflock.crypto.credentials import Wallet
+from edgeflock.model.network import name_hash
 from edgeflock.serve.fleet.directory import Directory
 from edgeflock.serve.fleet.links import Fleet
 from edgeflock.serve.fleet.purge_log import PurgeLog
@@ -21,6 +22,7 @@ from edgeflock.serve.proxy.http.cache_key import request_for
 from edgeflock.serve.proxy.http.request import CacheRequest, Cause
 from edgeflock.serve.proxy.metrics import Metrics
 from edgeflock.serve.proxy.policy import PolicyHooks
+from edgeflock.serve.proxy.routing import Routing
 from edgeflock.serve.proxy.settings import ProxySettings
 from edgeflock.serve.proxy.sources.origin_client import OriginClient
 from edgeflock.serve.proxy.sources.peers import Peers
@@ -56,6 +58,7 @@ class SiteCache:
         silence = settings.origin_seconds + 5
         self.fleet = fleet = Fleet(wallet, authority, self.log.keep_contract, silence)
         fleet.set_status(capacity=float(capacity))
+        self._note_origins(self.database.earlier_routing)
         self.revocations = Revocations(fleet, folder)
         self.purges = PurgeLog(fleet, self.store, self.database)
         self.peers = Peers(fleet, Directory(fleet, self.store), self.purges)
@@ -95,6 +98,8 @@ class SiteCache:
         self.log.most_bytes = settings.log_bytes
         earlier, self.settings = self.settings.routing, settings
         if settings.routing.describe() != earlier.describe():
+            self._note_origins(earlier)
+            self.store.void_arrivals()
             for entry in list(self.store.entries.values()):
                 if not settings.routing.continues(earlier, entry.item):
                     self.store.drop(entry)
@@ -117,7 +122,7 @@ class SiteCache:
 
     async def purge(self, path: str) -> None:
         """Drops every variant of `path` at every site."""
-        await self.purges.purge(Purge("url", (path,)))
+        await self.purges.purge(Purge("url", (path,)), user_waits=True)
 
     async def close(self) -> None:
         await self.tasks.stop()
@@ -126,6 +131,16 @@ class SiteCache:
         self._flush()
         self.store.index.flush()
         self.database.close()
+
+    def _note_origins(self, earlier: Routing) -> None:
+        """Peers that still have origins which this site has left would bring their items back."""
+        routing, fleet = self.settings.routing, self.fleet
+        keys = (f"//{origin.host}/" if origin.host else "/" for origin in earlier.origins)
+        hosts = [*keys, *(f"//{origin.host}/" for origin in routing.origins if origin.host)]
+        if any(earlier.origin_of(key) and not routing.continues(earlier, key) for key in hosts):
+            fleet.former_origins.add(name_hash(earlier.describe()))
+        fleet.former_origins.discard(digest := name_hash(routing.describe()))
+        fleet.set_status(origins=digest)
 
     async def _prefetch_all(self) -> None:
         while self._to_prefetch:

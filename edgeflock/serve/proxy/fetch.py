@@ -302,8 +302,15 @@ class Fetcher:
             return None
         reachable = self._peers.reachable()
         while (site := self._policy.via(request.path, reachable)) is not None:
-            forward_to = partial(self._peers.forward, reachable.pop(site))
-            if answer := await _whole_if_changed(forward_to, request):
+            peer = reachable.pop(site)
+            try:
+                answer = await _whole_if_changed(partial(self._peers.forward, peer), request)
+            except Unavailable:
+                # Perhaps only that site has lost its way to the origin.
+                response = await self._from_origin(request, forward, self._store.find(request))
+                peer.back_off()
+                return response
+            if answer:
                 with suppress(Unavailable):
                     return await self._from_peer(request, forward, answer)
                 break

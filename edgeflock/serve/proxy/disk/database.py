@@ -47,6 +47,8 @@ class SiteDatabase:
         """How often a new file has taken the place of a damaged one."""
         self.origin_changed = False
         """Whether all that an earlier run stored was of other origins."""
+        self.earlier_routing = routing
+        """That of the run before."""
         self._site, self._routing = site, routing
         self._undeleted: set[str] = set()
         """Items whose rows must go before anything else is written."""
@@ -151,6 +153,7 @@ class SiteDatabase:
             earlier = Routing.described(rows[0][1]) if rows else Routing(())
         except (ValueError, TypeError, AttributeError):
             raise sqlite3.DatabaseError("its list of origins cannot be read") from None
+        self.earlier_routing = earlier
 
         def forget(database: sqlite3.Connection) -> None:
             database.create_function("continues", 1, partial(self._routing.continues, earlier))

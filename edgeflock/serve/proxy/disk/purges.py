@@ -24,7 +24,9 @@ class Purge(NamedTuple):
 
     def covers(self, key: str, meta: Metadata) -> bool:
         if self.kind == "prefix":
-            return key.startswith(self.targets)
+            # The prefix "/" is of the hosts that share their keys, and not of each "//host/".
+            hosts_own = key.startswith("//")
+            return any(key.startswith(t) and not (hosts_own and t == "/") for t in self.targets)
         if self.kind == "tag":
             return not meta.tags.isdisjoint(self.targets)
         spared = dict(zip(self.targets, self.before, strict=False))

@@ -8,7 +8,7 @@ from pathlib import Path
 from edgeflock.serve.proxy.disk.bodies import MOST_UNWRITTEN, Bodies, Damaged, Entry
 from edgeflock.serve.proxy.disk.database import SiteDatabase
 from edgeflock.serve.proxy.disk.index import IndexWriter
-from edgeflock.serve.proxy.disk.purges import Purge, RecentPurges
+from edgeflock.serve.proxy.disk.purges import EVERYTHING, Purge, RecentPurges
 from edgeflock.serve.proxy.http.cache_key import item_of, path_of
 from edgeflock.serve.proxy.http.metadata import Metadata
 from edgeflock.serve.proxy.http.request import CacheRequest
@@ -201,6 +201,10 @@ class Store:
                 await asyncio.sleep(0)
         self.index.flush()
         return dropped
+
+    def void_arrivals(self) -> None:
+        """Nothing that is on its way now will be stored."""
+        self._purges.note(EVERYTHING)
 
     def purged(self, path: str, meta: Metadata) -> bool:
         """Whether a purge of it has come since this response was asked for."""

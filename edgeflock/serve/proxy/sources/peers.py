@@ -109,8 +109,8 @@ class Peers:
         """The peers that a miss may be routed through, by name."""
         return {
             name: peer
-            for name, peer in self._fleet.peers.items()
-            if peer.answering and not (peer.status.draining or peer.status.coordinator)
+            for name, peer in self._fleet.sources().items()
+            if not (peer.status.draining or peer.status.coordinator)
         }
 
     def holders(self, request: CacheRequest, only_draining: bool = False) -> list[Peer]:
