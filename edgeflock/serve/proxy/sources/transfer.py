@@ -156,6 +156,8 @@ class Download:
             if not self._rest:
                 upstream.close()
             self._spool.release(self)
+            # `wanted` refers to this download, whose file would stay open until a collection.
+            self.wanted = lambda: False
             self.ended.set()
             self._wake()
 
