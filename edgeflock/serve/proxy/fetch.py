@@ -328,7 +328,7 @@ class Fetcher:
         source = "origin" if answer.source == "origin" else "peer"
         response = Response(
             item_of(request.path, meta.vary, request.headers),
-            replace(meta, shareable=meta.shareable and not request.no_store),
+            replace(meta, shareable=False) if request.no_store else meta,
             Relay(upstream),
             source,
             f"{answer.cache_status}, {forward}; detail=peer",

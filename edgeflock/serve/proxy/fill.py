@@ -47,7 +47,8 @@ class Filler:
             digest = hashlib.sha256(data).digest()
             if len(data) != meta.size or meta.digest not in (None, digest):
                 raise Unavailable("the body is damaged")
-            response = Response(item, meta.with_digest(digest), data, *response[3:])
+            whole = meta if meta.digest else meta.with_digest(digest)
+            response = Response(item, whole, data, *response[3:])
         await self.count(request, response)
         if small or upstream.partial:
             return response

@@ -131,8 +131,10 @@ class Peers:
     async def look_up(self, peer: Peer, request: CacheRequest) -> PeerResponse | None:
         """The peer's copy, stored or arriving, or None. The peer asks no one else."""
         # The peer needs to know only that there are credentials.
-        blank = {name: "" for name in ("authorization", "cookie") if name in request.headers}
-        request, began = replace(request, headers={**request.headers, **blank}), time.monotonic()
+        if request.has_credentials:
+            blank = {name: "" for name in ("authorization", "cookie") if name in request.headers}
+            request = replace(request, headers={**request.headers, **blank})
+        began = time.monotonic()
         try:
             async with asyncio.timeout(ANSWER_SECONDS):
                 answer = await self._ask(peer, "/peer", request)
