@@ -3,11 +3,12 @@
 python benchmarks/distinct_urls.py [--quick]
 
 The site has its defaults, and room for 16,384 bodies of 4 KB. Eight connections ask for new URLs as
-fast as they are answered. A ninth asks for one stored item 200 times a second, from a process of
-its own. Each hit is timed from when it was due, so that a stall counts in full.
+fast as they are answered. Another process asks for one stored item 200 times a second, whether or
+not its last request has been answered. Each hit is timed from when it was due.
 """
 
-import http.client
+import asyncio
+import itertools
 import multiprocessing
 import statistics
 import tempfile
@@ -16,7 +17,8 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 from harness import QUICK, figure
-from site_load import BODY, NGINX, ask, origin, run, sites
+from site_load import BODY, NGINX, Connection, ask, origin, sites, source_of
+from uvloop import run
 
 from edgeflock.serve.request_policy import SAVE_SECONDS
 
@@ -30,13 +32,24 @@ BUDGET = (250 << 20) + (32 << 20) + 2 * TABLE + 3000 * HELD + 250_000 * 300
 
 def timed_hits(port, stop):
     """The milliseconds that each took, until the file `stop` exists."""
-    connection, waits, began = http.client.HTTPConnection("127.0.0.1", port), [], time.monotonic()
-    while not stop.exists():
-        time.sleep(max((due := began + len(waits) / HITS_A_SECOND) - time.monotonic(), 0))
-        connection.request("GET", "/hot")
-        if connection.getresponse().read() != BODY:
-            raise SystemExit("a hit had the wrong body")
+    idle, waits = [], []
+
+    async def hit(due):
+        connection = idle.pop() if idle else await Connection.to(port)
+        if source_of(await connection.get(b"/hot")) != "local":
+            raise SystemExit("the item that is asked for most was not kept")
         waits.append(1000 * (time.monotonic() - due))
+        idle.append(connection)
+
+    async def all_hits():
+        async with asyncio.TaskGroup() as hits:
+            for due in itertools.count(time.monotonic(), 1 / HITS_A_SECOND):
+                if stop.exists():
+                    break
+                await asyncio.sleep(due - time.monotonic())
+                hits.create_task(hit(min(due, time.monotonic())))
+
+    run(all_hits())
     return waits
 
 

@@ -19,7 +19,8 @@ from pathlib import Path
 
 import psutil
 from harness import QUICK, figure
-from site_load import BODY, NGINX, ask, nginx, origin, processor_seconds, run, sites
+from site_load import BODY, NGINX, ask, nginx, origin, processor_seconds, sites
+from uvloop import run
 
 HELD = 500 if QUICK else 16_000
 """The items that fit in each cache: twice what a site keeps in memory."""

@@ -10,17 +10,16 @@ from pathlib import Path
 from urllib.request import ProxyHandler, build_opener
 
 import psutil
-import uvloop
 
 from edgeflock.crypto.operator import Operator
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from support.live import metrics_in, toml
-from support.serving import NGINX, free_ports, nginx
+from support.serving import NGINX as NGINX
+from support.serving import free_ports, nginx
 from support.waiting import wait_until
 
 BODY = bytes(range(256)) * 16
-__all__ = ["BODY", "NGINX", "Site", "ask", "nginx", "origin", "processor_seconds", "run", "sites"]
 
 
 @contextmanager
@@ -86,7 +85,7 @@ class Connection(asyncio.Protocol):
         return (await asyncio.get_running_loop().create_connection(cls, "127.0.0.1", port))[1]
 
     def connection_made(self, transport):
-        self.transport = transport
+        self.transport, self.reply = transport, None
 
     def get(self, path):
         """Gives the reply's headers."""
@@ -105,8 +104,14 @@ class Connection(asyncio.Protocol):
             self.reply.set_exception(SystemExit(f"a wrong reply: {head!r}"))
 
     def connection_lost(self, error):
-        if not self.reply.done():
+        if self.reply and not self.reply.done():
             self.reply.set_exception(SystemExit("a connection was closed"))
+
+
+def source_of(head):
+    if b"detail=peer" in head:
+        return "peer"
+    return "local" if b"; hit\r\nAge" in head or b"X-Cache: HIT" in head else "origin"
 
 
 async def ask(ports, paths, connections=8):
@@ -115,16 +120,10 @@ async def ask(ports, paths, connections=8):
 
     async def user(port):
         connection = await Connection.to(port)
-        connection.reply = asyncio.get_running_loop().create_future()
-        connection.reply.set_result(b"")
         for path in paths:
             head = await connection.get(path)
-            local = b"; hit\r\nAge" in head or b"X-Cache: HIT" in head
-            sources["peer" if b"detail=peer" in head else "local" if local else "origin"] += 1
+            sources[source_of(head)] += 1
         connection.transport.close()
 
     await asyncio.gather(*(user(port) for port in ports for _ in range(connections)))
     return sources
-
-
-run = uvloop.run

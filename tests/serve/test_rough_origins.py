@@ -166,7 +166,10 @@ async def test_a_control_byte_in_a_header_becomes_a_space(net):
         assert [(await net.public(0, "/a")).headers["X-A"] for _ in range(3)] == ["a b c"] * 3
 
 
-async def test_early_hints_are_passed_on_at_once_and_not_stored(net):
+@pytest.mark.parametrize(
+    "first", [b"GET /a HTTP/1.1", b"POST /a HTTP/1.1"], ids=["by the fast path", "for a write"]
+)
+async def test_early_hints_are_passed_on_at_once_and_not_stored(net, first):
     hints, go = b"HTTP/1.1 103 Early Hints\r\nLink: </a.css>; rel=preload\r\n\r\n", asyncio.Event()
 
     async def talk(reader, writer):
@@ -178,10 +181,11 @@ async def test_early_hints_are_passed_on_at_once_and_not_stored(net):
     async with raw_origin(talk) as url:
         await net.start(0, public=True, origin=url)
         reader, writer = await asyncio.open_connection("127.0.0.1", port_of(net.public_urls[0]))
-        writer.write(request)
+        writer.write(first + b"\r\nHost: a\r\n\r\n")
         assert await asyncio.wait_for(reader.readuntil(b"\r\n\r\n"), 20) == hints
         go.set()
-        assert (await reader.read()).endswith(b"ok")
+        await asyncio.wait_for(reader.readuntil(b"\r\n\r\nok"), 20)
         writer.close()
-        for later in (request, b"GET /old HTTP/1.0\r\n\r\n"):
+        # What is stored has no hints, and HTTP/1.0 knows none.
+        for later in [request] * first.startswith(b"GET") + [b"GET /old HTTP/1.0\r\n\r\n"]:
             assert b"Link" not in await exchange(net.public_urls[0], later)

@@ -23,6 +23,7 @@ from edgeflock.serve.proxy.http.request import CacheRequest
 from edgeflock.serve.proxy.http.response import (
     HttpError,
     Response,
+    interim_for,
     precondition_fails,
     send,
     send_interim,
@@ -57,8 +58,7 @@ class Content:
         if request.method in ("GET", "HEAD") and not route.rule.bypass:
             headers = forwarded_on_miss(request.headers, public=True)
             headers = self._for_origin(headers, route.rule, request.protocol, claims)
-            interim = partial(send_interim, request.protocol) if request.version >= (1, 1) else None
-            asked = CacheRequest.of(request, route.key, headers, interim)
+            asked = CacheRequest.of(request, route.key, headers, interim_for(request))
             cached = await self._from_cache(request, asked)
         response = cached or await write_through(
             request, route, self._about_user(request.protocol, claims), cache

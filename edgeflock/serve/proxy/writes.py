@@ -3,7 +3,6 @@
 import asyncio
 from collections.abc import AsyncIterator
 from dataclasses import replace
-from functools import partial
 
 from aiohttp import web
 from aiohttp.http import HttpProcessingError
@@ -13,7 +12,7 @@ from edgeflock.serve.proxy.http.cache_key import host_and_target, host_name, spl
 from edgeflock.serve.proxy.http.freshness import Lifetimes
 from edgeflock.serve.proxy.http.headers import delta_seconds, forwarded
 from edgeflock.serve.proxy.http.metadata import Metadata
-from edgeflock.serve.proxy.http.response import HttpError, Response, Unavailable, send_interim
+from edgeflock.serve.proxy.http.response import HttpError, Response, Unavailable, interim_for
 from edgeflock.serve.proxy.routing import Route
 from edgeflock.serve.proxy.sources.transfer import Relay
 
@@ -46,7 +45,7 @@ async def write_through(
     if request.headers.get("Expect", "").lower() == "100-continue" and request.version >= (1, 1):
         await request.writer.write(b"HTTP/1.1 100 Continue\r\n\r\n")
     body = _body(request, cache.settings.send_seconds) if request.body_exists else None
-    interim = partial(send_interim, request)
+    interim = interim_for(request)
     upstream = await cache.origin.open(request.method, route.whole, headers, None, body, interim)
     meta = replace(
         Metadata.of(upstream.status, upstream.headers, upstream.asked, Lifetimes()), shareable=False

@@ -5,6 +5,7 @@ import re
 import time
 from collections.abc import AsyncGenerator, Callable
 from contextlib import aclosing
+from functools import partial
 from http.client import responses
 from typing import NamedTuple, Protocol
 
@@ -20,7 +21,7 @@ from edgeflock.serve.proxy.http.headers import (
     timestamp,
 )
 from edgeflock.serve.proxy.http.metadata import Metadata
-from edgeflock.serve.proxy.http.request import byte_range
+from edgeflock.serve.proxy.http.request import Interim, byte_range
 
 CHUNK = 1 << 18
 _PROXIED = ("X-Forwarded-For", "X-Real-IP", "Forwarded", "Via")
@@ -151,6 +152,11 @@ async def _handed_over(request: web.BaseRequest, connection: Connection, size: i
     if connection.writing_paused and not connection.connected:
         raise ConnectionResetError
     return size
+
+
+def interim_for(request: web.BaseRequest) -> Interim | None:
+    """HTTP/1.0 has no 1xx responses."""
+    return partial(send_interim, request.protocol) if request.version >= (1, 1) else None
 
 
 def send_interim(connection: web.RequestHandler, status: int, headers: Headers) -> None:
