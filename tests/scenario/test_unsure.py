@@ -37,16 +37,50 @@ def test_one_column_is_not_parted_at_spaces(tmp_path, key, heading, names):
 @pytest.mark.parametrize(
     "table",
     ["New York\nSan Jose\nSan Diego\n", "New York\nYork Town\nSan Jose\n",
-     "New York 5\nSan Jose 7\n", "Main Station\nHarbour\n", "Site A\nSite B\n", "1 100\n2 200\n",
+     "New York 5\nSan Jose 7\n", "Main Station\nHarbour\n", "Site A\nSite B\n",
      "1 10.5 3.5\n1 11.5 4.5\n", "[routers]\nr1 r2\nr2 r3\n", "a:b delay=1ms\na:c delay=1ms\n"],
 )  # fmt: skip
 def test_names_and_numbers_without_a_header_are_not_taken_for_links(tmp_path, table):
     assert "without a header" in refusal(made, tmp_path, sites=table)
 
 
-def test_links_that_do_not_meet_are_doubted(tmp_path):
-    for table in ("hub r1\nhub r2\n", "us-east primary\nus-west primary\n"):
-        assert "no name stands at both ends" in said(made(tmp_path, sites=table))
+@pytest.mark.parametrize(
+    "table",
+    ["hub r1\nhub r2\n", "us-east primary\nus-west primary\n", "a b\nc d\n", "1 2\n3 4\n",
+     "1\t100\n2\t200\n", "Boston Denver\nBoston Austin\n", "ams fra 5\nlon par 7\n",
+     "SAN LAX\nLAS JFK\n", "1 565 575\n2 4 185\n3 345 750\n4 945 685\n"],
+)  # fmt: skip
+def test_links_that_do_not_meet_are_read_and_doubted(tmp_path, table):
+    scenario = made(tmp_path, sites=table)
+    assert {*map(frozenset, links(scenario))} == {
+        frozenset(line.split()[:2]) for line in table.splitlines()
+    }
+    assert "at both ends" in said(scenario)
+
+
+@pytest.mark.parametrize(
+    "table",
+    ["1.1 1.2\n1.2 2.1\n2.1 2.2\n", "4 3\n0 1\n1 2\n2 3\n",
+     "0 1 {'weight': 3}\n1 2 {'weight': 4}\n2 3 {'weight': 1}\n"],
+)  # fmt: skip
+def test_a_chain_of_numbered_sites_is_read_without_doubt(tmp_path, table):
+    scenario = made(tmp_path, sites=table)
+    assert (scenario.world.sites, len(links(scenario))) == (4, 3)
+    assert "both ends" not in said(scenario)
+
+
+@pytest.mark.parametrize(
+    ("table", "names"),
+    [
+        ("id note\nams big\nfra small\n", ("ams", "fra")),
+        ("id name\nams Amsterdam\nfra Frankfurt\n", ("ams", "fra")),
+        ("id city\n1 Paris\n2 Rome\n", ("1", "2")),
+        ("node name\nams Amsterdam\nfra Frankfurt\n", ("ams Amsterdam", "fra Frankfurt")),
+    ],
+)
+def test_spaces_under_a_header_of_one_role_are_doubted(tmp_path, table, names):
+    scenario = made(tmp_path, sites=table)
+    assert scenario.world.network.names == names and "sites.separator" in said(scenario)
 
 
 def test_a_heading_of_two_headings_is_one(tmp_path):

@@ -20,6 +20,7 @@ from edgeflock.scenario.reading.formats.grid import (
     sample_of,
     usual_width,
 )
+from edgeflock.scenario.reading.formats.link_list import begin_longer_names
 from edgeflock.scenario.reading.layouts import LINKS, NETWORK
 from edgeflock.scenario.reading.reader import Reader
 from edgeflock.scenario.reading.table import InputTable
@@ -79,7 +80,7 @@ def _is_one_column(reader: Reader, words: Sample, roles: int, top: int, whole: b
     """Whether the spaces are within names, as in "New York", and do not part columns.
 
     Parted at its spaces, the header in row `top` names `roles` roles. `whole` is whether it names
-    one as it stands. It takes two roles to show that there are columns.
+    one as it stands. Two roles show that there are columns; with fewer, the rows decide.
     """
     given, key = reader.options.columns, reader.layout.key
     # "site name" is one heading, though each of its words is one too.
@@ -94,14 +95,17 @@ def _is_one_column(reader: Reader, words: Sample, roles: int, top: int, whole: b
     if width == 1 or len(even) < len(rows) * (1 if whole else _MOSTLY):
         return True
     numbers = any(ColumnSample(column).numbers for column in zip(*even, strict=True))
-    if numbers or usual or not whole:
-        way = "as one column" if whole or not numbers else "as columns parted by spaces"
+    halves = not numbers and begin_longer_names(row[0] for row in even)
+    # No heading of one column begins as "id name" does.
+    one = halves or (whole and words[top][0].lower() != "id")
+    if usual or numbers or not whole or (roles and not halves):
+        way = "as one column" if one else "as columns parted by spaces"
         reader.doubt(
             "separator",
             f'it was read {way}. To confirm or change that, set {key}.separator: to " " if '
             'spaces part its columns, and to "," if they are within its names.',
         )
-    return whole or not numbers
+    return one
 
 
 def _grids(

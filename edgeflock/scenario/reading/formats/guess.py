@@ -11,7 +11,7 @@ from statistics import median
 from typing import NamedTuple
 
 from edgeflock.scenario.reading.column_sample import CLOCK, DATE, NUMBER, ColumnSample
-from edgeflock.scenario.reading.formats.link_list import could_be_ends
+from edgeflock.scenario.reading.formats.link_list import could_be_ends, links_meet
 from edgeflock.scenario.reading.layouts import LINKS, NETWORK, REQUESTS, USERS, Layout
 
 _EPOCH = r"\d{9,10}(\d{3})?(\.\d+)?"
@@ -52,8 +52,9 @@ def guess_roles(layout: Layout, rows: list[list[str]], separator: str | None) ->
         spaced = separator in (" ", "\t") and _all(columns[0], NUMBER) == _all(columns[1], NUMBER)
         chained = not _all(columns[1], NUMBER) and bool(set(columns[0]) & set(columns[1]))
         if (spaced or chained) and could_be_ends(columns[0], columns[1], separator == " "):
-            apart = separator == " " and not set(columns[0]) & set(columns[1])
-            return Guess(_links(columns), "no name stands at both ends of links" * apart)
+            loose = separator == " " or _all(columns[0], NUMBER)
+            apart = loose and not links_meet(columns[0], columns[1])
+            return Guess(_links(columns), "few names or none stand at both ends of links" * apart)
     return Guess(roles)
 
 

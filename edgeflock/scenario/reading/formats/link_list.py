@@ -1,7 +1,7 @@
 """Reads lists of links that are not plain tables: "a -> b", networkx's edge lists, and so on."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from edgeflock.scenario.reading.column_sample import NUMBER
@@ -23,8 +23,11 @@ _ATTRIBUTES = re.compile(r"\s+\{(?:'.*)?\}$")
 _LATENCY = re.compile(rf"'(?:latency|delay|weight)': ({NUMBER})")
 _MEASURE = re.compile(rf"({NUMBER}) ?(?:ms)?")
 _NOT_A_NAME = re.compile(r"=|^[\[{<(]|[{};:]$|^-?\d*\.\d+$")
-_WORD = re.compile(r"[^\W\d_]{2,}\.?")
-_CODE = re.compile(r"[a-z][\w-]*\d")
+# Words that begin names and are none alone. The case counts: SAN and las are airports.
+_FIRST_WORDS = re.compile(
+    r"New|Old|San|Santa|Santo|S[aã]o|Saint|St\.?|Los|Las|El|Le|La|Den|The|Cape|Fort|Port|Mount|Hong"
+    r"|Buenos|Kuala|Tel|Abu|Site|Node|Rack|Zone"
+)
 _LAST_NUMBER = re.compile(rf"(.*[^\s:,])[:,]?\s+({_MEASURE.pattern})")
 
 
@@ -38,11 +41,12 @@ def listed_links(reader: Reader) -> list[Link]:
     """Raises `UnknownColumns` unless every line is a link, and the links share sites."""
     numbered = enumerate(reader.text().split("\n"), 1)
     lines = {at: text for at, line in numbered if (text := _COMMENT.sub("", line).strip())}
-    if has_counts(list(lines.values())):
+    if counted := has_counts(list(lines.values())):
         del lines[min(lines)]
+    sure = counted or all(map(_ATTRIBUTES.search, lines.values()))
     for separator in _SEPARATORS:
         rows = [_fields(text, separator) for text in lines.values()]
-        if not _are_links(rows, separator == r"\s+"):
+        if not _are_links(rows, separator == r"\s+", sure):
             continue
         if len(rows[0]) > 3:
             reader.context.warnings.append(
@@ -64,7 +68,8 @@ def _fields(line: str, separator: str) -> list[str]:
     return [field.strip().strip('"') for field in fields]
 
 
-def _are_links(rows: list[list[str]], spaced: bool) -> bool:
+def _are_links(rows: list[list[str]], spaced: bool, sure: bool) -> bool:
+    """`sure` is whether a line of counts, or networkx's attributes, show that they are links."""
     if len({len(row) for row in rows}) != 1 or len(rows[0]) < 2 or not all(map(all, rows)):
         return False
     if not all(_MEASURE.fullmatch(field) for row in rows for field in row[2:]):
@@ -73,7 +78,7 @@ def _are_links(rows: list[list[str]], spaced: bool) -> bool:
     whole = [all(name.isdigit() for name in names) for names in (sources, targets)]
     numbers = [all(re.fullmatch(NUMBER, name) for name in names) for names in (sources, targets)]
     # A table of sites names each once, and may have capacities or degrees beside the names.
-    shared = len(sources) < len(rows) or (bool(sources & targets) and not any(numbers))
+    shared = sure or len(sources) < len(rows) or (bool(sources & targets) and not any(numbers))
     alike = whole == numbers and numbers[0] == numbers[1]
     return shared and alike and could_be_ends([r[0] for r in rows], [r[1] for r in rows], spaced)
 
@@ -81,18 +86,22 @@ def _are_links(rows: list[list[str]], spaced: bool) -> bool:
 def could_be_ends(sources: Sequence[str], targets: Sequence[str], spaced: bool) -> bool:
     """Whether two columns without headings can be the ends of links. `spaced` is how they part.
 
-    Settings such as "delay=10ms" and fractions are no names. Numbers that meet no others are
-    likelier sites and their capacities, and words likelier halves of names such as "New York".
+    Unless the links meet, settings such as "delay=10ms" and fractions are no names, and nor are the
+    halves of "New York".
     """
-    if any(_NOT_A_NAME.search(name) for name in (*sources, *targets)):
-        return False
+    odd = any(_NOT_A_NAME.search(name) for name in (*sources, *targets))
+    return links_meet(sources, targets) or not (odd or (spaced and begin_longer_names(sources)))
+
+
+def links_meet(sources: Sequence[str], targets: Sequence[str]) -> bool:
+    """Whether most links have a site that is the source of one link and the target of another."""
     at_both_ends = set(sources) & set(targets)
-    if all(name.isdigit() for name in (*sources, *targets)):
-        return bool(at_both_ends) or len(set(sources)) < len(sources) or len(sources) == 1
-    if spaced and all(map(_WORD.fullmatch, sources)):
-        meeting = sum(bool(at_both_ends & {*link}) for link in zip(sources, targets, strict=True))
-        return meeting > len(sources) * 2 / 3 or all(map(_CODE.fullmatch, targets))
-    return True
+    meeting = sum(bool(at_both_ends & {*link}) for link in zip(sources, targets, strict=True))
+    return meeting > len(sources) * 2 / 3
+
+
+def begin_longer_names(words: Iterable[str]) -> bool:
+    return any(map(_FIRST_WORDS.fullmatch, words))
 
 
 def _latency(fields: list[str], line: str) -> str | None:
