@@ -61,6 +61,7 @@ def test_links_that_do_not_meet_are_read_and_doubted(tmp_path, table):
 @pytest.mark.parametrize(
     "table",
     ["1.1 1.2\n1.2 2.1\n2.1 2.2\n", "4 3\n0 1\n1 2\n2 3\n",
+     "%%MatrixMarket matrix coordinate pattern symmetric\n% roads\n4 4 3\n2 1\n3 2\n4 3\n",
      "0 1 {'weight': 3}\n1 2 {'weight': 4}\n2 3 {'weight': 1}\n"],
 )  # fmt: skip
 def test_a_chain_of_numbered_sites_is_read_without_doubt(tmp_path, table):
@@ -81,6 +82,47 @@ def test_a_chain_of_numbered_sites_is_read_without_doubt(tmp_path, table):
 def test_spaces_under_a_header_of_one_role_are_doubted(tmp_path, table, names):
     scenario = made(tmp_path, sites=table)
     assert scenario.world.network.names == names and "sites.separator" in said(scenario)
+
+
+@pytest.mark.parametrize(
+    "times",
+    [(20240315090000123, 20240315090130123), (133549668000000000, 133549668900000000),
+     (638460900000000000, 638460900900000000)],
+)  # fmt: skip
+def test_long_numbers_that_are_not_unix_times(tmp_path, times):
+    scenario = made(tmp_path, requests="time,item\n{},a\n{},b\n".format(*times))
+    first, second = (row["understood"]["time"] for row in figures(scenario)["first_rows"])
+    assert first.startswith("2024-03-15 09:00:00") and second.startswith("2024-03-15 09:01:30")
+    assert "time_format" not in said(scenario)
+
+
+def test_a_number_that_is_no_likely_date_is_doubted(tmp_path):
+    table, minutes = "time,item\n240315090000,a\n240315090230,b\n", {"slot_length": "1m"}
+    assert "requests.time_format" in said(made(tmp_path, requests=table))
+    told = made(tmp_path, requests=table, workload=minutes, options={"time_format": "%y%m%d%H%M%S"})
+    assert told.workload.slots == 3 and "time_format" not in said(told)
+
+
+@pytest.mark.parametrize(
+    "table", ["year,month,day,hour,item\n2024,3,15,9,a\n", "date,hour,item\n2024-03-15,9,a\n"]
+)
+def test_a_time_in_several_parts_is_warned_of(tmp_path, table):
+    assert "'hour'" in said(made(tmp_path, requests=table))
+    assert "'hour'" not in said(made(tmp_path, requests=table, options={"columns": {"time": ""}}))
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        "user_id:token\titem_id:token\ttimestamp:float\n1\t7\t1710493200\n2\t7\t1710493350\n",
+        '2024/03/15 09:00:00.123\tINFO\thttp.log\t{"uri": "/a", "user": "1", "status": 200}\n'
+        '2024/03/15 09:02:30.123\tINFO\thttp.log\t{"uri": "/a", "user": "2", "status": 200}\n',
+    ],
+    ids=["RecBole", "Caddy's console"],
+)
+def test_times_behind_a_type_or_before_a_record(tmp_path, table):
+    scenario = made(tmp_path, requests=table, workload={"slot_length": "1m"})
+    assert (scenario.workload.slots, scenario.users) == (3, 2)
 
 
 def test_a_heading_of_two_headings_is_one(tmp_path):
@@ -268,7 +310,7 @@ FOREIGN = {
     "ns-2": "set ns [new Simulator]\n$ns duplex-link $a $b 1Mb 10ms DropTail\n",
     "ndnSIM": "router\na NA 1 2\nb NA 1 3\nlink\na b 1Mbps 1 10ms 20\n",
     "DIMACS": "c roads\np sp 3 2\na 1 2 5\na 2 3 5\n",
-    "Matrix Market": "%%MatrixMarket matrix coordinate pattern symmetric\n3 3 2\n1 2\n2 3\n",
+    "Matrix Market": "%%MatrixMarket matrix coordinate pattern general\n2 3 2\n1 2\n2 3\n",
     "Trivial Graph": "1 a\n2 b\n#\n1 2\n",
     "containerlab": "name: lab\ntopology:\n  nodes:\n    a:\n",
     "GeoJSON": json.dumps({"type": "FeatureCollection", "features": []}),

@@ -21,6 +21,7 @@ from edgeflock.scenario.reading.request_columns import Values
 from edgeflock.scenario.reading.signs import SIGNS, Sign
 
 _HEADING = re.compile(r"[#@_\s]*[^\W\d][\w .()\[\]@-]*(/s\)?)?")
+_TIME_PART = re.compile(r"(?i)year|month|hour(.?of.?day)?|hr|minute|second")
 _NAMED = 3
 # In fewer rows than this, every item may well be another.
 _TELLING_ROWS = 10
@@ -192,6 +193,13 @@ class _Search:
             self._doubt(role, "though none of its first values repeats, as if it numbered the rows")
         if role == "time" and "date" in self.reading.roles and role not in self.reading.roles:
             sign = Sign(suggests=lambda column: column.moments, barred=sign.barred)
+            parts = [at for at, name in enumerate(self.headings) if _TIME_PART.fullmatch(name)]
+            if parts:
+                self.reading.doubts[role] = (
+                    f"part of the time may be in {self._shown(parts)}, which is not used. If so, "
+                    f"join the parts in one column; if not, set {self.layout.key}.columns.time "
+                    'to "".'
+                )
         spare = [at for at in self._unbarred(role, sign) if self.column(at).filled]
         hinted = [at for at in spare if _has(sign.hints, role, self.headings[at])]
         likely = [at for at in hinted if sign.confirms(self.column(at))]

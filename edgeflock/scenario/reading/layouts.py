@@ -54,6 +54,8 @@ class Layout:
 
 def _words(heading: str) -> list[str]:
     heading = re.sub(r"(?i)(b|bits?|bytes?)/s(ec)?\b", r"\1ps", heading[:200])
+    # RecBole writes each column's type after its name.
+    heading = re.sub(r":(token|float)$", "", heading)
     return re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", heading).lower())
 
 

@@ -46,6 +46,13 @@ _COMMON_LOG = (
     r"(?:[01][0-9]|2[0-3]):[0-5][0-9]:[0-5][0-9] [+-][01][0-9][0-5][0-9]$"
 )
 _YEAR_1000 = -30_610_224_000
+# What a number may count: the seconds in one, and the Unix time that it counts from.
+_COUNTS: dict[str, tuple[float, int]] = {name: (each, 0) for name, each in TIME_COUNTS.items()}
+_TICKS = {"Windows ticks": (1e-7, -11_644_473_600), ".NET ticks": (1e-7, -62_135_596_800)}
+_COUNTS |= _TICKS
+# From 1995 to 2039. A large number that is no time in these years may be in another unit.
+_LIKELY = range(788_918_400, 2_208_988_800)
+_DIGITS = {8: "%Y%m%d", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S", 17: "%Y%m%d%H%M%S%3f"}
 
 
 class TimeParser:
@@ -58,6 +65,7 @@ class TimeParser:
         }
         self.unsettled: InputError | None = None
         self.ways: set[str] = set()
+        self.doubts: list[str] = []
 
     def add(self, table: InputTable) -> Floats:
         """Returns this block's times, in one of the readings that are still possible."""
@@ -102,17 +110,24 @@ class TimeParser:
         if isinstance(column.dtype, pl.Datetime):
             return _seconds(column)
         counted = first.str.contains(r"^[+-]?[0-9][0-9 ,]*\.?[0-9]*([eE][+-]?[0-9]+)?$").item()
-        if self.format not in TIME_COUNTS and (not counted or "%" in (self.format or "")):
+        if self.format not in _COUNTS and (not counted or "%" in (self.format or "")):
             return None
-        if self.format not in TIME_COUNTS and "time" not in table.scales:
-            self.format = _unit(table)
-            if self.format not in TIME_COUNTS:
+        if self.format not in _COUNTS and "time" not in table.scales:
+            self.format, likely = _unit(table)
+            if not likely:
+                self.doubts.append(
+                    f"{table.name}: times such as {first.item()} were taken for {self.format}, "
+                    f"though that is no date from 1995 to 2039. To confirm or change that, set "
+                    f'{table.key}.time_format, as in "{self.format}" or "%y%m%d%H%M%S".'
+                )
+            if self.format not in _COUNTS:
                 return None
         values = table.numbers("time", least=-1e30)
         table.refuse(np.isnan(values), "time", "is missing. Fill it in, or drop the row.")
-        if self.format in TIME_COUNTS:
+        if self.format in _COUNTS:
             self.ways.add(f"in {self.format}")
-            return values / table.scales.get("time", 1) * TIME_COUNTS[self.format]
+            seconds, start = _COUNTS[self.format]
+            return values / table.scales.get("time", 1) * seconds + start
         return values
 
     def _spelled(self, table: InputTable) -> dict[str, Floats]:
@@ -200,13 +215,13 @@ def _in_one_column(table: InputTable, time_format: str | None) -> InputTable:
     return replace(table, frame=table.frame.with_columns(time=date + " " + time))
 
 
-def _unit(table: InputTable) -> str:
-    """What numbers count, by their size; or the pattern of dates that are written as digits."""
+def _unit(table: InputTable) -> tuple[str, bool]:
+    """What numbers count, or the pattern of dates written as digits; and whether that is likely."""
     values, text = table.numbers("time", least=-1e30), table.text("time")
-    for digits, pattern in ((8, "%Y%m%d"), (12, "%Y%m%d%H%M"), (14, "%Y%m%d%H%M%S")):
+    for digits, pattern in _DIGITS.items():
         dated = text.str.contains(f"^(19|20)[0-9]{{{digits - 2}}}$").all()
         if dated and not np.isnan(_by_pattern(text, pattern)).any():
-            return pattern
+            return pattern, True
     hourly = text.str.contains("^(19|20)[0-9]{8}$")
     if hourly.all() and not np.isnan(_by_pattern(text + "00", "%Y%m%d%H%M")).any():
         cure = f'Add its minutes, or set {_KEY} to "seconds".'
@@ -215,7 +230,13 @@ def _unit(table: InputTable) -> str:
         table.refuse(values % 1 > 0, "time", _SERIAL)
     middle = np.median(np.nan_to_num(values))
     # As seconds, 1e11 would be the year 5138; as milliseconds it is 1973.
-    return list(TIME_COUNTS)[int(np.searchsorted([1e11, 1e14, 1e17], middle))]
+    by_size = list(TIME_COUNTS)[int(np.searchsorted([1e11, 1e14, 1e17], middle))]
+    for unit in (by_size, *_TICKS):
+        seconds, start = _COUNTS[unit]
+        if _LIKELY.start <= middle * seconds + start < _LIKELY.stop:
+            return unit, True
+    # Small numbers are seconds since a trace began.
+    return by_size, bool(middle < _LIKELY.start)
 
 
 def _may_be_serial(values: Floats) -> Bools:

@@ -225,6 +225,7 @@ def _read(context: Context, source: File) -> Trace:
         ttl,
         position,
     )
+    context.warnings += rows.times.doubts
     ways = "".join(f", times {way}" for way in sorted(rows.times.ways))
     context.notes.append(f"{name}: {len(hit):,} rows{ways}")
     if varying:

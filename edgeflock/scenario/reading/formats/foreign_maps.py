@@ -28,7 +28,8 @@ FOREIGN_MAPS = {
     "YAML": r"^(nodes|links|edges):\n- ",
     "Kathará": r'^\w+\[\d+\]="?\w+"?$',
     "DIMACS": r"^p (sp|edge|col|max|min) \d+ \d+$",
-    "Matrix Market": r"\A%%MatrixMarket",
+    # The entries of a square one are a list of links.
+    "Matrix Market": r"\A%%MatrixMarket(?!.* coordinate .*\n(%.*\n)*(\d+)\s+\2\s)",
     "REPETITA": r"\ANODES \d+\nlabel\b",
     "GT-ITM": r"^GRAPH \(#nodes|^\* GraphBase graph",
     "LEMON": r"^@nodes$",

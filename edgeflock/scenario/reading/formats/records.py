@@ -109,7 +109,7 @@ def _pairs_record(reader: Reader, text: str, line: int) -> dict[str, str]:
 
 def _stamp(prefix: str) -> dict[str, str]:
     """The time in a line's prefix, which serves where the record has none."""
-    stamp = re.search(r"\d{4}-\d\d-\d\d[T ][\d:.]{8,}(Z|[+-][\d:]{4,5})?", prefix)
+    stamp = re.search(r"\d{4}[-/]\d\d[-/]\d\d[T ][\d:.]{8,}(Z|[+-][\d:]{4,5})?", prefix)
     stamp = stamp or re.search(r"(?<![\w.])1\d{9}(\.\d+)?(?![\w.])", prefix)
     return {"prefix.time": stamp[0]} if stamp else {}
 
