@@ -54,14 +54,18 @@ def miss(fleet, names, misses):
 
 
 def cost_of_misses(sites):
-    """All sites' processor time for each miss. With equal loads, that is what each site pays."""
+    """All sites' processor time for each miss, beyond idling. Under equal loads each pays that."""
     with fleet_of(sites, capacity="200kB", slot="1h") as fleet:
         miss(fleet, fleet.names, 50 * sites)
-        costs = []
+        pids, costs = fleet.pids.values(), []
+        before = processor_seconds(pids)
+        time.sleep(SECONDS / 3)
+        idle = (processor_seconds(pids) - before) / (SECONDS / 3)
         for names in (fleet.names[:1], fleet.names):
-            before = processor_seconds(fleet.pids.values())
+            before, began = processor_seconds(pids), time.monotonic()
             miss(fleet, names, MISSES)
-            costs.append((processor_seconds(fleet.pids.values()) - before) / MISSES)
+            spent = processor_seconds(pids) - before - idle * (time.monotonic() - began)
+            costs.append(spent / MISSES)
         return costs
 
 
