@@ -66,8 +66,19 @@ BEST = {
             "gdsf:route=hash,front=0.2,cooperate=true",
         ],
     },
+    "bu-web": {
+        "bill": ["lru:cooperate=true", "lru:cooperate=true", "lfuda:cooperate=true"],
+        "latency": ["lhd:cooperate=true", "gdsf:cooperate=true", "gdsf:cooperate=true"],
+    },
+    "foursquare": {
+        aim: ["w-tinylfu:cooperate=true", "s3-fifo:cooperate=true", "s3-fifo:cooperate=true"]
+        for aim in AIMS
+    },
 }
-"""What this script finds, for each capacity. These caches take no notice of prices."""
+"""The best for each capacity. These caches take no notice of prices.
+
+For the `WIDER` traces it is the best of those with `cooperate=true`.
+"""
 
 
 @cache

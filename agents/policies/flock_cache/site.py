@@ -102,8 +102,8 @@ class ValueCache(RequestPolicy):
             self._reported_pace = self._pace.seconds_a_byte(around).tolist()
         self._note_held()
         # A live site opens slots on a thread of its own, but serves on its event loop.
-        rows = len(self.pool.table.rows)
-        if rows >= LARGE_TABLE and self.pool.table.used > _NEARLY_FULL * rows:
+        length = len(self.pool.table.rows)
+        if length >= LARGE_TABLE and self.pool.table.used > _NEARLY_FULL * length:
             self.pool.make_room()
         table = self.pool.table
         rows = table.to_report.nonzero()[0]
