@@ -13,7 +13,6 @@ from collections import OrderedDict
 from collections.abc import Callable, Collection, Iterable, Mapping
 from contextlib import suppress
 from itertools import groupby
-from typing import NamedTuple
 
 import numpy as np
 
@@ -50,18 +49,11 @@ _NO_OUTCOME = Outcome(0.0, 0.0, 0.0, 0.0)
 _log = logging.getLogger(__name__)
 
 
-class _Event(NamedTuple):
-    """A request that the policy has yet to see. Without a path, the loss of a copy."""
+_Event = tuple[str, int, str, Cause, float]
+"""A request that the policy has yet to see: its item, size, path, cause and the item's lifetime.
 
-    item: str
-    size: int = 0
-    path: str = ""
-    forwarded: bool = False
-    lifetime: float = 0.0
-
-    @classmethod
-    def of(cls, request: CacheRequest, item: str, size: int, meta: Metadata) -> "_Event":
-        return cls(item, size, request.path, request.cause is Cause.FORWARDED, meta.useful_seconds)
+Without a path, the loss of a copy. A named tuple would add a twentieth to the cost of a hit.
+"""
 
 
 class RequestPlanner(Planner, PolicyHooks):
@@ -108,12 +100,12 @@ class RequestPlanner(Planner, PolicyHooks):
             return None
 
     def hit(self, request: CacheRequest, item: str, size: int, meta: Metadata) -> None:
-        self._queue(_Event.of(request, item, size, meta))
+        self._queue((item, size, request.path, request.cause, meta.useful_seconds))
 
     async def miss(self, request: CacheRequest, item: str, size: int, meta: Metadata) -> None:
         if not self._running:
             return
-        self._waiting.append(_Event.of(request, item, size, meta))
+        self._waiting.append((item, size, request.path, request.cause, meta.useful_seconds))
         # A call costs far more than a request within it, so the misses of one turn of the event
         # loop share one.
         loop = asyncio.get_running_loop()
@@ -140,7 +132,7 @@ class RequestPlanner(Planner, PolicyHooks):
                 decided.set_result(None)
 
     def lost(self, item: str) -> None:
-        self._queue(_Event(item))
+        self._queue((item, 0, "", Cause.BACKGROUND, 0.0))
 
     async def flush(self) -> None:
         async with self._policy_lock:
@@ -273,11 +265,11 @@ class RequestPlanner(Planner, PolicyHooks):
         events, self._waiting, store = self._waiting, [], self._cache.store
         self._unsaved |= bool(events)
         try:
-            for requested, group in groupby(events, lambda event: bool(event.path)):
+            for requested, group in groupby(events, lambda event: event[2] != ""):
                 if requested:
                     self._serve(list(group))
                     continue
-                for item in (event.item for event in group):
+                for item, *_ in group:
                     stored = item in store.entries and item in store.placed
                     if not stored and (id := self._held_ids.get(item)) is not None:
                         self._policy.discard(id)
@@ -288,31 +280,40 @@ class RequestPlanner(Planner, PolicyHooks):
         self._let_misses_go()
 
     def _serve(self, events: list[_Event]) -> None:
-        recent, ids, names = self._recent, [], {}
-        for item, size, *_ in events:
-            # A held item's id is known, which spares a hit the hash.
-            id = self._held_ids.get(item)
-            if id is None or (name := self._held[id])[1] != size:
-                id, name = name_hash(f"{size} {item}"), (item, size)
-            ids.append(id)
-            names[id] = recent[id] = name
+        items, sizes, paths, causes, lifetimes = zip(*events, strict=True)
+        keys: list[SizedItem] = list(zip(items, sizes, strict=True))
+        id_of = {key: self._id_of(key) for key in dict.fromkeys(keys)}
+        names, recent = {id: key for key, id in id_of.items()}, self._recent
+        for id, key in names.items():
+            recent[id] = key
             recent.move_to_end(id)
         while len(recent) > self.config.max_items:
             recent.popitem(last=False)
-        sizes = [event.size or 1 for event in events]
         # The slots' clock, on which peers agree.
-        now, lifetimes = -self.rounds.clock.until(0), [event.lifetime for event in events]
-        times = floats([now] * len(ids)), floats(lifetimes)
-        batch = RequestBatch(ints(ids), floats(sizes), ints([1] * len(ids)), *times)
-        here = [event.forwarded for event in events]
+        now, count = -self.rounds.clock.until(0), len(events)
+        batch = RequestBatch(
+            ints([id_of[key] for key in keys]),
+            floats([size or 1 for size in sizes]),
+            ints([1] * count),
+            floats([now] * count),
+            floats(lifetimes),
+        )
+        here = [False] * count
+        if Cause.FORWARDED in causes:
+            here = [cause is Cause.FORWARDED for cause in causes]
         if self._routes:
-            via = self._via([event.path for event in events], self._cache.peers.reachable())
+            via = self._via(list(paths), self._cache.peers.reachable())
             here = ((via == self._site) | here).tolist()
         start = 0
         for forwarded, run in groupby(here):
             rows = slice(start, start := start + len(list(run)))
             serve = self._policy.serve_forwarded if forwarded else self._policy.serve
-            self.apply(serve(batch if rows == slice(0, len(ids)) else batch.take(rows)), names)
+            self.apply(serve(batch if rows == slice(0, count) else batch.take(rows)), names)
+
+    def _id_of(self, key: SizedItem) -> int:
+        """A held item's is known, which spares a hit the hash."""
+        id = self._held_ids.get(key[0])
+        return id if id is not None and self._held[id] == key else name_hash(f"{key[1]} {key[0]}")
 
     def _via(self, paths: list[str], peers: Collection[str]) -> Ints:
         """A path's variants go through one site, since no one knows of them before a response."""

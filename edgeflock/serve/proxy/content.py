@@ -15,10 +15,10 @@ from aiohttp import web
 
 from edgeflock.serve.proxy.cache import SiteCache
 from edgeflock.serve.proxy.disk.access_log import Answer, Client
-from edgeflock.serve.proxy.disk.request_log import LoggedRequest
 from edgeflock.serve.proxy.http.cache_key import MAX_PATH, host_and_target
 from edgeflock.serve.proxy.http.connection import Connection, FastReply, PlainHeaders, Unsent
 from edgeflock.serve.proxy.http.headers import VIA, Claims, forwarded_on_miss, joined
+from edgeflock.serve.proxy.http.metadata import Metadata
 from edgeflock.serve.proxy.http.request import CacheRequest
 from edgeflock.serve.proxy.http.response import (
     HttpError,
@@ -27,12 +27,15 @@ from edgeflock.serve.proxy.http.response import (
     precondition_fails,
     send,
     send_interim,
+    whole_reply,
 )
 from edgeflock.serve.proxy.redirects import followed, relocated
 from edgeflock.serve.proxy.routing import NO_RULE, Route, Rule, UnknownHost
 from edgeflock.serve.proxy.writes import write_through
 
 _MAX_HOPS = 8
+Served = tuple[str, Metadata, str, float]
+"""What is noted of a response: its item, metadata, source and distance."""
 
 
 class Content:
@@ -40,6 +43,7 @@ class Content:
 
     def __init__(self, cache: SiteCache) -> None:
         self._cache = cache
+        self._hit = f"{cache.fetcher.label}; hit"
 
     def route(self, request: web.BaseRequest, target: str) -> Route:
         settings = self._cache.settings
@@ -66,7 +70,9 @@ class Content:
         response = relocated(response, route.key, cache.origin)
         reply, sent = await send(request, response, evaluate=cached is not None)
         client = self._client(request.protocol, claims, None)
-        self._note(b"", client, request.method, route.key, response, reply.status, sent, began)
+        self._note(
+            b"", client, request.method, route.key, _served(response), reply.status, sent, began
+        )
         return reply
 
     async def serve_session(
@@ -79,7 +85,9 @@ class Content:
         response = await followed(asked, cache.fetcher, cache.origin)
         reply, sent = await send(request, response)
         client = self._client(request.protocol, claims, user)
-        self._note(user, client, request.method, route.key, response, reply.status, sent, began)
+        self._note(
+            user, client, request.method, route.key, _served(response), reply.status, sent, began
+        )
         return reply
 
     def fast_reply(
@@ -95,20 +103,21 @@ class Content:
             except ValueError:
                 return None
         headers = plain.public if user is None else plain.session
-        headers = self._for_origin(headers, rule, connection, plain.claims)
-        if rule.bypass:
-            return None
+        if rule is not NO_RULE or cache.settings.pass_address:
+            if rule.bypass:
+                return None
+            headers = self._for_origin(headers, rule, connection, plain.claims)
         request = CacheRequest("GET", key, headers)
         entry = cache.store.find(request)
         if entry is None or not (meta := entry.meta).fresh(now):
             return self._fast_miss(connection, user, target, plain, headers, began)
         if (body := cache.store.bodies.at_hand(entry)) is None:
             return None
-        response = Response(entry.item, meta, body, "local", f"{cache.fetcher.label}; hit")
-        if reply := response.encoded(now, connection.outflow.piece()):
+        if reply := whole_reply(meta, body, self._hit, now, connection):
             cache.fetcher.count_hit(request, entry)
-            client = self._client(connection, plain.claims, user)
-            self._note(user or b"", client, "GET", key, response, 200, len(body), began)
+            client = self._client(connection, plain.claims, user) if cache.access_log else None
+            served = entry.item, meta, "local", 0.0
+            self._note(user or b"", client, "GET", key, served, 200, len(body), began)
         return reply
 
     def _fast_miss(
@@ -140,10 +149,11 @@ class Content:
             else:
                 asked = CacheRequest("GET", key, headers)
                 response = await followed(asked, cache.fetcher, cache.origin)
-            if whole := response.encoded(time.time(), connection.outflow.piece()):
-                note(response, 200, response.meta.size or 0, began)
+            meta, body, served = response.meta, response.body, _served(response)
+            if whole := whole_reply(meta, body, response.cache_status, time.time(), connection):
+                note(served, 200, meta.size or 0, began)
                 return whole
-            return _unsent(response, partial(note, response, began=began))
+            return _unsent(response, partial(note, served, began=began))
 
         return answer()
 
@@ -211,13 +221,13 @@ class Content:
         client: Client | None,
         method: str,
         key: str,
-        response: Response,
+        served: Served,
         status: int,
         sent: int,
         began: float,
     ) -> None:
         """Counts a request that has been answered, and logs it."""
-        cache, meta, source = self._cache, response.meta, response.source
+        cache, (item, meta, source, distance) = self._cache, served
         metrics, seconds, size = cache.metrics, time.monotonic() - began, meta.size or sent
         metrics.requests[source] += 1
         metrics.sent[source] += sent
@@ -225,12 +235,15 @@ class Content:
         metrics.seconds[source].observe(seconds)
         # What cannot be cached is no demand for a cache.
         if method == "GET" and meta.shareable and status < 400:
-            distance = math.inf if source == "origin" else response.distance
-            cache.log.note(LoggedRequest(user, response.item, size), distance)
+            cache.log.note((user, item, size), math.inf if source == "origin" else distance)
         if client and cache.access_log:
             ttl = float(meta.lifetime) if meta.shareable else None
             answer = Answer(method, key, status, size, sent, source, round(seconds, 6), ttl)
             cache.access_log.note(client, answer)
+
+
+def _served(response: Response) -> Served:
+    return response.item, response.meta, response.source, response.distance
 
 
 def _unsent(response: Response, note: Callable[[int, int], None]) -> Unsent:

@@ -193,7 +193,8 @@ class ProxyServer:
     def _fast_publicly(self, connection: Connection, target: str, plain: PlainHeaders) -> FastReply:
         if target == PUBLIC_READY:
             return None
-        self._keep_open(connection)
+        if not connection.proven:
+            self._keep_open(connection)
         return self._content.fast_reply(connection, None, target, plain)
 
     def _fast_with_session(
@@ -202,7 +203,8 @@ class ProxyServer:
         try:
             if target.startswith("/content/") and self.cache.ready.is_set():
                 user = self._sessions.check(plain.authorization, "user", "operator").public
-                self._keep_open(connection)
+                if not connection.proven:
+                    self._keep_open(connection)
                 target = target.removeprefix("/content")
                 return self._content.fast_reply(connection, user, target, plain)
             if target.startswith(("/peer/", "/via/")):

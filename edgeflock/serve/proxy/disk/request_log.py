@@ -37,16 +37,16 @@ class SiteLog:
         self.counts_items = True
         """Whether `take` gives the requests. A per-request policy has seen them already."""
         self._db = database
-        self._unwritten: Counter[LoggedRequest] = Counter()
+        self._unwritten: dict[tuple[bytes, str, int], int] = {}
         self._untaken: Counter[LoggedRequest] = Counter()
         self._distances: Counter[float] = Counter()
 
-    def note(self, request: LoggedRequest, distance: float) -> None:
-        """`distance` is where it was served from: infinite for the origin."""
+    def note(self, request: tuple[bytes, str, int], distance: float) -> None:
+        """Takes a `LoggedRequest`'s fields. The `distance` of the origin is infinite."""
         unwritten, untaken = self._unwritten, self._untaken
         unwritten[request] = unwritten.get(request, 0) + 1
         if self.counts_items and (len(untaken) < MOST_UNTAKEN or request in untaken):
-            untaken[request] = untaken.get(request, 0) + 1
+            untaken[LoggedRequest(*request)] += 1
         self._distances[distance] += 1
 
     def take(self) -> tuple[Counter[LoggedRequest], Counter[float]]:
@@ -56,7 +56,7 @@ class SiteLog:
         return taken
 
     def flush(self) -> None:
-        counts, self._unwritten, now = self._unwritten, Counter(), int(time.time())
+        counts, self._unwritten, now = self._unwritten, {}, int(time.time())
 
         def write(database: sqlite3.Connection) -> None:
             (end,) = database.execute("SELECT coalesce(max(rowid), 0) FROM requests").fetchone()

@@ -66,9 +66,9 @@ class Store:
 
     def find(self, request: CacheRequest) -> Entry | None:
         """The entry that this request may be given, fresh or not."""
-        path = request.path
-        vary = self.vary(path)
-        entry = self.entries.get(item_of(path, vary, request.headers) if vary else path)
+        entry = self.entries.get(path := request.path)
+        if (entry is None or entry.meta.vary) and (vary := self.vary(path)):
+            entry = self.entries.get(item_of(path, vary, request.headers))
         return entry if entry and entry.meta.shared_with(request) else None
 
     def paths(self) -> list[str]:

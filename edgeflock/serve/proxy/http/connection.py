@@ -63,6 +63,8 @@ class Connection(web.RequestHandler):
     ) -> None:
         super().__init__(server, **options)
         self.outflow = outflow
+        self.proven = False
+        """Whether it has sent an acceptable request."""
         self.excess = False
         """Whether it came when the listener was full, and is only to be told so."""
         # aiohttp forgets the transport on closing it, when bytes may still be on their way.
@@ -146,8 +148,8 @@ class Connection(web.RequestHandler):
 
     def _answer(self, target: str, request: bytes) -> bool:
         transport, fast_path = self.transport, self._fast_path
-        busy = self._unanswered or self.writing_paused or self.excess or self.closing
-        if busy or not (self._plain and transport and fast_path):
+        busy = self._unanswered or self.writing_paused or self.excess
+        if busy or not (self._plain and transport and fast_path) or transport.is_closing():
             return False
         if (reply := fast_path(self, target, self._plain)) is None:
             return False

@@ -106,7 +106,8 @@ class Listener:
 
     def keep_open(self, connection: object) -> None:
         """The connection has sent an acceptable request, and may stay."""
-        self._unproven.pop(connection, None)
+        if self._unproven.pop(connection, None) and isinstance(connection, Connection):
+            connection.proven = True
 
     async def close(self, grace_seconds: float) -> None:
         """Takes no more requests, and gives those under way that long."""

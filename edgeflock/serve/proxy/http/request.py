@@ -25,9 +25,12 @@ class Cause(Enum):
     """No one is waiting: it is a prefetch or a revalidation, and counts as no demand."""
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class CacheRequest:
-    """What decides which response a request may be given, and what its sources are told."""
+    """What decides which response a request may be given, and what its sources are told.
+
+    No one changes it. It is not frozen only because that makes it four times as slow to create.
+    """
 
     method: str
     path: str

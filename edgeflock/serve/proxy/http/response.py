@@ -21,6 +21,7 @@ from edgeflock.serve.proxy.http.headers import (
     timestamp,
 )
 from edgeflock.serve.proxy.http.metadata import Metadata
+from edgeflock.serve.proxy.http.outflow import LEAST_PIECE
 from edgeflock.serve.proxy.http.request import Interim, byte_range
 
 CHUNK = 1 << 18
@@ -81,18 +82,23 @@ class Response(NamedTuple):
         headers["Age"] = str(min(max(int(now - meta.born), 0), LONGEST_SECONDS))
         return headers
 
-    def encoded(self, now: float, most: int) -> bytes | None:
-        """The whole reply to a plain GET, if that is a 200 with at most this much in memory."""
-        meta, body = self.meta, self.body
-        if not (isinstance(body, bytes) and len(body) <= most and meta.passes_unchanged):
-            return None
-        age = min(max(int(now - meta.born), 0), LONGEST_SECONDS)
-        rest = f"Cache-Status: {self.cache_status}\r\nAge: {age}\r\n\r\n"
-        return b"".join((meta.encoded, rest.encode(), body))
-
     def close(self) -> None:
         if not isinstance(self.body, bytes):
             self.body.close()
+
+
+def whole_reply(
+    meta: Metadata, body: bytes | Body, cache_status: str, now: float, connection: Connection
+) -> bytes | None:
+    """The reply to a plain GET, if it is a 200 whose body is in memory and fits in one write."""
+    if not (isinstance(body, bytes) and meta.passes_unchanged):
+        return None
+    if len(body) > LEAST_PIECE and len(body) > connection.outflow.piece():
+        return None
+    if not 0 <= (age := int(now - meta.born)) <= LONGEST_SECONDS:
+        age = min(max(age, 0), LONGEST_SECONDS)
+    rest = f"Cache-Status: {cache_status}\r\nAge: {age}\r\n\r\n"
+    return b"".join((meta.encoded, rest.encode(), body))
 
 
 async def send(
