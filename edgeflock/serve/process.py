@@ -9,6 +9,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from edgeflock.crypto.keyfile import write_private
 from edgeflock.model.errors import InputError
@@ -39,6 +40,7 @@ def run_site(file: SiteFile, announce: Callable[[str], None]) -> None:
 
 async def _until_signal(process: "SiteProcess", announce: Callable[[str], None]) -> None:
     loop, serving = asyncio.get_running_loop(), asyncio.create_task(process.serve(announce))
+    loop.set_exception_handler(_report)
     loop.add_signal_handler(signal.SIGHUP, process.reload_asked.set)
     for number in (signal.SIGTERM, signal.SIGINT):
         loop.add_signal_handler(number, serving.cancel)
@@ -47,6 +49,13 @@ async def _until_signal(process: "SiteProcess", announce: Callable[[str], None])
             await serving
     finally:
         await process.site.close()
+
+
+def _report(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
+    """uvloop prints a traceback when TLS tries to answer on a connection that has just closed."""
+    on_closed = "TCPTransport closed=True" in str(context.get("exception"))
+    if not (on_closed and context["message"] == "Fatal error on SSL protocol"):
+        loop.default_exception_handler(context)
 
 
 class SiteProcess:
