@@ -125,6 +125,44 @@ def test_times_behind_a_type_or_before_a_record(tmp_path, table):
     assert (scenario.workload.slots, scenario.users) == (3, 2)
 
 
+@pytest.mark.parametrize(
+    ("heading", "role", "values"),
+    [
+        ("click_time", "time", ("05/03/2024 09:00", "05/03/2024 09:01")),
+        ("view_time", "time", ("2024-03-15 09:00:00 EST", "2024-03-15 09:01:00 EST")),
+        ("purchase_time", "time", ("2024-03-15T09:00:00Z", "")),
+        ("order_date", "date", ("05/03/2024", "06/03/2024")),
+        ("download_size", "size", ("5120", "unknown")),
+        ("ttl", "ttl", ("60", "default")),
+    ],
+)
+def test_an_unasked_column_that_cannot_be_read_is_left_out(tmp_path, heading, role, values):
+    table = "user,item,{}\nann,a,{}\nbob,b,{}\n".format(heading, *values)
+    scenario = made(tmp_path, requests=table)
+    assert len(rows(scenario)) == 2 and "requests.dat, line " in said(scenario)
+    assert f"{heading!r} is not used" in said(scenario)
+    assert "line" in refusal(made, tmp_path, requests=table, options={"columns": {role: heading}})
+
+
+@pytest.mark.parametrize(("heading", "scale"), [("range", ""), ("price_range", "00")])
+def test_ages_and_prices_are_not_byte_ranges(tmp_path, heading, scale):
+    table = f"item,{heading}\na,10{scale}-19{scale}\na,20{scale}-29{scale}\n"
+    assert tuple(made(tmp_path, requests=table).world.items.names) == ("a",)
+
+
+def test_sites_with_a_start_and_an_end_are_not_links(tmp_path):
+    table = "id,start,end\na,2020,2024\nb,2021,2025\n"
+    scenario = made(tmp_path, sites=table)
+    assert scenario.world.network.names == ("a", "b") and 'source to "start"' in said(scenario)
+    assert made(tmp_path, sites=table, options={"columns": {"source": "start"}}).world.sites == 4
+    assert made(tmp_path, sites="id,start,end\n1,a,b\n2,b,c\n").world.sites == 3
+
+
+@pytest.mark.parametrize("table", ["[links]\na b\nb c\n", "0 1 5\n1 0 5\n1 2 0\n"])
+def test_links_that_resemble_another_format(tmp_path, table):
+    assert len(links(made(tmp_path, sites=table))) == 2
+
+
 def test_a_heading_of_two_headings_is_one(tmp_path):
     scenario = made(tmp_path, sites="id\nNew York\n", users="site name\nNew York\n")
     assert scenario.users == 1 and "network.users.separator" in said(scenario)
@@ -152,7 +190,6 @@ def test_one_column_without_a_header_can_be_declared(tmp_path):
     [
         "48.1000 11.5000 1 1710493200\n48.1011 11.5007 0 1710493297\n",
         "48.1000 11.5000 520\n48.1011 11.5007 521\n",
-        "id,lat,lon,time\n7,48.1,11.5,1710493200\n7,48.2,11.6,1710493297\n",
         "user,time,latitude,longitude\n7,1710493200,48.1,11.5\n",
     ],
 )
@@ -163,6 +200,8 @@ def test_positions_are_refused_as_what_they_are(tmp_path, fixes):
 @pytest.mark.parametrize(
     ("table", "doubt"),
     [
+        ("id,lat,lon,time\n7,48.1,11.5,1710493200\n7,48.2,11.6,1710493297\n", "GPS positions"),
+        ("0 1.5 900\n1 2.5 700\n", "fractions"),
         ("1 31 3\n1 32 5\n2 31 4\n", "very small"),
         ("".join(f"{n // 3} {n % 4} {100 + n}\n" for n in range(20)), "size changes"),
         ("B01,A7,5.0,1710493200\nB01,A8,3.0,1710493297\n", "item first"),
@@ -218,7 +257,7 @@ def test_untidy_values_under_a_heading_of_known_words_are_not_passed_over(tmp_pa
     table = "viewed_at,item,video_size\n2024-03-15 09:00,a,{}\n2024-03-15 09:20,b,{}\nTotal,,9\n"
     scenario = made(tmp_path, requests=table.format("1.5E+03", "2\u00a0000"))
     assert sizes(scenario) == {"a": 1500, "b": 2000} and scenario.slot_seconds == 60
-    assert "line 2: the size" in refusal(made, tmp_path, requests=table.format("#DIV/0!", "5"))
+    assert "line 2: the size" in said(made(tmp_path, requests=table.format("#DIV/0!", "5")))
     assert "columns.size" in said(made(tmp_path, requests=table.format("small", "large")))
 
 

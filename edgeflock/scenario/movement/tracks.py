@@ -87,6 +87,7 @@ def read_positions(context: Context, source: File) -> PositionTable:
         times.add(table)
         when = times.seconds()
         assert when is not None
+        context.warnings += times.doubts
     else:
         when = floats(table.whole_numbers("slot", limits.SLOTS - 1))
     return PositionTable(table.name, table.text("user"), when, "time" not in table, position)

@@ -16,7 +16,7 @@ from functools import cache, lru_cache
 
 from edgeflock.scenario.reading import http_values as http
 from edgeflock.scenario.reading.column_sample import ColumnSample
-from edgeflock.scenario.reading.layouts import Layout, plain_words
+from edgeflock.scenario.reading.layouts import NETWORK, Layout, plain_words
 from edgeflock.scenario.reading.request_columns import Values
 from edgeflock.scenario.reading.signs import SIGNS, Sign
 
@@ -77,6 +77,8 @@ def infer(
                 step(role, sign)
     if "size" in signs and "size" not in reading.doubts:
         search.compare_sizes(signs["size"])
+    if {"id", "source", "target"} <= reading.roles.keys() and "source" in reading.inferred:
+        search.confirm_ends()
     host = reading.roles.get("host") if "host" not in settled else None
     if host is not None and "item" in reading.inferred:
         reading.roles.pop("host")
@@ -227,6 +229,17 @@ class _Search:
             steady = [at for at in self._unbarred("size", sign) if sign.proves(self.column(at))]
             if steady:
                 self._doubt("size", f"though only {self._shown(steady)} stays the same for an item")
+
+    def confirm_ends(self) -> None:
+        """A table with ids may be of sites, unless some name stands at both ends of links."""
+        ends = [self.reading.roles[role] for role in ("source", "target")]
+        if self.layout is NETWORK and not set(self.values(ends[0])) & set(self.values(ends[1])):
+            del self.reading.roles["source"], self.reading.roles["target"]
+            self.reading.inferred -= {"source", "target"}
+            self.reading.doubts["source"] = (
+                f"its rows were taken for sites. If they are links, set {self.layout.key}.columns."
+                f'source to "{self.headings[ends[0]]}".'
+            )
 
     def _lacks_item(self) -> bool:
         if (at := self.reading.roles.get("item")) is None:

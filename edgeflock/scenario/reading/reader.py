@@ -192,11 +192,15 @@ class Reader:
             raise self.error(
                 f"it has only {len(headings)} columns. Mend {self.layout.key}.columns."
             )
-        placed = self._has_positions(headings)
-        if placed and "item" in roles and "item" not in given and "user" not in roles:
-            # Beside a position and with no user, such a column names who was there.
-            moves = re.fullmatch("(track)?(id)?", spelling(headings[roles["item"]])[0])
-            roles = {} if moves else roles
+        alone = "item" in roles and "item" not in given and "user" not in roles
+        vague = alone and re.fullmatch("(track)?(id)?", spelling(headings[roles["item"]])[0])
+        if vague and self._has_positions(headings):
+            # Beside a position and with no user, such a column may name who was there.
+            reading.doubts["item"] = (
+                f"{headings[roles['item']]!r} was taken for the item, though the rows look like "
+                "GPS positions. If they are, name the file as workload.movement; if not, set "
+                f"{self.layout.key}.columns.item."
+            )
         if not self.layout.suffices(roles):
             raise self.unrecognised(headings)
         spare = [name for at, name in enumerate(headings) if name and at not in roles.values()]

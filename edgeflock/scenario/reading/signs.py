@@ -51,7 +51,7 @@ def _ending(nouns: str) -> str:
 
 
 def _is_size(column: ColumnSample) -> bool:
-    """Half will do: it is better that a cell is refused by its line than that all are unused."""
+    """Half will do: it is better that a bad cell is named by its line than passed over."""
     size = r"(?i)[+-]?\d[\d.,'’\s]*(e\+?\d+)?\s?([kmgt]i?b|b|bytes)?"
     return http.share(column.filled, size) >= 0.5
 
@@ -78,6 +78,11 @@ def _numbers_the_rows(column: ColumnSample) -> bool:
     return steps == {1} and not column.moments
 
 
+def _is_range(column: ColumnSample) -> bool:
+    """Ages and prices come in ranges too, but small ones."""
+    return not column.filled or (column.holds(http.BYTE_RANGE) and not column.holds(_SMALL_RANGE))
+
+
 def _is_offset(column: ColumnSample) -> bool:
     return not column.filled or column.holds(r"-1|\d+")
 
@@ -100,6 +105,7 @@ def _repeats_as_users_do(column: ColumnSample) -> bool:
 
 _FEW_BYTES = 100
 _BLOCK_BYTES = 512
+_SMALL_RANGE = r"\d{1,2}-\d{1,2}"
 _ITEM_NOUNS = (
     "item object obj content article video movie film song track product sku asin isbn asset "
     "document doc resource file blob chunk segment package image photo book news story episode "
@@ -228,9 +234,10 @@ SIGNS: dict[str, dict[str, Sign]] = {
         ),
         "site": Sign(hints="cell|station|cloudlet|(?:edge|cache) (?:server|node|site|name)"),
         "range": Sign(
-            ("(?:.* )?range(?: header)?",),
-            lambda column: not column.filled or column.holds(http.BYTE_RANGE),
+            ("(?:(?:.* )?(?:bytes?|content|http|headers?|request|req|cs|sc) )?range(?: header)?",),
+            _is_range,
             lambda column: column.holds(f"bytes.*{http.BYTE_RANGE}"),
+            hints="range",
             barred="upstream|origin|backend|if|accept",
         ),
         "range_start": Sign(

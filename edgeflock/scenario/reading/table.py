@@ -14,6 +14,12 @@ from edgeflock.scenario.reading.layouts import SECOND_WORDS
 from edgeflock.scenario.reading.numbers import BLANKS, Notation
 
 
+class BadValue(InputError):
+    """A cell cannot be read in the role that its column was given."""
+
+    role = ""
+
+
 def numbered(prefix: str, count: int) -> pl.Series:
     return prefix + pl.int_range(count, eager=True).cast(pl.String)
 
@@ -77,7 +83,9 @@ class InputTable:
             row = int(np.argmax(np.asarray(wrong)))
             value = self.text(role)[row]
             shown = "" if value is None else f" {value[:100]!r}"
-            raise InputError(f"{self.place(row)}: the {role}{shown} {problem}")
+            error = BadValue(f"{self.place(row)}: the {role}{shown} {problem}")
+            error.role = role
+            raise error
 
     def require(self, *roles: str) -> None:
         for role in roles:

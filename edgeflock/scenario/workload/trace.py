@@ -22,7 +22,7 @@ from edgeflock.scenario.first_rows import first_of, show_number, show_rows
 from edgeflock.scenario.keys.settings import File
 from edgeflock.scenario.reading.formats import read_blocks
 from edgeflock.scenario.reading.layouts import REQUESTS
-from edgeflock.scenario.reading.table import InputTable
+from edgeflock.scenario.reading.table import BadValue, InputTable
 from edgeflock.scenario.reading.text import estimated_lines
 from edgeflock.scenario.reading.times import TimeParser
 from edgeflock.scenario.workload.byte_ranges import RANGE_MARK, RANGE_ROLES, with_ranges
@@ -83,11 +83,24 @@ def _positions_of(
 
 
 def read_trace(context: Context, source: File) -> Trace:
+    """A column that was not asked for, and has a bad value, is left out with a warning."""
     given = context.settings.workload
     key = ("trace", repr(source), repr(given.statuses), given.size_rule, context.names_sites)
-    return context.remembered(
-        (*key, context.needs_times, _lists_items(context)), lambda own: _read(own, source)
-    )
+    inferred: dict[tuple[str, str], str] = {}
+    try:
+        return context.remembered(
+            (*key, context.needs_times, _lists_items(context)),
+            lambda own: _read(replace(own, inferred=inferred), source),
+        )
+    except BadValue as error:
+        unasked = {"ttl": "ttl"} | {role: heading for (_, role), heading in inferred.items()}
+        # A date that stands alone is read as the time.
+        role = "date" if error.role == "time" and "time" not in unasked else error.role
+        columns = source.columns or {}
+        if isinstance(columns, list) or role in (*columns, "item") or role not in unasked:
+            raise
+        context.guesses.append(f"{error} As it is, {unasked[role]!r} is not used.")
+        return read_trace(context, source.model_copy(update={"columns": columns | {role: ""}}))
 
 
 def _lists_items(context: Context) -> bool:

@@ -65,4 +65,6 @@ def _is_matrix(lines: list[str]) -> bool:
     rows = [re.split(r"[\s,;]+", line) for line in lines]
     numbers = all(re.fullmatch(r"[\d.e+-]+|inf", cell) for row in rows for cell in row)
     diagonal = (row[at] if at < len(row) else "" for at, row in enumerate(rows))
-    return numbers and len(rows) > 2 and all(re.fullmatch(r"0(\.0*)?(e\+0+)?", c) for c in diagonal)
+    # Three rows of three may be links with their latencies, and are seldom symmetric then.
+    square = len(rows) > 3 or (len(rows) == 3 and [*map(list, zip(*rows, strict=False))] == rows)
+    return numbers and square and all(re.fullmatch(r"0(\.0*)?(e\+0+)?", c) for c in diagonal)

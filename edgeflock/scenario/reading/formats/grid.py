@@ -181,8 +181,10 @@ def _values(rows: Sample) -> Values:
 
 
 def _has_sections(sample: Sample) -> bool:
-    """Whether it has lines such as "[links]" or "*Edges", and so is more than one table."""
-    return any(re.fullmatch(r"\[[\w ]+\]|\*\w+( \d+)?", " ".join(row)) for row in sample)
+    """Whether it has lines such as "[nodes]" or "*Edges", and so is more than one table."""
+    return any(
+        re.fullmatch(r"\[(?!links\]|edges\])[\w ]+\]|\*\w+( \d+)?", " ".join(row)) for row in sample
+    )
 
 
 def _body(

@@ -94,7 +94,7 @@ def _trace(columns: list[Column]) -> Guess | None:
     if len(columns) < 3 or not (_all(columns[0], NUMBER) and _all(columns[2], r"-?\d+|-")):
         return None
     time, size = ColumnSample(columns[0]), ColumnSample(columns[2], columns[1])
-    if _all(columns[2], _EPOCH) or _all(columns[1], _FRACTION):
+    if _all(columns[2], _EPOCH) or all(_all(each, _FRACTION) for each in columns[:2]):
         return None
     in_order = time.rising or time.distinct == 1
     if features := columns[3:]:
@@ -103,6 +103,7 @@ def _trace(columns: list[Column]) -> Guess | None:
         if later_times or not (sound and all(_all(each, NUMBER) for each in features)):
             return None
     doubts = {
+        "the items are fractions": _all(columns[1], _FRACTION),
         "the times are not in order": not (in_order or time.moments),
         "an item's size changes from row to row": size.follows_item is False,
         "the sizes are very small": size.distinct > 1 and max(size.numbers, default=0) <= _SMALL,
