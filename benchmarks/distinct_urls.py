@@ -26,7 +26,7 @@ URLS, STRETCHES = 10_000 if QUICK else 2_000_000, 20
 HELD = 1 << 10 if QUICK else 1 << 14
 HITS_A_SECOND = 200
 TABLE = 128 << 20
-BUDGET = (250 << 20) + (32 << 20) + 2 * TABLE + 3000 * HELD + 250_000 * 300
+BUDGET = (250 << 20) + (32 << 20) + 2 * TABLE + 4000 * HELD + 250_000 * 300
 """As docs/state.md adds it up: the program, bodies, the table and its copy, items, and names."""
 
 

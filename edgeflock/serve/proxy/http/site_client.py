@@ -15,7 +15,8 @@ from edgeflock.crypto.encoding import MAX_BYTES
 from edgeflock.crypto.handshake import HandshakeClient, Rejected, Session
 from edgeflock.crypto.tls import client_context, site_host
 from edgeflock.serve.proxy.http.response import Unavailable
-from edgeflock.serve.proxy.sources.http_client import HttpClient, Reply
+from edgeflock.serve.proxy.sources.http_client import HttpClient
+from edgeflock.serve.proxy.sources.reply import Reply
 
 RUN = "Edgeflock-Run"
 """The header of `/healthz` that tells one process of a site from another."""

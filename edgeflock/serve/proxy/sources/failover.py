@@ -16,8 +16,9 @@ from edgeflock.serve.proxy.http.request import Interim
 from edgeflock.serve.proxy.http.response import Unavailable
 from edgeflock.serve.proxy.metrics import OriginFigures
 from edgeflock.serve.proxy.routing import OriginSettings
-from edgeflock.serve.proxy.sources.http_client import SAFE_METHODS, NoAnswer, Unreachable, Untrusted
+from edgeflock.serve.proxy.sources.http_client import SAFE_METHODS
 from edgeflock.serve.proxy.sources.origin import Origin, origin_at
+from edgeflock.serve.proxy.sources.reply import NoAnswer, Unreachable, Untrusted
 from edgeflock.serve.proxy.sources.upstream import Upstream
 
 LEFT_OUT_SECONDS = 10.0

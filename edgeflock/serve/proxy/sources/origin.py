@@ -19,7 +19,8 @@ from yarl import URL
 from edgeflock.serve.proxy.http.cache_key import MAX_PUBLIC_PATH, checked_path
 from edgeflock.serve.proxy.http.headers import VIA
 from edgeflock.serve.proxy.http.request import Interim, range_header
-from edgeflock.serve.proxy.sources.http_client import HttpClient, Unreachable
+from edgeflock.serve.proxy.sources.http_client import HttpClient
+from edgeflock.serve.proxy.sources.reply import Unreachable
 from edgeflock.serve.proxy.sources.upstream import Upstream, file_tag
 
 

@@ -9,7 +9,7 @@ from typing import BinaryIO, Self
 
 from edgeflock.serve.proxy.http.headers import Headers
 from edgeflock.serve.proxy.http.response import CHUNK, Chunks, Piece, Unavailable
-from edgeflock.serve.proxy.sources.http_client import Reply
+from edgeflock.serve.proxy.sources.reply import Reply
 
 _CONTENT_RANGE = re.compile(r"bytes (\d{1,19})-(\d{1,19})/(\d{1,19})", re.ASCII)
 
