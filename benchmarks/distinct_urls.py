@@ -13,6 +13,7 @@ import multiprocessing
 import statistics
 import tempfile
 import time
+from collections import deque
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
@@ -32,10 +33,11 @@ BUDGET = (250 << 20) + (32 << 20) + 2 * TABLE + 4000 * HELD + 250_000 * 300
 
 def timed_hits(port, stop):
     """The milliseconds that each took, until the file `stop` exists."""
-    idle, waits = [], []
+    idle, waits = deque(), []
 
     async def hit(due):
-        connection = idle.pop() if idle else await Connection.to(port)
+        # Each takes its turn, since the site closes those that stay unused.
+        connection = idle.popleft() if idle else await Connection.to(port)
         if source_of(await connection.get(b"/hot")) != "local":
             raise SystemExit("the item that is asked for most was not kept")
         waits.append(1000 * (time.monotonic() - due))
