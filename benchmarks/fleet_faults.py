@@ -44,6 +44,7 @@ for name, kinds in {
     "purges": ["purge"],
     "bodies checked": ["local", "peer", "origin"],
     "bodies from a peer": ["peer"],
+    "bodies cut short, of a version that the origin no longer had": ["cut"],
 }.items():
     figure(name, sum(counts[kind] for counts, _ in results for kind in kinds))
 for name, kind in {

@@ -27,6 +27,7 @@ def play(folder, seeds, done=lambda seed, faults: None):
         fleet.clocks = CLOCKS
         fleet.start(*NAMES)
         with Load(fleet.connect, NAMES, PATHS, seeds[0], pause=0.08) as load:
+            load.versions = fleet.origin.versions
             run, faults = _Runs(fleet, load), []
             for seed in seeds:
                 run.play(random.Random(seed))
@@ -36,7 +37,7 @@ def play(folder, seeds, done=lambda seed, faults: None):
         faults += [(seeds[-1], *fault) for fault in load.faults]
         said = [line for name in NAMES for line in fleet.said(name).splitlines()]
         faults += [(None, "error", line) for line in said if "error" in line.lower()]
-        return run.events + load.seen, faults
+        return run.events + load.seen + Counter(cut=load.cut_outdated), faults
 
 
 class _Runs:
@@ -88,11 +89,13 @@ class _Runs:
         )
         # What is asked for during its purge is the likeliest to come back.
         with Load(self.fleet.connect, self.fleet.pids, covered[:2], users=1, pause=0.002) as eager:
+            eager.versions = self.fleet.origin.versions
             eager.wait_for(4)
             eager.most = eager.seen.total() + 20
             self.fleet.origin.versions.update(covered)
             report = self.fleet.purge(name, **what)
         self.load.faults += eager.faults
+        self.load.cut_outdated += eager.cut_outdated
         for confirmed in report["dropped"]:
             self._raise_floors(confirmed, covered)
             self._check(confirmed, covered[0])

@@ -246,6 +246,8 @@ class Load:
     def __init__(self, connect, healthy, paths, seed=0, users=3, pause=0.03):
         self.healthy = {name: object() for name in healthy}
         self.floors, self.seen, self.faults = Counter(), Counter(), []
+        self.versions, self.cut_outdated = Counter(), 0
+        """The origin's. It cannot finish a lost peer's body of a version that it no longer has."""
         self._connect, self._paths, self._pause = connect, paths, pause
         self._done = threading.Event()
         self._users = [
@@ -293,5 +295,8 @@ class Load:
             except AssertionError as error:
                 self.faults.append(("wrong", str(error)))
             except (OSError, http.client.HTTPException) as error:
-                if self.healthy.get(name) is since:
+                begun = getattr(error, "partial", b"").partition(b" ")[0]
+                if begun.isdigit() and int(begun) < self.versions[path]:
+                    self.cut_outdated += 1
+                elif self.healthy.get(name) is since:
                     self.faults.append(("failed", f"{name} {path}: {error!r}"))
