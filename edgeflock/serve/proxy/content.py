@@ -144,7 +144,8 @@ class Content:
 
         async def answer() -> bytes | Unsent:
             if user is None:
-                asked = CacheRequest("GET", key, headers, interim=partial(send_interim, connection))
+                interim = partial(send_interim, connection, sent)
+                asked = CacheRequest("GET", key, headers, interim=interim)
                 response = relocated(await cache.fetcher.get(asked), key, cache.origin)
             else:
                 asked = CacheRequest("GET", key, headers)

@@ -5,7 +5,6 @@ import re
 import time
 from collections.abc import AsyncGenerator, Callable
 from contextlib import aclosing
-from functools import partial
 from http.client import responses
 from typing import NamedTuple, Protocol
 
@@ -161,14 +160,24 @@ async def _handed_over(request: web.BaseRequest, connection: Connection, size: i
 
 
 def interim_for(request: web.BaseRequest) -> Interim | None:
-    """HTTP/1.0 has no 1xx responses."""
-    return partial(send_interim, request.protocol) if request.version >= (1, 1) else None
+    """Passes on a 1xx to a user who speaks HTTP/1.1, for as long as it has no reply."""
+
+    def send_unless_answered(status: int, headers: Headers) -> None:
+        if not request.writer.output_size:
+            send_interim(request.protocol, request.headers, status, headers)
+
+    return send_unless_answered if request.version >= (1, 1) else None
 
 
-def send_interim(connection: web.RequestHandler, status: int, headers: Headers) -> None:
-    """Passes on a 1xx response to a user who speaks HTTP/1.1, unless it is not reading."""
+def send_interim(
+    connection: web.RequestHandler, asked_with: Headers, status: int, headers: Headers
+) -> None:
+    """Passes on a 1xx, to a user who is reading.
+
+    Behind a proxy it is dropped: nginx 1.22, for one, takes a 103 for the final response.
+    """
     transport = connection.transport
-    if connection.writing_paused:
+    if connection.writing_paused or any(name in asked_with for name in _PROXIED):
         return
     lines = "".join(f"{name}: {value}\r\n" for name, value in end_to_end(headers).items())
     if transport and not transport.is_closing():
