@@ -46,7 +46,9 @@ def command(
     ] = None,
     tie: Annotated[
         float | None,
-        Option(metavar="PERCENT", help="A lead that is surely under this is a tie.  [default: 1]"),
+        Option(
+            metavar="PERCENT", help="A lead that is surely under this is a tie.  [default: 0.5]"
+        ),
     ] = None,
     overrides: options.Overrides = None,
     seed: options.FirstSeed = None,

@@ -18,7 +18,7 @@ from typing import Literal, NamedTuple
 from scipy.special import stdtrit
 
 ERROR = 0.05
-TIE = 0.01
+TIE = 0.005
 """By default, twins tie where the whole interval of the lead is within this share of zero."""
 BUDGET = 60
 """By default, the most seeds that a case gets."""

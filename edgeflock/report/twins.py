@@ -16,7 +16,6 @@ from edgeflock.report.tilts import tilts_for
 from edgeflock.scenario.keys.units import show_size
 
 # A comparison that records no trial had one look, this tie, and no correction for its cases.
-_EARLIER_TIE = 0.005
 _MOST_LISTED = 6
 Scores = dict[tuple[str, ...], dict[int, float]]
 """By the varied keys' values and the policy, and then by seed."""
@@ -55,7 +54,7 @@ class TwinFindings(SweepFindings):
         super().__init__(result)
         about = self.about
         self._means |= self._estimates(result.summary, ["score", "busiest_node_bytes"], "measure")
-        self.trial = Trial(**about.get("trial", {"looks": [about["repeats"]], "tie": _EARLIER_TIE}))
+        self.trial = Trial(**about.get("trial", {"looks": [about["repeats"]]}))
         self.slots = slots_of(result)
         self.measure = replace(self.score, key="score", per_request=False)
         """What the leads are in. It is the score also in cases that put a price on messages."""

@@ -60,7 +60,8 @@ def test_an_installed_copy_runs(source, engine, tmp_path, monkeypatch):
 
 def test_every_import_is_a_declared_dependency():
     project = PROJECT["project"]
-    wanted = [*project["dependencies"], *project["optional-dependencies"]["topohub"]]
+    extras = project["optional-dependencies"]
+    wanted = [*project["dependencies"], *extras["topohub"], *extras["rl"]]
     declared = {normal(re.match(r"[\w.-]+", each)[0]) for each in wanted}
     pattern = re.compile(r"^\s*(?:from (\w+)[\w.]* import |import (\w+)[\w.]*(?: as \w+)?$)", re.M)
     imported = {a or b for file in SOURCES for a, b in pattern.findall(file.read_text())}

@@ -115,7 +115,7 @@ def test_another_builds_checkpoint_is_set_aside(interrupted, tmp_path, monkeypat
 
 def test_a_full_disk_gives_a_clear_error_and_the_run_goes_on_later(expected, tmp_path):
     def small_disk():
-        resource.setrlimit(resource.RLIMIT_FSIZE, (40_000, 40_000))
+        resource.setrlimit(resource.RLIMIT_FSIZE, (100_000, 100_000))
 
     done = edgeflock(*JOB, *INLINE, "--out", tmp_path, preexec_fn=small_disk)
     assert done.returncode == 1
