@@ -49,6 +49,18 @@ _TILTS = (
         "per-request",
     ),
     Tilt(
+        _SITES,
+        "An outage strikes one twin, and churn the caches of both. No fault stops a site's "
+        "deciding while it still serves.",
+        ("outage", "churn"),
+    ),
+    Tilt(
+        _SITES,
+        "A short slot does not scale the time that messages' bytes need on limited links, which "
+        "spares the twin that sends more.",
+        ("slot",),
+    ),
+    Tilt(
         _COORDINATOR,
         "The coordinator's machine costs nothing, and it never loses its state, while a site that "
         "fails loses all it has learnt. It has its own line to each site, which slow or failed "
@@ -66,6 +78,19 @@ _TILTS = (
         "That costs most for the twin that needs more rounds, and a site's earlier changes in a "
         "slot wait for its last.",
         _TIMED,
+    ),
+    Tilt(
+        _COORDINATOR,
+        "Messages between sites pay the origin's price, though content crosses those links for "
+        "less.",
+        ("price",),
+    ),
+    Tilt(
+        _COORDINATOR,
+        "flock acknowledges no change, so the loss of a site's last one goes unnoticed until the "
+        "next slot. The coordinator also asks again up to twice as often.",
+        ("loss",),
+        "decentralized",
     ),
     Tilt(
         _EITHER,
