@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
-from edgeflock.scenario.keys.units import show_size
+from edgeflock.model.units import show_size
 
 Writer = Callable[[float], str]
 

@@ -11,6 +11,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
+from edgeflock.model.units import show_size
 from edgeflock.report.kinds import (
     caches_alone,
     kind_shown,
@@ -28,7 +29,6 @@ from edgeflock.report.measures import (
 )
 from edgeflock.report.ranking import Ranking, answer, listed
 from edgeflock.report.table import Column, TextTable
-from edgeflock.scenario.keys.units import show_size
 
 DEMAND = {
     "forecast": "Demand was forecast: policies saw only earlier slots' requests.",

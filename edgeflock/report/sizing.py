@@ -5,13 +5,13 @@ from collections.abc import Iterator, Mapping
 from functools import partial
 from typing import Any
 
+from edgeflock.model.units import show_size
 from edgeflock.records.sizing import TARGETS, TIMED_MEASURES
 from edgeflock.report.kinds import kind_shown
 from edgeflock.report.measures import Measure, measures_for, percent
 from edgeflock.report.ranking import listed
 from edgeflock.report.run import DEMAND, counted
 from edgeflock.report.table import Column, TextTable
-from edgeflock.scenario.keys.units import show_size
 
 _TOTAL = Measure("total_cost", "total cost", "the bill plus the price of every site's capacity")
 

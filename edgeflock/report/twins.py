@@ -5,6 +5,7 @@ from dataclasses import replace
 from statistics import fmean
 from typing import NamedTuple
 
+from edgeflock.model.units import show_size
 from edgeflock.records.sweep import RIVALS, SweepResult, is_sweep, slots_of
 from edgeflock.records.trial import Interval, Trial, Winner, winner_of
 from edgeflock.report.kinds import kinds_in_full
@@ -13,7 +14,6 @@ from edgeflock.report.run import counted
 from edgeflock.report.sweep import SweepFindings
 from edgeflock.report.table import Column, TextTable
 from edgeflock.report.tilts import tilts_for
-from edgeflock.scenario.keys.units import show_size
 
 # A comparison that records no trial had one look, this tie, and no correction for its cases.
 _MOST_LISTED = 6

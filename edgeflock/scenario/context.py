@@ -8,8 +8,8 @@ import numpy as np
 
 from edgeflock.model.arrays import Floats, random_stream
 from edgeflock.model.errors import InputError
+from edgeflock.model.units import ENDLESS
 from edgeflock.scenario.keys.settings import Settings
-from edgeflock.scenario.keys.units import ENDLESS
 from edgeflock.scenario.reading.files import Files
 
 Result = TypeVar("Result")

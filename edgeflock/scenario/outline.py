@@ -8,8 +8,8 @@ import numpy as np
 from edgeflock.model.arrays import Floats
 from edgeflock.model.faults import Fault
 from edgeflock.model.network import Network
+from edgeflock.model.units import show_bandwidth, show_seconds, show_size
 from edgeflock.scenario.input_report import FieldUsed
-from edgeflock.scenario.keys.units import show_bandwidth, show_seconds, show_size
 from edgeflock.scenario.network.links import components
 from edgeflock.scenario.recipe import Scenario
 

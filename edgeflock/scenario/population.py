@@ -10,11 +10,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 import polars as pl
 
+from edgeflock.model import units
 from edgeflock.model.arrays import Floats, Ints, Rows, floats, ints
 from edgeflock.model.demand import Workload
 from edgeflock.model.network import Catalogue
 from edgeflock.scenario.context import Context
-from edgeflock.scenario.keys import units
 from edgeflock.scenario.keys.settings import MODELS, File
 from edgeflock.scenario.movement import recorded
 from edgeflock.scenario.movement.generated import modelled

@@ -15,6 +15,7 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
+from edgeflock.model import units
 from edgeflock.model.demand import Workload
 from edgeflock.model.errors import InputError
 from edgeflock.model.faults import Fault
@@ -28,7 +29,6 @@ from edgeflock.scenario.density import density_warnings
 from edgeflock.scenario.faults import make_faults
 from edgeflock.scenario.fingerprint import fingerprint
 from edgeflock.scenario.input_report import InputReport, input_report
-from edgeflock.scenario.keys import units
 from edgeflock.scenario.keys.document import Document, overridden, validated
 from edgeflock.scenario.keys.settings import File, Settings
 from edgeflock.scenario.movement.moving import Movement

@@ -9,11 +9,11 @@ expiry then, and says so. A scenario without a clock carries no times, lifetimes
 import math
 from dataclasses import replace
 
+from edgeflock.model import units
 from edgeflock.model.network import Catalogue
 from edgeflock.model.scoring.scores import IN_MONEY
 from edgeflock.model.timing import ControlTime, Timing
 from edgeflock.scenario.context import Context
-from edgeflock.scenario.keys import units
 from edgeflock.scenario.keys.settings import Settings
 from edgeflock.scenario.workload.trace import Trace
 

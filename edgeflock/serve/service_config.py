@@ -12,10 +12,10 @@ from edgeflock.model import units
 from edgeflock.model.errors import InputError
 from edgeflock.model.network import Network
 from edgeflock.model.scoring.objective import Objective
+from edgeflock.model.units import share
 from edgeflock.scenario import built_in_names
 from edgeflock.scenario.context import Context
 from edgeflock.scenario.keys.document import Document, locate, overridden, read_document, validated
-from edgeflock.scenario.keys.units import share
 from edgeflock.scenario.network.links import make_links
 from edgeflock.scenario.network.sites import capacities, make_sites
 from edgeflock.scenario.reading.files import Files

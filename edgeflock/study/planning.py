@@ -11,10 +11,10 @@ from edgeflock.agents.forecast.base import Forecaster
 from edgeflock.agents.log import RequestLog
 from edgeflock.agents.policies.caches.base import EvictingCache
 from edgeflock.agents.policy import RequestPolicy
+from edgeflock.model import units
 from edgeflock.model.errors import InputError
 from edgeflock.runtime.plan import Plan, Policy
 from edgeflock.scenario import Scenario
-from edgeflock.scenario.keys import units
 from edgeflock.study.own_code import pickle_module_by_value
 from edgeflock.study.registry import forecaster_from, policy_from
 

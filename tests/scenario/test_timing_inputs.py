@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from scipy.stats import kstest
 
+from edgeflock.model import units
 from edgeflock.model.timing import Timing
 from edgeflock.scenario import build, load
-from edgeflock.scenario.keys import units
 from edgeflock.scenario.outline import outline
 from support.scenarios import made, refusal, rows
 

@@ -8,12 +8,12 @@ from statistics import fmean
 
 from matplotlib.figure import Figure
 
+from edgeflock.model.units import BYTES, SECONDS, quantity
 from edgeflock.report.charts.canvas import Canvas, Chart, label_of, outlier_note, outliers_among
 from edgeflock.report.charts.styles import MUTED, PolicyStyle
 from edgeflock.report.measures import Measure
 from edgeflock.report.sweep import Estimate, Point, SweepFindings
 from edgeflock.report.table import shortened
-from edgeflock.scenario.keys.units import BYTES, SECONDS, quantity
 
 Curves = dict[str, list[Estimate | None]]
 """For each policy, an estimate at each value of the key, or None where every run failed."""

@@ -8,10 +8,10 @@ import polars as pl
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
+from edgeflock.model.units import show_seconds
 from edgeflock.report.charts.canvas import Canvas, Chart
 from edgeflock.report.charts.styles import PolicyStyle
 from edgeflock.report.measures import Measure
-from edgeflock.scenario.keys.units import show_seconds
 
 _WAITED_LONGER = Measure("waited_longer", "requests that waited longer", "", "share")
 _RAREST = 1e-4

@@ -6,6 +6,7 @@ from functools import partial
 
 from matplotlib.figure import Figure
 
+from edgeflock.model.units import show_size
 from edgeflock.report.charts.canvas import (
     Canvas,
     Chart,
@@ -16,7 +17,6 @@ from edgeflock.report.charts.canvas import (
 from edgeflock.report.charts.labels import PointLabel, write_labels
 from edgeflock.report.charts.styles import MUTED, RULE, PolicyStyle
 from edgeflock.report.run import RunFindings
-from edgeflock.scenario.keys.units import show_size
 
 
 def tradeoff(run: RunFindings, styles: Mapping[str, PolicyStyle]) -> Chart:

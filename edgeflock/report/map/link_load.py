@@ -8,9 +8,9 @@ import numpy as np
 import polars as pl
 
 from edgeflock.model.arrays import Floats, Ints
+from edgeflock.model.units import show_seconds
 from edgeflock.records.clock_tables import LINK_TOTALS, SITE_TOTALS
 from edgeflock.records.result import read_table
-from edgeflock.scenario.keys.units import show_seconds
 
 IDLE, BUSY = "#c5ccd4", "#c1272d"
 

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from edgeflock.model.arrays import Floats
+from edgeflock.model.units import show_size
 from edgeflock.report.map.frames import read_frames
 from edgeflock.report.map.layout import SIDE, layout, on_map
 from edgeflock.report.map.link_load import BUSY, IDLE, read_link_loads
 from edgeflock.report.run import RunFindings
 from edgeflock.report.table import shortened
-from edgeflock.scenario.keys.units import show_size
 
 MOST_LINKS = 20_000
 _LONGEST_NAME = 60

@@ -18,13 +18,14 @@ from pydantic import (
     model_validator,
 )
 
+from edgeflock.model import units
 from edgeflock.model.errors import suggest
 from edgeflock.model.faults import Kind
 from edgeflock.model.scoring.objective import Objective
 from edgeflock.model.scoring.scores import SCORINGS
 from edgeflock.model.timing import Timing
 from edgeflock.scenario import limits
-from edgeflock.scenario.keys import spread, units
+from edgeflock.scenario.keys import spread
 
 
 class UnknownKey(ValueError):

@@ -11,7 +11,7 @@ import numpy as np
 
 from edgeflock.model.arrays import Floats, floats
 from edgeflock.model.errors import suggest
-from edgeflock.scenario.keys.units import BYTES, amount, quantity
+from edgeflock.model.units import BYTES, amount, quantity
 
 _NORMAL = ("mean", "deviation", "min", "max")
 _LOG_NORMAL = ("median", "sigma", "min", "max")

@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
+from edgeflock.model import units
 from edgeflock.model.arrays import Floats, Rows, floats
 from edgeflock.model.demand import Workload
 from edgeflock.scenario import limits
 from edgeflock.scenario.context import Context
-from edgeflock.scenario.keys import units
 from edgeflock.scenario.movement.models import Commute, Ground, Plane, Waypoint
 from edgeflock.scenario.movement.moving import Moving, zones_at
 from edgeflock.scenario.network.sites import Sites

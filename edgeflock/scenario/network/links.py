@@ -16,11 +16,12 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
+from edgeflock.model import units
 from edgeflock.model.arrays import Floats, Ints, ints
 from edgeflock.model.pairs import pair
 from edgeflock.scenario import limits
 from edgeflock.scenario.context import Context
-from edgeflock.scenario.keys import spread, units
+from edgeflock.scenario.keys import spread
 from edgeflock.scenario.keys.settings import File
 from edgeflock.scenario.network.geometry import points
 from edgeflock.scenario.network.sites import Sites

@@ -5,10 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 import polars as pl
 
+from edgeflock.model import units
 from edgeflock.model.arrays import Floats, Ints
 from edgeflock.scenario import limits
 from edgeflock.scenario.context import Context
-from edgeflock.scenario.keys import spread, units
+from edgeflock.scenario.keys import spread
 from edgeflock.scenario.network.geometry import scattered
 from edgeflock.scenario.reading.formats import read_network
 from edgeflock.scenario.reading.table import InputTable

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
-from edgeflock.scenario.keys import units
+from edgeflock.model import units
 
 
 @dataclass(frozen=True)

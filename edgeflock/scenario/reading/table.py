@@ -7,9 +7,9 @@ from typing import Self
 import numpy as np
 import polars as pl
 
+from edgeflock.model import units
 from edgeflock.model.arrays import Bools, Floats, Ints, floats, ints
 from edgeflock.model.errors import InputError, suggest
-from edgeflock.scenario.keys import units
 from edgeflock.scenario.reading.layouts import SECOND_WORDS
 from edgeflock.scenario.reading.numbers import BLANKS, Notation
 

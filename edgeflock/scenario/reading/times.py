@@ -7,7 +7,7 @@ import polars as pl
 
 from edgeflock.model.arrays import Bools, Floats, Ints, floats, ints
 from edgeflock.model.errors import InputError
-from edgeflock.scenario.keys.units import DATE_ORDERS, TIME_COUNTS
+from edgeflock.model.units import DATE_ORDERS, TIME_COUNTS
 from edgeflock.scenario.reading.table import InputTable
 
 _KEY = "workload.requests.time_format"

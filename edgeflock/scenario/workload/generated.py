@@ -12,11 +12,12 @@ from typing import Any
 
 import numpy as np
 
+from edgeflock.model import units
 from edgeflock.model.arrays import Floats, Ints, ints, random_stream
 from edgeflock.model.demand import Requests
 from edgeflock.scenario import limits
 from edgeflock.scenario.context import Context
-from edgeflock.scenario.keys import spread, units
+from edgeflock.scenario.keys import spread
 from edgeflock.scenario.keys.settings import WorkloadSettings
 from edgeflock.scenario.network.geometry import points
 from edgeflock.scenario.network.users import Users

@@ -4,11 +4,12 @@ from typing import Any
 
 import numpy as np
 
+from edgeflock.model import units
 from edgeflock.model.arrays import Floats
 from edgeflock.model.network import Catalogue
 from edgeflock.scenario import limits
 from edgeflock.scenario.context import Context
-from edgeflock.scenario.keys import spread, units
+from edgeflock.scenario.keys import spread
 from edgeflock.scenario.keys.settings import File
 from edgeflock.scenario.network.sites import Sites
 from edgeflock.scenario.reading.formats import read_table

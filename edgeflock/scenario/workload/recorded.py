@@ -13,12 +13,12 @@ from hashlib import blake2b
 import numpy as np
 import polars as pl
 
+from edgeflock.model import units
 from edgeflock.model.arrays import Floats, Ints, Rows, ints, random_stream, starts
 from edgeflock.model.demand import Requests
 from edgeflock.model.pairs import pair
 from edgeflock.scenario import limits
 from edgeflock.scenario.context import Context
-from edgeflock.scenario.keys import units
 from edgeflock.scenario.keys.settings import File, NetworkSettings
 from edgeflock.scenario.network.sites import Sites
 from edgeflock.scenario.network.users import Users, alone, zones

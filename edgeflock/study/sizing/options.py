@@ -6,10 +6,10 @@ from contextlib import suppress
 
 import numpy as np
 
+from edgeflock.model import units
 from edgeflock.model.errors import InputError, suggest
 from edgeflock.records.sizing import TARGETS, TIMED_MEASURES
 from edgeflock.scenario import Scenario
-from edgeflock.scenario.keys import units
 
 MOST_CAPACITIES = 200
 _DEFAULT_COUNT = 10

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import polars as pl
 
-from edgeflock.scenario.keys import units
+from edgeflock.model import units
 from edgeflock.scenario.reading.formats.link_list import Link, has_counts, listed_links
 from edgeflock.scenario.reading.reader import Reader
 from edgeflock.scenario.reading.table import InputTable
