@@ -20,15 +20,12 @@ from harness import QUICK, data, figure
 
 import edgeflock
 from edgeflock.cli.progress import watching
-from edgeflock.records.trial import winner_of
 from edgeflock.report.twins import TwinFindings
 from edgeflock.study.compare import compare_in, comparison
 from edgeflock.study.run import Options
 from edgeflock.study.sweep import Workers, sweep_in
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
-WIDE_TIE = 0.01
-"""Twice the default, which would need at least four times the seeds."""
 SECOND_SEED = 1001
 ENGINE = "inline" if QUICK or "--inline" in sys.argv else "ray"
 SCENARIOS = {
@@ -50,16 +47,13 @@ def played(name, out, workers):
     """The leads of the first set of seeds, and those of the second in the cases that were won."""
     scenario = SCENARIOS[name]()
     scenario, effort = (scenario.changed(TINY), {"repeats": 2}) if QUICK else (scenario, {})
-    effort["tie"] = WIDE_TIE
     planned, began = comparison(scenario, **effort), time.perf_counter()
     with watching(name, planned.runs, "run") as watcher:
         how = Options(ENGINE, resume=True, watcher=watcher, kept=not QUICK)
         first = TwinFindings(compare_in(out / name, planned, workers, how))
     figure(f"{name}: minutes, unless it was resumed", (time.perf_counter() - began) / 60)
     unclear = np.mean([lead.winner == "unclear" for lead in first.leads])
-    figure(f"{name}: share of cases unclear, with a tie within 1%", unclear)
-    narrower = np.mean([winner_of(lead.low, lead.high) == "unclear" for lead in first.leads])
-    figure(f"{name}: the same intervals, with the default tie", narrower, at_most=0.25)
+    figure(f"{name}: share of cases unclear", unclear, at_most=0.25)
     print(*first.answer, *first.failures, sep="\n", flush=True)
 
     wins = {(lead.case, lead.decentralized) for lead in first.leads if won(lead)}
@@ -68,6 +62,7 @@ def played(name, out, workers):
     planned = comparison(scenario.changed(seed=SECOND_SEED), **effort)
     local = {contest: planned.variants[contest.decentralized] for contest in planned.contests}
     again = [contest for contest, v in local.items() if (v.point["case"], v.label) in wins]
+    again = list(dict.fromkeys([*map(planned.as_given, again), *again]))
     with watching(f"{name}, second seeds", planned.runs, "run") as watcher:
         how = Options(ENGINE, resume=True, watcher=watcher, kept=False)
         result = sweep_in(out / f"{name}-again", replace(planned, contests=again), workers, how)

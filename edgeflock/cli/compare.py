@@ -42,7 +42,8 @@ def command(
         Option(min=2, metavar="N", help="Seeds for each case.  [default: as many as settle it]"),
     ] = None,
     budget: Annotated[
-        int | None, Option(min=2, metavar="N", help="The most seeds for a case.  [default: 60]")
+        int | None,
+        Option(min=2, metavar="N", help="The most seeds for a changed case.  [default: 60]"),
     ] = None,
     tie: Annotated[
         float | None,

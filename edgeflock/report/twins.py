@@ -1,13 +1,13 @@
 """The sentences and table of `edgeflock compare`: where each twin wins, and where they tie."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 from statistics import fmean
 from typing import NamedTuple
 
 from edgeflock.model.units import show_size
 from edgeflock.records.sweep import RIVALS, SweepResult, is_sweep, slots_of
-from edgeflock.records.trial import Interval, Trial, Winner, winner_of
+from edgeflock.records.trial import FOLLOWING_LOOK, Interval, PairedScores, Trial, Winner
 from edgeflock.report.kinds import kinds_in_full
 from edgeflock.report.ranking import listed
 from edgeflock.report.run import counted
@@ -15,7 +15,6 @@ from edgeflock.report.sweep import SweepFindings
 from edgeflock.report.table import Column, TextTable
 from edgeflock.report.tilts import tilts_for
 
-# A comparison that records no trial had one look, this tie, and no correction for its cases.
 _MOST_LISTED = 6
 Scores = dict[tuple[str, ...], dict[int, float]]
 """By the varied keys' values and the policy, and then by seed."""
@@ -33,6 +32,8 @@ class Lead(NamedTuple):
     high: float | None
     winner: Winner
     extreme: bool = False
+    follows: bool = False
+    """Whether it also rests on the seeds of the scenario as given."""
 
     @property
     def pair(self) -> tuple[str, str]:
@@ -54,6 +55,7 @@ class TwinFindings(SweepFindings):
         super().__init__(result)
         about = self.about
         self._means |= self._estimates(result.summary, ["score", "busiest_node_bytes"], "measure")
+        # A comparison that records no trial had one look, and no correction for its cases.
         self.trial = Trial(**about.get("trial", {"looks": [about["repeats"]]}))
         self.slots = slots_of(result)
         self.measure = replace(self.score, key="score", per_request=False)
@@ -110,6 +112,11 @@ class TwinFindings(SweepFindings):
                 "Every seed replays the same requests, so the intervals say nothing about other "
                 "days' traffic."
             )
+        if any(lead.follows for lead in self.leads):
+            notes.append(
+                f"* Over {FOLLOWING_LOOK} seeds this case's lead hardly differed from that of the "
+                "scenario as given. So it is that lead, from all its seeds, plus the difference."
+            )
         if any(lead.winner == "unclear" for lead in self.leads):
             option = "--budget" if len(self.trial.looks) > 1 else "--repeats"
             notes.append(f"More seeds may settle a case that is unclear: raise {option}.")
@@ -125,10 +132,12 @@ class TwinFindings(SweepFindings):
             )
         if len(looks) == 1:
             return f"The intervals are widened so that those of all {tests} hold together at 95%."
+        further = "".join(f", or as given up to {n}" for n in self.trial.further_looks[-1:])
         return (
             f"A case stops once it is settled, after {', '.join(map(str, looks[:-1]))} or "
-            f"{looks[-1]} seeds. The intervals are widened so that they hold together at 95%, "
-            f"over all those looks at all {tests}. Stopping early makes a win look a little larger."
+            f"{looks[-1]} seeds{further}. The intervals are widened so that they hold together "
+            f"at 95%, over all those looks at all {tests}. Stopping early makes a win look a "
+            "little larger."
         )
 
     def _about_cases(self) -> Iterator[str]:
@@ -158,10 +167,11 @@ class TwinFindings(SweepFindings):
         """The verdicts, before the twins' scores, so that a narrow window shows them."""
         leads = self.leads
         cells = [f"{lead.lead:+z.1%}{lead.margin}" for lead in leads]
+        seeds = [f"{lead.seeds}{'*' * lead.follows}" for lead in leads]
         return self._table(
             Column("lead", cells, "of the decentralized twin"),
             Column("winner", [lead.winner for lead in leads], numeric=False),
-            Column("seeds", [str(lead.seeds) for lead in leads], "that the case was given"),
+            Column("seeds", seeds, "that the case was given"),
             *self._both("score", f"its mean {self.score.title.removeprefix('mean ')}"),
         )
 
@@ -201,13 +211,19 @@ class TwinFindings(SweepFindings):
                 yield Column(prefix + title, cells, meaning)
 
     def _lead(self, scores: Scores, case: str, local: str, central: str) -> Lead | None:
-        ours, theirs = _paired(scores.get((case, local), {}), scores.get((case, central), {}))
-        if not ours:
+        first = self.varied["case"][0]
+        own, given = (
+            _paired(scores.get((name, local), {}), scores.get((name, central), {}))
+            for name in (case, first)
+        )
+        if not own.ours:
             return None
-        interval = self.trial.interval(ours, theirs, self.higher_is_better)
-        winner = winner_of(interval.low, interval.high, self.trial.tie)
+        # After a failed run, the two cases' seeds may not be the same ones.
+        failed = {run["point"]["case"] for run in self.about["failures"]}
+        base = None if case == first or {case, first} & failed else given
+        interval, winner, follows = self.trial.verdict(own, base, self.higher_is_better)
         extreme = case in self.about.get("extreme", ())
-        return Lead(case, local, central, len(ours), *interval, winner, extreme)
+        return Lead(case, local, central, len(own.ours), *interval, winner, extreme, follows)
 
     def _about_pair(self, local: str, central: str) -> Iterator[str]:
         leads = [lead for lead in self.leads if lead.pair == (local, central)]
@@ -282,11 +298,9 @@ def _scores(result: SweepResult) -> Scores:
     return scores
 
 
-def _paired(
-    ours: dict[int, float], theirs: dict[int, float]
-) -> tuple[Sequence[float], Sequence[float]]:
+def _paired(ours: dict[int, float], theirs: dict[int, float]) -> PairedScores:
     seeds = sorted(ours.keys() & theirs.keys())
-    return [ours[seed] for seed in seeds], [theirs[seed] for seed in seeds]
+    return PairedScores([ours[seed] for seed in seeds], [theirs[seed] for seed in seeds])
 
 
 def _written(interval: Interval) -> str:

@@ -15,7 +15,7 @@ from edgeflock.model.printable import printable_errors
 from edgeflock.records import folder
 from edgeflock.records.storage import write_json
 from edgeflock.records.sweep import RIVALS, SweepResult, is_complete
-from edgeflock.records.trial import BUDGET, TIE, Trial, looks_up_to
+from edgeflock.records.trial import BUDGET, TIE, Trial
 from edgeflock.scenario import Scenario
 from edgeflock.study.compare.cases import AS_GIVEN, Cases, cases_for
 from edgeflock.study.compare.factors import can_have_clock
@@ -62,8 +62,8 @@ def comparison(
             )
             for name, level in cases.levels.items()
         }
-        looks = [repeats] if repeats else looks_up_to(budget)
-        planned = design_cases(scenario, "case", laid_out, looks[-1], chosen)
+        trial = Trial([repeats], tie=tie) if repeats else Trial.within(budget, tie)
+        planned = design_cases(scenario, "case", laid_out, trial.all_looks[-1], chosen)
     contests = [
         Contest(*(point.variants[planned.labels.index(label)] for label in pair))
         for point, level in zip(planned.points, cases.levels.values(), strict=True)
@@ -71,14 +71,14 @@ def comparison(
         # A tie that the emulation cannot break would be no finding.
         if clock or not level.times or pair[0] not in caches
     ]
-    trial = Trial(looks, len(contests), tie)
+    trial = replace(trial, tests=len(contests), pairs=len(planned.about["twins"]))
     about = _about(scenario, cases) | {"trial": asdict(trial), "by_bill": by_bill, "clock": clock}
     about["sites"] = {name: _sites(scenario, name) for name in sizes}
     about["outage"] = next(({"case": each.name, **each.faults[0]} for each in outages), None)
     return replace(
         planned,
         about=planned.about | about,
-        inputs=f"{planned.inputs} {looks} {tie}",
+        inputs=f"{planned.inputs} {trial.looks} {tie}",
         trial=trial,
         contests=contests,
     )

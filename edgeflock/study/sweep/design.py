@@ -95,7 +95,20 @@ class Design:
 
     @property
     def runs(self) -> int:
-        return len(self.seeds) * len(self.variants)
+        """Under a trial, the most that it can need."""
+        if self.trial is None:
+            return len(self.seeds) * len(self.variants)
+        return sum(map(self.most_seeds, range(len(self.variants))))
+
+    def most_seeds(self, variant: int) -> int:
+        if self.trial is None or variant in self.points[0].variants:
+            return len(self.seeds)
+        return self.trial.looks[-1]
+
+    def as_given(self, contest: Contest) -> Contest:
+        """That of the same twins at the first point."""
+        first = dict(zip(self.labels, self.points[0].variants, strict=True))
+        return Contest(*(first[self.variants[variant].label] for variant in contest))
 
     @property
     def labels(self) -> list[str]:

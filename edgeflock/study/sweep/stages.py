@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 from edgeflock.records.sweep import Measures
-from edgeflock.records.trial import Trial, winner_of
+from edgeflock.records.trial import FOLLOWING_LOOK, PairedScores, Trial
 from edgeflock.study.sweep.design import Contest, Design
 
 
@@ -25,8 +25,9 @@ def stages(design: Design, finished: Mapping[int, Measures]) -> Iterator[Stage]:
     if (trial := design.trial) is None:
         yield Stage(list(design.cells()))
         return
-    undecided, played, before = design.contests, 0, 0
-    for seeds in trial.looks:
+    undecided, played, before = list(design.contests), 0, 0
+    seeds_of: dict[Contest, int] = {}
+    for seeds in trial.all_looks:
         variants = {variant for contest in undecided for variant in contest}
         cells = [
             [design.number(variant, repeat) for variant in point.variants if variant in variants]
@@ -34,23 +35,40 @@ def stages(design: Design, finished: Mapping[int, Measures]) -> Iterator[Stage]:
             for point in design.points
         ]
         settled = f"{len(design.contests) - len(undecided)} of {len(design.contests)}"
-        spared = design.runs - played - len(variants) * (len(design.seeds) - before)
-        yield Stage(
-            cells, spared, f"After {before} seeds, {settled} cases are done." * bool(before)
-        )
+        spared = design.runs - played - sum(design.most_seeds(v) - before for v in variants)
+        remark = f"After {before} seeds, {settled} cases need no more." * bool(before)
+        yield Stage(list(filter(None, cells)), spared, remark)
         played, before = played + len(variants) * (seeds - before), seeds
-        undecided = [c for c in undecided if _needs_more(design, trial, c, seeds, finished)]
+        seeds_of |= dict.fromkeys(undecided, seeds)
+        scores = {c: _scores(design, c, count, finished) for c, count in seeds_of.items()}
+        wanted = set(_needing_seeds(design, trial, scores))
+        undecided = [contest for contest in undecided if contest in wanted]
         if not undecided:
             return
 
 
-def _needs_more(
-    design: Design, trial: Trial, contest: Contest, seeds: int, finished: Mapping[int, Measures]
-) -> bool:
-    """A case in which a run has failed goes no further: more seeds would only fail more often."""
+def _needing_seeds(
+    design: Design, trial: Trial, scores: Mapping[Contest, PairedScores | None]
+) -> Iterator[Contest]:
+    """Each case that is unclear and has budget left, or the one that it follows or yet may."""
+    for contest, own in scores.items():
+        if own is None:
+            continue
+        given = design.as_given(contest)
+        base = None if given == contest else scores[given]
+        verdict = trial.verdict(own, base, design.about["higher_is_better"])
+        if verdict.winner != "unclear":
+            continue
+        if not verdict.follows and len(own.ours) < design.most_seeds(contest.decentralized):
+            yield contest
+        if base and (verdict.follows or (trial.further_looks and len(own.ours) < FOLLOWING_LOOK)):
+            yield given
+
+
+def _scores(
+    design: Design, contest: Contest, seeds: int, finished: Mapping[int, Measures]
+) -> PairedScores | None:
+    """None if a run has failed. That case stops, since more seeds would only fail more often."""
     sides = [[finished.get(design.number(v, repeat)) for repeat in range(seeds)] for v in contest]
     ours, theirs = ([run["score"] for run in side if run] for side in sides)
-    if len(ours) < seeds or len(theirs) < seeds:
-        return False
-    _, low, high = trial.interval(ours, theirs, design.about["higher_is_better"])
-    return winner_of(low, high, trial.tie) == "unclear"
+    return PairedScores(ours, theirs) if len(ours) == len(theirs) == seeds else None

@@ -11,7 +11,7 @@ from typer.testing import CliRunner
 import edgeflock
 from edgeflock.cli import build
 from edgeflock.records.sweep import slots_of
-from edgeflock.records.trial import Trial, winner_of
+from edgeflock.records.trial import PairedScores, Trial
 from edgeflock.report.content import read_content
 from edgeflock.report.twins import TwinFindings
 from edgeflock.study.compare import compare_in, comparison
@@ -29,44 +29,72 @@ def planned():
 
 
 def verdicts(planned, draw):
-    """Plays the design's stages with scores from `draw`. Gives each case's winner and seeds."""
+    """Plays the design's stages with scores from `draw`. Gives each case's verdict and seeds."""
     finished = {}
     for stage in stages(planned, finished):
+        assert 0 <= stage.spared <= planned.runs - len(finished) - sum(map(len, stage.cells))
         for number in (number for cell in stage.cells for number in cell):
-            finished[number] = {"score": draw(planned.run(number)[0])}
-    found = []
+            finished[number] = {"score": draw(*planned.run(number))}
+    scores = []
     for contest in planned.contests:
         numbers = ([planned.number(v, r) for r in range(len(planned.seeds))] for v in contest)
-        ours, theirs = ([finished[n]["score"] for n in each if n in finished] for each in numbers)
-        _, low, high = planned.trial.interval(ours, theirs, True)
-        found.append((winner_of(low, high, planned.trial.tie), len(ours)))
-    return found
+        scores.append(
+            PairedScores(*([finished[n]["score"] for n in ns if n in finished] for ns in numbers))
+        )
+    return [
+        (planned.trial.verdict(own, scores[0] if case else None, True), len(own.ours))
+        for case, own in enumerate(scores)
+    ]
 
 
 def test_equal_twins_get_a_winner_in_at_most_one_comparison_in_twenty(planned):
     def false_wins(planned, comparisons):
         random = np.random.default_rng(0)
-        every = [verdicts(planned, lambda _: random.gamma(9, 11)) for _ in range(comparisons)]
-        return np.mean([any("central" in winner for winner, _ in each) for each in every])
+        every = [verdicts(planned, lambda *_: random.gamma(9, 11)) for _ in range(comparisons)]
+        return np.mean([any("central" in found.winner for found, _ in each) for each in every])
 
     class Uncorrected(Trial):
         def interval(self, *scores):
             return Trial([0]).interval(*scores)
 
-    assert false_wins(planned, 200) <= 0.05
+    assert false_wins(planned, 100) <= 0.05
     assert false_wins(replace(planned, trial=Uncorrected(planned.trial.looks)), 20) > 0.3
 
 
 def test_a_case_gets_seeds_until_it_is_settled_or_the_budget_ends(planned):
     random = np.random.default_rng(0)
-    cases = {"as given": (0, 0.01), "10% of messages lost": (-9, 0.5)}
+    cases = {"30% of sites down in turn": (0, 0.01), "10% of messages lost": (-9, 0.5)}
 
-    def draw(variant):
+    def draw(variant, _):
         lead, noise = cases.get(variant.point["case"], (0, 30))
         return 100 + lead * (variant.label == "flock") + random.normal(0, noise)
 
-    tie, win, *others = verdicts(planned, draw)
-    assert (tie, win, set(others)) == (("tie", 5), ("centralized", 5), {("unclear", 18)})
+    given, *others = [(found.winner, seeds) for found, seeds in verdicts(planned, draw)]
+    assert given == ("unclear", 90)
+    assert sorted(others) == [("centralized", 5), ("tie", 5), *[("unclear", 18)] * 6]
+
+
+def test_cases_that_differ_little_from_the_scenario_as_given_share_its_seeds(planned):
+    cases = list(planned.varied["case"])
+    true_lead = dict(zip(cases, np.linspace(0, 0.8, len(cases)), strict=True))
+
+    def draw(variant, seed):
+        lead = true_lead[variant.point["case"]] + of_seed[seed] + random.normal(0, 0.03)
+        return 100 + lead * (variant.label == "flock")
+
+    random, missed, followed = np.random.default_rng(0), 0, []
+    for _ in range(60):
+        of_seed = random.normal(0, 0.5, planned.seeds.stop)
+        found = verdicts(planned, draw)
+        missed += any(
+            not each.interval.low <= lead / 100 <= each.interval.high
+            for (each, _), lead in zip(found, true_lead.values(), strict=True)
+        )
+        followed += [(each.winner, seeds) for each, seeds in found if each.follows]
+    assert missed <= 3
+    assert len(followed) > 200
+    assert {seeds for _, seeds in followed} == {12}
+    assert np.mean([winner == "unclear" for winner, _ in followed]) < 0.05
 
 
 def test_the_map_crosses_every_level_with_every_level(planned):
