@@ -3,13 +3,16 @@
 `plain.py` has the whole rule in plain Python, and docs/flock-cache.md a map of the other modules.
 This one has the exchange. As a slot opens, each site sends its group one report, and then collects
 the others' until the rounds end. Any may come late, or not at all. After a gap in a peer's serials
-it asks for all of that peer's holdings.
+it asks for all of that peer's holdings. Where users would wait behind the reports, only the nearest
+peers get one, and the others take the site to be down.
 """
 
 import warnings
 from dataclasses import replace
 from typing import ClassVar
 
+from edgeflock.agents.neighbourhood import Neighbourhood
+from edgeflock.agents.policies.flock_cache.costs import has_clock, peers_to_tell
 from edgeflock.agents.policies.flock_cache.messages import Resend, SiteReport
 from edgeflock.agents.policies.flock_cache.site import (
     HISTORY,
@@ -20,6 +23,7 @@ from edgeflock.agents.policies.flock_cache.site import (
 )
 from edgeflock.agents.policy import Exchange, Site, Wait
 from edgeflock.model.arrays import Ints
+from edgeflock.protocol.message import encode
 
 
 class FlockCache(ValueCache):
@@ -49,7 +53,7 @@ class FlockCache(ValueCache):
         report, position_of, collect = self.open_slot(site), self.position_of, self.pool.collect
         if not collect(position_of[site.number], report):
             collect(position_of[site.number], self.complete_report())
-        site.send(self.group[self.group != site.number], self._for_peers(report))
+        site.send(self._receivers(site.neighbourhood, report), self._for_peers(report))
         while True:
             asking, gaps = [], []
             for sender, message in (yield Wait.MESSAGE):
@@ -67,6 +71,12 @@ class FlockCache(ValueCache):
         self.pool.take_collected()
         self.pool.count_silence()
         return self.pool.update_rates()
+
+    def _receivers(self, around: Neighbourhood, report: SiteReport) -> Ints:
+        if not (has_clock(around) and around.objective.response_price):
+            return self.group[self.group != around.site]
+        near = around.nearby(self.neighbours)
+        return peers_to_tell(around, near, report.peer_pace, len(encode(report)))
 
     def _for_peers(self, report: SiteReport) -> SiteReport:
         if self.without == "pooling":

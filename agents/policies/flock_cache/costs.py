@@ -5,8 +5,11 @@ are the price of traffic and that of latency. With one, a price on response time
 round trip for each request, and for each byte the time that it takes to arrive.
 
 That time depends on the links' load. Each site measures it on the last slot's transfers, from the
-origin and from its peers, and reports both. On a busy link a byte also holds up other transfers.
-That is counted too, and it is what a fetch ahead pays for, since no user waits for its own bytes.
+origin and from its peers, and reports both. A byte holds up other transfers on every link that it
+crosses, so its time counts once for each. A fetch ahead pays that too, though no user waits for it.
+
+Costs that grow faster with the load, as a queue's do, or that let a slow peer count as worse than
+the origin, do harm. Sites learn of the load a slot late, and then all overreact at once.
 """
 
 import math
@@ -16,11 +19,11 @@ import numpy as np
 
 from edgeflock.agents.neighbourhood import Neighbourhood
 from edgeflock.agents.policies.flock_cache.constants import (
-    FETCH_TIME_SHARE,
+    BACKGROUND_SHARE,
     QUEUED_WAIT,
     TRANSFERS_KEPT,
 )
-from edgeflock.model.arrays import Floats, floats
+from edgeflock.model.arrays import Floats, Ints, floats
 from edgeflock.model.events import ORIGIN
 from edgeflock.model.nearby import Nearby
 from edgeflock.model.timing import Fetches
@@ -99,20 +102,37 @@ def costs_of(around: Neighbourhood, near: Nearby, pace: Floats | None = None) ->
     if around.timing is None or not has_clock(around):
         return Costs(serving, fetching, math.inf, np.zeros(2), 0.0)
 
-    idle = idle_pace(around)
-    pace = np.maximum(np.zeros((sites, 2)) if pace is None else pace, idle)
-    # Under processor sharing, a link that slows each byte s times loses s times that to another.
-    slowdown = np.divide(pace, idle, out=np.ones_like(pace), where=idle > 0)
-    route = np.where(latency < objective.cloud_latency, FROM_PEERS, FROM_ORIGIN)
-    by_source = (pace * slowdown)[np.arange(sites), route] * (latency > 0)
-    serving += time_price * np.stack((by_source, latency * _round_trip(around)))
-    fetching += time_price * (pace * (slowdown - 1))[me, route[:, me]]
+    pace = np.maximum(np.zeros((sites, 2)) if pace is None else pace, idle_pace(around))
+    from_origin = np.broadcast_to(pace[:, FROM_ORIGIN], latency.shape)
+    from_peer = pace[:, FROM_PEERS] * _links_crossed(around, latency)
+    byte_seconds = np.where(latency < objective.cloud_latency, from_peer, from_origin)
+    serving += time_price * np.stack((byte_seconds, latency * _round_trip(around)))
+    # A fetch ahead comes from a peer only if that has a lower price than the origin.
+    supplies = fetching < around.origin_price
+    fetching += time_price * np.where(supplies, byte_seconds[:, me], from_origin[:, me])
     slowest = pace[me].max()
-    budget = FETCH_TIME_SHARE * around.timing.slot_seconds / slowest if slowest else math.inf
+    budget = BACKGROUND_SHARE * around.timing.slot_seconds / slowest if slowest else math.inf
     origin_seconds = floats([pace[me, FROM_ORIGIN], objective.cloud_latency * _round_trip(around)])
     return Costs(
         serving, fetching, float(budget), origin_seconds, QUEUED_WAIT if time_price else 0.0
     )
+
+
+def peers_to_tell(around: Neighbourhood, near: Nearby, peer_pace: float, size: int) -> Ints:
+    """The nearest peers that a report of `size` bytes can reach without crowding out users."""
+    assert around.timing is not None
+    latency = near.latency[near.sites.searchsorted(around.site)]
+    nearest = np.argsort(latency, kind="stable")
+    seconds = np.cumsum(size * peer_pace * _links_crossed(around, latency[nearest]))
+    told = near.sites[nearest[seconds <= BACKGROUND_SHARE * around.timing.slot_seconds]]
+    return np.sort(told[told != around.site])
+
+
+def _links_crossed(around: Neighbourhood, latency: Floats) -> Floats:
+    """Roughly: how many typical links make up each latency."""
+    links = around.network.latency
+    typical = np.median(links) if len(links) else 0.0
+    return latency / typical if typical else np.sign(latency)
 
 
 def _round_trip(around: Neighbourhood) -> float:

@@ -136,9 +136,16 @@ class PooledReports:
             return
         priority = np.empty(length)
         _priorities(self.table, self.popularity, priority)
-        least = np.argsort(priority, kind="stable")[: int(length * _FORGOTTEN_SHARE)]
-        self.table.forget(least[priority[least] < np.inf])
+        self.table.forget(_least(priority, int(length * _FORGOTTEN_SHARE)))
         add_up_classes(self.popularity[0], self.table.rows)
+
+
+def _least(priority: Floats, count: int) -> Ints:
+    """The rows of the `count` least priorities that are finite. Among equals, the first."""
+    limit = np.partition(priority, count - 1)[count - 1]
+    below = np.flatnonzero(priority < limit)
+    equal = np.flatnonzero(priority == limit)[: count - len(below) if limit < np.inf else 0]
+    return np.concatenate((below, equal))
 
 
 @leaf_kernel

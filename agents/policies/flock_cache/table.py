@@ -77,17 +77,21 @@ class ItemTable(NamedTuple):
         for column in self.rows, self.holders, self.to_report, self.in_news:
             columns.append(np.zeros((length, *column.shape[1:]), column.dtype))
             columns[-1].view(np.uint8)[: len(column.view(np.uint8))] = column.view(np.uint8)
-        added = columns[0][len(self.rows) :]
-        added.view(np.uint8).reshape(-1, ROW.itemsize)[:] = _BLANK.view(np.uint8)
+        _as_bytes(columns[0])[len(self.rows) :] = _as_bytes(_BLANK)
         buckets = np.empty(1 << (2 * length - 1).bit_length(), np.int32)
         table = ItemTable._make([*columns, buckets, np.zeros(length + 1, np.int32)])
         index_rows(table)
         return table
 
     def forget(self, rows: Ints) -> None:
-        self.rows[rows] = _BLANK
+        _as_bytes(self.rows)[rows] = _as_bytes(_BLANK)
         self.holders[rows] = self.to_report[rows] = self.in_news[rows] = False
         index_rows(self)
+
+
+def _as_bytes(rows: Records) -> NDArray[np.uint8]:
+    """NumPy copies these many times faster than it does records."""
+    return rows.view(np.uint8).reshape(-1, ROW.itemsize)
 
 
 def holder_bytes(sites: int) -> int:
