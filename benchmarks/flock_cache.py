@@ -1,8 +1,9 @@
 """`flock-cache` on real traffic, beside the best ordinary cache of each case.
 
-Name `cells`, `wider`, `others`, `timed`, `faults`, `ingredients`, `twins`, `messages` or `rate` to
-run those parts alone. Only `rate` depends on the machine. The best caches of the cells are those
-that baselines.py found, played again here. `timed` tries a few caches, or with `--grid` all 79.
+Name `cells`, `wider`, `others`, `timed`, `variations`, `faults`, `ingredients`, `twins`, `messages`
+or `rate` to run those parts alone. Only `rate` depends on the machine. The best caches of the cells
+are those that baselines.py found, played again here. `timed` tries the few that `--grid` finds best
+among all 79.
 """
 
 import os
@@ -34,12 +35,25 @@ CELLS = [(trace, n) for trace in TRACES for n in range(3)][: 1 if QUICK else Non
 MIDDLE = [(trace, 1) for trace in TRACES][: 1 if QUICK else None]
 WINDOWS = (1, 3, 24)
 NO_LOSS = 1.005
-TIMED_RIVALS = [
-    "lru",
-    *[f"{rule}:cooperate=true" for rule in ("gdsf", "lhd", "lru", "arc")],
-    *[f"{rule}:no_copy=1" for rule in ("gdsf", "lhd")],
-    "gdsf:route=hash,front=0.8,cooperate=true",
-]
+COOPERATING = [f"{rule}:cooperate=true" for rule in ("lru", "arc", "gdsf", "lhd")]
+TIMED_RIVALS = [*COOPERATING, "lfuda:cooperate=true", "lru:no_copy=2"]
+VARIATIONS = {
+    "worldcup": [
+        "timing.link_bandwidth=80kb/s",
+        "timing.link_bandwidth=10Mb/s timing.origin_bandwidth=10Mb/s",
+        "network.capacity=2700000",
+    ],
+    "iqiyi": [
+        "timing.link_bandwidth=49Mb/s",
+        "timing.link_bandwidth=1Gb/s timing.origin_bandwidth=1Gb/s",
+        "network.capacity=1210MB timing.origin_bandwidth=7Mb/s",
+    ],
+    "cran": [
+        "timing.link_bandwidth=44Mb/s",
+        "timing.link_bandwidth=1Gb/s timing.origin_bandwidth=1Gb/s",
+        "network.capacity=200MB timing.link_bandwidth=3Mb/s workload.slots=120 run.warmup=70",
+    ],
+}
 
 
 def name_of(trace, n):
@@ -115,31 +129,44 @@ def ingredients():
             figure(f"without={ingredient}, {name_of(*cell)}: bill over the best cache's", ratio)
 
 
+def timed_totals(scenario, policy):
+    slots = scenario.settings.run.warmup + 1 if QUICK else None
+    [(loop, _)] = deque(play_slots(plan_for(scenario, [policy]), scenario.workload, slots), 1)
+    [state] = loop.policy_states
+    busiest = state.clock_totals.link_busy_seconds.max() / state.clock_totals.seconds
+    return state.totals(scenario.world) | {"policy": policy, "busiest": busiest}
+
+
 def timed():
     """Aiming at response time. The best cache is the one with the least mean."""
-
-    def totals(policy):
-        slots = scenario.settings.run.warmup + 1 if QUICK else None
-        [(loop, _)] = deque(play_slots(plan_for(scenario, [policy]), scenario.workload, slots), 1)
-        [state] = loop.policy_states
-        busiest = state.clock_totals.link_busy_seconds.max() / state.clock_totals.seconds
-        return state.totals(scenario.world) | {"policy": policy, "busiest": busiest}
-
     means = []
     for trace in TRACES[: 1 if QUICK else None]:
         scenario, rivals = edgeflock.load(SCENARIOS / f"{trace}-timed.toml", [], data(".")), []
         for policy in (GRID if "--grid" in sys.argv else TIMED_RIVALS)[: 1 if QUICK else None]:
             try:
-                rivals.append(totals(policy))
+                rivals.append(timed_totals(scenario, policy))
             except (edgeflock.InputError, SystemExit) as error:
                 print(f"{trace}: {policy} overloads the network: {error}")
-        ours, theirs = totals(OURS), min(rivals, key=lambda its: its["mean_response_seconds"])
+        ours = timed_totals(scenario, OURS)
+        theirs = min(rivals, key=lambda its: its["mean_response_seconds"])
         figure(f"{trace}: busiest link's busy share under {theirs['policy']}", theirs["busiest"])
         for measure in "mean_response_seconds", "p99_response_seconds":
             figure(f"  its {measure}", theirs[measure])
             figure(f"    {OURS}'s over that", ours[measure] / theirs[measure], at_most=1)
         means.append(ours["mean_response_seconds"] / theirs["mean_response_seconds"])
     figure("geometric mean of the means' ratios", geometric_mean(means), at_most=0.8)
+
+
+def variations():
+    """The timed cases with other bandwidths and capacities."""
+    for trace, cases in list(VARIATIONS.items())[: 1 if QUICK else None]:
+        for changes in cases[: 1 if QUICK else None]:
+            scenario = edgeflock.load(SCENARIOS / f"{trace}-timed.toml", changes.split(), data("."))
+            ours, *theirs = (
+                timed_totals(scenario, policy)["mean_response_seconds"]
+                for policy in (OURS, *COOPERATING)
+            )
+            figure(f"{trace}, {changes}: mean over the best cache's", ours / min(theirs))
 
 
 def other_traces():
@@ -277,6 +304,7 @@ def rate():
 
 if __name__ == "__main__":
     parts = {"cells": nine_cells, "wider": wider, "others": other_traces}
-    parts |= {part.__name__: part for part in (timed, faults, ingredients, twins, messages, rate)}
+    named = timed, variations, faults, ingredients, twins, messages, rate
+    parts |= {part.__name__: part for part in named}
     for name in [name for name in sys.argv if name in parts] or parts:
         parts[name]()

@@ -87,7 +87,7 @@ class Trial:
         """`given` has the same twins' scores in the scenario as given, unless the case is that."""
         own, seeds = self.interval(*case, higher_is_better), len(case.ours)
         verdict = Verdict(own, winner_of(own.low, own.high, self.tie), follows=False)
-        may_follow = self.further_looks and seeds == FOLLOWING_LOOK and verdict.winner == "unclear"
+        may_follow = self.further_looks and seeds == FOLLOWING_LOOK
         if not may_follow or given is None or len(given.ours) < seeds:
             return verdict
         here = _leads(*case, higher_is_better)

@@ -61,6 +61,12 @@ _TILTS = (
         ("slot",),
     ),
     Tilt(
+        _SITES,
+        "Where waiting has a price, flock-cache reports to fewer peers over full links. The "
+        "coordinator's digests are never cut.",
+        kind="per-request",
+    ),
+    Tilt(
         _COORDINATOR,
         "The coordinator's machine costs nothing, and it never loses its state, while a site that "
         "fails loses all it has learnt. It has its own line to each site, which slow or failed "

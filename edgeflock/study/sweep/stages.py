@@ -57,7 +57,9 @@ def _needing_seeds(
         given = design.as_given(contest)
         base = None if given == contest else scores[given]
         verdict = trial.verdict(own, base, design.about["higher_is_better"])
-        if verdict.winner != "unclear":
+        # A follower that won by less than the tie would seem to owe that to its burden.
+        narrow = verdict.follows and abs(verdict.interval.lead) < trial.tie
+        if verdict.winner == "tie" or (verdict.winner != "unclear" and not narrow):
             continue
         if not verdict.follows and len(own.ours) < design.most_seeds(contest.decentralized):
             yield contest
