@@ -75,10 +75,7 @@ BEST = {
         for aim in AIMS
     },
 }
-"""The best for each capacity. These caches take no notice of prices.
-
-For the `WIDER` traces it is the best of those with `cooperate=true`.
-"""
+"""The best for each capacity. These caches take no notice of prices."""
 
 
 @cache
