@@ -37,14 +37,16 @@ _TILTS = (
     ),
     Tilt(
         _SITES,
-        "A message is lost as often, and priced the same, however many links it crosses.",
+        "A message is lost as often, and priced the same, however many links it crosses. Only "
+        "its payload is priced, which spares the twin that sends more messages.",
         ("loss", "price"),
     ),
     Tilt(
         _SITES,
-        "Neither built-in cache sends lost counts again. One lost message costs a site all of a "
-        "slot's counts under central-cache, and one peer's under flock-cache. Without its "
-        "coordinator, a site goes on believing in the holders that it last heard of.",
+        "Neither built-in cache sends lost counts again. Under central-cache all counts, a site's "
+        "own too, make two journeys: at 40% loss 64% are lost, and in an outage all. Under "
+        "flock-cache a peer's make one, and its own none. Without its coordinator, a site also "
+        "goes on believing in the holders that it last heard of.",
         ("loss", "outage", "partition"),
         "per-request",
     ),
@@ -62,6 +64,11 @@ _TILTS = (
     ),
     Tilt(
         _SITES,
+        "The coordinator stands beside the origin, so its messages share each site's link from "
+        "there with the misses. That tells if timing.origin_bandwidth is limited.",
+    ),
+    Tilt(
+        _SITES,
         "Where waiting has a price, flock-cache reports to fewer peers over full links. The "
         "coordinator's digests are never cut.",
         kind="per-request",
@@ -69,8 +76,8 @@ _TILTS = (
     Tilt(
         _COORDINATOR,
         "The coordinator's machine costs nothing, and it never loses its state, while a site that "
-        "fails loses all it has learnt. It has its own line to each site, which slow or failed "
-        "links between the sites do not touch.",
+        "fails loses all it has learnt. Slow or failed links between the sites do not touch its "
+        "messages.",
     ),
     Tilt(
         _COORDINATOR,

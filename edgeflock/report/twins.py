@@ -132,9 +132,11 @@ class TwinFindings(SweepFindings):
             )
         if len(looks) == 1:
             return f"The intervals are widened so that those of all {tests} hold together at 95%."
-        further = "".join(f", or as given up to {n}" for n in self.trial.further_looks[-1:])
+        further = "".join(
+            f", and the scenario as given by {n}" for n in self.trial.further_looks[-1:]
+        )
         return (
-            f"A case stops once it is settled, after {', '.join(map(str, looks[:-1]))} or "
+            f"A changed case stops once it is settled, after {', '.join(map(str, looks[:-1]))} or "
             f"{looks[-1]} seeds{further}. The intervals are widened so that they hold together "
             f"at 95%, over all those looks at all {tests}. Stopping early makes a win look a "
             "little larger."
@@ -218,10 +220,12 @@ class TwinFindings(SweepFindings):
         )
         if not own.ours:
             return None
-        # After a failed run, the two cases' seeds may not be the same ones.
-        failed = {run["point"]["case"] for run in self.about["failures"]}
+        failures = (run for run in self.about["failures"] if run["policy"] in (local, central))
+        failed = {run["point"]["case"] for run in failures}
         base = None if case == first or {case, first} & failed else given
         interval, winner, follows = self.trial.verdict(own, base, self.higher_is_better)
+        if case in failed and "trial" in self.about:
+            winner = "unclear"  # The seeds that are left may be the easy ones.
         extreme = case in self.about.get("extreme", ())
         return Lead(case, local, central, len(own.ours), *interval, winner, extreme, follows)
 

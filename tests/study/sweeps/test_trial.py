@@ -200,3 +200,19 @@ def test_the_clock_brings_distance_and_thin_links_to_per_request_twins(tmp_path)
     waits = dict(runs["case", "mean_response_seconds"].rows())
     assert waits["as given"] is None
     assert waits[thin] > 10 * waits[slow] > 0
+
+
+@pytest.mark.medium
+def test_a_case_with_a_failed_run_has_no_winner(played):
+    _, result = played
+    findings = TwinFindings(result)
+    case = findings.leads[-1].case
+
+    def winners(*failures):
+        lenient = result.about["trial"] | {"tie": 1e9}
+        about = result.about | {"trial": lenient, "failures": list(failures)}
+        return [lead.winner for lead in TwinFindings(replace(result, about=about)).leads]
+
+    assert set(winners()) == {"tie"}
+    *others, last = winners({"point": {"case": case}, "policy": "flock", "seed": 3, "error": "x"})
+    assert (set(others), last) == ({"tie"}, "unclear")
