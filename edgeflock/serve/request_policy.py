@@ -9,7 +9,6 @@ number the items. For a hash that came only in a message, the site asks its peer
 import asyncio
 import logging
 import time
-from collections import OrderedDict
 from collections.abc import Callable, Collection, Iterable, Mapping
 from contextlib import suppress
 from itertools import groupby
@@ -34,6 +33,7 @@ from edgeflock.serve.proxy.cache import SiteCache
 from edgeflock.serve.proxy.http.metadata import Metadata
 from edgeflock.serve.proxy.http.request import CacheRequest, Cause
 from edgeflock.serve.proxy.policy import PolicyHooks
+from edgeflock.serve.recent_names import RecentNames
 from edgeflock.serve.slot_policy import outcome
 
 SAVE_SECONDS = 60
@@ -71,7 +71,7 @@ class RequestPlanner(Planner, PolicyHooks):
         """The misses that wait for the policy's next call."""
         self._held: dict[int, SizedItem] = {}
         self._held_ids: dict[str, int] = {}
-        self._recent: OrderedDict[int, SizedItem] = OrderedDict()
+        self._recent = RecentNames(config.max_items)
         self._slot_open = self._flush_due = False
         self._running = self._routes = False
         self._saved_at = time.monotonic()
@@ -283,12 +283,8 @@ class RequestPlanner(Planner, PolicyHooks):
         items, sizes, paths, causes, lifetimes = zip(*events, strict=True)
         keys: list[SizedItem] = list(zip(items, sizes, strict=True))
         id_of = {key: self._id_of(key) for key in dict.fromkeys(keys)}
-        names, recent = {id: key for key, id in id_of.items()}, self._recent
-        for id, key in names.items():
-            recent[id] = key
-            recent.move_to_end(id)
-        while len(recent) > self.config.max_items:
-            recent.popitem(last=False)
+        names = {id: key for key, id in id_of.items()}
+        self._recent.add(names)
         # The slots' clock, on which peers agree.
         now, count = -self.rounds.clock.until(0), len(events)
         batch = RequestBatch(

@@ -40,6 +40,8 @@ COMPILE_SECONDS = 40.0
 WARMING_SECONDS = 600.0
 """For this long after the sites change, a miss is looked up at the peers under any policy."""
 _LOCK_SECONDS = 8
+_PARTIAL_COLLECTIONS = 1000
+"""Between two full collections of garbage. Python's default is 10."""
 _log = logging.getLogger(__name__)
 
 
@@ -184,6 +186,8 @@ def tune_process() -> None:
     _load_numba()
     # A full collection would otherwise walk all that has been imported, while requests wait.
     gc.freeze()
+    # It still walks every stored item's entry, and under load would do so every few seconds.
+    gc.set_threshold(*gc.get_threshold()[:2], _PARTIAL_COLLECTIONS)
 
 
 def _load_numba() -> None:
