@@ -22,7 +22,7 @@ from edgeflock.agents.policies.flock_cache.site import (
     ValueCache,
 )
 from edgeflock.agents.policy import Exchange, Site, Wait
-from edgeflock.model.arrays import Ints
+from edgeflock.model.arrays import Ints, ints
 from edgeflock.protocol.message import encode
 
 
@@ -74,7 +74,7 @@ class FlockCache(ValueCache):
 
     def _receivers(self, around: Neighbourhood, report: SiteReport) -> Ints:
         if not (has_clock(around) and around.objective.response_price):
-            return self.group[self.group != around.site]
+            return ints(self.group[self.group != around.site])
         near = around.nearby(self.neighbours)
         return peers_to_tell(around, near, report.peer_pace, len(encode(report)))
 
