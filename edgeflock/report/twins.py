@@ -132,9 +132,8 @@ class TwinFindings(SweepFindings):
             )
         if len(looks) == 1:
             return f"The intervals are widened so that those of all {tests} hold together at 95%."
-        further = "".join(
-            f", and the scenario as given by {n}" for n in self.trial.further_looks[-1:]
-        )
+        most = self.trial.all_looks[-1]
+        further = f", and the scenario as given by {most}" if most > looks[-1] else ""
         return (
             f"A changed case stops once it is settled, after {', '.join(map(str, looks[:-1]))} or "
             f"{looks[-1]} seeds{further}. The intervals are widened so that they hold together "

@@ -12,7 +12,6 @@ from edgeflock.model import units
 from edgeflock.model.errors import InputError
 from edgeflock.model.network import Network
 from edgeflock.model.scoring.objective import Objective
-from edgeflock.model.units import share
 from edgeflock.scenario import built_in_names
 from edgeflock.scenario.context import Context
 from edgeflock.scenario.keys.document import Document, locate, overridden, read_document, validated
@@ -173,7 +172,7 @@ def _network(context: Context, capacity: float | None) -> Network:
         # A live catalogue has no size to take a share of.
         room = capacities(replace(context, warnings=[]), sites, 0.0)
         own = ~np.isnan(sites.capacity)
-        shared = ~np.isnan(sites.capacity_share) | (given is None or share(given) is not None)
+        shared = ~np.isnan(sites.capacity_share) | (given is None or units.share(given) is not None)
         room[shared & ~own] = units.amount(CAPACITY)
         if (shared & ~own).any() and given is not None:
             context.warnings.append(f"a capacity that is a share becomes {CAPACITY}.")

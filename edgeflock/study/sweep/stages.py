@@ -37,7 +37,7 @@ def stages(design: Design, finished: Mapping[int, Measures]) -> Iterator[Stage]:
         settled = f"{len(design.contests) - len(undecided)} of {len(design.contests)}"
         spared = design.runs - played - sum(design.most_seeds(v) - before for v in variants)
         remark = f"After {before} seeds, {settled} cases need no more." * bool(before)
-        yield Stage(list(filter(None, cells)), spared, remark)
+        yield Stage(cells, spared, remark)
         played, before = played + len(variants) * (seeds - before), seeds
         seeds_of |= dict.fromkeys(undecided, seeds)
         scores = {c: _scores(design, c, count, finished) for c, count in seeds_of.items()}
