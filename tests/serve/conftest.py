@@ -2,7 +2,8 @@ import time
 
 import pytest
 
-from edgeflock.serve.fleet import directory, links, rounds, streams
+from edgeflock.serve import request_policy
+from edgeflock.serve.fleet import directory, links, purge_log, rounds, streams
 from edgeflock.serve.proxy.sources import peers
 from support.live import live_sites
 from support.proxies import Origin, network
@@ -24,14 +25,20 @@ async def origin():
     await made.stop()
 
 
-@pytest.fixture
-async def sites(tmp_path, origin, monkeypatch):
+@pytest.fixture(autouse=True)
+def patient(monkeypatch):
     """A busy machine must not pass for a slow peer. Tests of those set their own limits."""
     for module, name in (
         *((peers, "ANSWER_SECONDS"), (peers, "SLACK_SECONDS"), (directory, "ANSWER_SECONDS")),
         *((links, "QUIET_SECONDS"), (streams, "SILENCE_SECONDS"), (rounds, "ROUND_SECONDS")),
+        *((request_policy, "NAMES_SECONDS"), (request_policy, "MISS_WAIT_SECONDS")),
+        *((purge_log, "CONFIRM_SECONDS"), (purge_log, "USER_SECONDS")),
     ):
         monkeypatch.setattr(module, name, 30)
+
+
+@pytest.fixture
+async def sites(tmp_path, origin):
     async with live_sites(tmp_path, f"{origin.root}/base") as made:
         yield made
 

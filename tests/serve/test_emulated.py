@@ -3,7 +3,8 @@
 The sites stand alone, in this process, on real sockets. `test_operating.py` has them on Ray.
 
 The test says when each slot begins. By the wall clock the slots would end at other requests on
-every run, and that alone moves `flock-cache`'s bytes over 2,000 requests by a few percent.
+every run, and that alone moves `flock-cache`'s bytes over 2,000 requests by a few percent. And each
+request waits until the sites have heard of each other's copies, as emulated ones have at once.
 """
 
 import asyncio
@@ -15,10 +16,9 @@ import pytest
 from edgeflock.serve.fleet import directory
 from edgeflock.serve.planner import needs_coordinator
 from edgeflock.serve.policy_config import emulated_as
-from edgeflock.study.registry import policy_from
-from support.live import live_sites
+from support.live import PATIENT, live_sites
 from support.places import TOP
-from support.proxies import noise
+from support.proxies import noise, until
 from support.replay import User, emulate, origin_bytes, replay, zipf_requests
 from support.serving import NGINX, nginx
 
@@ -30,7 +30,7 @@ NAMES = "s0", "s1", "s2"
 
 @pytest.fixture(autouse=True)
 def unbatched(monkeypatch):
-    """How many requests fall within a batch's delay would depend on the machine's speed."""
+    """Each request would wait for a batch of news."""
     monkeypatch.setattr(directory, "SECONDS_A_PEER", 0)
 
 
@@ -42,51 +42,36 @@ def www(tmp_path_factory):
     return root
 
 
-def as_emulated(policy, emulated):
-    """A site that looks for a peer's copy may ask just before it hears of one."""
-    return (
-        pytest.approx(emulated, rel=0.03)
-        if getattr(policy_from(policy), "cooperate", 0)
-        else emulated
-    )
-
-
-def restamp(logs, target, in_a_slot):
-    """Copies the access logs, with times that put `in_a_slot` requests in each second."""
+def restamp(logs, target):
+    """Copies the access logs, with times that put `IN_A_SLOT` requests in each second."""
     lines = [line for log in logs.iterdir() for line in log.read_text().splitlines()]
     rows = sorted(map(json.loads, lines), key=lambda row: row["time"] - row["duration"])
     first = int(rows[0]["time"])
     stamped = (
-        row | {"time": first + number / in_a_slot, "duration": 0} for number, row in enumerate(rows)
+        row | {"time": first + number / IN_A_SLOT, "duration": 0} for number, row in enumerate(rows)
     )
     target.mkdir()
     (target / "all.log").write_text("".join(f"{json.dumps(row)}\n" for row in stamped))
 
 
-async def live_and_emulated(folder, www, policy, parts, in_a_slot=None):
-    """The origin's bytes by its own log and by the emulation. Sites restart after each part.
-
-    Without `in_a_slot` no slot begins, and the access logs are emulated as they are.
-    """
+async def live_and_emulated(folder, www, policy, parts):
+    """The origin's bytes by its own log and by the emulation. Sites restart after each part."""
     with nginx(folder / "nginx", www) as port:
         for part in parts:
-            origin, step = f"http://127.0.0.1:{port}", in_a_slot or len(part)
             keys = {"policy": policy, "capacity": 400_000, "access_log": "logs"}
-            async with live_sites(folder, origin, **keys) as sites:
+            async with live_sites(folder, f"http://127.0.0.1:{port}", **keys) as sites:
                 await sites.start(*NAMES)
                 if needs_coordinator(sites["s0"].config.planning):
                     await sites.start("coordinator", coordinator=True)
                 emulated = emulated_as(sites["s0"].config.planning, sites["s0"].config.settings)
                 with closing(User(map(sites.url, NAMES))) as user:
-                    for first in range(0, len(part), step):
-                        if in_a_slot:
+                    for number, request in enumerate(part):
+                        if not number % IN_A_SLOT:
                             await sites.play_slot()
-                        await asyncio.to_thread(replay, user, part[first : first + step], SIZES)
-    logs, slot = "logs", "1000h"
-    if in_a_slot:
-        logs, slot = "restamped", "1s"
-        restamp(folder / "logs", folder / logs, in_a_slot)
-    totals = await asyncio.to_thread(emulate, folder, logs, emulated, "400kB", slot)
+                        await until(sites.all_informed, PATIENT, pause=0)
+                        await asyncio.to_thread(replay, user, [request], SIZES)
+    restamp(folder / "logs", folder / "restamped")
+    totals = await asyncio.to_thread(emulate, folder, "restamped", emulated, "400kB", "1s")
     assert totals["requests"] == sum(map(len, parts))
     return origin_bytes(folder / "nginx" / "access.log"), totals["origin_bytes"]
 
@@ -109,9 +94,8 @@ async def live_and_emulated(folder, www, policy, parts, in_a_slot=None):
     ],
 )
 async def test_origin_bytes_equal_the_emulations(tmp_path, www, policy, requests):
-    parts = [REQUESTS[:requests]]
-    live, emulated = await live_and_emulated(tmp_path, www, policy, parts, IN_A_SLOT)
-    assert live == as_emulated(policy, emulated)
+    live, emulated = await live_and_emulated(tmp_path, www, policy, [REQUESTS[:requests]])
+    assert live == emulated
 
 
 @pytest.mark.parametrize(
@@ -127,4 +111,4 @@ async def test_a_restart_changes_nothing_that_the_policy_does(tmp_path, www, pol
     """Each of these goes by counts of requests, which exist only in the policy's state."""
     parts = REQUESTS[:300], REQUESTS[300:500]
     live, emulated = await live_and_emulated(tmp_path, www, policy, parts)
-    assert live == as_emulated(policy, emulated)
+    assert live == emulated

@@ -9,6 +9,7 @@ import aiohttp
 from yarl import URL
 
 from edgeflock.crypto.operator import Operator
+from edgeflock.model.network import name_hash
 from edgeflock.serve.process import SiteProcess
 from edgeflock.serve.site_file import SiteFile
 from support.proxies import _got, until
@@ -92,6 +93,16 @@ class Sites:
             ):
                 return False
         return not any(self[name].cache.purges.behind for name in self.processes)
+
+    def all_informed(self):
+        """Whether none is fetching ahead, and each knows just what all the others hold."""
+        caches = [process.site.cache for process in self.processes.values()]
+        held = {cache.name: set(map(name_hash, cache.store.paths())) for cache in caches}
+        return all(task.done() for cache in caches for task in cache._prefetchers) and all(
+            peer.holdings.keys() == held[name]
+            for cache in caches
+            for name, peer in cache.fleet.peers.items()
+        )
 
     async def stop(self, *names):
         for name in names:

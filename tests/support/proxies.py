@@ -47,10 +47,10 @@ def stored_bytes(folder):
     return total
 
 
-async def until(condition, seconds=20):
+async def until(condition, seconds=20, pause=0.01):
     async with asyncio.timeout(seconds):
         while not condition():
-            await asyncio.sleep(0.01)
+            await asyncio.sleep(pause)
 
 
 class Origin:
