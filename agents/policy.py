@@ -9,6 +9,7 @@ A `RequestPolicy` may exchange messages in the same way, but then changes its co
 request, and returns its fills and evictions. Neither kind reports a score.
 """
 
+import math
 from collections.abc import Generator, Iterable
 from enum import Enum
 from functools import cached_property
@@ -172,6 +173,8 @@ class RequestPolicy(SitePolicy):
     uses_demand: ClassVar[bool] = False
     cooperate: bool = False
     """Whether a miss goes to the nearest site within the latency limit that holds the item."""
+    lookup_limit: float = math.inf
+    """Its misses go to no peer beyond this latency. It is read as each slot's requests begin."""
 
     @property
     def routes(self) -> bool:
@@ -218,6 +221,15 @@ class RequestPolicy(SitePolicy):
     def held(self) -> Ints:
         """The items that it holds, in order."""
         raise NotImplementedError
+
+
+def checked_lookup_limit(policy: RequestPolicy) -> float:
+    limit = float(policy.lookup_limit)
+    if not limit >= 0:
+        raise ValueError(f"its lookup_limit must be a latency of 0 or more, not {limit}")
+    if limit < math.inf and not policy.cooperate:
+        raise ValueError("its lookup_limit has no effect unless it cooperates: set cooperate")
+    return limit
 
 
 _NO_CHANGES = Changes.of()

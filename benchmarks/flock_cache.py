@@ -42,16 +42,19 @@ VARIATIONS = {
         "timing.link_bandwidth=80kb/s",
         "timing.link_bandwidth=10Mb/s timing.origin_bandwidth=10Mb/s",
         "network.capacity=2700000",
+        "timing.link_bandwidth=2.5kb/s",
     ],
     "iqiyi": [
         "timing.link_bandwidth=49Mb/s",
         "timing.link_bandwidth=1Gb/s timing.origin_bandwidth=1Gb/s",
         "network.capacity=1210MB timing.origin_bandwidth=7Mb/s",
+        "timing.link_bandwidth=0.8Mb/s",
     ],
     "cran": [
         "timing.link_bandwidth=44Mb/s",
         "timing.link_bandwidth=1Gb/s timing.origin_bandwidth=1Gb/s",
         "network.capacity=200MB timing.link_bandwidth=3Mb/s workload.slots=120 run.warmup=70",
+        "timing.link_bandwidth=0.95Mb/s",
     ],
 }
 
@@ -164,7 +167,7 @@ def variations():
             scenario = edgeflock.load(SCENARIOS / f"{trace}-timed.toml", changes.split(), data("."))
             ours, *theirs = (
                 timed_totals(scenario, policy)["mean_response_seconds"]
-                for policy in (OURS, *COOPERATING)
+                for policy in (OURS, *COOPERATING, "gdsf")
             )
             figure(f"{trace}, {changes}: mean over the best cache's", ours / min(theirs))
 

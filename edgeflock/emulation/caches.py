@@ -45,6 +45,9 @@ class CacheRun:
         first_pass = [report.caches for report in reports if report.caches]
         self.add(first_pass)
         self._routed = [routed for report in first_pass for routed in report.routed]
+        self._lookup_limits = np.full(faults.world.sites, np.inf)
+        for report in first_pass:
+            self._lookup_limits[list(report.lookup_limits)] = list(report.lookup_limits.values())
         prefetched = Events.joined(each for report in first_pass for each in report.prefetched)
         self.placed = _after_prefetch(before, faults, prefetched)
         """What the sites hold when the first request comes."""
@@ -75,7 +78,8 @@ class CacheRun:
         return self._forwarded
 
     def activity(self) -> CacheActivity:
-        return CacheActivity(self._cooperate, Events.joined(self._events), self._forwarded)
+        events = Events.joined(self._events)
+        return CacheActivity(self._cooperate, events, self._forwarded, self._lookup_limits)
 
 
 def forwarded(routes: Ints, site: Ints, source: Ints) -> Ints:

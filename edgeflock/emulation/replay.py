@@ -30,7 +30,7 @@ from edgeflock.emulation.holders import (
     site_bits,
 )
 from edgeflock.emulation.slot_start import free_space, placement_changes
-from edgeflock.model.arrays import Bools, Floats, Ints, Rows, ints
+from edgeflock.model.arrays import Bools, Floats, Ints, Rows, floats, ints
 from edgeflock.model.counting_sort import counting_sort
 from edgeflock.model.demand import Requests
 from edgeflock.model.events import NOWHERE, ORIGIN, SLOT_START, Events
@@ -72,6 +72,8 @@ class CacheActivity:
     """They need be in order only within each site."""
     forward_to: Ints = field(default_factory=ints)
     """The site that each row would go through if it missed, or `NOWHERE`. May be empty."""
+    lookup_limit: Floats = field(default_factory=floats)
+    """The latency beyond which each site asks no peer, whatever the item's limit. May be empty."""
 
 
 class Served(NamedTuple):
@@ -143,12 +145,13 @@ class Asked(NamedTuple):
     """How many requests each row stands for."""
     forward_to: Ints
     cooperate: bool
+    lookup_limit: Floats
 
     @classmethod
     def of(cls, requests: Requests, activity: CacheActivity) -> "Asked":
         columns = requests.zone, requests.item, requests.count, activity.forward_to
         zone, item, repeats, forward_to = map(ints, columns)
-        return cls(zone, item, repeats, forward_to, activity.cooperate)
+        return cls(zone, item, repeats, forward_to, activity.cooperate, activity.lookup_limit)
 
 
 class _Caches(NamedTuple):
@@ -224,7 +227,7 @@ def _serve(geography: Geography, holders: Holders, asked: Asked, served: Served,
     if cover_entry >= 0:
         source, distance = cover.column[cover_entry], 0.0
     elif asked.cooperate:
-        end, peers = peers_in_reach(geography, zone, item)
+        end, peers = peers_in_reach(geography, asked, row)
         lookups = asked.repeats[row] * peers
         reach_entry = first_holder(holders, reach, zone, item)
         if 0 <= reach_entry < end:
@@ -278,14 +281,16 @@ def _apply(
 
 
 @inner_kernel
-def peers_in_reach(geography: Geography, zone: int, item: int) -> tuple[int, int]:
-    """Where a zone's reach ends under the item's latency limit, and the peers that it has there.
+def peers_in_reach(geography: Geography, asked: Asked, row: int) -> tuple[int, int]:
+    """Where the reach of a row's zone ends, under the item's limit and the site's, and its peers.
 
     The sites that cover the zone are in its reach, and are no peers.
     """
-    reach, cover = geography.reach, geography.cover
-    end = reach.start[zone + 1]
-    while end > reach.start[zone] and reach.value[end - 1] > geography.latency_limit[item]:
+    reach, cover, zone = geography.reach, geography.cover, asked.zone[row]
+    end, limit = reach.start[zone + 1], geography.latency_limit[asked.item[row]]
+    if len(asked.lookup_limit):
+        limit = min(limit, asked.lookup_limit[geography.arrival_site[zone]])
+    while end > reach.start[zone] and reach.value[end - 1] > limit:
         end -= 1
     return end, end - reach.start[zone] - (cover.start[zone + 1] - cover.start[zone])
 

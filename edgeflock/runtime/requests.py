@@ -7,6 +7,7 @@ evictions by the row of its own batch. They are renumbered here to rows of the w
 the referee merges all sites' events.
 """
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
@@ -14,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from edgeflock.agents.policy import RequestPolicy
+from edgeflock.agents.policy import RequestPolicy, checked_lookup_limit
 from edgeflock.agents.task import GuardedTimer
 from edgeflock.model.arrays import Bools, Floats, Ints, ints
 from edgeflock.model.events import SLOT_START, Changes, Events, RequestBatch
@@ -44,6 +45,8 @@ class CacheReport:
     """Rows, and the site that each one's miss is to go through."""
     timers: dict[int, GuardedTimer] = field(default_factory=dict)
     """By site."""
+    lookup_limits: dict[int, float] = field(default_factory=dict)
+    """Of the sites that have set one."""
 
 
 Caches = Mapping[int, RequestPolicy | None]
@@ -60,6 +63,8 @@ def serve_own(caches: Caches, feed: RequestFeed, faults: ActiveFaults) -> CacheR
         if len(ahead.row):
             at_start = ahead._replace(row=np.zeros(len(ahead.row), np.int64))
             report.prefetched.append(_events(site, ints([SLOT_START]), at_start, faults))
+        if (limit := checked_lookup_limit(cache)) < math.inf:
+            report.lookup_limits[site] = limit
         if cache.routes:
             component = routes_of(world.network).component
             if (own := int(component[site])) not in reachable:

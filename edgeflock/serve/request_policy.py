@@ -17,7 +17,7 @@ import numpy as np
 
 from edgeflock.agents.agent import Agent, TaskResult
 from edgeflock.agents.neighbourhood import Neighbourhood
-from edgeflock.agents.policy import RequestPolicy
+from edgeflock.agents.policy import RequestPolicy, checked_lookup_limit
 from edgeflock.agents.task import describe
 from edgeflock.model.arrays import Ints, floats, ints
 from edgeflock.model.events import Changes, RequestBatch
@@ -214,6 +214,7 @@ class RequestPlanner(Planner, PolicyHooks):
                 for answer in filter(None, await asyncio.gather(*asking)):
                     names |= {id: (item, size) for id, item, size in answer.items}
             self.apply(changes, names)
+            self._cache.peers.lookup_limit = checked_lookup_limit(self._policy)
 
     async def _name_for_peer(self, _: str, asked: AskNames) -> Names:
         found = self._names_of(asked.ids[:_MOST_NAMES])

@@ -21,9 +21,10 @@ from edgeflock.runtime.plan import Plan
 from edgeflock.study.planning import plan_for
 from edgeflock.study.registry import forecaster_from, kind_of, policy_classes, policy_from
 from support.events import play_with_events, totals_from_events
+from support.near_peers import NEAR_PEERS, limit_of
 from support.places import DATA, TOP, needs_data
 from support.places import edgeflock as command
-from support.runs import play, random_faults
+from support.runs import last_state, play, random_faults
 from support.worlds import Listed, make_world, random_workload, random_world
 
 TOTALS = ("requests", "hits", "bill", "origin_bytes", "peer_bytes", "latency")
@@ -39,6 +40,7 @@ OPTIONS = [
     f"{OWN}:route=hash,front=0.5,admit=size",
     "flock:keep_misses=true",
     "ol-medc:keep_misses=true",
+    NEAR_PEERS,
 ]
 CACHES = [name for name, cls in policy_classes().items() if kind_of(cls) == "per-request"]
 
@@ -51,7 +53,8 @@ def check_against_events(folder, world, seed, texts):
     sums, events = play_with_events(folder, world, workload, policies, faults=faults, warmup=1)
     for label, policy in policies.items():
         own, cooperates = events.filter(policy=label), getattr(policy, "cooperate", True)
-        slow = totals_from_events(own, world, workload, faults, cooperates, warmup=1)
+        limits = limit_of if label == NEAR_PEERS else None
+        slow = totals_from_events(own, world, workload, faults, cooperates, 1, limits)
         assert [sums[label][k] for k in TOTALS] == pytest.approx([slow[k] for k in TOTALS]), label
         scored = own.filter(pl.col("slot") >= 1, action="serve")
         assert scored["latency"].sum() == pytest.approx(slow["latency"]), label
@@ -109,6 +112,20 @@ def test_a_look_up_finds_what_a_peer_holds_at_that_moment():
     workload = asking([(0, 0), (1, 0)], [(0, 1), (1, 0)])
     assert measured(world, workload, "lru:cooperate=true", "hits") == [1, 0]
     assert measured(world, workload, "lru:cooperate=true", "messages") == [2, 2]
+
+
+@pytest.mark.parametrize(
+    ("text", "limit", "why"),
+    [
+        ("lru", 1, "no effect unless it cooperates"),
+        ("lru:cooperate=true", -1, "0 or more, not -1"),
+        ("lru:cooperate=true", np.nan, "0 or more, not nan"),
+    ],
+)
+def test_a_lookup_limit_that_cannot_take_effect_says_so(text, limit, why):
+    world, policy = make_world([1, 0], [(0, 1)], [[0], [1]], [1, 1]), policy_from(text)
+    policy.lookup_limit = limit
+    assert why in last_state(world, asking([(0, 0)]), policy).failure[1]
 
 
 def test_a_fill_is_priced_from_where_its_bytes_came():

@@ -17,6 +17,7 @@ from edgeflock.serve import planner
 from edgeflock.serve.fleet import rounds
 from edgeflock.serve.fleet.rounds import Roster, play_round
 from edgeflock.serve.fleet.wire import Round
+from support.near_peers import NEAR_PEERS
 from support.places import TOP
 from support.proxies import until
 
@@ -213,3 +214,16 @@ async def test_flock_cache_gives_up_an_expired_copy_unless_a_304_can_renew_it(
     await sites.get("a", "/lasting")
     await planner.flush()
     assert [item for item in sites["a"].cache.store.placed if kept in item] != []
+
+
+async def test_a_site_asks_no_peer_beyond_its_policys_limit(sites, origin):
+    """The first site's limit is 0 and the second's 1, which is how far apart they are."""
+    origin.put("/x", b"x")
+    origin.put("/y", b"y")
+    await sites.start("a", "b", policy=NEAR_PEERS)
+    await sites.play_slot()
+    await sites.get("a", "/x")
+    await sites.get("b", "/y")
+    await until(sites.all_informed)
+    assert (await sites.get("b", "/x")).source == "peer"
+    assert (await sites.get("a", "/y")).source == "origin"

@@ -58,7 +58,7 @@ def network_in(slot, world, faults):
     return down, *(nx.floyd_warshall_numpy(graph, weight=key) for key in ("latency", "cost"))
 
 
-def totals_from_events(events, world, workload, faults, cooperates, warmup=0):
+def totals_from_events(events, world, workload, faults, cooperates, warmup=0, limit_of=None):
     """Checks each of one policy's events against the rules, and adds them up."""
     prices, size = world.objective, world.items.size
     site_of = {name: n for n, name in enumerate(world.network.names)} | {None: None}
@@ -106,6 +106,7 @@ def totals_from_events(events, world, workload, faults, cooperates, warmup=0):
                 request = site, via, source
                 far = {s: min((latency[c][s] for c in cover), default=math.inf) for s in held}
                 limit = world.items.latency_limit[item] if cooperates else -1
+                limit = min(limit, limit_of(site)) if limit_of and cover else limit
                 near = [s for s in cover if item in held[s]] or sorted(
                     (s for s in far if item in held[s] and far[s] <= limit),
                     key=lambda s, far=far: (far[s], s),

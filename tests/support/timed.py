@@ -82,7 +82,8 @@ def max_min_rates(paths, bandwidth):
 class SlowClock:
     """Plays the fills and evictions of an untimed run, and works out every rate anew each time."""
 
-    def __init__(self, world, cooperates, shield=None, faults=()):
+    def __init__(self, world, cooperates, shield=None, faults=(), limit_of=None):
+        self.limit_of = limit_of
         self.world, self.cooperates, self.shield, self.faults = world, cooperates, shield, faults
         self.now, self.under_way, self.totals = 0.0, [], Counter()
         self.held, self.expires = set(), defaultdict(lambda: -math.inf)
@@ -234,6 +235,7 @@ class SlowClock:
             if self.can_serve(other, item)
         }
         limit = self.world.items.latency_limit[item] if self.cooperates else -1
+        limit = min(limit, self.limit_of(site)) if self.limit_of and cover else limit
         near = [own for own in cover if own in far] or sorted(
             (other for other in far if far[other] <= limit), key=far.get
         )

@@ -136,6 +136,8 @@ EXPIRED_WORTH = 1e-9
 """What is left of an expired copy's worth. Its next request fetches it anew, held or not."""
 TRANSFERS_KEPT = 0.5
 """What a slot's transfers weigh beside the next one's, in a site's measure of its links."""
+MOST_LINKS = 8
+"""Peers further away are measured together. Few of a site's misses go so far."""
 BACKGROUND_SHARE = 0.1
 """A site fetches ahead no more than would arrive in this share of a slot, at its slower pace.
 Where response time has a price, its reports get as much."""

@@ -4,8 +4,8 @@ The score of a transfer has a part for each byte and a part for each request. Wi
 are the price of traffic and that of latency. With one, a price on response time adds to both: the
 round trip for each request, and for each byte the time that it takes to arrive.
 
-That time depends on the links' load. Each site measures it on the last slot's transfers, from the
-origin and from its peers, and reports both. A byte holds up other transfers on every link that it
+That time depends on the links' load. Each site measures it, in `congestion.py`, from the origin
+and from its peers, and reports both. A byte holds up other transfers on every link that it
 crosses, so its time counts once for each. A fetch ahead pays that too, though no user waits for it.
 
 Costs that grow faster with the load, as a queue's do, or that let a slow peer count as worse than
@@ -18,15 +18,9 @@ from typing import NamedTuple
 import numpy as np
 
 from edgeflock.agents.neighbourhood import Neighbourhood
-from edgeflock.agents.policies.flock_cache.constants import (
-    BACKGROUND_SHARE,
-    QUEUED_WAIT,
-    TRANSFERS_KEPT,
-)
+from edgeflock.agents.policies.flock_cache.constants import BACKGROUND_SHARE, QUEUED_WAIT
 from edgeflock.model.arrays import Floats, Ints, floats
-from edgeflock.model.events import ORIGIN
 from edgeflock.model.nearby import Nearby
-from edgeflock.model.timing import Fetches
 
 PER_BYTE, PER_REQUEST = 0, 1
 ORIGIN_ROW = -1
@@ -49,32 +43,6 @@ class Costs(NamedTuple):
     """What a request that joins a fetch under way costs, as a share of the fetch."""
 
 
-class Pace:
-    """How long a byte has lately taken to reach one site, from the origin and from its peers."""
-
-    def __init__(self) -> None:
-        self._seconds, self._bytes = np.zeros(2), np.zeros(2)
-
-    def learn(self, fetched: Fetches, around: Neighbourhood, near: Nearby) -> None:
-        latency = np.full(around.network.sites + 1, float(around.objective.cloud_latency))
-        latency[near.sites] = near.latency[:, np.searchsorted(near.sites, around.site)]
-        # A peer outside the group is left out, since its round trip is not known.
-        known = (fetched.source == ORIGIN) | np.isin(fetched.source, near.sites)
-        flowing = fetched.seconds - fetched.transfers * latency[fetched.source] * _round_trip(
-            around
-        )
-        route = np.where(fetched.source == ORIGIN, FROM_ORIGIN, FROM_PEERS)
-        self._seconds = self._seconds * TRANSFERS_KEPT + np.bincount(route, flowing * known, 2)
-        self._bytes = self._bytes * TRANSFERS_KEPT + np.bincount(route, fetched.size * known, 2)
-
-    def seconds_a_byte(self, around: Neighbourhood) -> Floats:
-        """By route. Before any transfer, that of idle links."""
-        measured = np.maximum(self._seconds, 0)
-        return floats(
-            np.divide(measured, self._bytes, out=idle_pace(around), where=self._bytes > 0)
-        )
-
-
 def has_clock(around: Neighbourhood) -> bool:
     """Whether transfers take time."""
     return around.timing is not None and not around.timing.expiry_only
@@ -89,30 +57,36 @@ def idle_pace(around: Neighbourhood) -> Floats:
     return 1 / floats([around.timing.origin_bandwidth, typical])
 
 
+def untimed_costs(around: Neighbourhood, near: Nearby) -> Costs:
+    """The prices of traffic and of latency alone."""
+    objective, origin_price = around.objective, around.origin_price
+    price = np.vstack((near.price, np.full(len(near.sites), origin_price)))
+    priced = origin_price or (objective.response_price and has_clock(around))
+    # Where nothing has a price, latency is what is left to aim at.
+    latency_price = objective.latency_price or float(not priced)
+    serving = np.stack((price, _latencies(around, near) * latency_price))
+    return Costs(serving, np.append(near.fetch_price, origin_price), math.inf, np.zeros(2), 0.0)
+
+
 def costs_of(around: Neighbourhood, near: Nearby, pace: Floats | None = None) -> Costs:
     """`pace` is `[site, route]`, as the group has reported it, or else that of idle links."""
-    objective, sites, me = around.objective, len(near.sites), near.sites.searchsorted(around.site)
-    price = np.vstack((near.price, np.full(sites, around.origin_price)))
-    latency = np.vstack((near.latency, np.full(sites, objective.cloud_latency)))
-    fetching = np.append(near.fetch_price, around.origin_price)
-    time_price = objective.response_price if has_clock(around) else 0.0
-    # Where nothing has a price, latency is what is left to aim at.
-    latency_price = objective.latency_price or float(not around.origin_price and not time_price)
-    serving = np.stack((price, latency * latency_price))
+    untimed = untimed_costs(around, near)
     if around.timing is None or not has_clock(around):
-        return Costs(serving, fetching, math.inf, np.zeros(2), 0.0)
-
+        return untimed
+    objective, sites, me = around.objective, len(near.sites), near.sites.searchsorted(around.site)
+    serving, fetching, time_price = untimed.serving, untimed.fetching, objective.response_price
+    latency = _latencies(around, near)
     pace = np.maximum(np.zeros((sites, 2)) if pace is None else pace, idle_pace(around))
     from_origin = np.broadcast_to(pace[:, FROM_ORIGIN], latency.shape)
-    from_peer = pace[:, FROM_PEERS] * _links_crossed(around, latency)
+    from_peer = pace[:, FROM_PEERS] * links_crossed(around, latency)
     byte_seconds = np.where(latency < objective.cloud_latency, from_peer, from_origin)
-    serving += time_price * np.stack((byte_seconds, latency * _round_trip(around)))
+    serving += time_price * np.stack((byte_seconds, latency * round_trip(around)))
     # A fetch ahead comes from a peer only if that has a lower price than the origin.
     supplies = fetching < around.origin_price
     fetching += time_price * np.where(supplies, byte_seconds[:, me], from_origin[:, me])
     slowest = pace[me].max()
     budget = BACKGROUND_SHARE * around.timing.slot_seconds / slowest if slowest else math.inf
-    origin_seconds = floats([pace[me, FROM_ORIGIN], objective.cloud_latency * _round_trip(around)])
+    origin_seconds = floats([pace[me, FROM_ORIGIN], objective.cloud_latency * round_trip(around)])
     return Costs(
         serving, fetching, float(budget), origin_seconds, QUEUED_WAIT if time_price else 0.0
     )
@@ -123,18 +97,23 @@ def peers_to_tell(around: Neighbourhood, near: Nearby, peer_pace: float, size: i
     assert around.timing is not None
     latency = near.latency[near.sites.searchsorted(around.site)]
     nearest = np.argsort(latency, kind="stable")
-    seconds = np.cumsum(size * peer_pace * _links_crossed(around, latency[nearest]))
+    seconds = np.cumsum(size * peer_pace * links_crossed(around, latency[nearest]))
     told = near.sites[nearest[seconds <= BACKGROUND_SHARE * around.timing.slot_seconds]]
     return np.sort(told[told != around.site])
 
 
-def _links_crossed(around: Neighbourhood, latency: Floats) -> Floats:
+def _latencies(around: Neighbourhood, near: Nearby) -> Floats:
+    """`[source, asker]`."""
+    return np.vstack((near.latency, np.full(len(near.sites), around.objective.cloud_latency)))
+
+
+def links_crossed(around: Neighbourhood, latency: Floats) -> Floats:
     """Roughly: how many typical links make up each latency."""
     links = around.network.latency
     typical = np.median(links) if len(links) else 0.0
     return latency / typical if typical else np.sign(latency)
 
 
-def _round_trip(around: Neighbourhood) -> float:
+def round_trip(around: Neighbourhood) -> float:
     """The seconds there and back over a unit of latency."""
     return 2 * around.timing.latency_seconds if around.timing else 0.0

@@ -11,14 +11,9 @@ import numpy as np
 
 from edgeflock.agents.neighbourhood import Neighbourhood
 from edgeflock.agents.policies.flock_cache import admission
+from edgeflock.agents.policies.flock_cache.congestion import Pace
 from edgeflock.agents.policies.flock_cache.constants import FOREVER, LARGE_TABLE, RECENT_REQUESTS
-from edgeflock.agents.policies.flock_cache.costs import (
-    FROM_ORIGIN,
-    FROM_PEERS,
-    Pace,
-    costs_of,
-    has_clock,
-)
+from edgeflock.agents.policies.flock_cache.costs import FROM_ORIGIN, FROM_PEERS, costs_of, has_clock
 from edgeflock.agents.policies.flock_cache.guards import new_guards
 from edgeflock.agents.policies.flock_cache.heap import Heap, remove
 from edgeflock.agents.policies.flock_cache.messages import COMPLETE, SiteReport
@@ -50,6 +45,7 @@ class ValueCache(RequestPolicy):
         "_costs",
         "_nearest",
         "position_of",
+        "lookup_limit",
     )
     cooperate = True
     _around: Neighbourhood | None = None
@@ -98,7 +94,8 @@ class ValueCache(RequestPolicy):
         record["now"] = site.slot * record["slot_seconds"]
         record["slot_end"] = (site.slot + 1) * record["slot_seconds"]
         if has_clock(around := self._neighbourhood()):
-            self._pace.learn(site.fetched, around, around.nearby(self.neighbours))
+            self._pace.learn(site.fetched, around, near := around.nearby(self.neighbours))
+            self.lookup_limit = self._pace.lookup_limit(around, near)
             self._reported_pace = self._pace.seconds_a_byte(around).tolist()
         self._note_held()
         # A live site opens slots on a thread of its own, but serves on its event loop.

@@ -191,7 +191,7 @@ def _choose_source(slot: TimedSlot, row: int) -> None:
     if cover_entry >= 0:
         source, distance = cover.column[cover_entry], 0.0
     elif slot.asked.cooperate:
-        end, peers = peers_in_reach(geography, zone, item)
+        end, peers = peers_in_reach(geography, slot.asked, row)
         slot.progress[0]["lookups"] += peers
         reach_entry = first_that_can_serve(copies, flows, reach, zone, end, item)
         if reach_entry >= 0:

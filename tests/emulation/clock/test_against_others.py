@@ -16,6 +16,7 @@ from edgeflock.emulation.clock.links import ends
 from edgeflock.model.timing import ControlTime
 from edgeflock.study.registry import policy_from
 from support.events import network_in, play_states
+from support.near_peers import NEAR_PEERS, limit_of
 from support.runs import random_faults
 from support.timed import SlowClock, random_timed, timed
 
@@ -47,14 +48,16 @@ def test_five_sites_on_a_tree(row):
 def test_a_slow_twin_gives_every_response_time_and_every_links_load(seed, faulty, tmp_path):
     world, workload = random_timed(seed)
     faults = random_faults(world, seed, 4) if faulty else ()
-    policies = {text: policy_from(text) for text in WITHOUT_MESSAGES}
+    policies = {text: policy_from(text) for text in [*WITHOUT_MESSAGES, NEAR_PEERS]}
     _, decided = play_states(
         tmp_path, replace(world, timing=None), workload, policies, faults=faults
     )
     states, events = play_states(tmp_path, world, workload, policies, faults=faults)
     for label, policy in policies.items():
         cooperates, shield = getattr(policy, "cooperate", True), 1 if label == SHIELD else None
-        slow = SlowClock(world, cooperates, shield, faults)
+        slow = SlowClock(
+            world, cooperates, shield, faults, limit_of if label == NEAR_PEERS else None
+        )
         slow.play(workload, decided.filter(policy=label))
         totals, clock = states[label].totals(world), states[label].clock_totals
         for name in (*TOTALS, "expired_copies"):

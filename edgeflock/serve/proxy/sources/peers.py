@@ -97,6 +97,8 @@ class Peers:
         self.directory = directory
         self.latency_limit = sys.float_info.max
         """How far away a peer may be to serve a user. A prefetch may come from further."""
+        self.lookup_limit = math.inf
+        """A lower one, that the policy has set for this slot."""
         self.distances: Mapping[str, float] = {}
         """By name, where a scenario gives them. Any other peer is 1 away."""
         self.asked: Counter[tuple[str, str]] = Counter()
@@ -126,7 +128,8 @@ class Peers:
     def in_reach(self, peer: Peer, request: CacheRequest) -> bool:
         distance = self._distance(peer)
         background = request.cause is Cause.BACKGROUND
-        return math.isfinite(distance) and (background or distance <= self.latency_limit)
+        limit = min(self.latency_limit, self.lookup_limit)
+        return math.isfinite(distance) and (background or distance <= limit)
 
     async def look_up(self, peer: Peer, request: CacheRequest) -> PeerResponse | None:
         """The peer's copy, stored or arriving, or None. The peer asks no one else."""
