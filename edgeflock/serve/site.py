@@ -134,7 +134,7 @@ class LiveSite:
 
     def warm(self) -> None:
         """Items have new owners, so for a while any peer's copy is taken before the origin's."""
-        self.cache.fetcher.warming_until = time.monotonic() + WARMING_SECONDS
+        self.cache.fetcher.sources.warming_until = time.monotonic() + WARMING_SECONDS
 
     async def close(self) -> None:
         """Peers stop asking at once. Requests under way get `stop_seconds`."""

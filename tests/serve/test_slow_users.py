@@ -137,7 +137,7 @@ async def paused_user(net, stack, path):
     """A user who has asked for `path` and stopped reading, once its transfer has stopped too."""
     user = stack.enter_context(narrow_socket(net.public_urls[0]))
     user.sendall(f"GET {path} HTTP/1.1\r\nHost: a\r\nConnection: close\r\n\r\n".encode())
-    fetches = net.caches[0].fetcher._fetches
+    fetches = net.caches[0].fetcher._shared._fetches
     await until(lambda: path in fetches and fetches[path].done() and stalled(net))
     await until(lambda: fetches[path].result().body._paused_at)
     return user
