@@ -32,6 +32,7 @@ NAMES = "s0", "s1", "s2"
 def unbatched(monkeypatch):
     """Each request would wait for a batch of news."""
     monkeypatch.setattr(directory, "SECONDS_A_PEER", 0)
+    monkeypatch.setattr(directory, "LEAST_SECONDS", 0)
 
 
 @pytest.fixture(scope="module")

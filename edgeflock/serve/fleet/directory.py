@@ -22,12 +22,12 @@ from edgeflock.serve.proxy.disk.store import Store
 MAX_ENTRIES = 1_000_000
 """For all peers together, at about 100 bytes each. Past its share, a peer's fills go unnoted."""
 SECONDS_A_PEER = 0.003
-"""At a busy site news waits this long for each peer: 6 ms among 3 sites, and 45 ms among 16.
+"""At a busy site news waits this long for each peer: 45 ms among 16 sites.
 
 Each batch is written to every peer, so what the writes cost is the same in a fleet of any size.
 """
-LONGEST_SECONDS = 0.05
-"""Where changes come faster than batches go, the wait grows to this, to spare the processor."""
+LEAST_SECONDS = 0.012
+"""And this long in a small fleet. Sooner costs each miss more; later, peers fetch more twice."""
 CLAIM_SECONDS = 5.0
 """How long a claim stands. By then the claimant's download is in every directory."""
 _MAX_CLAIMS = 4096
@@ -43,7 +43,6 @@ class Directory:
         self._changed: set[str] = set()
         self._claims: OrderedDict[int, tuple[str, float]] = OrderedDict()
         self._batcher = Batcher(self._send_changes, self._interval)
-        self._last_batch = 0
         store.on_change = self._note_change
         fleet.greetings.append(lambda: self._frames([*store.paths(), *self._arriving]))
         fleet.on(Holdings, self._take)
@@ -84,9 +83,7 @@ class Directory:
         return Claimant(site=first)
 
     def _interval(self) -> float:
-        least = len(self._fleet.peers) * SECONDS_A_PEER
-        # In a full cache, a fill and an eviction come together.
-        return max(least, min(least * self._last_batch / 2, LONGEST_SECONDS))
+        return max(len(self._fleet.peers) * SECONDS_A_PEER, LEAST_SECONDS)
 
     def _note_change(self, key: str) -> None:
         self._changed.add(key)
@@ -94,7 +91,6 @@ class Directory:
 
     def _send_changes(self) -> None:
         changed, self._changed = self._changed, set()
-        self._last_batch = len(changed)
         if self._fleet.is_heard:
             for frame in self._frames(list(changed)):
                 self._fleet.broadcast(frame)
