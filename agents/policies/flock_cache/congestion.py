@@ -28,7 +28,7 @@ from edgeflock.agents.policies.flock_cache.costs import (
     round_trip,
     untimed_costs,
 )
-from edgeflock.model.arrays import Floats, Ints, floats, ints
+from edgeflock.model.arrays import SLACK, Floats, Ints, floats, ints
 from edgeflock.model.events import ORIGIN
 from edgeflock.model.nearby import Nearby
 from edgeflock.model.timing import Fetches
@@ -66,7 +66,7 @@ class Pace:
     def lookup_limit(self, around: Neighbourhood, near: Nearby) -> float:
         """Just short of the latency of the nearest peer that costs more than the origin."""
         time_price, me = around.objective.response_price, near.sites.searchsorted(around.site)
-        if not (time_price and self._bytes.any()):
+        if not (time_price and self._transfers > SLACK and self._bytes.any()):
             return math.inf
         size = self._bytes.sum() / self._transfers
         # Each route counts as having had one more typical transfer, on idle links.
@@ -86,7 +86,8 @@ class Pace:
         cost = prices[PER_BYTE] * size + prices[PER_REQUEST]
         cost += time_price * (byte_seconds * size + latency * round_trip(around))
         dearer = latency[(cost > cost[ORIGIN_ROW]) & (latency < latency[ORIGIN_ROW])]
-        return math.nextafter(dearer.min(), 0) if len(dearer) else math.inf
+        # The latencies are means over zones, and so are off by their rounding.
+        return max(float(dearer.min(initial=math.inf)) - SLACK, 0.0)
 
 
 def _route(around: Neighbourhood, latency: Floats) -> Ints:

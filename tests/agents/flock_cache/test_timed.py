@@ -79,6 +79,28 @@ def test_slow_peers_are_asked_if_waiting_is_free_or_the_origin_is_dear_or_time_h
     assert limit_after(slow, idle_slots=12) == math.inf
 
 
+@pytest.mark.parametrize("error", [-2e-15, 2e-15])
+def test_rounding_in_mean_latencies_neither_lets_a_slow_peer_in_nor_gives_a_negative_limit(error):
+    around, near = first_of_a_line(10, 50, cloud_cost=0, link_cost=0)
+    near, pace = near._replace(latency=near.latency + error), Pace()
+    pace.learn(Fetches.of([0, 0], [-1, 2], [100, 100], [10, 900]), around, near)
+    assert 2 < pace.lookup_limit(around, near) < 4
+    pace.learn(Fetches.of([0], [1], [100], [900]), around, near)
+    pace.learn(Fetches.of([0], [-1], [100], [10]), around, near)
+    assert 0 <= pace.lookup_limit(around, near) < 2
+    thin, near = first_of_a_line(10, 1, cloud_cost=0, link_cost=0)
+    assert pace.lookup_limit(thin, near._replace(latency=near.latency + error)) == 0
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_site_that_has_long_been_idle_asks_every_peer():
+    (around, near), pace = first_of_a_line(10, 50), Pace()
+    pace.learn(Fetches.of([0], [1], [1e6], [9e6]), around, near)
+    for _ in range(1080):
+        pace.learn(Fetches.of(), around, near)
+    assert pace.lookup_limit(around, near) == math.inf
+
+
 @pytest.mark.medium
 def test_users_wait_less_than_under_lru_alone_or_cooperating_when_links_are_thin():
     changes = ["network.sites=8", "network.users=40", "workload.slots=12", "workload.requests=800"]
