@@ -157,7 +157,7 @@ def timed():
             figure(f"  its {measure}", theirs[measure])
             figure(f"    {OURS}'s over that", ours[measure] / theirs[measure], at_most=1)
         means.append(ours["mean_response_seconds"] / theirs["mean_response_seconds"])
-    figure("geometric mean of the means' ratios", geometric_mean(means))
+    figure("geometric mean of the means' ratios", geometric_mean(means), at_most=0.8)
 
 
 def variations():
