@@ -64,7 +64,9 @@ async def test_two_sites_that_route_a_miss_through_each_other_do_not_wait_on_eac
     net.origin.put("/a", b"a")
     for site, cache in net.caches.items():
         other = f"s{1 - site}"
-        cache.fetcher._policy.via = lambda _, reachable, to=other: to if to in reachable else None
+        cache.fetcher._filler.policy.via = lambda _, reachable, to=other: (
+            to if to in reachable else None
+        )
     async with asyncio.timeout(10):
         got = await asyncio.gather(net.public(0, "/a"), net.public(1, "/a"))
     assert [each.body for each in got] == [b"a", b"a"]

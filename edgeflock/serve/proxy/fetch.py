@@ -50,7 +50,6 @@ class Fetcher:
         self.label = f'"{quote(site, safe=" ")}"'
         """The site's name in Cache-Status, as a string of RFC 8941."""
         self._store = store
-        self._policy = policy
         self._peers = peers
         self._origin = origin
         self._tasks = tasks
@@ -64,7 +63,7 @@ class Fetcher:
         self._never_fresh: OrderedDict[str, None] = OrderedDict()
 
     def follow(self, policy: PolicyHooks) -> None:
-        self._policy = self._filler.policy = policy
+        self._filler.policy = policy
 
     async def get(self, request: CacheRequest) -> Response:
         """Raises `Unavailable` if no one has it."""
@@ -133,7 +132,7 @@ class Fetcher:
     def count_hit(self, request: CacheRequest, entry: Entry) -> None:
         if request.method == "GET" and request.cause is not Cause.BACKGROUND:
             self._store.touch(entry)
-            self._policy.hit(request, entry.item, entry.size, entry.meta)
+            self._filler.policy.hit(request, entry.item, entry.size, entry.meta)
 
     async def _hit(self, request: CacheRequest) -> Response | None:
         response = await self.stored(request)
@@ -167,7 +166,8 @@ class Fetcher:
         if request.method == "HEAD" or (path, request.has_credentials) in self._uncacheable:
             return await self._fetch(request)
         # While two sites disagree on an item's owner, each one's fetch could wait for the other's.
-        if request.cause is Cause.FORWARDED and self._policy.via(path, self._peers.reachable()):
+        forwarded = request.cause is Cause.FORWARDED
+        if forwarded and self._filler.policy.via(path, self._peers.reachable()):
             return await self._fetch(request)
         # The first wait may show that the response varies, and the second is for the right one.
         for _ in range(2):
