@@ -174,7 +174,7 @@ class RequestPolicy(SitePolicy):
     cooperate: bool = False
     """Whether a miss goes to the nearest site within the latency limit that holds the item."""
     lookup_limit: float = math.inf
-    """Its misses go to no peer beyond this latency. It is read as each slot's requests begin."""
+    """No miss is looked up beyond this latency. It is read as each slot's requests begin."""
 
     @property
     def routes(self) -> bool:

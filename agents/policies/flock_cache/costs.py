@@ -8,8 +8,9 @@ That time depends on the links' load. Each site measures it, in `congestion.py`,
 and from its peers, and reports both. A byte holds up other transfers on every link that it
 crosses, so its time counts once for each. A fetch ahead pays that too, though no user waits for it.
 
-Costs that grow faster with the load, as a queue's do, or that let a slow peer count as worse than
-the origin, do harm. Sites learn of the load a slot late, and then all overreact at once.
+In a copy's worth, costs that grow faster with the load, as a queue's do, or that let a slow peer
+count as worse than the origin, do harm. Sites learn of the load a slot late, and then all overreact
+at once. Such costs serve only to limit look-ups.
 """
 
 import math
